@@ -1,0 +1,9 @@
+# @package _global_
+model:
+  width: 128
+  head_width: 128
+  head_depth: 3
+sampler:
+  batch_size: 3072
+trainer:
+  max_steps: 25000

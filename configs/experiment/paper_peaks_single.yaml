@@ -1,0 +1,13 @@
+# @package _global_
+defaults:
+  - override /manifold: peaks
+  - override /sampler: curvature
+  - override /model: paper
+  - override /optimizer: adam
+
+sampler:
+  batch_size: 16384
+  close_share: 0.0
+trainer:
+  max_steps: 200000
+source: [0.0, 0.0]

@@ -1,0 +1,3 @@
+_target_: manifold_eikonal.Euclidean
+dim: 2
+bounds: null

@@ -1,0 +1,3 @@
+_target_: manifold_eikonal.Hyperbolic
+dim: 2
+bounds: null

@@ -1,0 +1,5 @@
+_target_: manifold_eikonal.training._config.immersion_from_config
+function: ???  # a dotted name, or a module built by its own _target_
+bounds: ???
+periodic: []
+extent: null

@@ -1,0 +1,2 @@
+_target_: manifold_eikonal.Peaks
+bounds: null

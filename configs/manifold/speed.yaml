@@ -1,0 +1,9 @@
+_target_: manifold_eikonal.training._config.speed_from_config
+path: ???
+spacing: null
+origin: null
+degrees: null
+nodata: null
+max_hole: null
+key: null
+decimal: null

@@ -1,0 +1,10 @@
+_target_: manifold_eikonal.training._config.terrain_from_config
+path: null  # null is matplotlib's Jacksboro sample
+spacing: null
+origin: null
+degrees: null
+height_scale: 1.0
+nodata: null
+max_hole: null
+key: null
+decimal: null

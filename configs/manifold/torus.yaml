@@ -1,0 +1,3 @@
+_target_: manifold_eikonal.Torus
+major_radius: 2.0
+minor_radius: 1.0

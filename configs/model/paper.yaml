@@ -1,0 +1,11 @@
+defaults:
+  - default
+
+network: modified_mlp
+width: 256
+depth: 8
+loss:
+  anchor: 0.0
+  tangent: 0.0
+  residual: 1.0
+  squared_residual: true

@@ -1,0 +1,4 @@
+defaults:
+  - paper
+
+upper_bound: true

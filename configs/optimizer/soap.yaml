@@ -1,0 +1,8 @@
+name: soap
+lr: null
+betas: [0.95, 0.99]
+schedule: linear  # warm up, then fall to zero at the last step
+warmup_steps: 100
+decay_rate: 0.9  # the exponential schedule's factor over decay_steps
+decay_steps: 2000
+clip_norm: 1.0  # 0 is no clipping

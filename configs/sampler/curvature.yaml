@@ -1,0 +1,4 @@
+defaults:
+  - uniform
+
+curvature_share: 0.5

@@ -1,0 +1,51 @@
+# A null is chosen from the manifold; the run's config.yaml shows what was chosen.
+defaults:
+  - _self_
+  - manifold: peaks
+  - model: default
+  - sampler: uniform
+  - optimizer: soap
+  - trainer: default
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+source: null  # a point, such as [0,0], for a single-point field
+resume: null  # the folder of a run to continue
+
+anchors:
+  count: null  # solved paths to learn from
+  tolerance: null  # relative error of their lengths
+
+evaluation:
+  pairs: null  # held-out pairs on which the run scores itself
+  figures: true
+
+hydra:
+  output_subdir: null
+  job:
+    name: train
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: outputs/sweep_${now:%Y-%m-%d_%H-%M-%S_%f}
+    subdir: ${hydra.job.num}
+  help:
+    app_name: manifold-eikonal train
+    template: |
+      Learn the geodesic distance of a manifold. Settings are Hydra overrides.
+
+      Examples:
+        manifold-eikonal train manifold=peaks
+        manifold-eikonal train manifold=hypersphere manifold.dim=20
+        manifold-eikonal train manifold=terrain manifold.path=dem.tif
+        manifold-eikonal train -m manifold=euclidean,hypersphere manifold.dim=2,5
+        manifold-eikonal train resume=outputs/<run>
+        manifold-eikonal train --config-dir my_configs manifold=mine
+
+      Groups (group=option):
+      $APP_CONFIG_GROUPS
+      Settings (key=value):
+      $CONFIG

@@ -1,0 +1,10 @@
+max_steps: null
+max_time: null  # seconds or DD:HH:MM:SS; the run then stops and can be resumed
+accelerator: cpu
+devices: 1
+num_nodes: 1
+strategy: auto
+precision: 32-true  # or 64-true
+checkpoint_every_n_steps: 500
+log_every_n_steps: 50
+enable_progress_bar: true

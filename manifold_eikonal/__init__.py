@@ -1,0 +1,87 @@
+"""Learn the geodesic distance of a Riemannian manifold once, then query it millions of times.
+
+The names in `__all__` are the public interface; modules that start with `_` are private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from manifold_eikonal._errors import AccuracyWarning, DataWarning, InputError, TrainingError
+from manifold_eikonal.fields._field import DistanceField
+from manifold_eikonal.geodesics._paths import Paths, shortest_path
+from manifold_eikonal.geodesics._shooting import exp, parallel_transport
+from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.io._grids import from_heights, from_speeds
+from manifold_eikonal.io._model_file import load
+from manifold_eikonal.manifolds._builtin import (
+    Euclidean,
+    GaussianMixture,
+    Hyperbolic,
+    Hypersphere,
+    Peaks,
+    Torus,
+)
+from manifold_eikonal.manifolds._code import from_immersion, from_metric
+from manifold_eikonal.manifolds._formula import from_formula
+
+if TYPE_CHECKING:
+    from manifold_eikonal import baselines, plots
+    from manifold_eikonal.statistics._centres import FrechetMean, GeometricMedian
+    from manifold_eikonal.statistics._kmeans import KMeans
+    from manifold_eikonal.statistics._pca import TangentPCA
+    from manifold_eikonal.training._train import fit
+
+__version__ = "0.1.0"
+__all__ = [
+    "AccuracyWarning",
+    "DataWarning",
+    "DistanceField",
+    "Euclidean",
+    "FrechetMean",
+    "GaussianMixture",
+    "GeometricMedian",
+    "Hyperbolic",
+    "Hypersphere",
+    "InputError",
+    "KMeans",
+    "Manifold",
+    "Paths",
+    "Peaks",
+    "TangentPCA",
+    "Torus",
+    "TrainingError",
+    "baselines",
+    "exp",
+    "fit",
+    "from_formula",
+    "from_heights",
+    "from_immersion",
+    "from_metric",
+    "from_speeds",
+    "load",
+    "parallel_transport",
+    "plots",
+    "shortest_path",
+]
+
+# Imported on first use, so that a query loads none of Lightning, Hydra, matplotlib and scikit-learn.
+_ON_FIRST_USE = {
+    "FrechetMean": "statistics._centres",
+    "GeometricMedian": "statistics._centres",
+    "KMeans": "statistics._kmeans",
+    "TangentPCA": "statistics._pca",
+    "fit": "training._train",
+    "baselines": "baselines",
+    "plots": "plots",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}")
+    return module if _ON_FIRST_USE[name] == name else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,55 @@
+"""Errors and warnings as single messages on standard error, and the exit status."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from manifold_eikonal._errors import InputError, TrainingError
+
+EXPECTED_ERRORS = (InputError, TrainingError, OSError, MemoryError)
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer points at a time."
+    return str(error) if isinstance(error, EXPECTED_ERRORS) else f"{type(error).__name__}: {error}"
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"warning: {message}")
+
+
+@contextmanager
+def plain_messages() -> Iterator[None]:
+    """Exit with 2 for bad input, 1 for any other failure, and 128 + n after signal n."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            yield
+        except KeyboardInterrupt:
+            say("Interrupted.")
+            sys.exit(128 + signal.SIGINT)
+        except BrokenPipeError:
+            # The reader has gone, as head does; keep Python from complaining when it flushes.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(141)
+        except Exception as error:
+            if os.environ.get("MANIFOLD_EIKONAL_TRACEBACK"):
+                raise
+            hint = (
+                ""
+                if isinstance(error, EXPECTED_ERRORS)
+                else "\nSet MANIFOLD_EIKONAL_TRACEBACK=1 to see where."
+            )
+            say(f"error: {explain(error)}{hint}")
+            sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,233 @@
+"""The command line's arguments, and the choice of command."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from manifold_eikonal import __version__
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.cli._console import plain_messages
+
+_PAIRS = "the columns of p, then of q"
+_POINTS = "one point in each row"
+
+
+def _command(
+    commands: Any, name: str, module: str, summary: str, example: str
+) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=f"example:\n  manifold-eikonal {name} {example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.set_defaults(module=module)
+    return parser
+
+
+def _query(
+    commands: Any, name: str, summary: str, example: str, table: str
+) -> argparse.ArgumentParser:
+    plotting = name == "plot"
+    parser = _command(
+        commands, name, "_plot" if plotting else "_queries", summary, f"outputs/<run> {example}"
+    )
+    parser.add_argument("model", metavar="MODEL", help="a run's folder, or its model.pt")
+    parser.add_argument(
+        "table",
+        metavar="TABLE",
+        nargs="?" if plotting else None,
+        help=f"text, .xlsx, .npy, or - for standard input: {table}",
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="default: " + ("<kind>.png" if plotting else "standard output"),
+    )
+    parser.add_argument(
+        "--columns", metavar="A,B", help="the coordinate columns, by name or by number from 1"
+    )
+    parser.add_argument(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="'.' or ',', where the table leaves it open",
+    )
+    parser.add_argument(
+        "--manifold",
+        metavar="MODULE:NAME",
+        help="a manifold written in Python, or a function that makes it",
+    )
+    if table != _POINTS:
+        parser.add_argument(
+            "--from-source",
+            action="store_true",
+            help="the table holds q alone (single-point models)",
+        )
+    if name in ("distance", "evaluate"):
+        parser.add_argument(
+            "--refine",
+            action="store_true",
+            help="shorten each path with the solver: slower, far more exact",
+        )
+    if name in ("evaluate", "plot"):
+        parser.add_argument(
+            "--truth",
+            metavar="COLUMN",
+            help="true distances (default: 'distance', or else the last column)",
+        )
+    if name in ("mean", "cluster"):
+        parser.add_argument("--weights", metavar="COLUMN", help="a column of weights")
+    if name in ("cluster", "plot"):
+        parser.add_argument(
+            "-k",
+            "--clusters",
+            "--n-clusters",
+            type=int,
+            default=5,
+            help="number of clusters (default: 5)",
+        )
+    return parser
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="manifold-eikonal",
+        description="Learn the geodesic distance of a manifold, then query it.",
+        epilog="examples:\n  manifold-eikonal train manifold=peaks\n  manifold-eikonal distance outputs/<run> pairs.csv",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands.add_parser("train", help="train a field, or a sweep of them")
+    _query(
+        commands,
+        "distance",
+        "add a distance column to a table of pairs",
+        "pairs.csv -o out.csv",
+        _PAIRS,
+    )
+    matrix = _query(
+        commands,
+        "matrix",
+        "all distances among points, as bare CSV or .npy",
+        "points.csv -o matrix.npy",
+        _POINTS,
+    )
+    matrix.add_argument(
+        "other", metavar="OTHER", nargs="?", help="a second table of points, for the columns"
+    )
+    path = _query(
+        commands,
+        "path",
+        "shortest paths, one row for each of their points",
+        "pairs.csv --points 33",
+        _PAIRS,
+    )
+    path.add_argument(
+        "-n",
+        "--points",
+        "--n-points",
+        type=int,
+        default=65,
+        help="points on each path (default: 65)",
+    )
+    path.add_argument("--no-refine", action="store_true", help="follow the field's flow only")
+    mean = _query(
+        commands, "mean", "the Fréchet mean of points", "points.csv --weights mass", _POINTS
+    )
+    mean.add_argument("--median", action="store_true", help="the geometric median instead")
+    cluster = _query(
+        commands,
+        "cluster",
+        "add a k-means cluster column to points",
+        "points.csv -k 5 --centres centres.csv",
+        _POINTS,
+    )
+    cluster.add_argument("--centres", "--centers", metavar="FILE", help="also write the centres")
+    cluster.add_argument(
+        "--n-init", type=int, default=6, help="runs to take the best of (default: 6)"
+    )
+    cluster.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    _query(
+        commands,
+        "evaluate",
+        "score a model on true distances",
+        "truth.csv",
+        f"{_PAIRS}, then the distance",
+    )
+    info = _command(
+        commands, "info", "_queries", "describe a model and its held-out error", "outputs/<run>"
+    )
+    info.add_argument("model", metavar="MODEL", help="a run's folder, or its model.pt")
+    info.add_argument("--json", action="store_true", help="print JSON")
+    plot = _query(
+        commands,
+        "plot",
+        "draw a picture",
+        "--kind distance --source=-1,2 -o field.png",
+        "points or pairs to draw",
+    )
+    plot.add_argument(
+        "--kind",
+        choices=["distance", "paths", "curvature", "error", "mean", "clusters"],
+        default="distance",
+    )
+    plot.add_argument(
+        "--source", metavar="X,Y", help="where distances and paths start (default: the centre)"
+    )
+    summarize = _command(
+        commands, "summarize", "_sweep", "turn a sweep into a table and a plot", "outputs/<sweep>"
+    )
+    summarize.add_argument("sweep", metavar="SWEEP", help="the sweep's folder")
+    summarize.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="the table; the plot goes beside it (default: SWEEP/summary.csv)",
+    )
+    return parser
+
+
+def _protect_inputs(arguments: argparse.Namespace) -> None:
+    inputs = [
+        Path(path)
+        for name in ("model", "table", "other")
+        if (path := getattr(arguments, name, None))
+    ]
+    inputs += [path / "model.pt" for path in inputs]
+    for output in filter(None, (getattr(arguments, name, None) for name in ("output", "centres"))):
+        if Path(output).is_file() and any(
+            path.is_file() and path.samefile(output) for path in inputs
+        ):
+            raise InputError(f"{output} is an input of this command. Write to another file.")
+        unsupported = (
+            ".xlsx",
+            ".xls",
+            ".npz",
+            *([] if arguments.command == "matrix" else [".npy"]),
+        )
+        if Path(output).suffix.lower() in unsupported:
+            raise InputError(
+                f"This command cannot write {Path(output).suffix} files. End {output} in .csv."
+            )
+
+
+def main(words: Sequence[str] | None = None) -> None:
+    words = sys.argv[1:] if words is None else words
+    with plain_messages():
+        if words and words[0] == "train":
+            from manifold_eikonal.cli._train import run_training
+
+            return run_training(words[1:], ["train"])
+        arguments = _parser().parse_args(words)
+        _protect_inputs(arguments)
+        # Imported late, so that each command loads only the libraries that it uses.
+        module = importlib.import_module(f"manifold_eikonal.cli.{arguments.module}")
+        getattr(module, arguments.command)(arguments)
+    return None

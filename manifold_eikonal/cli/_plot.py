@@ -1,0 +1,49 @@
+"""The `plot` command."""
+
+from argparse import Namespace
+
+from matplotlib.figure import Figure
+
+from manifold_eikonal import plots
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.cli._console import say
+from manifold_eikonal.cli._inputs import open_field, parse_point, read_pairs, read_points
+from manifold_eikonal.cli._queries import read_truth
+from manifold_eikonal.fields._field import DistanceField
+from manifold_eikonal.statistics._centres import FrechetMean
+from manifold_eikonal.statistics._kmeans import KMeans
+
+
+def _figure(arguments: Namespace, field: DistanceField) -> Figure:
+    manifold, kind, source = field.manifold, arguments.kind, parse_point(arguments.source)
+    if kind == "distance":
+        return plots.distance_field(field, source)
+    if kind == "error":
+        return plots.error_map(
+            field, *(read_truth(arguments, field) if arguments.table else [source])
+        )
+    if kind == "paths":
+        if arguments.table:
+            return plots.paths(manifold, field.geodesic(*read_pairs(arguments, field)[1:]))
+        start = source or (manifold._domain.centre if field.source is None else field.source)
+        return plots.paths(manifold, field.geodesic(start, manifold._domain.spread(12)))
+    points = read_points(arguments, manifold, arguments.table)[1] if arguments.table else None
+    if kind == "curvature":
+        if points is None and manifold.dim <= 3:
+            from manifold_eikonal.training._samplers import curvature_samples, keyed_generator
+
+            points = curvature_samples(manifold, 1500, 1, 0.1, 100, keyed_generator(0, "plot"))
+        return plots.curvature(manifold, points)
+    if points is None:
+        raise InputError(f"--kind {kind} needs a table of points after the model.")
+    if kind == "mean":
+        return plots.mean_trajectories(manifold, points, FrechetMean(field).fit(points))
+    return plots.clusters(
+        manifold, points, KMeans(field, arguments.clusters, random_state=0).fit(points)
+    )
+
+
+def plot(arguments: Namespace) -> None:
+    output = arguments.output or f"{arguments.kind}.png"
+    plots.save(_figure(arguments, open_field(arguments)), output)
+    say(f"Wrote {output}")

@@ -1,0 +1,179 @@
+"""The commands that answer questions from a model, as CSV."""
+
+import json
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manifold_eikonal._errors import InputError
+from manifold_eikonal._progress import progress_bar
+from manifold_eikonal.cli._console import say
+from manifold_eikonal.cli._inputs import open_field, read_pairs, read_points
+from manifold_eikonal.fields._field import DistanceField
+from manifold_eikonal.fields._record import MODEL_FORMAT
+from manifold_eikonal.fields._scores import errors
+from manifold_eikonal.io._model_file import interpreting, model_path, read_record
+from manifold_eikonal.io._tables import output_stream, write_table
+
+_ENTRIES_PER_BLOCK = 2**21
+
+
+def _in_steps(label: str, count: int, size: int) -> Iterator[slice]:
+    with progress_bar(count, label, "row", show=True) as bar:
+        for first in range(0, count, size):
+            yield slice(first, first + size)
+            bar.update(min(size, count - first))
+
+
+def _distances(field: DistanceField, p: Tensor, q: Tensor, refine: bool) -> Tensor:
+    distances = p.new_empty(len(p))
+    for rows in _in_steps("distances", len(p), 4096 if refine else 65536):
+        distances[rows] = field.distance(p[rows], q[rows], refine)
+    return distances
+
+
+def _digits(value: float) -> float:
+    """More digits than a field is good for, and few enough to be the same on every run."""
+    return float(f"{value:.9g}")
+
+
+def distance(arguments: Namespace) -> None:
+    field = open_field(arguments)
+    table, p, q = read_pairs(arguments, field)
+    values = _distances(field, p, q, arguments.refine).tolist()
+    if "distance" in table.header:
+        say("warning: the table already has a column 'distance'; the new one is the last.")
+    rows = ([*row.cells, _digits(value)] for row, value in zip(table.rows, values, strict=True))
+    write_table(arguments.output, [*table.header, "distance"], rows)
+
+
+def matrix(arguments: Namespace) -> None:
+    field = open_field(arguments)
+    a = read_points(arguments, field.manifold, arguments.table)[1]
+    b = a if arguments.other is None else read_points(arguments, field.manifold, arguments.other)[1]
+    domain = field.manifold._domain
+    # Float32 is twice as fast, and as good unless the coordinates have a large offset.
+    if (domain.bounds.abs().amax(1) <= 4 * domain.width).all():
+        a, b = a.float(), b.float()
+    field.cdist(a[:1], b[:1])
+    binary = Path(arguments.output or "").suffix.lower() == ".npy"
+    with output_stream(arguments.output) as stream:
+        if binary:
+            header: Any = {"descr": "<f4", "fortran_order": False, "shape": (len(a), len(b))}
+            np.lib.format.write_array_header_1_0(stream, header)
+        for rows in _in_steps("matrix", len(a), max(1, _ENTRIES_PER_BLOCK // max(1, len(b)))):
+            block = field.cdist(a[rows], b).float().numpy()
+            if binary:
+                stream.write(block.astype("<f4").tobytes())
+            else:
+                np.savetxt(stream, block, "%.7g", ",")
+
+
+def path(arguments: Namespace) -> None:
+    field = open_field(arguments)
+    table, p, q = read_pairs(arguments, field)
+    field.geodesic(p[:0], q[:0], arguments.points)
+    carried = [k for k in range(len(table.header)) if k not in table.chosen]
+
+    def rows() -> Iterator[list[Any]]:
+        for part in _in_steps("paths", len(p), 2048):
+            paths = field.geodesic(p[part], q[part], arguments.points, not arguments.no_refine)
+            found = zip(
+                paths.points.tolist(), paths.length.tolist(), paths.converged.tolist(), strict=True
+            )
+            for pair, (points, length, converged) in enumerate(found, part.start):
+                others = [table.rows[pair].cells[k] for k in carried]
+                for index, point in enumerate(points):
+                    yield [pair, index, *point, _digits(length), converged, *others]
+
+    header = ["pair", "point", *field.manifold.coordinate_names, "length", "converged"]
+    write_table(arguments.output, header + [table.header[k] for k in carried], rows())
+
+
+def _fitted(
+    arguments: Namespace, make: Callable[[DistanceField], Any]
+) -> tuple[DistanceField, Any, Any]:
+    field = open_field(arguments)
+    table, points = read_points(
+        arguments, field.manifold, arguments.table, [arguments.weights] if arguments.weights else []
+    )
+    return (
+        field,
+        table,
+        make(field).fit(points, sample_weight=table.values[:, -1] if arguments.weights else None),
+    )
+
+
+def mean(arguments: Namespace) -> None:
+    from manifold_eikonal.statistics._centres import FrechetMean, GeometricMedian
+
+    field, _, found = _fitted(arguments, GeometricMedian if arguments.median else FrechetMean)
+    say(
+        f"Mean distance {found.mean_distance_:.6g}"
+        if arguments.median
+        else f"Variance {found.variance_:.6g}"
+    )
+    write_table(arguments.output, field.manifold.coordinate_names, [found.estimate_.tolist()])
+
+
+def cluster(arguments: Namespace) -> None:
+    from manifold_eikonal.statistics._kmeans import KMeans
+
+    options = {"n_init": arguments.n_init, "random_state": arguments.seed, "verbose": True}
+    field, table, found = _fitted(
+        arguments, lambda field: KMeans(field, arguments.clusters, **options)
+    )
+    say(f"Inertia {found.inertia_:.6g} after {found.n_iter_} iterations")
+    rows = (
+        [*row.cells, label] for row, label in zip(table.rows, found.labels_.tolist(), strict=True)
+    )
+    write_table(arguments.output, [*table.header, "cluster"], rows)
+    if arguments.centres:
+        centres = ([label, *centre] for label, centre in enumerate(found.cluster_centers_.tolist()))
+        write_table(arguments.centres, ["cluster", *field.manifold.coordinate_names], centres)
+
+
+def read_truth(arguments: Namespace, field: DistanceField) -> tuple[Tensor, Tensor, Tensor]:
+    table, p, q = read_pairs(arguments, field, [arguments.truth or ""])
+    true = torch.from_numpy(table.values[:, -1])
+    if (true < 0).any() or not (true > 0).any():
+        raise InputError(f"{table.name}: true distances must not be negative, nor all zero.")
+    return p, q, true
+
+
+def evaluate(arguments: Namespace) -> None:
+    field = open_field(arguments)
+    p, q, true = read_truth(arguments, field)
+    scores = errors(_distances(field, p, q, arguments.refine), true)
+    write_table(arguments.output, ["pairs", *scores], [[len(p), *map(_digits, scores.values())]])
+
+
+def info(arguments: Namespace) -> None:
+    file = model_path(arguments.model)
+    record = read_record(file, MODEL_FORMAT)
+    with interpreting(file):
+        stored = record["manifold"]
+        facts = {
+            "manifold": stored["name"],
+            "dimension": len(stored["bounds"]),
+            "bounds": stored["bounds"].tolist(),
+            "periodic": stored["periodic"],
+            "needs_python_manifold": stored["recipe"] is None,
+            "source": record["source"],
+            "network": record["architecture"]["network"],
+            "parameters": sum(
+                v.numel() for k, v in record["weights"].items() if k.startswith("network.")
+            ),
+            "format_version": record["version"],
+            **record["metrics"],
+        }
+        print(
+            json.dumps(facts, indent=2)
+            if arguments.json
+            else "\n".join(f"{k}: {v}" for k, v in facts.items())
+        )

@@ -1,0 +1,1 @@
+"""Networks that represent a distance, and the queries that they answer."""

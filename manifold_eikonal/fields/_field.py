@@ -1,0 +1,221 @@
+"""A trained distance function, and its queries."""
+
+import copy
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal._atomic import PathLike, write_tensors
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.fields._flow import flow_paths, refined_paths
+from manifold_eikonal.fields._model import PAIRS_PER_CHUNK, DistanceModel, Encoded
+from manifold_eikonal.fields._record import to_record
+from manifold_eikonal.geodesics._paths import Paths, solve_in_chunks, warn_unconverged
+from manifold_eikonal.geodesics._polylines import dot, raise_index
+from manifold_eikonal.geometry._arguments import ArrayLike, common_type, flat_batch, show_point
+from manifold_eikonal.geometry._checks import require_finite
+from manifold_eikonal.geometry._derivatives import exact_derivatives, pull_back
+from manifold_eikonal.geometry._manifold import Manifold, safe_sqrt
+
+_COLUMNS_PER_BLOCK = 512
+
+
+class DistanceField:
+    """The geodesic distance of a manifold, as made by `fit` or `load`.
+
+    Points are `(..., dim)` and broadcast; results follow their dtype and device. `metrics` holds
+    the error on held-out pairs. A single-point field has a `source`, which must be every `p`.
+    """
+
+    def __init__(
+        self, model: DistanceModel, source: Tensor | None, metrics: dict[str, Any]
+    ) -> None:
+        self.manifold: Manifold = model.lift.manifold
+        self.source = source
+        self.metrics = metrics
+        self._model = self._replica(model, torch.device("cpu"), model.log_reach.dtype)
+        self._replicas: dict[tuple[torch.device, torch.dtype], DistanceModel] = {}
+
+    def __repr__(self) -> str:
+        error = self.metrics.get("relative_l2")
+        return f"<DistanceField on {self.manifold!r}" + (
+            ">" if error is None else f", relative L2 error {error:.1e}>"
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "DistanceField":
+        # The weights never change, and scikit-learn's clone would otherwise copy whole grids.
+        twin = copy.copy(self)
+        twin.metrics = dict(self.metrics)
+        return twin
+
+    def _replica(
+        self, model: DistanceModel, device: torch.device, dtype: torch.dtype
+    ) -> DistanceModel:
+        replica = copy.deepcopy(model, {id(self.manifold): self.manifold}).requires_grad_(False)
+        replica.to(device).network.to(dtype)
+        replica.log_reach.data = replica.log_reach.data.to(dtype)
+        return replica
+
+    def _model_for(self, x: Tensor) -> DistanceModel:
+        key = (x.device, x.dtype)
+        if key not in self._replicas:
+            self._replicas[key] = self._replica(self._model, *key)
+        return self._replicas[key]
+
+    def _pair(self, p: ArrayLike, q: ArrayLike, names: str = "pq") -> list[Tensor]:
+        domain = self.manifold._domain
+        first, second = domain.points(p, names[0]), domain.points(q, names[1])
+        # A list has no precision of its own, so it takes the other argument's if that can hold it.
+        if isinstance(p, list | tuple) != isinstance(q, list | tuple):
+            if (domain.bounds.abs().amax(1) <= 4 * domain.width).all():
+                dtype = second.dtype if isinstance(p, list | tuple) else first.dtype
+                first, second = first.to(dtype), second.to(dtype)
+        if self.source is not None:
+            rounding = 1e-6 * domain.width + torch.finfo(first.dtype).eps * self.source.abs()
+            offset = domain.difference(self.source.to(first), first).abs()
+            if (offset > rounding.to(first)).any() or (
+                first.requires_grad and torch.is_grad_enabled()
+            ):
+                raise InputError(
+                    f"This single-point field knows only distances from {show_point(self.source)}: "
+                    f"{names[0]} must be that point, and not require a gradient. Train without "
+                    "source= for all pairs."
+                )
+        return common_type(first, second)
+
+    @exact_derivatives
+    def distance(self, p: ArrayLike, q: ArrayLike, refine: bool = False) -> Tensor:
+        """`(...)` distances, differentiable in `p` and `q`.
+
+        `refine` gives the length of the solver's geodesic instead: far more exact, and slower.
+        """
+        if refine:
+            return self._paths(p, q, 2, True)[0].length
+        p, q = self._pair(p, q)
+        shape, (start, stop) = flat_batch(p, q)
+        model = self._model_for(start)
+        chunks = zip(
+            start.split(PAIRS_PER_CHUNK // 2), stop.split(PAIRS_PER_CHUNK // 2), strict=True
+        )
+        # Written into one tensor: small results kept between large temporaries fragment the heap.
+        distances, first = start.new_empty(len(start)), 0
+        for a, b in chunks:
+            distances[first : first + len(a)] = model(a, b)
+            first += len(a)
+        return self._finite(distances, start, stop).reshape(shape)
+
+    def _finite(self, distances: Tensor, p: Tensor, q: Tensor) -> Tensor:
+        if not distances.sum().isfinite():
+            for x in (p, q):
+                require_finite(self.manifold._function(x), x, "manifold's function")
+            raise InputError("The model gives distances that are not finite. Train it again.")
+        return distances
+
+    @exact_derivatives
+    def cdist(self, a: ArrayLike, b: ArrayLike = None) -> Tensor:
+        """`(n, m)` distances from `a` `(n, dim)` to `b` `(m, dim)`, or among `a`.
+
+        It needs little memory beyond its result, unless a gradient is required.
+        """
+        among = b is None
+        a, b = self._pair(a, a if among else b, "ab")
+        if a.ndim > 2 or b.ndim > 2:
+            raise InputError(
+                f"cdist takes lists of points (n, dim), not {tuple(a.shape)} and {tuple(b.shape)}."
+            )
+        a, b = torch.atleast_2d(a), torch.atleast_2d(b)
+        matrix = a.new_empty(len(a), len(b))
+        for rows, columns, block in self._blocks(a, b, upper_only=among):
+            if among and rows == columns:
+                block = block.triu(1) + block.triu(1).T
+            matrix[rows, columns] = block
+            if among:
+                matrix[columns, rows] = block.T
+        return matrix
+
+    def _blocks(
+        self, a: Tensor, b: Tensor, upper_only: bool
+    ) -> Iterator[tuple[slice, slice, Tensor]]:
+        model = self._model_for(a)
+        size = _COLUMNS_PER_BLOCK
+        if model.architecture.upper_bound or not self.manifold.has_immersion:
+            entries = self.manifold.dim**2 * (32 if model.architecture.upper_bound else 1)
+            size = max(8, min(size, int(2048 / entries**0.5)))
+
+        def encoded(x: Tensor, first: int, stop: int) -> Iterator[tuple[slice, Encoded]]:
+            for start in range(first, min(stop, len(x)), size):
+                yield slice(start, start + size), model.encode(x[start : start + size])
+
+        for first in range(0, len(b), 64 * size):
+            band = list(encoded(b, first, first + 64 * size))
+            for rows, sources in encoded(a, 0, len(a)):
+                for columns, targets in band:
+                    if not upper_only or columns.start >= rows.start:
+                        yield (
+                            rows,
+                            columns,
+                            self._finite(model.all_pairs(sources, targets), a[rows], b[columns]),
+                        )
+
+    @exact_derivatives
+    def geodesic(
+        self, p: ArrayLike, q: ArrayLike, n_points: int = 65, refine: bool = True
+    ) -> Paths:
+        """Shortest paths from `p` to `q`: along the flow, then shortened unless `refine` is off."""
+        return self._paths(p, q, n_points, refine)[0]
+
+    def _paths(
+        self, p: ArrayLike, q: ArrayLike, n_points: int, refine: bool
+    ) -> tuple[Paths, Tensor]:
+        p, q = self._pair(p, q)
+        model = self._model_for(p.new_empty(0, dtype=torch.float32))
+        solver = functools.partial(refined_paths if refine else flow_paths, model)
+        paths, covectors = solve_in_chunks(self.manifold, p, q, n_points, solver)
+        warn_unconverged(paths.converged, "geodesic(p, q).converged says which.")
+        return paths, covectors
+
+    def _gradient(self, fixed: Tensor, moving: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For `(n, dim)` points: d, its gradient `(n, dim)` at `moving`, and that gradient's norm."""
+        model = self._model_for(moving)
+        parts = []
+        for other, x in zip(
+            fixed.split(PAIRS_PER_CHUNK), moving.split(PAIRS_PER_CHUNK), strict=True
+        ):
+            distance, covector = pull_back(functools.partial(model, other), x)
+            vector = require_finite(raise_index(self.manifold, x, covector), x, "gradient")
+            parts.append((distance, vector, safe_sqrt(dot(vector, covector))))
+        distance, vector, norm = map(torch.cat, zip(*parts, strict=True))
+        return distance, vector, norm
+
+    @exact_derivatives
+    def flow(self, p: ArrayLike, q: ArrayLike) -> Tensor:
+        """`(..., dim)`: the gradient of d(p, ·) at `q`, a nearly unit vector pointing away from `p`."""
+        shape, (p, q) = flat_batch(*self._pair(p, q))
+        return self._gradient(p, q)[1].reshape(*shape, self.manifold.dim)
+
+    @exact_derivatives
+    def log(self, p: ArrayLike, q: ArrayLike, refine: bool = False) -> Tensor:
+        """`(..., dim)`: the vector at `p`, of length d(p, q), whose geodesic ends at `q`.
+
+        With `refine`, from a single-point field, and on a crease of the field (where the gradient
+        is no guide), it comes from the solver's path and has no derivative.
+        """
+        shape, (p, q) = flat_batch(*self._pair(p, q))
+        logs, unsure = torch.zeros_like(p), p.new_ones(len(p), dtype=torch.bool)
+        if not refine and self.source is None:
+            distance, vector, norm = self._gradient(q, p)
+            logs = -vector * (distance / norm.masked_fill(norm == 0, 1))[:, None]
+            unsure = ((norm - 1).abs() > 0.5) & (distance > 0)
+        if unsure.any():
+            start = p[unsure].detach()
+            paths, covectors = self._paths(start, q[unsure].detach(), 2, True)
+            logs[unsure] = raise_index(self.manifold, start, covectors) * paths.length[:, None]
+        return logs.reshape(*shape, self.manifold.dim)
+
+    @exact_derivatives
+    def save(self, path: PathLike) -> None:
+        """Write the model file. An existing file is replaced only once the new one is whole."""
+        write_tensors(path, to_record(self._model, self.source, self.metrics))

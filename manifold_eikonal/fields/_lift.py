@@ -1,0 +1,135 @@
+"""From chart coordinates to what a network and its bounds need, in units of the manifold's size."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from manifold_eikonal.geodesics._polylines import dot
+from manifold_eikonal.geometry._manifold import Manifold, safe_sqrt
+
+_MOST_SHAPE_FEATURES = 32
+
+
+class Lifted(NamedTuple):
+    """Points `x`, their network `features`, and their `position` for the chord.
+
+    Without an immersion, `position` is in the chart and `metric` `(..., dim²)` is the metric there.
+    """
+
+    x: Tensor
+    features: Tensor
+    position: Tensor
+    metric: Tensor
+
+    def take(self, index: object) -> "Lifted":
+        return Lifted(*(part[index] for part in self))  # type: ignore[index]
+
+
+def _chart_features(manifold: Manifold, x: Tensor) -> Tensor:
+    """Coordinates in [-1, 1]; a periodic one becomes a cosine and a sine."""
+    domain = manifold._domain
+    unit = (x - domain.centre.to(x)) * (2 / domain.width).to(x)
+    if not manifold.periodic:
+        return unit
+    angle = unit[..., list(manifold.periodic)] * math.pi
+    bounded = [axis for axis in range(manifold.dim) if axis not in manifold.periodic]
+    return torch.cat([unit[..., bounded], angle.cos(), angle.sin()], -1)
+
+
+def _shape_values(manifold: Manifold, value: Tensor) -> Tensor:
+    """What describes the manifold at a point: the immersion, or the metric's log diagonal."""
+    if manifold.has_immersion:
+        return value
+    diagonal = value.diagonal(dim1=-2, dim2=-1)
+    return (diagonal * manifold._domain.width.to(value).square()).log()
+
+
+class Lift(nn.Module):
+    """Standardises points. All its numbers are float64 buffers, so large offsets stay exact."""
+
+    mean: Tensor
+    projection: Tensor
+    scale: Tensor
+    stretch: Tensor
+
+    def __init__(self, manifold: Manifold, tensors: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.manifold = manifold
+        for name in ("mean", "projection", "scale", "stretch"):
+            self.register_buffer(name, tensors[name].to("cpu", torch.float64))
+        self.chart_size = manifold.dim + len(manifold.periodic)
+        self.size = self.projection.shape[1]
+
+    @classmethod
+    def fitted(cls, manifold: Manifold, scale: float) -> "Lift":
+        """Features: the chart's, then the main directions of the shape that they do not explain."""
+        x = manifold._domain.spread(4096)
+        chart = _chart_features(manifold, x)
+        shape = _shape_values(manifold, manifold._function(x))
+        mean = torch.cat([chart.mean(0), shape.mean(0)])
+        chart, shape = chart - chart.mean(0), shape - shape.mean(0)
+        explained = torch.linalg.solve(chart.T @ chart, chart.T @ shape)
+        _, spread, directions = torch.linalg.svd(shape - chart @ explained, full_matrices=False)
+        spread = spread / math.sqrt(len(x))
+        kept = int((spread > 1e-3 * (scale if manifold.has_immersion else 1)).sum())
+        kept = min(kept, _MOST_SHAPE_FEATURES)
+        directions = directions[:kept].T / (spread[:kept] * spread[0]).sqrt()
+        projection = torch.block_diag(torch.diag(1 / chart.std(0)), directions)
+        projection[: chart.shape[1], chart.shape[1] :] = -explained @ directions
+        stretch = manifold._metric(x[:256]).diagonal(dim1=1, dim2=2).log().mean(0).div(2).exp()
+        tensors = {
+            "mean": mean,
+            "projection": projection,
+            "scale": x.new_tensor(scale),
+            "stretch": stretch,
+        }
+        return cls(manifold, tensors)
+
+    def forward(self, x: Tensor, dtype: torch.dtype) -> Lifted:
+        """Lift `(..., dim)` in its own precision, and return all but `x` as `dtype`."""
+        manifold, scale = self.manifold, self.scale.to(x)
+        if manifold.has_immersion:
+            value = manifold._immerse(x)
+        else:
+            value = manifold._metric(x) + torch.diag((1e-6 * self.stretch.to(x)).square())
+        raw = torch.cat([_chart_features(manifold, x), _shape_values(manifold, value)], -1)
+        raw = raw - self.mean.to(x)
+        if manifold.has_immersion:
+            position, metric = raw[..., self.chart_size :] / scale, x[..., :0]
+        else:
+            stretch = self.stretch.to(x)
+            position = (manifold._domain.wrap(x) - manifold._domain.centre.to(x)) * (
+                stretch / scale
+            )
+            metric = (value / stretch / stretch[:, None]).flatten(-2)
+        return Lifted(
+            x, (raw @ self.projection.to(x)).to(dtype), position.to(dtype), metric.to(dtype)
+        )
+
+    def chord(self, a: Lifted, b: Lifted, reach: Tensor) -> Tensor:
+        """`(...)`: a smooth symmetric length that agrees with the distance for close points.
+
+        Without an immersion it is the chart step in the mean of the two metrics. Beyond `reach`
+        that fades into the plain chart step, since the ends then say little about the way.
+        """
+        step = b.position - a.position
+        if self.manifold.has_immersion:
+            return safe_sqrt(dot(step, step))
+        metric = ((a.metric + b.metric) / 2).unflatten(-1, (step.shape[-1], -1))
+        inward = torch.zeros_like(step)
+        if self.manifold.periodic:
+            # On a periodic axis the chord of a circle, along its tangent and its normal.
+            domain = self.manifold._domain
+            radius = (domain.width.to(self.scale) * self.stretch / self.scale / (2 * math.pi)).to(
+                step
+            )
+            wraps, angle = domain.wraps.to(step.device), step / radius
+            inward = 2 * radius * (angle / 2).sin().square() * wraps
+            step = torch.where(wraps, radius * angle.sin(), step)
+        plain = dot(step, step) + dot(inward, inward)
+        local = dot((metric * step[..., None, :]).sum(-1), step)
+        local = local + dot(metric.diagonal(dim1=-2, dim2=-1) * inward, inward)
+        ratio = (local / plain.masked_fill(plain == 0, 1)).clamp_min(1e-20)
+        return safe_sqrt(plain) * (ratio.log() / (2 + 2 * plain / reach.square())).exp()

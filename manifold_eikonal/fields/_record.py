@@ -1,0 +1,55 @@
+"""A model as tensors and plain values: the content of a model file."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.fields._lift import Lift
+from manifold_eikonal.fields._model import Architecture, DistanceModel
+from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.manifolds._recipes import describe, rebuild
+
+MODEL_FORMAT = "manifold-eikonal model"
+FORMAT_VERSION = 1
+
+
+def to_record(
+    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any]
+) -> dict[str, Any]:
+    weights = {name: value.detach().cpu().clone() for name, value in model.state_dict().items()}
+    return {
+        "format": MODEL_FORMAT,
+        "version": FORMAT_VERSION,
+        "manifold": describe(model.lift.manifold),
+        "architecture": dataclasses.asdict(model.architecture),
+        "weights": weights,
+        "checksum": _checksum(weights),
+        "source": None if source is None else source.tolist(),
+        "metrics": metrics,
+    }
+
+
+def _checksum(weights: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(weights):
+        digest.update(weights[name].numpy().tobytes())
+    return digest.hexdigest()
+
+
+def model_from_record(record: dict[str, Any], manifold: Manifold | None) -> DistanceModel:
+    weights = record["weights"]
+    if _checksum(weights) != record["checksum"]:
+        raise ValueError("the weights do not match their checksum")
+    architecture = Architecture(**record["architecture"])
+    if max(architecture.depth, architecture.head_depth) > len(weights):
+        raise ValueError("the architecture does not match the weights")
+    lifting = {name.removeprefix("lift."): value for name, value in weights.items()}
+    lift = Lift(rebuild(record["manifold"], manifold), lifting)
+    # On the meta device, so that a false size allocates nothing and no random number is drawn.
+    with torch.device("meta"):
+        model = DistanceModel(architecture, lift)
+    model.load_state_dict(weights, assign=True)
+    return model

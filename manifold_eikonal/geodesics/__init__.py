@@ -1,0 +1,1 @@
+"""Geodesics without a network: shooting, routing and shortening."""

@@ -1,0 +1,133 @@
+"""Shortest paths as users get them."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal._errors import AccuracyWarning, InputError
+from manifold_eikonal._progress import progress_bar
+from manifold_eikonal.geodesics._polylines import dot, interpolate
+from manifold_eikonal.geodesics._shortening import Effort, Geodesics
+from manifold_eikonal.geodesics._solver import solve
+from manifold_eikonal.geometry._arguments import ArrayLike, flat_batch, whole_number
+from manifold_eikonal.geometry._derivatives import exact_derivatives
+from manifold_eikonal.geometry._manifold import Manifold
+
+CAREFUL_STARTS = 12
+_MOST_POINTS = 100_000
+
+
+@dataclass(frozen=True)
+class Paths:
+    """`points` `(..., n_points, dim)` at equal steps, `length` `(...)` and `converged` `(...)`.
+
+    The first and last points are exactly those given. Between them periodic axes are wrapped.
+    """
+
+    points: Tensor
+    length: Tensor
+    converged: Tensor
+
+
+def careful_effort(manifold: Manifold) -> Effort:
+    """The default effort. Data on a grid, or a function with kinks, cannot repay 1e-6."""
+    return Effort(1e-4 if manifold._cells or manifold._kink is not None else 1e-6)
+
+
+def pairs_per_chunk(manifold: Manifold) -> int:
+    return max(16, 2**15 // max(manifold.dim**2, manifold._output_size))
+
+
+def require_manifold(manifold: object) -> Manifold:
+    if not isinstance(manifold, Manifold):
+        raise InputError(
+            f"Expected a manifold, such as Peaks() or field.manifold, not {type(manifold).__name__}."
+        )
+    return manifold
+
+
+def warn_unconverged(converged: Tensor, advice: str) -> None:
+    failed = int((~converged).sum())
+    if failed:
+        message = f"{failed} of {converged.numel()} paths did not converge. {advice}"
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+
+
+def solve_in_chunks(
+    manifold: Manifold,
+    p: Tensor,
+    q: Tensor,
+    n_points: int,
+    solver: Callable[[Tensor, Tensor, int], Geodesics],
+    progress: bool = False,
+) -> tuple[Paths, Tensor]:
+    """Run `solver(p, q, segments)` on pairs; also return the unit covectors at p `(..., dim)`.
+
+    The length is differentiable in p and q: its gradient is the unit tangent at each end.
+    """
+    n_points = whole_number(n_points, "n_points", 2, _MOST_POINTS)
+    shape, (p, q) = flat_batch(p, q)
+    steps = n_points - 1
+    segments = steps if steps & (steps - 1) == 0 else max(128, 2 ** math.ceil(math.log2(steps)))
+    points = p.new_zeros(len(p), n_points, manifold.dim)
+    length, converged = p.new_zeros(len(p)), p.new_zeros(len(p), dtype=torch.bool)
+    ends = p.new_zeros(len(p), 2, manifold.dim)
+    size = max(1, pairs_per_chunk(manifold) * 128 // max(128, segments))
+    with torch.no_grad(), progress_bar(len(p), "paths", "pair", progress) as bar:
+        for first in range(0, len(p), size):
+            rows = slice(first, first + size)
+            start, stop = (manifold._domain.clamp(x[rows].double()) for x in (p, q))
+            solved = solver(start, stop, segments)
+            nodes = solved.points
+            if segments != steps:
+                nodes = interpolate(nodes, solved.along.diff(dim=1), steps)
+            points[rows] = manifold._domain.wrap(nodes)
+            length[rows], converged[rows] = solved.length, solved.converged
+            ends[rows] = solved.covectors[:, [0, -1]]
+            bar.update(len(start))
+        points[:, 0], points[:, -1] = p, q
+    length = length + dot(ends[:, 1], q - q.detach()) - dot(ends[:, 0], p - p.detach())
+    paths = Paths(
+        points.reshape(*shape, n_points, manifold.dim),
+        length.reshape(shape),
+        converged.reshape(shape),
+    )
+    return paths, ends[:, 0].reshape(*shape, manifold.dim)
+
+
+@exact_derivatives
+def shortest_path(
+    manifold: Manifold,
+    p: ArrayLike,
+    q: ArrayLike,
+    n_points: int = 65,
+    *,
+    starts: int = CAREFUL_STARTS,
+    tolerance: float | None = None,
+    progress: bool = False,
+) -> Paths:
+    """The shortest paths between points `(..., dim)`, with no training.
+
+    Each pair is solved from up to `starts` routes, until the estimated relative error of its
+    length is within `tolerance` (1e-6, or 1e-4 on grids).
+
+    >>> import manifold_eikonal as me
+    >>> round(float(me.shortest_path(me.Hyperbolic(2), [0, 1], [0, 2]).length), 5)  # log 2
+    0.69315
+    """
+    points = require_manifold(manifold)._domain.points
+    starts = whole_number(starts, "starts")
+    if tolerance is not None and not tolerance > 0:
+        raise InputError(f"tolerance must be positive, not {tolerance}.")
+    effort = careful_effort(manifold) if tolerance is None else Effort(tolerance)
+
+    def solver(start: Tensor, stop: Tensor, segments: int) -> Geodesics:
+        return solve(manifold, start, stop, effort, starts, segments)
+
+    paths, _ = solve_in_chunks(manifold, points(p, "p"), points(q, "q"), n_points, solver, progress)
+    warn_unconverged(paths.converged, "See .converged; their lengths are less accurate.")
+    return paths

@@ -1,0 +1,95 @@
+"""The geodesic equation as an initial value problem: the exponential map and transport."""
+
+import warnings
+
+import torch
+from torch import Tensor
+from torchdiffeq import odeint
+
+from manifold_eikonal._errors import AccuracyWarning
+from manifold_eikonal.geodesics._paths import require_manifold
+from manifold_eikonal.geometry._arguments import ArrayLike, flat_batch
+from manifold_eikonal.geometry._derivatives import exact_derivatives
+from manifold_eikonal.geometry._manifold import Manifold
+
+_CHECKPOINTS = 17
+_STEPS_PER_CHECKPOINT = 400
+
+
+def shoot(manifold: Manifold, p: Tensor, vectors: Tensor, n_points: int = _CHECKPOINTS) -> Tensor:
+    """Follow `vectors[:, 0]` from `p` `(n, dim)` for unit time, carrying all `(n, k, dim)` along.
+
+    Returns `(n, n_points, 1 + k, dim)`: the unwrapped point, then the vectors. A geodesic that
+    runs into a singularity is NaN.
+    """
+    domain = manifold._domain
+    centre, width = domain.centre.to(p), domain.width.to(p)
+    start = torch.cat([(p - centre)[:, None], vectors], 1) / width
+    if len(p) == 0:
+        return start[:, None].expand(-1, n_points, -1, -1)
+
+    def rate(_: Tensor, state: Tensor) -> Tensor:
+        x, carried = centre + state[:, 0] * width, state[:, 1:] * width
+        symbols = manifold._christoffel(domain.clamp(x) if manifold._cells else x)
+        turning = (symbols * carried[:, None, :1]).sum(-1)
+        return torch.cat([carried[:, :1], -carried @ turning.mT], 1) / width
+
+    tolerance = 1e-6 if manifold._cells else 1e-9
+    try:
+        states: Tensor = odeint(
+            rate,
+            start,
+            torch.linspace(0, 1, n_points, dtype=p.dtype, device=p.device),
+            rtol=tolerance,
+            atol=tolerance,
+            options={
+                "norm": lambda error: error.abs().max(),
+                "max_num_steps": _STEPS_PER_CHECKPOINT,
+            },
+        ).transpose(0, 1)
+    except AssertionError:
+        # The batch shares its steps, so halve it until the geodesic at fault stands alone.
+        if len(p) == 1:
+            return torch.full_like(start, torch.nan)[:, None].expand(-1, n_points, -1, -1)
+        halves = zip(p.chunk(2), vectors.chunk(2), strict=True)
+        return torch.cat([shoot(manifold, *half, n_points) for half in halves])
+    states = states * width
+    return torch.cat([states[:, :, :1] + centre, states[:, :, 1:]], 2)
+
+
+def _end_state(manifold: Manifold, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
+    """The state `(..., 1 + k, dim)` at unit time, with a warning for geodesics that left the box."""
+    domain = require_manifold(manifold)._domain
+    if manifold.has_immersion:
+        manifold._require_smooth("the geodesic equation")
+    given = [domain.coordinates(vector, name) for name, vector in vectors.items()]
+    shape, (start, *flat) = flat_batch(domain.points(p, "p", for_paths=True), *given)
+    states = shoot(manifold, start.double(), torch.stack(flat, 1).double()).to(start.dtype)
+    valid = states.isfinite().flatten(1).all(1) & ~domain.outside(states[:, :, 0], True).any(1)
+    if not valid.all():
+        warnings.warn(
+            f"{int((~valid).sum())} of {len(valid)} geodesics leave the manifold's bounds (flat "
+            f"indices {(~valid).nonzero()[:8, 0].tolist()}), so their results are extrapolated, "
+            "or NaN if they meet a singularity.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return states[:, -1].reshape(*shape, *states.shape[2:])
+
+
+@exact_derivatives
+def exp(manifold: Manifold, p: ArrayLike, v: ArrayLike) -> Tensor:
+    """`(..., dim)`: where the geodesic from `p` with velocity `v` is after unit time.
+
+    >>> import manifold_eikonal as me
+    >>> me.exp(me.Hyperbolic(2), [0, 1], [0, 1]).numpy().round(4)
+    array([0.    , 2.7183])
+    """
+    end = _end_state(manifold, p, v=v)[..., 0, :]
+    return manifold._domain.wrap(end)
+
+
+@exact_derivatives
+def parallel_transport(manifold: Manifold, p: ArrayLike, v: ArrayLike, w: ArrayLike) -> Tensor:
+    """`(..., dim)`: the vector `w` at `p`, carried along the geodesic to `exp(p, v)`."""
+    return _end_state(manifold, p, v=v, w=w)[..., 2, :]

@@ -1,0 +1,62 @@
+"""The paper's baseline: cubic splines whose energy Adam minimises."""
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+
+from manifold_eikonal.geodesics._paths import Paths, require_manifold, warn_unconverged
+from manifold_eikonal.geodesics._polylines import fine_lengths, squared_lengths
+from manifold_eikonal.geometry._arguments import ArrayLike, flat_batch, whole_number
+from manifold_eikonal.geometry._derivatives import exact_derivatives, pull_back
+from manifold_eikonal.geometry._manifold import Manifold
+
+
+@exact_derivatives
+def spline_path(
+    manifold: Manifold,
+    p: ArrayLike,
+    q: ArrayLike,
+    n_points: int = 65,
+    *,
+    knots: int = 8,
+    learning_rate: float = 1e-3,
+    max_steps: int = 50_000,
+    tolerance: float = 1e-4,
+) -> Paths:
+    """Paths between points `(..., dim)`, each a locally shortest spline near the straight line.
+
+    A path has converged once no Adam update of its `knots` inner knots exceeds `tolerance`.
+    """
+    domain = require_manifold(manifold)._domain
+    n_points, knots = whole_number(n_points, "n_points", 3), whole_number(knots, "knots")
+    shape, (p, q) = flat_batch(domain.points(p, "p").detach(), domain.points(q, "q").detach())
+    ticks = np.linspace(0, 1, n_points)
+    basis = p.new_tensor(CubicSpline(np.linspace(0, 1, knots + 2), np.eye(knots + 2))(ticks))[
+        :, 1:-1
+    ]
+    lines = p[:, None] + p.new_tensor(ticks)[:, None] * domain.difference(p, q)[:, None]
+    offsets = p.new_zeros(len(p), knots, manifold.dim)
+    optimizer = torch.optim.Adam([offsets], lr=learning_rate)
+    converged = p.new_zeros(len(p), dtype=torch.bool)
+    for _ in range(max_steps):
+        if converged.all():
+            break
+        active, before = ~converged, offsets.clone()
+
+        def energy(moved: torch.Tensor, straight: torch.Tensor = lines[active]) -> torch.Tensor:
+            curves = domain.clamp(straight + basis @ moved, for_paths=True)
+            return squared_lengths(manifold, curves).sum(1) * (n_points - 1)
+
+        offsets.grad = torch.zeros_like(offsets)
+        offsets.grad[active] = pull_back(energy, offsets[active])[1].detach()
+        optimizer.step()
+        offsets[converged] = before[converged]
+        converged |= (offsets - before).abs().amax((1, 2)) <= tolerance
+    curves = domain.clamp(lines + basis @ offsets, for_paths=True)
+    length = fine_lengths(manifold, curves, 8).sum(1)
+    points = domain.wrap(curves)
+    points[:, 0], points[:, -1] = p, q
+    warn_unconverged(converged, "See .converged, or raise max_steps.")
+    return Paths(
+        points.reshape(*shape, *points.shape[1:]), length.reshape(shape), converged.reshape(shape)
+    )

@@ -1,0 +1,1 @@
+"""Manifolds, their domains and their differential geometry."""

@@ -1,0 +1,61 @@
+"""Turning what users pass into checked tensors and numbers."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manifold_eikonal._errors import InputError
+
+ArrayLike = Any
+
+
+def as_tensor(values: ArrayLike, name: str) -> Tensor:
+    """Floating-point tensors and arrays keep their type; lists and integers become float64."""
+    if not isinstance(values, Tensor):
+        if isinstance(values, list | tuple) and any(isinstance(v, Tensor) for v in values):
+            return torch.stack(common_type(*(as_tensor(v, name) for v in values)))
+        try:
+            array = np.asarray(values)
+            if array.dtype.kind == "c" or values is None:
+                raise TypeError
+            kind = np.float32 if array.dtype == np.float32 else np.float64
+            values = torch.from_numpy(np.array(array, dtype=kind, order="C"))
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be a rectangular array of real numbers.") from None
+    if values.dtype in (torch.float16, torch.bfloat16) or values.is_complex():
+        raise InputError(f"{name} is {values.dtype}; convert it to float32 or float64.")
+    return values if values.is_floating_point() else values.double()
+
+
+def common_type(*tensors: Tensor) -> list[Tensor]:
+    """The tensors in their widest dtype, on the accelerator if one of them is there."""
+    dtype = torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+    device = next((t.device for t in tensors if t.device.type != "cpu"), tensors[0].device)
+    return [t.to(device, dtype) for t in tensors]
+
+
+def flat_batch(*points: Tensor) -> tuple[torch.Size, list[Tensor]]:
+    """Broadcast `(..., dim)` tensors together; return the batch shape and `(n, dim)` tensors."""
+    try:
+        together = torch.broadcast_tensors(*common_type(*points))
+    except RuntimeError:
+        shapes = " and ".join(str(tuple(x.shape)) for x in points)
+        raise InputError(
+            f"Shapes {shapes} do not broadcast. Give as many of each, or use cdist for all pairs."
+        ) from None
+    return together[0].shape[:-1], [x.reshape(-1, x.shape[-1]) for x in together]
+
+
+def whole_number(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} is {value}, and the limit is {most}.")
+    return int(value)
+
+
+def show_point(point: Tensor) -> str:
+    return "(" + ", ".join(f"{value:.9g}" for value in point.tolist()) + ")"

@@ -1,0 +1,158 @@
+"""The box of chart coordinates in which points and paths lie."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor, show_point, whole_number
+
+MAX_DIMENSION = 128
+
+
+def _checked_box(box: ArrayLike, name: str) -> Tensor:
+    limits = as_tensor(box, name).detach().to("cpu", torch.float64).clone()
+    if limits.ndim != 2 or limits.shape[1] != 2 or len(limits) == 0:
+        raise InputError(
+            f"{name} must hold one [low, high] pair for each axis, such as [[-3, 3], [-3, 3]]; "
+            f"got shape {tuple(limits.shape)}."
+        )
+    whole_number(len(limits), "The dimension", most=MAX_DIMENSION)
+    for axis, (low, high) in enumerate(limits.tolist()):
+        if not limits[axis].isfinite().all():
+            raise InputError(f"{name} of axis {axis} must be finite, not [{low}, {high}].")
+        if low >= high:
+            raise InputError(
+                f"{name} of axis {axis} are reversed or empty: [{low:g}, {high:g}]. "
+                "Write them as [low, high]."
+            )
+    return limits
+
+
+class Domain:
+    """Points lie in `bounds` and paths in `extent`, both `(dim, 2)`; periodic axes wrap."""
+
+    def __init__(
+        self, bounds: ArrayLike, periodic: Sequence[int] = (), extent: ArrayLike = None
+    ) -> None:
+        self.bounds = _checked_box(bounds, "bounds")
+        self.dim = len(self.bounds)
+        self.low, self.high = self.bounds.unbind(-1)
+        self.width = self.high - self.low
+        self.centre = self.bounds.mean(-1)
+        axes = [periodic] if isinstance(periodic, int) else periodic
+        self.periodic = tuple(
+            sorted({whole_number(axis, "A periodic axis", 0, self.dim - 1) for axis in axes})
+        )
+        self.wraps = torch.tensor([k in self.periodic for k in range(self.dim)], device="cpu")
+        self.extent = self.bounds if extent is None else _checked_box(extent, "extent")
+        if (
+            self.extent.shape != self.bounds.shape
+            or (self.extent[:, 0] > self.low).any()
+            or (self.extent[:, 1] < self.high).any()
+        ):
+            raise InputError("extent must contain bounds: it is the box that paths may use.")
+
+    def walls(self, like: Tensor, for_paths: bool = False) -> tuple[Tensor, Tensor]:
+        """Lower and upper limits `(dim,)`, infinite on periodic axes."""
+        low, high = (self.extent if for_paths else self.bounds).unbind(-1)
+        return (
+            low.masked_fill(self.wraps, -torch.inf).to(like),
+            high.masked_fill(self.wraps, torch.inf).to(like),
+        )
+
+    def clamp(self, x: Tensor, for_paths: bool = False) -> Tensor:
+        return x.clamp(*self.walls(x, for_paths))
+
+    def wrap(self, x: Tensor) -> Tensor:
+        """Bring periodic coordinates into the bounds."""
+        if not self.periodic:
+            return x
+        turns = ((x.detach() - self.low.to(x)) / self.width.to(x)).floor()
+        return x - turns * (self.width * self.wraps).to(x)
+
+    def difference(self, p: Tensor, q: Tensor) -> Tensor:
+        """`q - p`, the short way round on periodic axes."""
+        step = q - p
+        if not self.periodic:
+            return step
+        return step - (step.detach() / self.width.to(step)).round() * (self.width * self.wraps).to(
+            step
+        )
+
+    def unwrap(self, paths: Tensor) -> Tensor:
+        """Remove the jumps at seams from `(..., nodes, dim)` paths."""
+        if not self.periodic:
+            return paths
+        turns = (paths.diff(dim=-2) / self.width.to(paths)).round().cumsum(-2)
+        later = paths[..., 1:, :] - turns * (self.width * self.wraps).to(paths)
+        return torch.cat([paths[..., :1, :], later], -2)
+
+    def outside(self, x: Tensor, for_paths: bool = False) -> Tensor:
+        """Which points `(...)` lie beyond the box by more than rounding explains."""
+        low, high = self.walls(x, for_paths)
+        rounding = 1e-6 * self.width + 2 * torch.finfo(x.dtype).eps * self.bounds.abs().amax(-1)
+        return ((x < low - rounding.to(x)) | (x > high + rounding.to(x))).any(-1)
+
+    def coordinates(self, values: ArrayLike, name: str) -> Tensor:
+        """Finite `(..., dim)` coordinates, of a point or of a tangent vector."""
+        x = as_tensor(values, name)
+        if x.shape == (0,):
+            x = x.reshape(0, self.dim)
+        if x.ndim == 0 or x.shape[-1] != self.dim:
+            wanted = (*x.shape[:-1], self.dim)
+            raise InputError(
+                f"{name} has shape {tuple(x.shape)}, but this {self.dim}-dimensional manifold "
+                f"needs shape {wanted}. Give chart coordinates, not points of the space around it."
+            )
+        if not x.isfinite().all():
+            culprit = _first(x, ~x.isfinite().all(-1), name)
+            raise InputError(f"{culprit} is not finite. Remove or correct it.")
+        return x
+
+    def points(self, values: ArrayLike, name: str, for_paths: bool = False) -> Tensor:
+        """`(..., dim)` points that lie in the box."""
+        x = self.coordinates(values, name)
+        beyond = self.outside(x, for_paths)
+        if beyond.any():
+            box = self.extent if for_paths else self.bounds
+            raise InputError(
+                f"{_first(x, beyond, name)} is outside the bounds {show_box(box)}. "
+                "Move it inside, or use a manifold with wider bounds."
+            )
+        return x
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        return self.low.to(unit) + unit * self.width.to(unit)
+
+    def uniform(self, count: int, generator: torch.Generator) -> Tensor:
+        """`(count, dim)` float64 points, on the generator's device."""
+        shape, device = (count, self.dim), generator.device
+        return self.from_unit(
+            torch.rand(shape, generator=generator, dtype=torch.float64, device=device)
+        )
+
+    def spread(self, count: int, seed: int = 0) -> Tensor:
+        """`(count, dim)` evenly spread (Sobol) float64 points, on the CPU."""
+        with torch.device("cpu"):
+            engine = SobolEngine(self.dim, scramble=True, seed=seed)
+            return self.from_unit(engine.draw(count, dtype=torch.float64))
+
+    def lattice(self, per_axis: int) -> Tensor:
+        """A regular grid `(per_axis, ..., per_axis, dim)` that includes the corners."""
+        ticks = torch.linspace(0, 1, per_axis, dtype=torch.float64, device="cpu")
+        return self.from_unit(torch.stack(torch.meshgrid([ticks] * self.dim, indexing="ij"), -1))
+
+
+def show_box(box: Tensor) -> str:
+    sides = [f"[{low:.9g}, {high:.9g}]" for low, high in box.tolist()]
+    return (
+        f"{sides[0]}^{len(sides)}" if len(sides) > 3 and len(set(sides)) == 1 else " x ".join(sides)
+    )
+
+
+def _first(x: Tensor, wrong: Tensor, name: str) -> str:
+    index = wrong.nonzero()[0].tolist()
+    return f"Point {name}{index or ''} = {show_point(x[tuple(index)])}"

@@ -1,0 +1,1 @@
+"""Reading and writing tables, grids and model files."""

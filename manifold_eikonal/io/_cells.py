@@ -1,0 +1,186 @@
+"""Files of rows and columns, as cells of text."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+import sys
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from manifold_eikonal._atomic import PathLike
+from manifold_eikonal._errors import DataWarning, InputError
+from manifold_eikonal.io._numbers import looks_numeric
+
+MAX_BYTES = 2**30
+MAX_ROWS = 10_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SAMPLE_ROWS = 200
+
+
+class Row(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+def existing_file(path: PathLike) -> Path:
+    file = Path(path).expanduser()
+    if not file.exists() or file.is_dir():
+        problem = "is a folder, not a file" if file.is_dir() else "does not exist"
+        raise InputError(f"{path} {problem}. Check the path.")
+    return file
+
+
+def _too_large(name: PathLike) -> InputError:
+    return InputError(
+        f"{name} exceeds the limit of {MAX_ROWS:,} rows or {MAX_BYTES // 2**20:,} MiB. Split it, "
+        "or pass arrays from Python."
+    )
+
+
+def _content(path: PathLike) -> bytes:
+    if str(path) == "-":
+        content = sys.stdin.buffer.read(MAX_BYTES + 1)
+    elif existing_file(path).stat().st_size > MAX_BYTES:
+        raise _too_large(path)
+    else:
+        content = existing_file(path).read_bytes()
+    if len(content) > MAX_BYTES:
+        raise _too_large(path)
+    return content
+
+
+def _decode(content: bytes, name: PathLike) -> str:
+    encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
+    if not encodings and content[:200].count(0) > len(content[:200]) // 4:
+        encodings = [
+            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+        ]
+    for encoding in encodings or ["utf-8-sig", "cp1252"]:
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            if encoding == "cp1252":
+                warnings.warn(
+                    f"{name} is not UTF-8; read as Windows-1252.", DataWarning, stacklevel=2
+                )
+            return text.replace("\ufeff", "").rstrip("\x1a")
+    raise InputError(
+        f"{name} is not a table that can be read. Save it as CSV (UTF-8), .xlsx or .npy."
+    )
+
+
+def _split(text: str, delimiter: str, name: PathLike, strict: bool = True) -> Iterator[Row]:
+    lines: Iterator[str] = io.StringIO(text, newline=None)
+    if delimiter == " ":
+        lines = (re.sub(r"[\t\xa0]", " ", line).strip() for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter == " ")
+    try:
+        first = 1
+        for cells in reader:
+            if strict and reader.line_num > first and _swallows_rows(cells, delimiter):
+                raise csv.Error("a quotation mark is not closed")
+            if any(cell.strip() for cell in cells):
+                yield Row(first, cells)
+            first = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{name}, row {first}: {error}. Correct that row.") from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a cell that spans lines holds what look like rows of the table."""
+    later = [line.split(delimiter) for cell in cells for line in cell.split("\n")[1:]]
+    return any(len(parts) >= len(cells) and sum(map(looks_numeric, parts)) > 1 for parts in later)
+
+
+def _delimiter(text: str, needed: int, name: PathLike) -> str:
+    """The delimiter under which rows hold `needed` numbers and the fewest other cells."""
+
+    def merit(delimiter: str) -> tuple[bool, bool, float]:
+        rows = list(itertools.islice(_split(sample, delimiter, name, False), _SAMPLE_ROWS))
+        counts = [sum(map(looks_numeric, row.cells)) for row in rows]
+        enough = 3 * sum(count >= needed for count in counts) >= sum(map(bool, counts)) > 0
+        # Tabs and semicolons are rarely in a table by chance; commas and spaces often are.
+        deliberate = enough and delimiter in "\t;" and len(rows[-1].cells) > 1
+        return enough, deliberate, sum(counts) / max(1, sum(len(row.cells) for row in rows))
+
+    sample = text[:120_000]
+    return max(",\t;| ", key=merit)
+
+
+def _sheet_rows(content: bytes, name: PathLike) -> list[Row]:
+    import openpyxl
+
+    try:
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > 2 * MAX_BYTES
+        ):
+            raise _too_large(name)
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = {}
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()
+            rows = [
+                Row(number, ["" if value is None else str(value) for value in values])
+                for number, values in enumerate(sheet.iter_rows(values_only=True), 1)
+            ]
+            if rows := [row for row in rows if any(cell.strip() for cell in row.cells)]:
+                sheets[sheet.title] = rows
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} is not a readable .xlsx workbook ({error}). Save it again."
+        ) from None
+    filled = [title for title, rows in sheets.items() if any(map(looks_numeric, rows[-1].cells))]
+    title = next(iter(filled or sheets), "")
+    if len(sheets) > 1:
+        warnings.warn(f"{name} has several sheets; read {title!r}.", DataWarning, stacklevel=2)
+    return sheets.get(title, [])
+
+
+def _array_rows(content: bytes, name: PathLike) -> list[Row]:
+    try:
+        array = np.load(io.BytesIO(content), allow_pickle=False)
+    except (ValueError, EOFError, MemoryError) as error:
+        raise InputError(f"{name} is not a readable array of numbers ({error}).") from None
+    if array.ndim not in (1, 2, 3) or array.dtype.kind not in "fiu":
+        raise InputError(
+            f"{name} holds {array.dtype} of shape {array.shape}; it needs rows of numbers."
+        )
+    if len(array) > MAX_ROWS:
+        raise _too_large(name)
+    rows = array.reshape(len(array), -1).tolist() if len(array) else []
+    return [Row(number, list(map(repr, values))) for number, values in enumerate(rows, 1)]
+
+
+def read_rows(path: PathLike, needed: int) -> list[Row]:
+    """The non-empty rows of a file (`-` is standard input) with `needed` numbers in a row."""
+    content = _content(path)
+    name = display_name(path)
+    if content.startswith(b"\x93NUMPY"):
+        return _array_rows(content, name)
+    if content.startswith(b"PK\x03\x04"):
+        return _sheet_rows(content, name)
+    text = _decode(content, name)
+    if max(text.count("\n"), text.count("\r")) > MAX_ROWS + 100:
+        raise _too_large(name)
+    return list(_split(text, _delimiter(text, needed, name), name))
+
+
+def display_name(path: PathLike) -> str:
+    return "standard input" if str(path) == "-" else str(path)

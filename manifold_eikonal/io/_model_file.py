@@ -1,0 +1,92 @@
+"""Opening stored files without running anything that they name."""
+
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from manifold_eikonal._atomic import PathLike
+from manifold_eikonal._errors import AccuracyWarning, InputError
+from manifold_eikonal.fields._field import DistanceField
+from manifold_eikonal.fields._record import FORMAT_VERSION, MODEL_FORMAT, model_from_record
+from manifold_eikonal.fields._scores import POOR_RELATIVE_L2
+from manifold_eikonal.geodesics._paths import require_manifold
+from manifold_eikonal.geometry._derivatives import exact_derivatives
+from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.io._cells import existing_file
+
+
+def read_record(path: PathLike, expected_format: str) -> dict[str, Any]:
+    """The content of a file of this format, in a version that this release can read."""
+    file = existing_file(path)
+    with file.open("rb") as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile
+            stream.seek(0)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                record = torch.load(stream, map_location="cpu", weights_only=True)
+        except Exception:
+            raise InputError(
+                f"{file} is not a readable {expected_format}: it is truncated, damaged, or holds "
+                "more than tensors and plain values. Copy it again from where it was made."
+            ) from None
+    found = record.get("format") if isinstance(record, dict) else None
+    if not isinstance(found, str) or found != expected_format:
+        kind = f"a {found}" if isinstance(found, str) else "some other torch file"
+        raise InputError(f"{file} is {kind}, not a {expected_format}. Check the path.")
+    version = record.get("version")
+    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+        raise InputError(
+            f"{file} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade manifold-eikonal to a newer release."
+        )
+    content: dict[str, Any] = record
+    return content
+
+
+@contextmanager
+def interpreting(path: PathLike) -> Iterator[None]:
+    """Report missing or ill-typed entries of a record as damage to its file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
+        cause = f"{type(error).__name__}: {str(error)[:200]}"
+        raise InputError(
+            f"{path} is damaged ({cause}). Copy it again from where it was made."
+        ) from None
+
+
+def model_path(path: PathLike) -> Path:
+    given = Path(path).expanduser()
+    return given / "model.pt" if given.is_dir() else given
+
+
+@exact_derivatives
+def load(path: PathLike, manifold: Manifold | None = None) -> DistanceField:
+    """Open a model file, or a run's folder. A manifold written in Python must be passed again."""
+    file = model_path(path)
+    record = read_record(file, MODEL_FORMAT)
+    with interpreting(file):
+        model = model_from_record(record, None if manifold is None else require_manifold(manifold))
+        source = (
+            None
+            if record["source"] is None
+            else model.lift.manifold._domain.points(record["source"], "source")
+        )
+        field = DistanceField(model, source, dict(record["metrics"]))
+        error = field.metrics.get("relative_l2")
+        if error is not None and not error <= POOR_RELATIVE_L2:
+            message = (
+                f"{file} is a poor model: its relative L2 error on held-out pairs is {error:.1e}."
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return field

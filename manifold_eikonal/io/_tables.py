@@ -1,0 +1,225 @@
+"""Tables of points: finding the header and the coordinate columns, and writing results."""
+
+import csv
+import io
+import re
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from manifold_eikonal._atomic import PathLike, atomic_write
+from manifold_eikonal._errors import DataWarning, InputError
+from manifold_eikonal.io._cells import Row, display_name, read_rows
+from manifold_eikonal.io._numbers import is_number, looks_numeric, parse_numbers
+
+
+@dataclass
+class Table:
+    """The `values` `(rows, columns)` of the `chosen` columns, and every cell's text for the output."""
+
+    name: str
+    header: list[str]
+    rows: list[Row]
+    values: NDArray[np.float64]
+    chosen: list[int]
+
+
+def _key(name: str) -> str:
+    """A column's name without case, punctuation or a bracketed unit."""
+    return re.sub(r"[\W_]", "", re.sub(r"(?<=\S)\s*[(\[].*[)\]]\s*$", "", name)).casefold()
+
+
+def _filled(row: Row) -> int:
+    return sum(bool(cell.strip()) for cell in row.cells)
+
+
+def split_header(rows: list[Row], needed: int, name: str) -> tuple[list[str] | None, list[Row]]:
+    """The header, if there is one, and the data. Titles above them are left out, with a warning."""
+    counts = [sum(map(looks_numeric, row.cells)) for row in rows[:200]]
+    usual = Counter(count for count in counts if count).most_common(1)
+    enough = min(needed, usual[0][0]) if usual else needed
+    start = next((k for k, count in enumerate(counts) if count >= enough), len(counts))
+    spaced = start < len(rows) and _filled(rows[start]) == len(rows[start].cells)
+    header = None
+    for index in range(start):
+        cells = rows[index].cells
+        cells = (
+            cells[1:]
+            if cells[0].strip() == "#" and spaced and len(cells) > len(rows[start].cells)
+            else cells
+        )
+        too_wide = spaced and _filled(Row(0, cells)) > len(rows[start].cells)
+        wide_enough = _filled(rows[index]) >= enough and (not too_wide or index == start - 1)
+        if counts[index] == 0 and wide_enough:
+            header, first = [cell.strip().strip('"') for cell in cells], index + 1
+    if header is None:
+        # A row with a number among several cells is faulty data, not a title.
+        first = next((k for k in range(start) if counts[k] and _filled(rows[k]) > 1), start)
+    titles = [row.number for row in rows[: first - (header is not None)]]
+    if titles:
+        listed = ", ".join(map(str, titles[:10]))
+        warnings.warn(f"{name}: skipped row {listed} as a title.", DataWarning, stacklevel=2)
+    return header, rows[first:]
+
+
+def _named(header: list[str], wanted: Sequence[str], name: str) -> list[int] | None:
+    keys = [_key(cell) for cell in header]
+    if not all(_key(column) in keys for column in wanted):
+        return None
+    chosen = []
+    for column in wanted:
+        matches = [k for k, key in enumerate(keys) if key == _key(column)]
+        exact = [k for k in matches if header[k] == column]
+        if len(matches) > 1 and len(exact) != 1:
+            raise InputError(f"{name} has several columns named {column!r}. Choose them by number.")
+        chosen.append((exact or matches)[0])
+    return chosen
+
+
+def _asked_for(header: list[str], width: int, column: str, name: str) -> int:
+    if found := _named(header, [column or "distance"], name):
+        return found[0]
+    if not column:
+        return width - 1
+    if column.isdecimal() and 1 <= int(column) <= width:
+        return int(column) - 1
+    known = f"one of {', '.join(header)}, or " if header else ""
+    raise InputError(f"{name} has no column {column!r}. Give {known}a number from 1 to {width}.")
+
+
+def _choose(
+    header: list[str], rows: list[Row], width: int, namings: Sequence[Sequence[str]], name: str
+) -> list[int]:
+    for naming in namings:
+        if chosen := _named(header, naming, name):
+            return chosen
+    needed = len(namings[0])
+    sample = [row.cells for row in rows[:1000]]
+    used = [k for k in range(width) if (header and header[k]) or any(c[k].strip() for c in sample)]
+    if len(used) == needed:
+        return used
+    numeric = [k for k in used if 2 * sum(looks_numeric(c[k]) for c in sample) >= len(sample)]
+    # An unnamed first column under a header is a data frame's index.
+    numeric = [k for k in numeric if k or not header or header[0]]
+    if len(numeric) != needed:
+        raise InputError(
+            f"{name} holds numbers of shape {(len(rows), len(numeric))}, but shape "
+            f"{(len(rows), needed)} is needed: {', '.join(namings[0])}, in chart coordinates. "
+            "Name the columns so, or choose them with --columns."
+        )
+    return numeric
+
+
+def read_table(
+    path: PathLike,
+    namings: Sequence[Sequence[str]],
+    columns: Sequence[str] | None = None,
+    extra: Sequence[str] = (),
+    decimal: str | None = None,
+) -> Table:
+    """Read `columns`, or else those with one of the `namings`, or else the only numeric ones.
+
+    The `extra` columns are read after them; an empty name is `distance`, or else the last column.
+    """
+    name, needed = display_name(path), len(namings[0])
+    if columns is not None and len(columns) != needed:
+        raise InputError(
+            f"--columns needs {needed} names ({', '.join(namings[0])}), not {len(columns)}."
+        )
+    rows = read_rows(path, needed)
+    if not rows:
+        raise InputError(f"{name} is empty.")
+    header, rows = split_header(rows, needed, name)
+    width = max([len(header or ()), *(len(row.cells) for row in rows)])
+    _require_aligned(rows, header, name)
+    for row in rows:
+        row.cells.extend([""] * (width - len(row.cells)))
+    header = [*header, *[""] * (width - len(header))] if header else []
+    others = [_asked_for(header, width, column, name) for column in extra]
+    if columns is not None:
+        chosen = [_asked_for(header, width, column, name) for column in columns]
+    else:
+        kept = [k for k in range(width) if k not in others]
+        visible = (
+            [Row(row.number, [row.cells[k] for k in kept]) for row in rows] if others else rows
+        )
+        names = [header[k] for k in kept] if header else []
+        chosen = [kept[k] for k in _choose(names, visible, len(kept), namings, name)]
+    chosen += others
+
+    def where(index: int) -> str:
+        row, column = rows[index // len(chosen)], chosen[index % len(chosen)]
+        label = f" ({header[column]})" if header and header[column] else ""
+        return f"{name}, row {row.number}, column {column + 1}{label}"
+
+    values, texts = parse_numbers([row.cells[k] for row in rows for k in chosen], where, decimal)
+    plain = iter(texts)
+    for row in rows:
+        for k in chosen:
+            row.cells[k] = next(plain)
+    labels = dict(zip(chosen, namings[0], strict=False))
+    shown = [
+        k
+        for k in range(width)
+        if k in chosen or (header and header[k]) or any(r.cells[k].strip() for r in rows)
+    ]
+    if len(shown) < width:
+        rows = [Row(row.number, [row.cells[k] for k in shown]) for row in rows]
+    header = [header[k] if header else labels.get(k, f"column{k + 1}") for k in shown]
+    return Table(
+        name, header, rows, values.reshape(len(rows), len(chosen)), [shown.index(k) for k in chosen]
+    )
+
+
+def _require_aligned(rows: list[Row], header: list[str] | None, name: str) -> None:
+    """A row with extra cells has its values under the wrong columns."""
+    width = (
+        len(header)
+        if header
+        else Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+        if rows
+        else 0
+    )
+    for row in rows:
+        if len(row.cells) > width and any(cell.strip() for cell in row.cells[width:]):
+            raise InputError(
+                f"{name}, row {row.number}: it has {len(row.cells)} cells where the table has "
+                f"{width} columns. Quote cells that hold the delimiter, such as decimal commas."
+            )
+
+
+def as_text(cell: str) -> str:
+    """Keep a spreadsheet from running the cell as a formula."""
+    risky = cell.lstrip()[:1] in ("=", "+", "-", "@") or cell[:1] in ("\t", "\r")
+    return f"'{cell}" if risky and not is_number(cell) else cell
+
+
+@contextmanager
+def output_stream(path: PathLike | None) -> Iterator[IO[bytes]]:
+    if path is None or str(path) == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    else:
+        with atomic_write(path) as stream:
+            yield stream
+
+
+def write_table(
+    path: PathLike | None, header: Sequence[str], rows: Iterable[Sequence[Any]]
+) -> None:
+    """Write UTF-8 CSV to a file, or to standard output."""
+    with output_stream(path) as stream:
+        text = io.TextIOWrapper(stream, "utf-8", newline="")
+        try:
+            writer = csv.writer(text, lineterminator="\n")
+            writer.writerow(map(as_text, header))
+            writer.writerows([as_text(c) if isinstance(c, str) else c for c in row] for row in rows)
+        finally:
+            text.detach()

@@ -1,0 +1,1 @@
+"""Built-in manifolds, and manifolds from code, formulas and grids."""

@@ -1,0 +1,110 @@
+"""The plane that pictures are drawn on."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from manifold_eikonal._atomic import PathLike, atomic_write
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor
+from manifold_eikonal.geometry._manifold import Manifold
+
+
+def new_axes(ax: Axes | None, **options: Any) -> tuple[Figure, Any]:
+    # Not through pyplot, which would need a display and keep every figure alive.
+    if ax is None:
+        ax = Figure(figsize=(6.4, 5.2), layout="constrained").add_subplot(**options)
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    return figure, ax
+
+
+def chart_axes(manifold: Manifold, ax: Axes | None, title: str) -> tuple[Figure, Any]:
+    figure, ax = new_axes(ax)
+    bounds, names = manifold.bounds.tolist(), manifold.coordinate_names
+    ax.set(title=title, xlabel=names[0], xlim=bounds[0])
+    if manifold.dim > 1:
+        ax.set(ylabel=names[1], ylim=bounds[1])
+        if 1 / 4 < np.ptp(bounds[0]) / np.ptp(bounds[1]) < 4:
+            ax.set_aspect("equal")
+    return figure, ax
+
+
+def plane(
+    manifold: Manifold, size: int, through: Tensor | None = None, inset: float = 1e-3
+) -> Tensor:
+    """`(size, size, dim)` points over the first two axes, or `(size, 1)` on a curve.
+
+    The inset keeps clear of a boundary where the chart degenerates.
+    """
+    domain = manifold._domain
+    shown = min(2, manifold.dim)
+    points = (domain.centre if through is None else through.to(domain.centre)).repeat(
+        *[size] * shown, 1
+    )
+    ticks = torch.linspace(inset, 1 - inset, size, dtype=points.dtype)
+    unit = torch.stack(torch.meshgrid([ticks] * shown, indexing="ij"), -1)
+    points[..., :shown] = domain.low[:shown] + unit * domain.width[:shown]
+    return points
+
+
+def on_cpu(values: ArrayLike) -> Tensor:
+    return as_tensor(values, "points").detach().cpu().double()
+
+
+def xy(manifold: Manifold, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The two drawn coordinates of points `(..., dim)`; on a curve the second is zero."""
+    x = manifold._domain.wrap(manifold._domain.coordinates(on_cpu(points), "points")).numpy()
+    return x[..., 0], x[..., 1] if manifold.dim > 1 else np.zeros_like(x[..., 0])
+
+
+def draw_lines(ax: Axes, manifold: Manifold, lines: ArrayLike, **style: Any) -> None:
+    """Draw `(..., nodes, dim)`. A line that crosses a seam leaves by one side and returns by the other."""
+    domain = manifold._domain
+    points = on_cpu(lines)
+    for line in domain.unwrap(points.reshape(-1, *points.shape[-2:])):
+        turns = (line - domain.wrap(line)).div(domain.width).round().unique(dim=0)
+        for turn in turns:
+            piece = (line - turn * domain.width).numpy()
+            (drawn,) = ax.plot(
+                piece[:, 0], piece[:, 1] if manifold.dim > 1 else 0 * piece[:, 0], **style
+            )
+    if style.get("label"):
+        for other in ax.lines:
+            if other.get_label() == style["label"] and other is not drawn:
+                other.set_label("")
+
+
+def draw_relief(ax: Axes, manifold: Manifold) -> None:
+    """Grey contours of the height of a surface, or else of the volume element."""
+    if manifold.dim > 1:
+        points = plane(manifold, 120)
+        surface = manifold.has_immersion and manifold._output_size == 3
+        values = (
+            manifold.immerse(points)[..., 2] if surface else manifold.volume_element(points).log()
+        )
+        if values.max() - values.min() > 1e-9:
+            ax.contour(
+                *xy(manifold, points),
+                values.numpy(),
+                14,
+                colors="0.6",
+                linewidths=0.5,
+                linestyles="solid",
+            )
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    """Write a figure in the format that the file's ending names."""
+    kind = Path(path).suffix[1:].lower()
+    if kind not in ("png", "pdf", "svg", "jpg", "jpeg"):
+        raise InputError(
+            f"Cannot tell the picture format of {path}. End it in .png, .pdf, .svg or .jpg."
+        )
+    with atomic_write(path) as stream:
+        figure.savefig(stream, format=kind, dpi=130)

@@ -1,0 +1,118 @@
+"""Pictures of functions over the chart."""
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import SymLogNorm
+from matplotlib.figure import Figure
+
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.fields._field import DistanceField
+from manifold_eikonal.geodesics._paths import shortest_path
+from manifold_eikonal.geometry._arguments import ArrayLike
+from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.plots._canvas import chart_axes, on_cpu, plane, xy
+
+
+def _source(field: DistanceField, source: ArrayLike) -> torch.Tensor:
+    domain = field.manifold._domain
+    if source is None:
+        return domain.centre if field.source is None else field.source
+    point = domain.points(on_cpu(source), "source")
+    if point.ndim != 1:
+        raise InputError(f"source must be one point, not shape {tuple(point.shape)}.")
+    return point
+
+
+@torch.no_grad()
+def distance_field(
+    field: DistanceField, source: ArrayLike = None, *, ax: Axes | None = None
+) -> Figure:
+    """The distance from `source` (by default the centre), with contours and the flow's arrows."""
+    manifold, source = field.manifold, _source(field, source)
+    figure, ax = chart_axes(manifold, ax, "Distance and geodesic flow")
+    points = plane(manifold, 128, source)
+    distance = field.distance(source, points).numpy()
+    if manifold.dim == 1:
+        ax.plot(points[:, 0].numpy(), distance)
+        ax.set_ylabel("distance")
+        return figure
+    figure.colorbar(
+        ax.contourf(*xy(manifold, points), distance, 24, cmap="viridis"), ax=ax, label="distance"
+    )
+    ax.contour(*xy(manifold, points), distance, 24, colors="white", linewidths=0.3)
+    sparse, width = plane(manifold, 18, source, 0.03), manifold._domain.width[:2]
+    arrows = (
+        torch.nn.functional.normalize(field.flow(source, sparse)[..., :2] / width, dim=-1)
+        * width
+        / 28
+    )
+    ax.quiver(
+        *xy(manifold, sparse),
+        *arrows.movedim(-1, 0).numpy(),
+        color="white",
+        angles="xy",
+        scale_units="xy",
+        scale=1,
+        pivot="mid",
+    )
+    ax.plot(*xy(manifold, source), "*", color="red", markersize=13, markeredgecolor="white")
+    return figure
+
+
+@torch.no_grad()
+def curvature(manifold: Manifold, samples: ArrayLike = None, *, ax: Axes | None = None) -> Figure:
+    """The scalar curvature, with `samples` `(n, dim)` over it."""
+    figure, ax = chart_axes(manifold, ax, "Scalar curvature")
+    points = plane(manifold, 160 if manifold.dim <= 2 else 24)
+    values = manifold.ricci_scalar(points).numpy()
+    if manifold.dim == 1:
+        ax.plot(points[:, 0].numpy(), values)
+    else:
+        top = float(np.abs(values).max()) or 1.0
+        norm = SymLogNorm(10 ** np.floor(np.log10(top) - 2), vmin=-top, vmax=top)
+        figure.colorbar(
+            ax.pcolormesh(*xy(manifold, points), values, cmap="RdBu_r", norm=norm, rasterized=True),
+            ax=ax,
+            label="R",
+        )
+    if samples is not None:
+        ax.scatter(*xy(manifold, samples), s=2, color="black", alpha=0.6, linewidths=0)
+    return figure
+
+
+@torch.no_grad()
+def error_map(
+    field: DistanceField,
+    p: ArrayLike = None,
+    q: ArrayLike = None,
+    truth: ArrayLike = None,
+    *,
+    ax: Axes | None = None,
+) -> Figure:
+    """The relative error at each `q`, against `truth` or else the closed form or the solver.
+
+    Without `q`, over the whole plane from the one point `p` (by default the centre).
+    """
+    manifold = field.manifold
+    figure, ax = chart_axes(manifold, ax, "Relative error of the distance")
+    whole = q is None
+    if whole:
+        p = _source(field, p)
+        q = plane(manifold, 48 if manifold.dim <= 3 else 16, p)
+    p, q = on_cpu(p), on_cpu(q)
+    if truth is None:
+        truth = (
+            manifold.exact_distance(p, q)
+            if manifold.has_exact_distance
+            else shortest_path(manifold, p, q, 2).length
+        )
+    error = (100 * (field.distance(p, q) / on_cpu(truth) - 1)).nan_to_num(0, 0, 0).numpy()
+    top = float(np.quantile(np.abs(error), 0.995)) or 1e-6
+    colours = {"cmap": "coolwarm", "vmin": -top, "vmax": top}
+    if whole and manifold.dim > 1:
+        drawn = ax.pcolormesh(*xy(manifold, q), error, **colours)
+    else:
+        drawn = ax.scatter(*xy(manifold, q), c=error, s=12, **colours)
+    figure.colorbar(drawn, ax=ax, label="error (%)", extend="both")
+    return figure

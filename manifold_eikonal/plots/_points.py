@@ -1,0 +1,111 @@
+"""Pictures of paths, means and clusters."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from manifold_eikonal.geodesics._paths import Paths
+from manifold_eikonal.geometry._arguments import ArrayLike
+from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.plots._canvas import (
+    chart_axes,
+    draw_lines,
+    draw_relief,
+    new_axes,
+    on_cpu,
+    plane,
+    xy,
+)
+
+
+@torch.no_grad()
+def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = None) -> Figure:
+    """Paths `(..., n_points, dim)` on a surface in 3-D, or else in the chart."""
+    points = on_cpu(paths.points if isinstance(paths, Paths) else paths)
+    points = points.reshape(-1, *points.shape[-2:])
+    surface = manifold.has_immersion and (manifold.dim, manifold._output_size) == (2, 3)
+    if not surface or (ax is not None and ax.name != "3d"):
+        figure, ax = chart_axes(manifold, ax, "Shortest paths")
+        draw_relief(ax, manifold)
+        draw_lines(ax, manifold, points, color="crimson")
+        ax.scatter(*xy(manifold, points[:, [0, -1]]), color="black", s=16, zorder=3)
+        return figure
+    figure, space = new_axes(ax, projection="3d")
+    mesh = manifold.immerse(plane(manifold, 100, inset=0)).movedim(-1, 0).numpy()
+    # Matplotlib cannot hide a line behind a surface, so the view is steep and the lines on top.
+    space.computed_zorder = False
+    space.plot_surface(
+        *mesh,
+        rcount=100,
+        ccount=100,
+        cmap="YlGnBu_r",
+        linewidth=0,
+        antialiased=False,
+        rasterized=True,
+    )
+    for line in manifold.immerse(points).numpy():
+        space.plot(
+            *line.T,
+            color="crimson",
+            linewidth=1.8,
+            marker="o",
+            markevery=[0, -1],
+            markersize=4,
+            markerfacecolor="black",
+        )
+    span = np.ptp(mesh, axis=(1, 2))
+    space.set_box_aspect(
+        [
+            *span[:2].clip(span.max() / 10),
+            np.clip(span[2], span[:2].max() / 6, span[:2].max() * 0.6),
+        ]
+    )
+    space.view_init(elev=55, azim=-60)
+    space.set_title("Shortest paths")
+    return figure
+
+
+def mean_trajectories(
+    manifold: Manifold, X: ArrayLike, estimator: Any, *, ax: Axes | None = None
+) -> Figure:
+    """The points `X`, and how each start of a fitted mean or median moved."""
+    figure, ax = chart_axes(manifold, ax, "Descent from each start")
+    draw_relief(ax, manifold)
+    ax.scatter(*xy(manifold, X), s=4, color="steelblue", alpha=0.5, linewidths=0)
+    draw_lines(
+        ax,
+        manifold,
+        estimator.trajectories_,
+        color="darkorange",
+        linewidth=1,
+        marker=".",
+        markersize=4,
+    )
+    ax.plot(
+        *xy(manifold, estimator.estimate_), "*", color="red", markersize=15, markeredgecolor="black"
+    )
+    return figure
+
+
+def clusters(manifold: Manifold, X: ArrayLike, estimator: Any, *, ax: Axes | None = None) -> Figure:
+    """The points `X` coloured by a fitted estimator's `labels_`, with its centres."""
+    figure, ax = chart_axes(manifold, ax, "Clusters")
+    draw_relief(ax, manifold)
+    ax.scatter(
+        *xy(manifold, X),
+        c=np.asarray(estimator.labels_) % 10,
+        cmap="tab10",
+        vmin=-0.5,
+        vmax=9.5,
+        s=9,
+        linewidths=0,
+    )
+    centres = getattr(estimator, "cluster_centers_", None)
+    if centres is not None and centres.shape[1] == manifold.dim:
+        ax.scatter(
+            *xy(manifold, centres), marker="*", s=200, color="white", edgecolors="black", zorder=3
+        )
+    return figure

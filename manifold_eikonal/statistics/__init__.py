@@ -1,0 +1,1 @@
+"""Means, medians, clusters and principal components, as scikit-learn estimators."""

@@ -1,0 +1,125 @@
+"""Moving many centres at once to minimise sums of distances or of their squares."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.geodesics._polylines import dot
+from manifold_eikonal.statistics._space import Space
+
+
+class Cost(NamedTuple):
+    """For each centre: Σ w dᵖ / p, its differential `(k, dim)`, and Σ w dᵖ⁻², its flat curvature."""
+
+    value: Tensor
+    differential: Tensor
+    curvature: Tensor
+
+
+class Descent(NamedTuple):
+    centres: Tensor
+    cost: Tensor
+    converged: Tensor
+    trajectory: list[Tensor]
+
+
+def cost_of(
+    space: Space,
+    centres: Tensor,
+    weights: Tensor,
+    power: int,
+    labels: Tensor | None,
+    active: Tensor,
+) -> Cost:
+    """The cost of the `active` centres: over their labelled points, or else each over all."""
+    moving = centres.detach().requires_grad_()
+    total = Cost(*(torch.zeros_like(part) for part in (centres[:, 0], centres, centres[:, 0])))
+
+    def add(owner: Tensor, chunk: int, chosen: Tensor | None) -> None:
+        weight = weights[space.rows(chunk)]
+        weight = weight if chosen is None else weight[chosen]
+        with torch.enable_grad():
+            distance = space.to_own(moving, owner, chunk, chosen)
+            apart = distance.detach() > 0
+            if not apart.all() and space.manifold is None:
+                # A user's function may have a NaN derivative where the points coincide.
+                index = torch.arange(len(owner), device=owner.device) if chosen is None else chosen
+                apart = distance.detach() != 0
+                total.curvature.index_add_(0, owner[~apart], weight[~apart] * (power == 2))
+                owner, weight = owner[apart], weight[apart]
+                distance = space.to_own(moving, owner, chunk, index[apart])
+            terms = weight * distance**power / power
+            total.differential.add_(torch.autograd.grad(terms.sum(), moving)[0])
+        total.value.index_add_(0, owner, terms.detach())
+        total.curvature.index_add_(
+            0, owner, (weight * distance.detach() ** (power - 2)).nan_to_num(0, 0)
+        )
+
+    for chunk in space.chunks:
+        if labels is None:
+            size = len(weights[space.rows(chunk)])
+            everyone = torch.arange(size, device=centres.device)
+            for group in active.nonzero()[:, 0].split(max(1, 4096 // size)):
+                add(group.repeat_interleave(size), chunk, everyone.repeat(len(group)))
+        else:
+            owner = labels[space.rows(chunk)]
+            chosen = active[owner].nonzero()[:, 0]
+            if len(chosen):
+                add(owner[chosen], chunk, chosen)
+    return total
+
+
+def _downhill(space: Space, centres: Tensor, cost: Cost) -> tuple[Tensor, Tensor]:
+    """The step that is exact in flat space (Karcher's, or Weiszfeld's), and the metric."""
+    metric = space.metric(centres)
+    low, high = space.domain.walls(centres)
+    pinned = ((centres <= low) & (cost.differential > 0)) | (
+        (centres >= high) & (cost.differential < 0)
+    )
+    free = (~pinned).to(centres.dtype)
+    reduced = metric * free[:, None] * free[:, :, None] + torch.diag_embed(1 - free)
+    gradient = torch.linalg.solve_ex(reduced, (cost.differential * free)[..., None])[0][..., 0]
+    return (-gradient / cost.curvature[:, None]).nan_to_num(0, 0, 0), metric
+
+
+def descend(
+    space: Space,
+    centres: Tensor,
+    evaluate: Callable[[Tensor, Tensor], Cost],
+    steps: int,
+    tolerance: float,
+    active: Tensor | None = None,
+) -> Descent:
+    """Riemannian gradient descent on `(k, dim)` centres; no step ever raises a centre's cost.
+
+    A centre has converged when its step is shorter than `tolerance` times its points' spread.
+    """
+    active = torch.ones_like(centres[:, 0], dtype=torch.bool) if active is None else active.clone()
+    cost, stride = evaluate(centres, active), torch.ones_like(centres[:, 0])
+    trajectory = [centres]
+    for step in range(steps + 1):
+        direction, metric = _downhill(space, centres, cost)
+        move = direction * stride[:, None]
+        length = dot((metric @ move[..., None])[..., 0], move).sqrt()
+        active &= length > tolerance * (2 * cost.value / cost.curvature).sqrt()
+        if step == steps or not active.any():
+            break
+        trial = torch.where(active[:, None], space.domain.clamp(centres + move), centres)
+        tried = evaluate(trial, active)
+        better = active & (tried.value < cost.value)
+        # The next stride is at the bottom of the parabola through what this one found.
+        slope = dot(cost.differential, trial - centres)
+        bend = (tried.value - cost.value - slope).clamp_min(1e-300)
+        factor = (-slope / (2 * bend)).nan_to_num(0.25)
+        stride = stride * torch.where(better, factor.clamp(0.5, 3), factor.clamp(0.1, 0.5))
+        centres = torch.where(better[:, None], trial, centres)
+        cost = Cost(
+            *(
+                torch.where(better.view(-1, *[1] * (a.ndim - 1)), a, b)
+                for a, b in zip(tried, cost, strict=True)
+            )
+        )
+        trajectory.append(centres)
+    return Descent(space.domain.wrap(centres), cost.value, ~active, trajectory)

@@ -1,0 +1,194 @@
+"""k-means under a geodesic distance."""
+
+import warnings
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClusterMixin, TransformerMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from manifold_eikonal._errors import AccuracyWarning, InputError
+from manifold_eikonal._progress import progress_bar
+from manifold_eikonal.geometry._arguments import ArrayLike, whole_number
+from manifold_eikonal.geometry._derivatives import exact_derivatives
+from manifold_eikonal.statistics._descent import Cost, cost_of, descend
+from manifold_eikonal.statistics._space import Space, as_array
+
+_STEPS_WHILE_MOVING = 2
+_STEPS_TO_SETTLE = 100
+
+
+class _Clustering(NamedTuple):
+    inertia: float
+    centres: Tensor
+    labels: Tensor
+    iterations: int
+    converged: bool
+
+
+def seed_centres(
+    space: Space, weights: Tensor, count: int, random: np.random.RandomState
+) -> Tensor:
+    """Greedy k-means++: each centre is the best of a few points drawn by squared distance."""
+    squares = torch.full_like(weights, torch.inf)
+    centres = space.points[:0]
+    for _ in range(count):
+        odds = weights * squares if len(centres) else weights
+        odds = odds if odds.sum() > 0 else weights
+        draws = random.choice(
+            len(odds), 2 + int(np.log(count)) if len(centres) else 1, p=as_array(odds / odds.sum())
+        )
+        candidates = space.points[draws.tolist()]
+        options = space.matrix(candidates).square().minimum(squares[:, None])
+        best = (weights @ options).argmin()
+        squares, centres = options[:, best], torch.cat([centres, candidates[best, None]])
+    return centres
+
+
+def _assign(space: Space, centres: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Label the points, moving each empty cluster's centre to the worst-served point."""
+    distances, labels = space.nearest(centres)
+    for _ in range(len(centres)):
+        empty = (labels.bincount(weights, len(centres)) == 0).nonzero()[:, 0]
+        loss = weights * distances.square()
+        if len(empty) == 0 or loss.max() == 0:
+            break
+        centres = centres.index_copy(0, empty[:1], space.points[loss.argmax(), None])
+        distances, labels = space.nearest(centres)
+    return centres, distances, labels
+
+
+def _lloyd(
+    space: Space, centres: Tensor, weights: Tensor, max_iter: int, tol: float
+) -> _Clustering:
+    """Centres take a few steps while labels still change, and settle fully once they stop."""
+    centres, distances, labels = _assign(space, centres, weights)
+    steps, converged, iteration = _STEPS_WHILE_MOVING, False, 0
+    inertia = float(weights @ distances.square())
+
+    def evaluate(trial: Tensor, active: Tensor) -> Cost:
+        return cost_of(space, trial, weights, 2, labels, active)
+
+    while not converged and iteration < max_iter:
+        moved = descend(space, centres, evaluate, steps, tol).centres
+        centres, distances, labels_now = _assign(space, moved, weights)
+        before, inertia = inertia, float(weights @ distances.square())
+        still = torch.equal(labels, labels_now) or before - inertia <= tol * inertia / 10
+        converged = still and steps == _STEPS_TO_SETTLE
+        steps = _STEPS_TO_SETTLE if still else _STEPS_WHILE_MOVING
+        labels, iteration = labels_now, iteration + 1
+    return _Clustering(inertia, centres, labels, iteration, converged)
+
+
+class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
+    """Lloyd's algorithm with Fréchet means as centres, all of them updated in one batch.
+
+    `field` is as for `FrechetMean`. `init` is "k-means++", "random" or centres `(n_clusters, dim)`.
+    `fit` sets `cluster_centers_`, `labels_`, `inertia_`, `n_iter_` and `converged_`.
+
+    >>> import manifold_eikonal as me
+    >>> line = me.Euclidean(1, bounds=[[0, 11]])
+    >>> KMeans(line, 2, init=[[11], [0]]).fit([[0], [1], [10], [11]]).cluster_centers_.tolist()
+    [[10.5], [0.5]]
+    """
+
+    def __init__(
+        self,
+        field: Any,
+        n_clusters: int = 8,
+        *,
+        init: ArrayLike = "k-means++",
+        n_init: int = 6,
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.field = field
+        self.n_clusters = n_clusters
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _first_centres(
+        self, space: Space, weights: Tensor, random: np.random.RandomState
+    ) -> Tensor:
+        if not isinstance(self.init, str):
+            centres = space.domain.points(self.init, "init").detach().to(space.points)
+            if centres.shape != (self.n_clusters, space.domain.dim):
+                wanted = (self.n_clusters, space.domain.dim)
+                raise InputError(
+                    f"init has shape {tuple(centres.shape)}; n_clusters needs {wanted}."
+                )
+            return centres
+        if self.init == "random":
+            return space.points[random.permutation(len(weights))[: self.n_clusters].tolist()]
+        if self.init != "k-means++":
+            raise InputError(f"init must be 'k-means++', 'random' or an array, not {self.init!r}.")
+        return seed_centres(space, weights, self.n_clusters, random)
+
+    @exact_derivatives
+    @torch.no_grad()
+    def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
+        """Cluster points `(n, dim)`, keeping the best of `n_init` runs."""
+        space = Space(self.field, X)
+        weights = space.weights(sample_weight)
+        if whole_number(self.n_clusters, "n_clusters") > len(weights):
+            raise InputError(
+                f"n_clusters is {self.n_clusters}, but there are only {len(weights)} points. Ask for fewer clusters."
+            )
+        runs = whole_number(self.n_init, "n_init") if isinstance(self.init, str) else 1
+        max_iter, random = (
+            whole_number(self.max_iter, "max_iter"),
+            check_random_state(self.random_state),
+        )
+        best = None
+        with progress_bar(runs, "k-means", "start", self.verbose) as bar:
+            for _ in range(runs):
+                found = _lloyd(
+                    space, self._first_centres(space, weights, random), weights, max_iter, self.tol
+                )
+                best = found if best is None or found.inertia < best.inertia else best
+                bar.update()
+        assert best is not None
+        self.cluster_centers_, self.labels_ = as_array(best.centres), as_array(best.labels)
+        self.inertia_, self.n_iter_, self.converged_ = best.inertia, best.iterations, best.converged
+        self.n_features_in_ = space.domain.dim
+        if not best.converged:
+            message = f"KMeans did not converge in {max_iter} iterations. Raise max_iter."
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
+        if len(best.labels.unique()) < self.n_clusters:
+            message = (
+                f"X has fewer distinct points than the {self.n_clusters} clusters: some are empty."
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
+        return self
+
+    @exact_derivatives
+    @torch.no_grad()
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """`(n, n_clusters)` distances to the centres."""
+        check_is_fitted(self)
+        if len(X) == 0:
+            return np.empty((0, self.n_clusters))
+        space = Space(self.field, X)
+        return as_array(
+            space.matrix(
+                space.domain.coordinates(self.cluster_centers_, "centres").to(space.points)
+            )
+        )
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """`(n,)`: each point's nearest centre."""
+        labels: np.ndarray = self.transform(X).argmin(1)
+        return labels
+
+    def score(self, X: ArrayLike, y: None = None) -> float:
+        """The negative inertia of `X`."""
+        return -float(np.square(self.transform(X).min(1)).sum())

@@ -1,0 +1,79 @@
+"""Principal components in the tangent space at the mean."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geodesics._shooting import exp
+from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor, whole_number
+from manifold_eikonal.geometry._derivatives import exact_derivatives
+from manifold_eikonal.statistics._centres import FrechetMean
+from manifold_eikonal.statistics._space import Space, as_array, manifold_of
+
+
+class TangentPCA(TransformerMixin, BaseEstimator):
+    """PCA of the logs of the points at their Fréchet mean. `field` is as for `FrechetMean`.
+
+    `fit` sets `mean_`, `explained_variance_`, `explained_variance_ratio_` and `components_`
+    `(n_components, dim)`: tangent vectors that are orthonormal in the metric at the mean.
+    """
+
+    def __init__(self, field: Any, n_components: int | None = None) -> None:
+        self.field = field
+        self.n_components = n_components
+
+    @exact_derivatives
+    @torch.no_grad()
+    def fit(self, X: ArrayLike, y: None = None) -> Self:
+        """Find the components of points `(n, dim)`."""
+        space = Space(self.field, X)
+        dim = space.domain.dim
+        count = (
+            dim
+            if self.n_components is None
+            else whole_number(self.n_components, "n_components", 1, dim)
+        )
+        self.mean_ = FrechetMean(self.field).fit(space.points).estimate_
+        mean = space.points.new_tensor(self.mean_)
+        factor = torch.linalg.cholesky(space.metric(mean[None])[0])
+        orthonormal = space.log(mean) @ factor
+        variances, axes = torch.linalg.eigh(
+            orthonormal.T @ orthonormal / max(1, len(orthonormal) - 1)
+        )
+        variances, axes = variances.flip(0).clamp_min(0), axes.flip(1)[:, :count]
+        axes = axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
+        self.components_ = as_array(torch.linalg.solve(factor.T, axes).T)
+        self.explained_variance_ = as_array(variances[:count])
+        self.explained_variance_ratio_ = as_array(
+            (variances / variances.sum()).nan_to_num()[:count]
+        )
+        self.n_features_in_ = dim
+        self._lowered = as_array(factor @ axes)
+        return self
+
+    @exact_derivatives
+    @torch.no_grad()
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """`(n, n_components)` scores, in units of distance."""
+        check_is_fitted(self)
+        space = Space(self.field, X)
+        scores: np.ndarray = (
+            as_array(space.log(space.points.new_tensor(self.mean_))) @ self._lowered
+        )
+        return scores
+
+    def inverse_transform(self, X: ArrayLike) -> np.ndarray:
+        """`(n, dim)` points with these scores `(n, n_components)`, by the exponential map."""
+        check_is_fitted(self)
+        manifold, scores = manifold_of(self.field), as_array(as_tensor(X, "X"))
+        if manifold is None:
+            raise InputError("inverse_transform needs a field or a manifold, not a bare function.")
+        if scores.shape[-1:] != self.components_.shape[:1]:
+            raise InputError(
+                f"Scores have shape {scores.shape}; they need (n, {len(self.components_)})."
+            )
+        return as_array(exp(manifold, self.mean_, scores @ self.components_))

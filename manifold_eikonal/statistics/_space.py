@@ -1,0 +1,157 @@
+"""One view of a learned or closed-form distance, for the estimators."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.fields._field import DistanceField
+from manifold_eikonal.geodesics._polylines import dot, regular_metric
+from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor
+from manifold_eikonal.geometry._derivatives import pull_back
+from manifold_eikonal.geometry._domain import Domain
+from manifold_eikonal.geometry._manifold import Manifold
+
+CHUNK = 4096
+Measure = Callable[[Tensor, Tensor], Tensor]
+
+
+class Space:
+    """Float64 `points` `(n, dim)` under the distance of a field, a manifold or a function."""
+
+    def __init__(self, distance: Any, X: ArrayLike) -> None:
+        self.field = distance if isinstance(distance, DistanceField) else None
+        self.manifold = manifold_of(distance)
+        points = as_tensor(X, "X").detach()
+        if points.ndim != 2 or len(points) == 0:
+            raise InputError(
+                f"X must hold at least one point, as (n, dim); got shape {tuple(points.shape)}."
+            )
+        self.domain = _around(points) if self.manifold is None else self.manifold._domain
+        self.points = self.domain.clamp(self.domain.points(points, "X").double())
+        self._closed_form: Measure = distance
+        if self.field is not None:
+            if self.field.source is not None:
+                raise InputError("Statistics need all pairs: train a field without source=.")
+            # Encoding each point once leaves only the head to run in every iteration.
+            self._model = self.field._model_for(self.points)
+            self._encoded = [self._model.encode(chunk) for chunk in self.points.split(CHUNK)]
+        elif self.manifold is not None:
+            if self.manifold._exact_distance is None:
+                raise InputError(
+                    f"{self.manifold.name} has no closed-form distance: pass a trained field."
+                )
+            self._closed_form = self.manifold._exact_distance
+        elif not callable(distance):
+            raise InputError(
+                "field must be a DistanceField, a built-in manifold or a function d(p, q)."
+            )
+        self.chunks = range(-(-len(self.points) // CHUNK))
+
+    def rows(self, chunk: int) -> slice:
+        return slice(chunk * CHUNK, (chunk + 1) * CHUNK)
+
+    def to_own(
+        self, centres: Tensor, owner: Tensor, chunk: int, chosen: Tensor | None = None
+    ) -> Tensor:
+        """Distances from a chunk's points, or its `chosen` ones, to `centres[owner]`."""
+        index = slice(None) if chosen is None else chosen
+        if self.field is None:
+            return self._closed_form(centres[owner], self.points[self.rows(chunk)][index])
+        return self._model.between(
+            self._model.encode(centres).take(owner), self._encoded[chunk].take(index)
+        )
+
+    def to_all(self, centres: Tensor, chunk: int) -> Tensor:
+        """`(centres, points of the chunk)` distances."""
+        if self.field is None:
+            pairs = torch.broadcast_tensors(centres[:, None], self.points[self.rows(chunk)])
+            distances = self._closed_form(*pairs)
+            if not isinstance(distances, Tensor) or distances.shape != pairs[0].shape[:2]:
+                raise InputError(
+                    "The distance function must map two tensors (..., dim) to a tensor (...)."
+                )
+            return distances
+        sources = self._model.encode(centres)
+        blocks = range(0, len(centres), 16)
+        return torch.cat(
+            [
+                self._model.all_pairs(sources.take(slice(k, k + 16)), self._encoded[chunk])
+                for k in blocks
+            ]
+        )
+
+    def matrix(self, centres: Tensor) -> Tensor:
+        """`(n, centres)` distances."""
+        return torch.cat([self.to_all(centres, chunk).T for chunk in self.chunks])
+
+    def nearest(self, centres: Tensor) -> tuple[Tensor, Tensor]:
+        """Each point's distance to its nearest centre, and which that is."""
+        distances = self.points.new_empty(len(self.points))
+        labels = self.points.new_empty(len(self.points), dtype=torch.long)
+        for chunk in self.chunks:
+            distances[self.rows(chunk)], labels[self.rows(chunk)] = self.to_all(centres, chunk).min(
+                0
+            )
+        if not distances.isfinite().all():
+            raise InputError("The distance is NaN or infinite for some points of X.")
+        return distances, labels
+
+    def metric(self, x: Tensor) -> Tensor:
+        """`(n, dim, dim)`. For a bare function, from squared distances over small steps."""
+        if self.manifold is not None:
+            return regular_metric(self.manifold, x)
+        size = 1e-7 * self.domain.width.to(x)
+        steps, base = torch.diag(size), x[:, None, None].expand(-1, x.shape[1], x.shape[1], -1)
+        sums, differences = (
+            self._closed_form(base, base + steps[:, None] + s * steps).square() for s in (1, -1)
+        )
+        metric = (sums - differences.nan_to_num()) / 4 / size / size[:, None]
+        usable = torch.linalg.cholesky_ex(metric)[1] == 0
+        return torch.where(usable[:, None, None], metric, torch.diag(torch.ones_like(size)))
+
+    def log(self, base: Tensor) -> Tensor:
+        """`(n, dim)` vectors at `base` `(dim,)` that lead to the points."""
+        if self.field is not None:
+            return self.field.log(base, self.points)
+        distance, covector = pull_back(
+            lambda at: self._closed_form(at, self.points), base.expand_as(self.points)
+        )
+        covector = covector.nan_to_num(0, 0, 0)
+        vector = covector @ torch.linalg.inv(self.metric(base[None])[0])
+        return -vector * (distance / dot(vector, covector).sqrt()).nan_to_num(0, 0, 0)[:, None]
+
+    def weights(self, sample_weight: ArrayLike) -> Tensor:
+        if sample_weight is None:
+            return torch.ones_like(self.points[:, 0])
+        weights = as_tensor(sample_weight, "sample_weight").detach().to(self.points)
+        if weights.shape != (len(self.points),):
+            raise InputError(
+                f"sample_weight has shape {tuple(weights.shape)}; it needs {(len(self.points),)}."
+            )
+        if not (weights.isfinite().all() and (weights >= 0).all() and weights.sum() > 0):
+            raise InputError("sample_weight must be finite, not negative, and not all zero.")
+        return weights
+
+
+def manifold_of(distance: Any) -> Manifold | None:
+    if isinstance(distance, DistanceField):
+        return distance.manifold
+    owner = getattr(distance, "__self__", distance)
+    if isinstance(owner, DistanceField):
+        raise InputError("Pass the field itself, not one of its methods.")
+    return owner if isinstance(owner, Manifold) else None
+
+
+def _around(points: Tensor) -> Domain:
+    """A box far larger than the points, for a function that comes with no bounds."""
+    low, high = points.double().nan_to_num(0, 0, 0).aminmax(dim=0)
+    margin = 10 * (high - low) + 1e-3 * (high - low).max() + 1e-6 * high.abs() + 1e-9
+    return Domain(torch.stack([low - margin, high + margin], -1))
+
+
+def as_array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()

@@ -1,0 +1,1 @@
+"""Training a field: settings, samples, losses, and the Lightning run."""

@@ -1,0 +1,75 @@
+"""Anchors: solved shortest paths, any two of whose nodes are a pair with a known distance."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.geodesics._shortening import Effort, shorten
+from manifold_eikonal.geodesics._solver import bent_routes, solve
+from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.training._survey import Survey
+
+_SEGMENTS = 16
+# Pairs near a path's ends are as long and as close to the cut locus as real queries are.
+_FAVOUR_ENDS = 6.0
+
+
+class AnchorPairs(NamedTuple):
+    """Points `(n, dim)`, their distance `(n,)`, and its differential in each of them."""
+
+    p: Tensor
+    q: Tensor
+    distance: Tensor
+    p_covector: Tensor
+    q_covector: Tensor
+
+
+def solve_anchors(
+    manifold: Manifold, survey: Survey, p: Tensor, q: Tensor, tolerance: float
+) -> tuple[Tensor, int]:
+    """Paths as float32 `(paths, nodes, 2 dim + 1)` on the CPU, and the solver's work.
+
+    A node holds its place in the unit box, its covector and its arc length, all free of units.
+    """
+    domain = manifold._domain
+    effort = Effort(tolerance, max(256, min(1024, 2 * (manifold._cells or 0))), 8)
+    if survey.smooth:
+        paths = shorten(manifold, bent_routes(manifold, p, q, 1)[0], effort, _SEGMENTS)
+    else:
+        paths = solve(manifold, p, q, effort, 2 if manifold.dim <= 3 else 1, _SEGMENTS, slack=0.004)
+    width = domain.width.to(p)
+    nodes = torch.cat(
+        [
+            (paths.points - domain.low.to(p)) / width,
+            paths.covectors * width / survey.scale,
+            paths.along[..., None] / survey.scale,
+        ],
+        -1,
+    )
+    usable = nodes.isfinite().flatten(1).all(1) & (paths.length > 0)
+    # A grid may be too fine for any path to converge; there the measured polyline is the best known.
+    if not manifold._cells:
+        usable &= paths.converged | (paths.error < 10 * tolerance)
+    return nodes[usable].float().cpu(), paths.work
+
+
+def draw_pairs(
+    nodes: Tensor,
+    manifold: Manifold,
+    scale: float,
+    count: int,
+    from_start: bool,
+    generator: torch.Generator,
+) -> AnchorPairs:
+    """Random pairs of nodes from the same path; with `from_start`, p is always the first node."""
+    path = torch.randint(max(1, len(nodes)), (count,), generator=generator)
+    last = nodes.shape[1] - 1
+    inward = torch.rand(2, count, generator=generator) ** (2 if from_start else _FAVOUR_ENDS)
+    first, second = (inward[0] * last * (not from_start)).long(), last - (inward[1] * last).long()
+    second = second.masked_fill(first == second, last)
+    index = torch.stack([first.minimum(second), first.maximum(second)]) + path * (last + 1)
+    chosen = nodes.flatten(0, 1).index_select(0, index.flatten()).double().unflatten(0, (2, count))
+    unit, covector, along = chosen.split([manifold.dim, manifold.dim, 1], -1)
+    x, covector = manifold._domain.from_unit(unit), covector * scale / manifold._domain.width
+    return AnchorPairs(x[0], x[1], (along[1] - along[0])[:, 0] * scale, -covector[0], covector[1])

@@ -1,0 +1,113 @@
+"""Composing Hydra configs, and building the manifold that one describes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException, InstantiationException, MissingConfigException
+from hydra.utils import get_object, instantiate
+from matplotlib.cbook import get_sample_data
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geodesics._paths import require_manifold
+from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.io._grids import from_heights, from_speeds
+from manifold_eikonal.manifolds._code import from_immersion, from_metric
+from manifold_eikonal.training._settings import Settings, read_settings
+
+
+def config_folder() -> Path:
+    """configs/ is inside an installed package, and beside the package in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return next(
+        base / "configs" for base in (package, package.parent) if (base / "configs").is_dir()
+    )
+
+
+@contextmanager
+def config_errors() -> Iterator[None]:
+    """Turn Hydra's and OmegaConf's errors into short ones."""
+    try:
+        yield
+    except MissingConfigException as error:
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        choices = f" Choose one of {', '.join(error.options)}." if error.options else ""
+        raise InputError(f"Unknown {group or 'config'} {name!r}.{choices}") from None
+    except InstantiationException as error:
+        cause: BaseException = error
+        while isinstance(cause, InstantiationException) and cause.__cause__:
+            cause = cause.__cause__
+        raise InputError(
+            str(cause)
+            if isinstance(cause, InputError)
+            else f"Could not build the manifold: {error}"
+        ) from None
+    except MissingMandatoryValue as error:
+        raise InputError(
+            f"{error.full_key} has no value. Add {error.full_key}=... to the command."
+        ) from None
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(" ".join(str(error).split("\n    full_key")[0].splitlines())) from None
+
+
+def compose_config(overrides: Sequence[str]) -> DictConfig:
+    """The config of `train.py` with these overrides, even from inside another Hydra program."""
+    outer = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        with config_errors(), initialize_config_dir(str(config_folder()), version_base="1.3"):
+            return compose("train", list(overrides))
+    finally:
+        GlobalHydra.instance().hydra = outer
+
+
+def settings_of(config: DictConfig) -> Settings:
+    with config_errors():
+        values: Any = OmegaConf.to_container(config, resolve=True)
+    del values["manifold"], values["resume"]
+    return read_settings(values)
+
+
+def manifold_of(config: DictConfig) -> Manifold:
+    with config_errors():
+        OmegaConf.to_container(config.manifold, resolve=True, throw_on_missing=True)
+        return require_manifold(instantiate(config.manifold, _convert_="all"))
+
+
+def terrain_from_config(path: str | None, **options: Any) -> Manifold:
+    """With no path, 128 x 128 heights in metres of the Jacksboro fault, a matplotlib sample."""
+    if path is not None:
+        return from_heights(str(path), **options)
+    given = [
+        name for name, value in options.items() if value != (1 if name == "height_scale" else None)
+    ]
+    if given:
+        raise InputError(f"manifold.{given[0]} applies to a file: add manifold.path=<file>.")
+    sample: Any = get_sample_data("jacksboro_fault_dem.npz")
+    with sample:
+        return from_heights(sample["elevation"][150:278, 100:228], (92.5, 74.4))
+
+
+def speed_from_config(path: str, **options: Any) -> Manifold:
+    return from_speeds(str(path), **options)
+
+
+def _callable(function: Any) -> Callable[..., Any]:
+    try:
+        found: Callable[..., Any] = get_object(function) if isinstance(function, str) else function
+    except (ImportError, ValueError) as error:
+        raise InputError(f"Could not import {function!r}: {error}") from None
+    return found() if isinstance(found, type) else found
+
+
+def immersion_from_config(function: Any, **options: Any) -> Manifold:
+    return from_immersion(_callable(function), **options)
+
+
+def metric_from_config(function: Any, **options: Any) -> Manifold:
+    return from_metric(_callable(function), **options)

@@ -1,0 +1,64 @@
+"""The metric-constrained Eikonal residual, and the anchors' distance and tangent errors."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import smooth_l1_loss
+
+from manifold_eikonal.fields._model import DistanceModel
+from manifold_eikonal.geodesics._polylines import dot, regular_metric
+from manifold_eikonal.training._data import Batch
+from manifold_eikonal.training._settings import LossSettings
+
+
+def _huber(error: Tensor, knee: float) -> Tensor:
+    return smooth_l1_loss(error, torch.zeros_like(error), beta=knee)
+
+
+def _distances(model: DistanceModel, points: Tensor) -> Tensor:
+    """`(n,)` for points `(2, n, dim)`, encoded in one pass."""
+    encoded = model.encode(points)
+    return model.between(encoded.take(0), encoded.take(1))
+
+
+def losses(
+    model: DistanceModel, batch: Batch, settings: LossSettings, knee: float
+) -> dict[str, Tensor]:
+    """The unweighted terms, free of units. Errors below `knee` count by their square."""
+    terms, predicted, known = {}, [], len(batch.tangents.p)
+    if len(batch.values.p):
+        predicted.append(_distances(model, torch.stack([batch.values.p, batch.values.q])))
+    if known or len(batch.p):
+        ends = torch.stack(
+            [torch.cat([batch.tangents.p, batch.p]), torch.cat([batch.tangents.q, batch.q])]
+        )
+        distance = _distances(model, ends.requires_grad_())
+        covectors = torch.autograd.grad(distance.sum(), ends, create_graph=True)[0]
+        predicted.append(distance[:known])
+        # The paper needs only the gradient in q, and a single-point field has no other.
+        used = slice(1 if model.architecture.single_point or settings.squared_residual else 0, 2)
+        with torch.no_grad():
+            inverse = torch.linalg.inv_ex(regular_metric(model.lift.manifold, ends[used].detach()))[
+                0
+            ]
+
+        def squared_norm(covector: Tensor, rows: slice) -> Tensor:
+            return dot((inverse[:, rows] * covector[..., None, :]).sum(-1), covector)
+
+        if known:
+            true = torch.stack([batch.tangents.p_covector, batch.tangents.q_covector])
+            miss = squared_norm(covectors[used, :known] - true[used], slice(known))
+            terms["tangent"] = (miss + knee**2).sqrt().mean() - knee
+        if len(batch.p):
+            residual = squared_norm(covectors[used, known:], slice(known, None)) - 1
+            terms["residual"] = (
+                residual.square().mean()
+                if settings.squared_residual
+                else _huber(residual, 2 * knee)
+            )
+    if known or len(batch.values.p):
+        true = torch.cat([batch.values.distance, batch.tangents.distance]) / model.lift.scale
+        # Between absolute and relative error, so that short pairs count without dominating.
+        terms["anchor"] = 2 * _huber(
+            (torch.cat(predicted) / model.lift.scale - true) / (true + 0.07).sqrt(), knee
+        )
+    return terms

@@ -1,0 +1,98 @@
+"""Choosing the settings that were left open, and building the untrained model."""
+
+import copy
+from typing import Any
+
+import torch
+
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.fields._lift import Lift
+from manifold_eikonal.fields._model import Architecture, DistanceModel
+from manifold_eikonal.geodesics._solver import ROADMAP_DIMENSIONS
+from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.training._settings import Settings
+from manifold_eikonal.training._survey import Survey
+
+_ROUGH_STEPS = 7000
+
+
+def _choose(section: Any, **choices: Any) -> None:
+    for name, value in choices.items():
+        if getattr(section, name) is None:
+            setattr(section, name, value)
+
+
+def anchors_lead(manifold: Manifold, survey: Survey) -> bool:
+    """Whether anchors can cover all pairs, and are needed, so that the residual only assists."""
+    return not survey.smooth and manifold.dim <= ROADMAP_DIMENSIONS
+
+
+def complete(given: Settings, manifold: Manifold, survey: Survey) -> Settings:
+    """`given` with every None chosen, except the numbers of paths, which depend on their cost."""
+    settings = copy.deepcopy(given)
+    model, loss = settings.model, settings.model.loss
+    easy_without = survey.flat or (survey.smooth and manifold.dim > ROADMAP_DIMENSIONS)
+    if not (loss.anchor or loss.tangent):
+        settings.anchors.count = 0
+    elif easy_without and loss.residual != 0:
+        _choose(settings.anchors, count=0)
+    if settings.anchors.count == 0:
+        loss.anchor = loss.tangent = 0.0
+    led = anchors_lead(manifold, survey) and settings.anchors.count != 0
+    _choose(loss, residual=0.02 if led else 1.0 if settings.anchors.count == 0 else 0.2)
+    if not (loss.anchor or loss.tangent or loss.residual):
+        raise InputError("Nothing is left to train on: give the anchors or the residual a weight.")
+    detailed = led and bool(manifold._cells)
+    width = 96 if not survey.smooth or manifold.dim > 8 else 64
+    _choose(
+        model,
+        width=max(width, 32 * (manifold.dim // 12 + 2)),
+        head_width=width,
+        fourier_features=32 if detailed else 16 if led else 0,
+        fourier_scale=2.0 if detailed else 0.7,
+    )
+    _choose(
+        settings.sampler,
+        batch_size=2048 if led else 512 if survey.smooth else 1024,
+        close_share=0.5,
+    )
+    _choose(settings.optimizer, lr=1e-2 if led and model.network == "shared_encoder" else 3e-3)
+    _choose(settings.anchors, tolerance=1e-6 if survey.smooth and not manifold._cells else 5e-4)
+    steps = (
+        200
+        if survey.flat
+        else 2500 + 150 * min(manifold.dim, 20)
+        if survey.smooth
+        else _ROUGH_STEPS
+    )
+    # A costly function, such as a decoder, takes its share of the time from the steps.
+    _choose(
+        settings.trainer, max_steps=int(round(steps / (1 + min(survey.point_cost, 20) / 8), -2))
+    )
+    if settings.source is not None:
+        if len(settings.source) != manifold.dim:
+            raise InputError(
+                f"source needs {manifold.dim} coordinates, not {len(settings.source)}."
+            )
+        manifold._domain.points(settings.source, "source")
+    if settings.sampler.curvature_share:
+        manifold._require_smooth("curvature sampling")
+    return settings
+
+
+def build_model(settings: Settings, manifold: Manifold, survey: Survey) -> DistanceModel:
+    sizes = {name: value for name, value in vars(settings.model).items() if name != "loss"}
+    architecture = Architecture(**sizes, single_point=settings.source is not None)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(settings.seed)
+        model = DistanceModel(architecture, Lift.fitted(manifold, survey.scale))
+    model.network.float()
+    model.log_reach.data = model.log_reach.data.float()
+    if survey.flat:
+        model.start_flat()
+    else:
+        model.start_from(
+            max(survey.ratio, 1.001) if manifold.has_immersion else survey.ratio,
+            0.1 if manifold._cells else 3.0,
+        )
+    return model

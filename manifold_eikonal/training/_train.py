@@ -1,0 +1,255 @@
+"""One run from start to finish."""
+
+import dataclasses
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from omegaconf import DictConfig
+from torch import no_grad
+
+from manifold_eikonal._atomic import PathLike
+from manifold_eikonal._errors import AccuracyWarning, InputError, TrainingError
+from manifold_eikonal.fields._field import DistanceField
+from manifold_eikonal.geodesics._paths import require_manifold
+from manifold_eikonal.geometry._derivatives import exact_derivatives
+from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.io._model_file import load
+from manifold_eikonal.plots import distance_field, error_map, save
+from manifold_eikonal.training._callbacks import STOP_SIGNALS, Recorder, Stopper
+from manifold_eikonal.training._config import compose_config, manifold_of, settings_of
+from manifold_eikonal.training._data import EikonalData
+from manifold_eikonal.training._module import EikonalModule
+from manifold_eikonal.training._plan import build_model, complete
+from manifold_eikonal.training._report import summary, warn_if_poor
+from manifold_eikonal.training._run import CheckpointFiles, Run, require_unused
+from manifold_eikonal.training._settings import Settings
+from manifold_eikonal.training._survey import survey_manifold
+
+_HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
+_FREE_ON_RESUME = (
+    *_HARDWARE,
+    "max_time",
+    "checkpoint_every_n_steps",
+    "log_every_n_steps",
+    "enable_progress_bar",
+)
+
+
+def labels_of(overrides: Sequence[str]) -> dict[str, str]:
+    pairs = (override.lstrip("+~").partition("=") for override in overrides)
+    return {key: value for key, _, value in pairs if not key.startswith(("hydra.", "hydra/"))}
+
+
+def _launched_by_others() -> bool:
+    return "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", "1")) > 1
+
+
+def _require_launcher(settings: Settings, refusal: str | None) -> None:
+    """Lightning starts further ranks by running the command again, which only suits a single run."""
+    trainer = settings.trainer
+    several = trainer.strategy == "ddp" or trainer.num_nodes > 1 or trainer.devices not in (1, "1")
+    several &= not (isinstance(trainer.devices, list) and len(trainer.devices) == 1)
+    if refusal and several and not _launched_by_others():
+        raise InputError(refusal)
+
+
+def _reopened(config: DictConfig, labels: dict[str, str], manifold: Manifold | None) -> Run:
+    given = settings_of(config).trainer
+    if manifold is None and any(key.split(".")[0] == "manifold" for key in labels):
+        manifold = manifold_of(config)
+    run = Run.reopen(Path(str(config.resume)).expanduser(), manifold)
+    # A time limit belongs to one sitting.
+    run.settings.trainer.max_time = given.max_time
+    for key, value in labels.items():
+        name = key.removeprefix("trainer.")
+        if key == "trainer" or name in _FREE_ON_RESUME:
+            changes = {
+                part: getattr(given, part) for part in (_HARDWARE if key == "trainer" else [name])
+            }
+            run.settings.trainer = dataclasses.replace(run.settings.trainer, **changes)
+        elif key.split(".")[0] not in ("resume", "manifold") and run.labels.get(key) != value:
+            raise InputError(
+                f"A resumed run keeps its saved settings, so {key} cannot change. Only the devices, "
+                "max_time and the logging of the trainer can; otherwise start a new run."
+            )
+    return run
+
+
+@no_grad()
+def _started(
+    config: DictConfig, labels: dict[str, str], manifold: Manifold | None, folder: Path | None
+) -> Run:
+    started, settings = time.monotonic(), settings_of(config)
+    if folder is not None and not _launched_by_others():
+        require_unused(folder)
+    manifold = manifold or manifold_of(config)
+    if manifold._kink is not None:
+        message = (
+            "The manifold's function has kinks, as ReLU makes. Distances can be learned, but less "
+            "accurately, and curvature and exp are unavailable. A smooth activation avoids this."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    survey = survey_manifold(manifold)
+    return Run(
+        manifold, complete(settings, manifold, survey), survey, folder, labels, started=started
+    )
+
+
+@contextmanager
+def _contained() -> Iterator[None]:
+    """Silence Lightning's advice, and give the caller's signal handlers back afterwards."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+        if threading.current_thread() is threading.main_thread():
+            for number, handler in handlers.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+
+def _trainer(run: Run, stopper: Stopper, recorder: Recorder) -> Trainer:
+    settings = run.settings.trainer
+    try:
+        return Trainer(
+            accelerator=settings.accelerator,
+            devices=settings.devices,
+            num_nodes=settings.num_nodes,
+            strategy=settings.strategy,
+            max_steps=run.max_steps,
+            max_epochs=-1,
+            logger=run.folder is not None
+            and TensorBoardLogger(run.folder, "", "", default_hp_metric=False),
+            callbacks=[stopper, recorder],
+            plugins=[CheckpointFiles()],
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise InputError(
+            f"The trainer cannot start here: {error} Use trainer=default for one CPU."
+        ) from None
+
+
+def _save_figures(run: Run, field: DistanceField) -> None:
+    if run.folder is not None and run.held_out is not None and run.settings.evaluation.figures:
+        p, q, true, _ = run.held_out.split([run.manifold.dim, run.manifold.dim, 1, 1], 1)
+        save(distance_field(field), run.folder / "figures" / "distance.png")
+        save(error_map(field, p, q, true[:, 0]), run.folder / "figures" / "error.png")
+
+
+def _optimise(run: Run) -> DistanceField:
+    model = build_model(run.settings, run.manifold, run.survey)
+    module = EikonalModule(
+        model.double() if run.settings.trainer.precision.startswith("64") else model, run.settings
+    )
+    stopper = Stopper(run)
+    recorder = Recorder(run, module, stopper)
+    with _contained():
+        trainer = _trainer(run, stopper, recorder)
+        if trainer.is_global_zero:
+            run.claim_folder()
+        try:
+            trainer.fit(
+                module,
+                datamodule=EikonalData(run),
+                ckpt_path=run.checkpoint if run.first_step else None,
+                weights_only=True,
+            )
+        except SIGTERMException:
+            raise SystemExit(128 + signal.SIGTERM) from None
+        except RuntimeError as error:
+            if trainer.world_size > 1 and "gloo" in str(error).lower():
+                raise TrainingError(
+                    f"Another rank has stopped. Continue with resume={run.folder}."
+                ) from None
+            raise
+    field = recorder.field
+    assert field is not None
+    if trainer.is_global_zero:
+        _conclude(run, field)
+    if stopper.signal == signal.SIGINT:
+        raise KeyboardInterrupt
+    if stopper.signal:
+        raise SystemExit(128 + stopper.signal)
+    return field
+
+
+def _conclude(run: Run, field: DistanceField) -> None:
+    if run.settings.trainer.enable_progress_bar:
+        print(summary(field.metrics), file=sys.stderr)
+    if field.metrics["finished"]:
+        _save_figures(run, field)
+    else:
+        advice = (
+            "" if run.folder is None else f" Its model is saved; continue with resume={run.folder}."
+        )
+        message = f"Training stopped at step {field.metrics['steps']} of {run.max_steps}.{advice}"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    warn_if_poor(field.metrics)
+
+
+@exact_derivatives
+def train(
+    config: DictConfig,
+    overrides: Sequence[str],
+    folder: Path | None,
+    manifold: Manifold | None = None,
+    ddp_refusal: str | None = None,
+) -> DistanceField:
+    """Run a composed config. `ddp_refusal` is the error for starting further ranks from here."""
+    labels = labels_of(overrides)
+    if config.resume is None:
+        _require_launcher(settings_of(config), ddp_refusal)
+        return _optimise(_started(config, labels, manifold, folder))
+    run = _reopened(config, labels, manifold)
+    assert run.folder is not None
+    if run.first_step >= run.max_steps:
+        print(f"{run.folder} has already finished.", file=sys.stderr)
+        return load(run.folder, run.manifold)
+    _require_launcher(run.settings, ddp_refusal)
+    return _optimise(run)
+
+
+def fit(
+    manifold: Manifold, overrides: Sequence[str] = (), run_dir: PathLike | None = None
+) -> DistanceField:
+    """Learn the manifold's distance. `overrides` are those of `train.py`.
+
+    With `run_dir`, the model, checkpoints and logs are kept there; otherwise no file is written.
+    """
+    require_manifold(manifold)
+    overrides = [overrides] if isinstance(overrides, str) else list(overrides)
+    for override in overrides:
+        if override.startswith("hydra.run.dir=") and run_dir is None:
+            run_dir = override.partition("=")[2].strip("'\"")
+    if any(key.split(".")[0] == "manifold" for key in labels_of(overrides)):
+        raise InputError(
+            "fit trains on the manifold that it is given: remove the manifold overrides."
+        )
+    refusal = (
+        "fit cannot start further processes. Run this script under torchrun, or use "
+        "manifold-eikonal train trainer=ddp."
+    )
+    folder = None if run_dir is None else Path(run_dir).expanduser()
+    return train(compose_config(overrides), overrides, folder, manifold, refusal)

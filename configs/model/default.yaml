@@ -3,12 +3,13 @@ width: null
 depth: 3
 head_width: null
 head_depth: 2
-branches: 16
+branches: null
+creases: 8
 fourier_features: null
 fourier_scale: null
 upper_bound: false
 loss:
   anchor: 1.0  # weight of the error in the anchors' distances
-  tangent: 0.05  # ... in their unit tangents
+  tangent: 0.04  # ... in their unit tangents
   residual: null  # ... of the Eikonal residual
   squared_residual: false  # the paper's mean square, instead of Huber's loss

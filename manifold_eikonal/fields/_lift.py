@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from manifold_eikonal.geodesics._polylines import dot
 from manifold_eikonal.geometry._manifold import Manifold, safe_sqrt
@@ -46,6 +47,13 @@ def _shape_values(manifold: Manifold, value: Tensor) -> Tensor:
     return (diagonal * manifold._domain.width.to(value).square()).log()
 
 
+def _main_directions(values: Tensor, least: float, room: int = 0) -> tuple[Tensor, Tensor]:
+    """Principal axes `(columns, k)` of centred rows, and their spreads `(k,)` above `least`."""
+    _, spread, directions = torch.linalg.svd(values / math.sqrt(len(values)), full_matrices=False)
+    kept = min(int((spread > least).sum()), max(room, _MOST_SHAPE_FEATURES))
+    return directions[:kept].T, spread[:kept]
+
+
 class Lift(nn.Module):
     """Standardises points. All its numbers are float64 buffers, so large offsets stay exact."""
 
@@ -63,27 +71,34 @@ class Lift(nn.Module):
         self.size = self.projection.shape[1]
 
     @classmethod
-    def fitted(cls, manifold: Manifold, scale: float) -> "Lift":
-        """Features: the chart's, then the main directions of the shape that they do not explain."""
+    def fitted(cls, manifold: Manifold, scale: float, need_chart: bool = True) -> "Lift":
+        """Features: the chart's, then the main directions of the shape that they do not explain.
+
+        Unless `need_chart`, an immersed manifold whose chart may be badly distorted gets the
+        immersion's alone: a coordinate that changes fast over a short distance ruins the residual.
+        """
         x = manifold._domain.spread(4096)
         chart = _chart_features(manifold, x)
         shape = _shape_values(manifold, manifold._function(x))
         mean = torch.cat([chart.mean(0), shape.mean(0)])
         chart, shape = chart - chart.mean(0), shape - shape.mean(0)
-        explained = torch.linalg.solve(chart.T @ chart, chart.T @ shape)
-        _, spread, directions = torch.linalg.svd(shape - chart @ explained, full_matrices=False)
-        spread = spread / math.sqrt(len(x))
-        kept = int((spread > 1e-3 * (scale if manifold.has_immersion else 1)).sum())
-        kept = min(kept, _MOST_SHAPE_FEATURES)
-        directions = directions[:kept].T / (spread[:kept] * spread[0]).sqrt()
-        projection = torch.block_diag(torch.diag(1 / chart.std(0)), directions)
-        projection[: chart.shape[1], chart.shape[1] :] = -explained @ directions
-        stretch = manifold._metric(x[:256]).diagonal(dim1=1, dim2=2).log().mean(0).div(2).exp()
+        diagonal = manifold._metric(x[:256]).diagonal(dim1=1, dim2=2)
+        distorted = manifold.dim > 3 or (diagonal < 1e-2 * diagonal.median(0)[0]).any()
+        least = 1e-3 * (scale if manifold.has_immersion else 1)
+        if manifold.has_immersion and distorted and not need_chart:
+            directions, spread = _main_directions(shape, least, 2 * manifold.dim)
+            projection = pad(directions / spread[0], (0, 0, chart.shape[1], 0))
+        else:
+            explained = torch.linalg.solve(chart.T @ chart, chart.T @ shape)
+            directions, spread = _main_directions(shape - chart @ explained, least)
+            directions = directions / (spread * spread[:1]).sqrt()
+            projection = torch.block_diag(torch.diag(1 / chart.std(0)), directions)
+            projection[: chart.shape[1], chart.shape[1] :] = -explained @ directions
         tensors = {
             "mean": mean,
             "projection": projection,
             "scale": x.new_tensor(scale),
-            "stretch": stretch,
+            "stretch": diagonal.log().mean(0).div(2).exp(),
         }
         return cls(manifold, tensors)
 

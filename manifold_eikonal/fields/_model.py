@@ -30,6 +30,7 @@ class Architecture:
     head_width: int
     head_depth: int
     branches: int
+    creases: int
     fourier_features: int
     fourier_scale: float
     upper_bound: bool
@@ -64,6 +65,7 @@ class DistanceModel(nn.Module):
                 a.head_width,
                 a.head_depth,
                 a.branches,
+                a.creases,
                 a.fourier_features,
                 a.fourier_scale,
             )
@@ -82,7 +84,9 @@ class DistanceModel(nn.Module):
         if isinstance(self.network, SharedEncoder) and not self.architecture.upper_bound:
             bounded = self.lift.manifold.has_immersion
             self.network.output.bias.fill_(math.log(ratio - 1 if bounded else ratio))
-            self.network.output.weight.mul_(0.1)
+            if self.lift.manifold.dim > 3:
+                # A rough start is quickest mended by saturating the softplus, from which there is no return.
+                self.network.output.weight.mul_(0.1)
 
     def start_flat(self) -> None:
         """Begin at the chord itself."""

@@ -64,7 +64,9 @@ def _nudged(manifold: Manifold, paths: Tensor) -> Tensor:
     """Bend paths very slightly, so that none rests on a saddle such as the line over a summit."""
     ticks = torch.linspace(0, 1, paths.shape[1], dtype=paths.dtype, device=paths.device)
     width = manifold._domain.width.to(paths)
-    direction = torch.arange(1, manifold.dim + 1).to(paths).mul(2.4).sin() * width
+    direction = (
+        torch.arange(1, manifold.dim + 1, device=paths.device).to(paths).mul(2.4).sin() * width
+    )
     span = ((paths[:, -1] - paths[:, 0]) / width).abs().amax(-1)[:, None, None]
     bent = paths + 4e-3 * span * (ticks * (1 - ticks))[:, None] * direction
     bent[:, 1:-1] = manifold._domain.clamp(bent[:, 1:-1], for_paths=True)

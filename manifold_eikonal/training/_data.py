@@ -20,7 +20,7 @@ from manifold_eikonal.training._samplers import PairSampler, keyed_generator
 from manifold_eikonal.training._survey import node_cost
 
 # Nominal microseconds of solving that each pair of each training step pays for.
-_ANCHOR_BUDGET = 4.5
+_ANCHOR_BUDGET = 2.7
 _HELD_OUT_BUDGET = 0.6
 _MOST_ANCHOR_ENTRIES = 10**8
 _TRIAL_PAIRS = 64
@@ -127,7 +127,6 @@ class EikonalData(LightningDataModule):
             _HELD_OUT_BUDGET,
             limits,
         )
-        manifold._roadmap = None
         if self.trainer.is_global_zero:
             run.save_samples()
 
@@ -143,8 +142,8 @@ class EikonalData(LightningDataModule):
         if not (loss.anchor or loss.tangent):
             return 0, 0, size
         led = anchors_lead(run.manifold, run.survey)
-        tangents = max(1, size // (16 if led else 4)) if loss.tangent else 0
-        residual = max(1, size // (16 if led else 2)) if loss.residual else 0
+        tangents = max(1, size // (10 if led else 4)) if loss.tangent else 0
+        residual = max(1, size // (32 if led else 2)) if loss.residual else 0
         return size - tangents - residual, tangents, residual
 
     def batches(self, rank: int, world_size: int) -> Iterator[Batch]:

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from manifold_eikonal.fields._model import DistanceModel
+from manifold_eikonal.fields._lift import Lifted
+from manifold_eikonal.fields._model import DistanceModel, Encoded
 from manifold_eikonal.geodesics._polylines import dot, regular_metric
 from manifold_eikonal.training._data import Batch
 from manifold_eikonal.training._settings import LossSettings
@@ -16,8 +17,8 @@ def _huber(error: Tensor, knee: float) -> Tensor:
 
 def _distances(model: DistanceModel, points: Tensor) -> Tensor:
     """`(n,)` for points `(2, n, dim)`, encoded in one pass."""
-    encoded = model.encode(points)
-    return model.between(encoded.take(0), encoded.take(1))
+    lifted, codes = model.encode(points)
+    return model.between(*map(Encoded, map(Lifted, *lifted), codes))
 
 
 def losses(

@@ -14,7 +14,7 @@ from manifold_eikonal.training._data import Batch
 from manifold_eikonal.training._losses import losses
 from manifold_eikonal.training._settings import Settings
 
-_KNEE = 0.02
+_KNEE = 0.008
 
 
 class EikonalModule(LightningModule):

@@ -13,7 +13,7 @@ from manifold_eikonal.geometry._manifold import Manifold
 from manifold_eikonal.training._settings import Settings
 from manifold_eikonal.training._survey import Survey
 
-_ROUGH_STEPS = 7000
+_ROUGH_STEPS = 6000
 
 
 def _choose(section: Any, **choices: Any) -> None:
@@ -39,7 +39,7 @@ def complete(given: Settings, manifold: Manifold, survey: Survey) -> Settings:
     if settings.anchors.count == 0:
         loss.anchor = loss.tangent = 0.0
     led = anchors_lead(manifold, survey) and settings.anchors.count != 0
-    _choose(loss, residual=0.02 if led else 1.0 if settings.anchors.count == 0 else 0.2)
+    _choose(loss, residual=0.004 if led else 1.0 if settings.anchors.count == 0 else 0.2)
     if not (loss.anchor or loss.tangent or loss.residual):
         raise InputError("Nothing is left to train on: give the anchors or the residual a weight.")
     detailed = led and bool(manifold._cells)
@@ -48,6 +48,7 @@ def complete(given: Settings, manifold: Manifold, survey: Survey) -> Settings:
         model,
         width=max(width, 32 * (manifold.dim // 12 + 2)),
         head_width=width,
+        branches=1 if survey.smooth else 4,
         fourier_features=32 if detailed else 16 if led else 0,
         fourier_scale=2.0 if detailed else 0.7,
     )
@@ -56,18 +57,26 @@ def complete(given: Settings, manifold: Manifold, survey: Survey) -> Settings:
         batch_size=2048 if led else 512 if survey.smooth else 1024,
         close_share=0.5,
     )
-    _choose(settings.optimizer, lr=1e-2 if led and model.network == "shared_encoder" else 3e-3)
     _choose(settings.anchors, tolerance=1e-6 if survey.smooth and not manifold._cells else 5e-4)
     steps = (
         200
         if survey.flat
-        else 2500 + 150 * min(manifold.dim, 20)
+        else 2000 + 300 * min(manifold.dim, 10)
         if survey.smooth
         else _ROUGH_STEPS
     )
     # A costly function, such as a decoder, takes its share of the time from the steps.
     _choose(
         settings.trainer, max_steps=int(round(steps / (1 + min(survey.point_cost, 20) / 8), -2))
+    )
+    if survey.flat and model.network == "shared_encoder" and not model.upper_bound:
+        # It starts exact, and an adaptive optimiser would follow the rounding noise away.
+        _choose(settings.optimizer, lr=1e-9)
+    # A longer run is limited by noise rather than by progress, so its rate is lower.
+    brisk = 1e-2 * min(1, 2000 / (settings.trainer.max_steps or 1)) ** (1 / 3)
+    _choose(
+        settings.optimizer,
+        lr=brisk if settings.anchors.count != 0 and model.network == "shared_encoder" else 3e-3,
     )
     if settings.source is not None:
         if len(settings.source) != manifold.dim:
@@ -85,7 +94,10 @@ def build_model(settings: Settings, manifold: Manifold, survey: Survey) -> Dista
     architecture = Architecture(**sizes, single_point=settings.source is not None)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(settings.seed)
-        model = DistanceModel(architecture, Lift.fitted(manifold, survey.scale))
+        model = DistanceModel(
+            architecture,
+            Lift.fitted(manifold, survey.scale, architecture.network == "modified_mlp"),
+        )
     model.network.float()
     model.log_reach.data = model.log_reach.data.float()
     if survey.flat:

@@ -27,8 +27,11 @@ def curvature_samples(
 ) -> Tensor:
     """`(chains * states, dim)` points with density |R|, by parallel Metropolis-Hastings chains."""
     domain = manifold._domain
-    x = domain.uniform(chains, generator)
-    density = manifold.ricci_scalar(x).abs()
+    # Chains start where a larger uniform draw shows curvature: narrow summits are slow to find.
+    candidates = domain.uniform(chains * max(1, burn_in // 2), generator)
+    densities = manifold.ricci_scalar(candidates).abs()
+    first = torch.multinomial(densities + 1e-300, chains, replacement=True, generator=generator)
+    x, density = candidates[first], densities[first]
     kept = []
     for step in range(burn_in + states):
         noise = torch.empty_like(x).normal_(generator=generator)

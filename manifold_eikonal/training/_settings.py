@@ -29,7 +29,8 @@ class ModelSettings:
     depth: int
     head_width: int | None
     head_depth: int
-    branches: int
+    branches: int | None
+    creases: int
     fourier_features: int | None
     fourier_scale: float | None
     upper_bound: bool
@@ -104,7 +105,7 @@ _RANGES: dict[tuple[float, float], str] = {
     "model.loss.tangent model.loss.residual sampler.burn_in optimizer.warmup_steps optimizer.clip_norm",
     (1, math.inf): "sampler.chains optimizer.decay_steps trainer.max_steps trainer.num_nodes "
     "trainer.checkpoint_every_n_steps trainer.log_every_n_steps evaluation.pairs",
-    (1, 4096): "model.width model.head_width model.branches",
+    (1, 4096): "model.width model.head_width model.branches model.creases",
     (1, 64): "model.depth model.head_depth",
     (8, 2**24): "sampler.batch_size",
     (0, 1): "sampler.close_share sampler.curvature_share",

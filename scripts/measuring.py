@@ -1,0 +1,72 @@
+"""Reference tables, errors, timers and result tables for the benchmarks."""
+
+import json
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import manifold_eikonal as me
+from manifold_eikonal._atomic import write_text
+
+REFERENCE = Path(__file__).parent / "reference"
+Result = TypeVar("Result")
+
+
+class Truth(NamedTuple):
+    p: Tensor
+    q: Tensor
+    distance: Tensor
+
+
+def read_truth(path: Path) -> Truth:
+    table = torch.from_numpy(np.loadtxt(path, delimiter=",", skiprows=1))
+    return Truth(table[:, :2], table[:, 2:4], table[:, 4])
+
+
+def timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    return min(timed(work)[1] for _ in range(repeats))
+
+
+def trained(manifold: me.Manifold, overrides: Sequence[str], folder: Path) -> me.DistanceField:
+    """Train into `folder`, or pick up the run that is already there."""
+    if (folder / "checkpoints").exists():
+        return me.fit(manifold, [f"resume='{folder}'"])
+    return me.fit(manifold, overrides, folder)
+
+
+def remembered(file: Path, work: Callable[[], Any]) -> Any:
+    """The JSON result of `work`, kept in `file` so that an interrupted script can go on."""
+    if not file.exists():
+        write_text(file, json.dumps(work(), indent=2))
+    return json.loads(file.read_text())
+
+
+def markdown(rows: Sequence[dict[str, Any]]) -> str:
+    def cell(value: Any) -> str:
+        if not isinstance(value, float):
+            return "" if value is None else str(value)
+        return (
+            f"{value:,.0f}"
+            if abs(value) >= 100
+            else f"{value:.3g}"
+            if abs(value) >= 0.1
+            else f"{value:.1e}"
+        )
+
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([cell(row.get(key)) for key in columns] for row in rows),
+    ]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) + "\n"

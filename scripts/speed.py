@@ -1,0 +1,191 @@
+"""Query speed and memory, as ratios within one run. Run nothing else meanwhile.
+
+python -m scripts.speed MODEL [queries] [kmeans] [memory] [scaling]
+"""
+
+import argparse
+import multiprocessing
+import resource
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import manifold_eikonal as me
+from manifold_eikonal.fields._networks import SharedEncoder
+from manifold_eikonal.training._config import compose_config
+from manifold_eikonal.training._plan import build_model
+from manifold_eikonal.training._train import _started
+from scripts.measuring import REFERENCE, best_seconds, markdown, read_truth, timed
+
+Rows = list[dict[str, Any]]
+_ADAM_STEPS = 100
+_TIMED_ADAM_STEPS = 100
+
+
+def untrained(manifold: me.Manifold, *overrides: str) -> me.DistanceField:
+    """A network's speed does not depend on its weights."""
+    run = _started(compose_config(overrides), {}, manifold, None)
+    return me.DistanceField(build_model(run.settings, manifold, run.survey), None, {})
+
+
+def _rate(work: Callable[[], Tensor]) -> float:
+    return work().numel() / best_seconds(work)
+
+
+def _operations_per_pair(field: me.DistanceField) -> int:
+    """What `cdist` really multiplies: the sum half of the first layer is paid once a point."""
+    network = field._model.network
+    assert isinstance(network, SharedEncoder)
+    sizes = [weight.numel() for weight, _ in network.head.tensors()]
+    return 2 * (sum(sizes) - sizes[0] // 2 + network.output.weight.numel())
+
+
+def queries(model: str) -> Rows:
+    field, paper = me.load(model), untrained(me.Peaks(), "model=paper")
+    x = field.manifold.sample(400_000).float()
+    matrix = _rate(lambda: field.cdist(x[:2048], x[2048:4096]))
+    scattered = _rate(lambda: field.distance(*x.chunk(2)))
+    square = torch.rand(2048, 2048)
+    matmul = 2 * 2048**3 / best_seconds(lambda: square @ square)
+    p, q, true = read_truth(REFERENCE / "peaks.csv")
+    refined, flowed = field.distance(p, q, refine=True), field.geodesic(p, q, refine=False).length
+    figures = {
+        "cdist, million pairs a second": matrix / 1e6,
+        "cdist against the paper's network": matrix
+        / _rate(lambda: paper.cdist(x[:128], x[128:256])),
+        "distance, million pairs a second": scattered / 1e6,
+        "distance against the paper's network": scattered
+        / _rate(lambda: paper.distance(*x[:32768].chunk(2))),
+        "cdist arithmetic against a float32 matmul": matrix * _operations_per_pair(field) / matmul,
+        "refined: relative L2": float((refined - true).norm() / true.norm()),
+        "refined: median relative error": float((refined / true - 1).abs().median()),
+        "flow paths: median relative error": float((flowed / true - 1).abs().median()),
+    }
+    for refine in (False, True):
+        back = me.exp(field.manifold, p[:200], field.log(p[:200], q[:200], refine))
+        figures[f"exp(log), refine={refine}: median miss in the chart"] = float(
+            (back - q[:200]).norm(dim=1).nanmedian()
+        )
+    return [{"measure": name, "value": value} for name, value in figures.items()]
+
+
+def _adam_mean(field: me.DistanceField, start: Tensor, members: Tensor, steps: int) -> Tensor:
+    centre = start.clone().requires_grad_()
+    optimizer = torch.optim.Adam([centre], lr=1e-2)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        torch.autograd.backward(field.distance(centre, members).square().sum())
+        optimizer.step()
+        centre.data.clamp_(-3, 3)
+    return centre.detach()
+
+
+def kmeans(model: str) -> Rows:
+    """The paper's procedure runs in full on our field, for its inertia and its count of steps.
+
+    Its time is that count times the measured cost of a step with a network of the paper's size.
+    """
+    field, paper = me.load(model), untrained(me.Peaks(), "model=paper")
+    x = field.manifold.sample(2500).float()
+    ours, seconds = timed(lambda: me.KMeans(field, 5, random_state=0).fit(x))
+    centres, labels, rounds = x[:5], torch.full((len(x),), -1), 0
+    while not torch.equal(labels, assigned := field.cdist(x, centres).argmin(1)) and rounds < 20:
+        labels, rounds = assigned, rounds + 1
+        centres = torch.stack(
+            [_adam_mean(field, centres[k], x[labels == k], _ADAM_STEPS) for k in range(5)]
+        )
+    steps = _TIMED_ADAM_STEPS // 5
+    sample = timed(
+        lambda: [_adam_mean(paper, centres[k], x[labels == k], steps) for k in range(5)]
+    )[1]
+    theirs = sample * rounds * _ADAM_STEPS / steps
+    inertia = float(field.cdist(x, centres).amin(1).square().sum())
+    return [
+        {
+            "k-means": "KMeans",
+            "seconds": seconds,
+            "inertia": ours.inertia_,
+            "speed-up": theirs / seconds,
+        },
+        {
+            "k-means": f"paper's, {rounds} rounds (time extrapolated)",
+            "seconds": theirs,
+            "inertia": inertia,
+        },
+    ]
+
+
+def _measured(work: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, float, float]:
+    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    result = work(*arguments)
+    grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    return result, time.perf_counter() - start, grown
+
+
+def in_new_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float, float]:
+    """The result of `work`, its seconds, and by how many MB it raised the peak memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_measured, work, arguments).result()
+
+
+def _memory_job(model: str, points: int, starts: int | None) -> None:
+    field = me.load(model)
+    x = field.manifold.sample(points).float()
+    if starts is None:
+        field.cdist(x)
+    else:
+        me.KMeans(field, 5, n_init=starts, max_iter=3, random_state=0).fit(x)
+
+
+def memory(model: str) -> Rows:
+    jobs = {
+        "cdist, 2,000 points (result 15 MB)": (2000, None),
+        "cdist, 20,000 points (result 1,526 MB)": (20000, None),
+        "k-means, 25,000 points, 1 start of 3 rounds": (25000, 1),
+        "k-means, 25,000 points, 4 starts of 3 rounds": (25000, 4),
+        "k-means, 250,000 points, 1 start of 3 rounds": (250000, 1),
+    }
+    measured = {name: in_new_process(_memory_job, model, *job) for name, job in jobs.items()}
+    return [
+        {"job": name, "seconds": seconds, "extra MB": grown}
+        for name, (_, seconds, grown) in measured.items()
+    ]
+
+
+def _scaling_row(dim: int) -> dict[str, Any]:
+    sphere = me.Hypersphere(dim)
+    field, x = untrained(sphere), sphere.sample(200_000).float()
+    fits = [
+        timed(lambda n=n: me.fit(sphere, [f"trainer.max_steps={n}", "anchors.count=0"]))[1]
+        for n in (10, 60)
+    ]  # type: ignore[misc]
+    return {
+        "dimension": dim,
+        "training step, ms": float(np.diff(fits)[0]) / 50 * 1e3,
+        "distance of 10⁴ pairs, µs each": 1e6 / _rate(lambda: field.distance(*x[:20_000].chunk(2))),
+        "of 10⁵ pairs": 1e6 / _rate(lambda: field.distance(*x.chunk(2))),
+        "cdist, µs a pair": 1e6 / _rate(lambda: field.cdist(x[:1024], x[1024:2048])),
+    }
+
+
+def scaling(model: str) -> Rows:
+    return [_scaling_row(dim) for dim in (2, 10, 50)]
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (queries, kmeans, memory, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", help="a default run on peaks")
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        print(markdown(parts[name](arguments.model)), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""Manifolds and short training runs that several test files use."""
+
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import manifold_eikonal as me
+from manifold_eikonal.training._config import compose_config
+from manifold_eikonal.training._plan import build_model
+from manifold_eikonal.training._train import _started
+
+ROOT = Path(__file__).parents[1]
+QUIET = ["trainer.enable_progress_bar=false", "evaluation.figures=false", "evaluation.pairs=128"]
+
+
+def train(manifold, steps, *overrides, run_dir=None):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "This field is poor")
+        return me.fit(manifold, [*QUIET, f"trainer.max_steps={steps}", *overrides], run_dir)
+
+
+def planned(manifold, *overrides):
+    return _started(compose_config(overrides), {}, manifold, None)
+
+
+def untrained(manifold, *overrides):
+    run = planned(manifold, *overrides)
+    return me.DistanceField(build_model(run.settings, manifold, run.survey), run.source, {})
+
+
+def relative_l2(found, true):
+    return float((found - true).norm() / true.norm())
+
+
+def double(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def round_sphere():
+    formulas = ["sin(t)*cos(f)", "sin(t)*sin(f)", "cos(t)"]
+    return me.from_formula(formulas, {"t": [0, "pi"], "f": [0, "2*pi"]}, periodic=["f"])
+
+
+def flat_torus():
+    bounds = {"u": [0, math.tau], "v": [0, math.tau]}
+    return me.from_formula(metric=[[1, 0], [0, 1]], bounds=bounds, periodic=[0, 1])
+
+
+def hills(rows=24, columns=20):
+    x, y = np.meshgrid(np.linspace(0, 3, rows), np.linspace(0, 3, columns), indexing="ij")
+    return np.sin(2 * x) * np.cos(y)
+
+
+def _skewed_metric(x):
+    lean = torch.stack([x[..., 1].sin(), x[..., 2] * x[..., 0], x[..., 0].cos()], -1)
+    return torch.diag_embed(1 + x.square()) + lean[..., None] * lean[..., None, :]
+
+
+def _saddle(x):
+    return torch.cat([x, (x[..., :1] * x[..., 1:]).sin(), x[..., :1] ** 2], -1)
+
+
+EVERY_KIND = {
+    "euclidean": lambda: me.Euclidean(3),
+    "line": lambda: me.Euclidean(1),
+    "sphere": lambda: me.Hypersphere(2),
+    "sphere-4": lambda: me.Hypersphere(4),
+    "hyperbolic": lambda: me.Hyperbolic(3),
+    "peaks": me.Peaks,
+    "mixture": me.GaussianMixture,
+    "torus": me.Torus,
+    "flat-torus": flat_torus,
+    "immersion": lambda: me.from_immersion(_saddle, [[-1, 1], [0, 2]]),
+    "metric": lambda: me.from_metric(_skewed_metric, [[-1, 1]] * 3),
+    "heights": lambda: me.from_heights(hills(), (0.2, 0.3)),
+    "speeds": lambda: me.from_speeds(2 + hills(), (0.2, 0.3)),
+}

@@ -1,0 +1,109 @@
+import csv
+import io
+import json
+import math
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+import manifold_eikonal as me
+from manifold_eikonal.cli._main import main
+from scripts.measuring import REFERENCE
+from tests.spaces import EVERY_KIND, untrained
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "pairs.csv").write_text("name,p0,p1,q0,q1\nfirst,0,0,1,1\nsecond,-3,0,0,0\n")
+    (tmp_path / "points.csv").write_text("x,y,mass\n-2,0,1\n-2,1,1\n2,0,2\n2,1,4\n")
+
+    def command(*words):
+        main(list(map(str, words)))
+        return list(csv.DictReader(io.StringIO(capsys.readouterr().out)))
+
+    return command
+
+
+def test_distance_carries_columns_and_reads_standard_input(run, flat_model):
+    rows = run("distance", flat_model, "pairs.csv", "--refine")
+    assert [(row["name"], float(row["distance"])) for row in rows] == [
+        ("first", pytest.approx(math.sqrt(2))),
+        ("second", 3),
+    ]
+    command = [sys.executable, "-m", "manifold_eikonal", "distance", flat_model.parent, "-"]
+    piped = subprocess.run(command, input=b"0 0 0 2\n", capture_output=True, check=True)
+    assert piped.stdout == b"p0,p1,q0,q1,distance\n0,0,0,2,2.0\n"
+
+
+def test_matrix(run, flat_model):
+    run("matrix", flat_model, "points.csv", "-o", "m.npy")
+    run("matrix", flat_model, "points.csv", "-o", "m.csv")
+    np.testing.assert_allclose(np.load("m.npy")[0], [0, 1, 4, math.sqrt(17)], rtol=1e-6)
+    np.testing.assert_allclose(np.loadtxt("m.csv", delimiter=","), np.load("m.npy"), rtol=1e-6)
+
+
+def test_path_mean_and_cluster(run, flat_model):
+    path = run("path", flat_model, "pairs.csv", "--points", 3)
+    assert [float(row["x"]) for row in path] == pytest.approx([0, 0.5, 1, -3, -1.5, 0])
+    (mean,) = run("mean", flat_model, "points.csv", "--weights", "mass")
+    assert (float(mean["x"]), float(mean["y"])) == pytest.approx((1, 0.625))
+    labels = [
+        row["cluster"]
+        for row in run("cluster", flat_model, "points.csv", "-k", 2, "--centres", "c.csv")
+    ]
+    assert labels[0] == labels[1] != labels[2] == labels[3]
+    assert sorted(np.loadtxt("c.csv", delimiter=",", skiprows=1)[:, 1]) == pytest.approx([-2, 2])
+
+
+def test_evaluate_and_info(run, peaks_run, capsys):
+    (scores,) = run("evaluate", peaks_run, REFERENCE / "peaks.csv")
+    main(["info", str(peaks_run), "--json"])
+    facts = json.loads(capsys.readouterr().out)
+    assert (scores["pairs"], facts["manifold"]) == ("2000", "Peaks")
+    assert 0.5 < float(scores["relative_l2"]) / facts["relative_l2"] < 2
+
+
+@pytest.mark.parametrize("kind", ["distance", "paths", "curvature", "error", "mean", "clusters"])
+def test_plots(run, half_plane_field, kind, tmp_path):
+    half_plane_field.save("model.pt")
+    np.save("x.npy", half_plane_field.manifold.sample(30))
+    run("plot", "model.pt", *["x.npy"] * (kind in ("mean", "clusters")), "--kind", kind)
+    assert imread(tmp_path / f"{kind}.png").std() > 0.05
+
+
+@pytest.mark.parametrize("kind", ["line", "sphere-4", "torus", "speeds"])
+def test_plots_suit_any_manifold(kind, tmp_path):
+    field = untrained(EVERY_KIND[kind]())
+    x = field.manifold.sample(6)
+    for figure in (
+        me.plots.distance_field(field),
+        me.plots.curvature(field.manifold, x),
+        me.plots.paths(field.manifold, x),
+    ):
+        me.plots.save(figure, tmp_path / "figure.png")
+        assert imread(tmp_path / "figure.png").std() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["distance", "MODEL", "far.csv"], "row 2: the point (9, 0) is outside"),
+        (["distance", "MODEL", "missing.csv"], "does not exist"),
+        (["distance", "pairs.csv", "pairs.csv"], "not a readable manifold-eikonal model"),
+        (["distance", "MODEL", "pairs.csv", "-o", "pairs.csv"], "is an input"),
+        (["cluster", "MODEL", "points.csv", "-k", "9"], "only 4 points"),
+        (["plot", "MODEL", "--kind", "mean"], "needs a table"),
+        (["summarize", "."], "holds no runs"),
+    ],
+)
+def test_failures_are_one_message_and_a_status(run, flat_model, capsys, tmp_path, words, message):
+    (tmp_path / "far.csv").write_text("0,0,1,1\n9,0,0,0\n")
+    with pytest.raises(SystemExit, match="2"):
+        run(*[flat_model if word == "MODEL" else word for word in words])
+    printed = capsys.readouterr()
+    assert message in printed.err
+    assert printed.out == ""

@@ -1,0 +1,104 @@
+import json
+import resource
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import manifold_eikonal as me
+from tests.spaces import EVERY_KIND, ROOT, double, train, untrained
+
+STORED = ROOT / "tests/data/format-1"
+EXPECTED = json.loads((STORED / "distances.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore:.*poor")
+@pytest.mark.parametrize("name", EXPECTED)
+def test_stored_models_give_their_stored_distances(name):
+    p, q, distance = map(double, EXPECTED[name])
+    assert_close(me.load(STORED / name).distance(p, q), distance, rtol=1e-6, atol=0)
+
+
+def test_a_stored_run_resumes(tmp_path):
+    folder = shutil.copytree(STORED / "run", tmp_path / "run")
+    metrics = me.fit(me.Hyperbolic(2), [f"resume={folder}"]).metrics
+    assert metrics["finished"]
+    assert metrics["relative_l2"] < 1e-2
+
+
+@pytest.mark.parametrize(
+    "kind", [kind for kind in EVERY_KIND if kind not in ("immersion", "metric")]
+)
+def test_built_ins_formulas_and_grids_are_stored_whole(kind, tmp_path):
+    field = untrained(EVERY_KIND[kind]())
+    field.save(tmp_path / "model.pt")
+    x = field.manifold.sample(5)
+    assert torch.equal(me.load(tmp_path).cdist(x), field.cdist(x))
+
+
+class _Touch:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_files_from_others(flat_model, tmp_path):
+    good, path, mark = (
+        torch.load(flat_model, weights_only=True),
+        tmp_path / "model.pt",
+        tmp_path / "ran",
+    )
+    for content, message in [
+        ({**good, "version": 2}, "version 2.*Upgrade"),
+        ({"weight": torch.ones(2)}, "some other torch file"),
+        ({**good, "metrics": _Touch(mark)}, "more than tensors"),
+        (
+            {**good, "manifold": {**good["manifold"], "recipe": {"kind": "os.system"}}},
+            "unknown kind",
+        ),
+        ({**good, "weights": {}}, "damaged"),
+        ({**good, "architecture": {**good["architecture"], "width": 10**6}}, "damaged"),
+    ]:
+        torch.save(content, path)
+        with pytest.raises(me.InputError, match=message):
+            me.load(path)
+    assert not mark.exists()
+    path.write_bytes(flat_model.read_bytes()[:-100])
+    with pytest.raises(me.InputError, match="truncated"):
+        me.load(path)
+
+
+def test_a_checkpoint_runs_nothing(tmp_path):
+    folder = shutil.copytree(STORED / "run", tmp_path / "run")
+    torch.save({"state_dict": _Touch(tmp_path / "ran")}, folder / "checkpoints/last.ckpt")
+    with pytest.raises(me.InputError, match="more than tensors"):
+        me.fit(me.Hyperbolic(2), [f"resume={folder}"])
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_full_disk_leaves_the_previous_file(flat_field, tmp_path):
+    path = tmp_path / "model.pt"
+    path.write_text("previous")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="previous file is unchanged"):
+            flat_field.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["previous"]
+
+
+def test_a_finished_run_is_not_overwritten(tmp_path):
+    train(me.Euclidean(1), 2, run_dir=tmp_path)
+    before = {file: file.read_bytes() for file in tmp_path.rglob("*.*")}
+    with pytest.raises(me.InputError, match="never overwritten"):
+        train(me.Euclidean(1), 2, run_dir=tmp_path)
+    with pytest.raises(me.InputError, match="seed cannot change"):
+        me.fit(me.Euclidean(1), [f"resume={tmp_path}", "seed=1"])
+    assert me.fit(me.Euclidean(1), [f"resume={tmp_path}"]).metrics["steps"] == 2
+    assert before == {file: file.read_bytes() for file in tmp_path.rglob("*.*")}

@@ -1,0 +1,97 @@
+import csv
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import manifold_eikonal as me
+from manifold_eikonal.io._tables import read_table, write_table
+
+pytestmark = pytest.mark.filterwarnings("ignore::manifold_eikonal.DataWarning")
+XY = [["x", "y"]]
+VALUES = [[0.5, -1.25], [2, 0.001]]
+
+
+def _read(tmp_path, content, **options):
+    path = tmp_path / "table"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(path, XY, **options)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0.5,-1.25\n2,1e-3",
+        "X;Y\r\n0,5;-1,25\r\n;\r\n2;0,001\r\n",
+        "Survey of 2024\n\nname\ty (m)\tx (m)\nNew York\t-1.25\t0.5\nb\t0.001\t2\n",
+        "# x y\n  0.5   -1.25\n2 0.001\n",
+        "0,5 -1,25\n2,0 0,001\n",
+        'x,y\n"0,5","−1,25"\n2,"0,001"\n',
+        ",a,b\n0,0.5,-1.25\n1,2,0.001\n",
+        "sep=;\nx;y;z\n0.5;-1.25;7\n2;0.001;8\n",
+        "x,y\n0.5,-1.25\n2,0.001\n".encode("utf-16"),
+        "x,y\n0.5,-1.25\n2,0.001\n".encode("utf-16-le"),
+        "x,y\n0.5,-1.25\n2,0.001\n".encode("utf-8-sig"),
+        "é,0.5,-1.25\nü,2,0.001\n".encode("cp1252"),
+    ],
+)
+def test_every_spelling_gives_the_clean_values(tmp_path, content):
+    assert _read(tmp_path, content).values.tolist() == VALUES
+
+
+def test_workbooks_and_arrays(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["Title"], [], ["x", "y"], *VALUES):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    np.save(tmp_path / "a.npy", VALUES)
+    for file in tmp_path.iterdir():
+        assert read_table(file, XY).values.tolist() == VALUES
+
+
+@given(
+    st.lists(
+        st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 2), min_size=1, max_size=5
+    ),
+    st.sampled_from(",;\t "),
+    st.booleans(),
+)
+def test_any_numbers_come_back(tmp_path_factory, rows, delimiter, header):
+    lines = [("x", "y")] * header + rows
+    content = "\n".join(delimiter.join(map(str, line)) for line in lines)
+    assert _read(tmp_path_factory.mktemp("table"), content).values.tolist() == [
+        list(row) for row in rows
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y\n1,2\n\n3,oops\n", r"row 4, column 2 \(y\): 'oops'"),
+        ("1,oops\n3,4\n5,6\n", "row 1, column 2"),
+        ("x,y\n,2\n3,4\n", "row 2, column 1.*empty"),
+        ("x,y\nnan,nan\n3,4\n", "row 2"),
+        ("x,y\n1,2\n3,4,5\n", "row 3.*3 cells"),
+        ("x;y\n1,234;2\n", "decimals or thousands"),
+        ("1,2,3\n4,5,6\n", r"\(2, 3\).*\(2, 2\).*chart"),
+        ('x,y,n\n1,2,"a\n3,4,b\n', "row 2.*not closed"),
+        ("\n\n", "empty"),
+        (bytes(range(256)), "not a table"),
+    ],
+)
+def test_faults_are_located(tmp_path, content, message):
+    with pytest.raises(me.InputError, match=message):
+        _read(tmp_path, content)
+
+
+def test_options_settle_ambiguity(tmp_path):
+    assert _read(tmp_path, "x;y\n1,234;2\n", decimal=",").values.tolist() == [[1.234, 2]]
+    assert _read(tmp_path, "a,b,c\n1,2,3\n", columns=["C", "1"]).values.tolist() == [[3, 1]]
+
+
+def test_text_stays_text_in_a_spreadsheet(tmp_path):
+    write_table(tmp_path / "out.csv", ["=h", "n"], [["=1+1", "-2.5"], ["@x", "a,b"]])
+    with (tmp_path / "out.csv").open() as file:
+        assert list(csv.reader(file)) == [["'=h", "n"], ["'=1+1", "-2.5"], ["'@x", "a,b"]]

@@ -1,0 +1,193 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.testing import assert_close
+
+import manifold_eikonal as me
+from manifold_eikonal.fields._layers import dense
+from manifold_eikonal.training._anchors import draw_pairs, solve_anchors
+from manifold_eikonal.training._config import (
+    compose_config,
+    config_folder,
+    manifold_of,
+    settings_of,
+)
+from manifold_eikonal.training._data import EikonalData
+from manifold_eikonal.training._module import EikonalModule
+from manifold_eikonal.training._plan import build_model
+from manifold_eikonal.training._samplers import PairSampler, curvature_samples, keyed_generator
+from tests.spaces import QUIET, planned, relative_l2, train
+
+CONFIGS = [f"{file.parent.name}={file.stem}" for file in sorted(config_folder().glob("*/*.yaml"))]
+NEEDS = {
+    "manifold=formula": ["manifold.immersion=[u,v,'u*v']", "manifold.bounds={u:[0,1],v:[0,pi]}"],
+    "manifold=immersion": ["manifold.function=torch.sinh", "manifold.bounds=[[0,1]]"],
+    "manifold=metric": ["manifold.function=torch.diag_embed", "manifold.bounds=[[1,2]]"],
+}
+
+
+@pytest.mark.parametrize("choice", CONFIGS)
+def test_every_config_composes(choice):
+    config = compose_config([choice, *NEEDS.get(choice, [])])
+    if choice == "manifold=speed":
+        with pytest.raises(me.InputError, match=r"manifold\.path has no value"):
+            manifold_of(config)
+    else:
+        assert settings_of(config).seed == 0
+        assert manifold_of(config).dim in (1, 2)
+
+
+def test_paper_experiment_has_the_papers_settings():
+    run = planned(me.Peaks(), "experiment=paper_peaks")
+    settings = run.settings
+    assert (settings.model.width, settings.model.depth, run.batch_size, run.max_steps) == (
+        256,
+        8,
+        2**14,
+        200_000,
+    )
+    assert (settings.anchors.count, settings.sampler.curvature_share, settings.optimizer.name) == (
+        0,
+        0.5,
+        "adam",
+    )
+    module = EikonalModule(build_model(settings, run.manifold, run.survey), settings)
+    assert module._schedule(4000) == pytest.approx(0.81)
+
+
+def test_a_short_run_on_peaks_is_right_and_knows_its_error(peaks_run, peaks_field, peaks_truth):
+    error = relative_l2(peaks_field.distance(peaks_truth.p, peaks_truth.q), peaks_truth.distance)
+    assert error < 1e-2
+    assert 0.5 < json.loads((peaks_run / "metrics.json").read_text())["relative_l2"] / error < 2
+    assert (peaks_run / "checkpoints/last.ckpt").is_file()
+    assert (peaks_run / "figures/distance.png").is_file()
+    tags = EventAccumulator(str(peaks_run)).Reload().Tags()
+    assert {"loss/total", "learning_rate", "relative_l2"} <= set(tags["scalars"])
+    assert tags["images"]
+
+
+def test_flat_space_and_many_dimensions_need_no_anchors():
+    flat, curved = train(me.Euclidean(20), 20).metrics, train(me.Hyperbolic(6), 300).metrics
+    assert flat["anchors"] == curved["anchors"] == 0
+    assert flat["relative_l2"] < 1e-5
+    assert curved["relative_l2"] < 1e-2
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [[], ["source=[1.5,1.5]", "sampler=curvature", "sampler.chains=32"], ["model=paper_bounded"]],
+)
+def test_paper_recipe_beats_the_chord(extra):
+    small = ["model.width=32", "model.depth=2", "sampler.batch_size=128", "optimizer.lr=1e-2"]
+    field = train(me.Hypersphere(2), 800, "model=paper", "optimizer=adam", *small, *extra)
+    assert field.metrics["relative_l2"] < 1.5e-2
+
+
+def test_the_closed_form_never_reaches_training():
+    honest, misled = me.Hypersphere(2), me.Hypersphere(2)
+    misled._exact_distance = lambda p, q: 2 * honest.exact_distance(p, q)
+    p, q = honest.sample(20).chunk(2)
+    first, second = (train(m, 5, "anchors.count=64") for m in (honest, misled))
+    assert torch.equal(first.distance(p, q), second.distance(p, q))
+    assert second.metrics["relative_l2"] > 0.4
+
+
+def test_anchor_pairs_hold_true_distances_and_gradients():
+    run = planned(me.Hyperbolic(2))
+    nodes, _ = solve_anchors(run.manifold, run.survey, *run.manifold.sample(64).chunk(2), 1e-6)
+    pairs = draw_pairs(
+        nodes, run.manifold, run.survey.scale, 200, False, keyed_generator(0, "test")
+    )
+    p, q = pairs.p.clone().requires_grad_(), pairs.q.clone().requires_grad_()
+    true = run.manifold._exact_distance(p, q)
+    assert_close(pairs.distance, true.detach(), rtol=0, atol=2e-5)
+    assert_close(
+        (pairs.p_covector, pairs.q_covector),
+        torch.autograd.grad(true.sum(), (p, q)),
+        rtol=0,
+        atol=5e-3,
+    )
+
+
+def test_curvature_samples_follow_the_curvature(peaks):
+    samples = curvature_samples(peaks, 2000, 30, 0.1, 200, keyed_generator(0, "test"))
+    assert samples.abs().max() <= 3
+    found = np.histogram2d(*samples.T.numpy(), 6, [[-3, 3]] * 2)[0] / len(samples)
+    ticks = torch.linspace(-2.99, 2.99, 300).double()
+    density = (
+        peaks.ricci_scalar(torch.cartesian_prod(ticks, ticks)).abs().view(6, 50, 6, 50).sum((1, 3))
+    )
+    expected = (density / density.sum()).numpy()
+    assert np.abs(found - expected).sum() / 2 < 0.06 < np.abs(1 / 36 - expected).sum() / 10
+
+
+def test_curvature_sampler_survives_zero_curvature():
+    run = planned(me.Euclidean(2), "sampler=curvature", "sampler.burn_in=5")
+    p, _ = PairSampler(run.manifold, run.settings.sampler, None, 0, 0).pairs(
+        4000, 0, keyed_generator(0, "test")
+    )
+    assert_close(p.var(0), torch.full((2,), 3.0).double(), rtol=0.1, atol=0)
+
+
+def test_batches_differ_by_rank_and_step_and_repeat_otherwise():
+    run = planned(me.Euclidean(2))
+    run.anchors = torch.zeros(0, 2, 5)
+    zero, again, one = (EikonalData(run).batches(rank, 2) for rank in (0, 0, 1))
+    first = next(zero).q
+    assert len(first) == run.batch_size // 2
+    assert torch.equal(first, next(again).q)
+    assert not torch.equal(first, next(one).q)
+    assert not torch.equal(first, next(zero).q)
+
+
+def test_fused_layers_have_right_first_and_second_derivatives():
+    torch.manual_seed(0)
+    layer, x = torch.nn.Linear(64, 64), torch.randn(2000, 64, requires_grad=True)
+
+    def slopes(y):
+        (first,) = torch.autograd.grad(y.mean(1).sum(), x, create_graph=True)
+        return torch.autograd.grad(
+            y.square().mean() + first.square().sum(), [x, *layer.parameters()]
+        )
+
+    assert_close(
+        slopes(dense(x, layer.weight, layer.bias)), slopes(torch.nn.functional.gelu(layer(x)))
+    )
+
+
+def test_a_poor_field_warns_when_made_and_when_loaded(tmp_path):
+    with pytest.warns(me.AccuracyWarning, match="poor"):
+        me.fit(
+            me.Hypersphere(2),
+            [*QUIET, "trainer.max_steps=2", "trainer.precision=64-true"],
+            tmp_path,
+        )
+    with pytest.warns(me.AccuracyWarning, match="poor"):
+        me.load(tmp_path)
+
+
+def test_a_diverging_run_stops_and_keeps_a_good_state(tmp_path):
+    with pytest.raises(me.TrainingError, match=r"not finite at step.*optimizer\.lr"):
+        train(me.Hyperbolic(2), 50, "anchors.count=0", "optimizer.lr=1e6", run_dir=tmp_path)
+    with pytest.warns(me.AccuracyWarning, match="poor"):
+        assert me.load(tmp_path).distance([0, 1], [1, 1]).isfinite()
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("model=nope", "Unknown model 'nope'.*paper"),
+        ("trainer.max_step=1", "max_step"),
+        ("trainer.max_steps=many", "max_steps"),
+        ("trainer.max_steps=0", "at least 1"),
+        ("trainer.precision=bf16-mixed", "spoil the derivatives"),
+        ("source=[9,9]", "outside"),
+        ("trainer=ddp_cpu", "torchrun"),
+    ],
+)
+def test_bad_settings_are_named(override, message):
+    with pytest.raises(me.InputError, match=message):
+        me.fit(me.Euclidean(2), [override])

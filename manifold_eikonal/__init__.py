@@ -64,7 +64,7 @@ __all__ = [
     "shortest_path",
 ]
 
-# Imported on first use, so that a query loads none of Lightning, Hydra, matplotlib and scikit-learn.
+# Imported on first use, so that a query loads no Lightning, Hydra, matplotlib or scikit-learn.
 _ON_FIRST_USE = {
     "FrechetMean": "statistics._centres",
     "GeometricMedian": "statistics._centres",

@@ -29,7 +29,7 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(draft, target)
+        draft.replace(target)
     except OSError as error:
         kept = " The previous file is unchanged." if target.is_file() else ""
         raise OSError(

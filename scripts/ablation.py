@@ -5,6 +5,7 @@ python -m scripts.ablation [--seconds 30]
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def _run(overrides: list[str], steps: int, samples: tuple[Tensor | None, Tensor 
 def _row(name: str, seconds: float, samples: tuple[Tensor | None, Tensor | None]) -> dict[str, Any]:
     """Two short runs give the time of a step, so that the schedule can end on time."""
     probes = [_run(VARIANTS[name], steps, samples) for steps in (5, 45)]
-    short, long = (timed(lambda run=run: _optimise(run))[1] for run in probes)  # type: ignore[misc]
+    short, long = (timed(partial(_optimise, run))[1] for run in probes)
     run = _run(VARIANTS[name], int((seconds - short) * 40 / (long - short)), samples)
     field, spent = timed(lambda: _optimise(run))
     p, q, true = read_truth(REFERENCE / "peaks.csv")
@@ -74,8 +75,8 @@ def main() -> None:
     rows = [
         remembered(
             arguments.output / f"{name}.json",
-            lambda name=name: _row(name, arguments.seconds, (shared.anchors, shared.held_out)),
-        )  # type: ignore[misc]
+            partial(_row, name, arguments.seconds, (shared.anchors, shared.held_out)),
+        )
         for name in VARIANTS
     ]
     print(markdown(rows))

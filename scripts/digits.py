@@ -62,13 +62,15 @@ def main() -> None:
     true = me.shortest_path(manifold, p, q, starts=4, tolerance=1e-4).length
     error = (field.distance(p, q) - true).norm() / true.norm()
     print(
-        f"Relative L2 error: {field.metrics['relative_l2']:.1e} over the box, {error:.1e} between digits"
+        f"Relative L2 error: {field.metrics['relative_l2']:.1e} over the box, "
+        f"{error:.1e} between digits"
     )
     clusters = me.KMeans(field, 10, n_init=3, random_state=0).fit(codes)
     straight = KMeans(10, n_init=3, random_state=0).fit(codes)
     scores = [adjusted_rand_score(digits, found.labels_) for found in (clusters, straight)]
     print(
-        f"Adjusted Rand index with the true digits: {scores[0]:.2f} geodesic, {scores[1]:.2f} Euclidean"
+        f"Adjusted Rand index with the true digits: "
+        f"{scores[0]:.2f} geodesic, {scores[1]:.2f} Euclidean"
     )
     me.plots.save(
         picture(manifold, codes, clusters, field.geodesic(codes[:5], codes[5:10])),

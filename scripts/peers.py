@@ -61,8 +61,8 @@ def _ours(run: str, table: Path, measure: str, refine: bool) -> Row:
     if not refine:
         x = field.manifold.sample(2 * 10**6).float()
         works: list[Callable[[], Tensor]] = [
-            lambda: field.distance(*x[:2000].chunk(2)),
-            lambda: field.distance(*x.chunk(2)),
+            lambda: field.distance(x[:2000:2], x[1:2000:2]),
+            lambda: field.distance(x[::2], x[1::2]),
             lambda: field.cdist(x[:2500]),
         ]
         row |= {load: timed(work)[1] for load, work in zip(WORKLOADS, works, strict=True)}

@@ -9,6 +9,7 @@ import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from scripts.measuring import REFERENCE, best_seconds, markdown, read_truth, tim
 
 Rows = list[dict[str, Any]]
 _ADAM_STEPS = 100
-_TIMED_ADAM_STEPS = 100
+_TIMED_ADAM_STEPS = 10
 
 
 def untrained(manifold: me.Manifold, *overrides: str) -> me.DistanceField:
@@ -49,7 +50,7 @@ def queries(model: str) -> Rows:
     field, paper = me.load(model), untrained(me.Peaks(), "model=paper")
     x = field.manifold.sample(400_000).float()
     matrix = _rate(lambda: field.cdist(x[:2048], x[2048:4096]))
-    scattered = _rate(lambda: field.distance(*x.chunk(2)))
+    scattered = _rate(lambda: field.distance(x[::2], x[1::2]))
     square = torch.rand(2048, 2048)
     matmul = 2 * 2048**3 / best_seconds(lambda: square @ square)
     p, q, true = read_truth(REFERENCE / "peaks.csv")
@@ -60,7 +61,7 @@ def queries(model: str) -> Rows:
         / _rate(lambda: paper.cdist(x[:128], x[128:256])),
         "distance, million pairs a second": scattered / 1e6,
         "distance against the paper's network": scattered
-        / _rate(lambda: paper.distance(*x[:32768].chunk(2))),
+        / _rate(lambda: paper.distance(x[:32768:2], x[1:32768:2])),
         "cdist arithmetic against a float32 matmul": matrix * _operations_per_pair(field) / matmul,
         "refined: relative L2": float((refined - true).norm() / true.norm()),
         "refined: median relative error": float((refined / true - 1).abs().median()),
@@ -99,7 +100,7 @@ def kmeans(model: str) -> Rows:
         centres = torch.stack(
             [_adam_mean(field, centres[k], x[labels == k], _ADAM_STEPS) for k in range(5)]
         )
-    steps = _TIMED_ADAM_STEPS // 5
+    steps = _TIMED_ADAM_STEPS
     sample = timed(
         lambda: [_adam_mean(paper, centres[k], x[labels == k], steps) for k in range(5)]
     )[1]
@@ -161,14 +162,15 @@ def _scaling_row(dim: int) -> dict[str, Any]:
     sphere = me.Hypersphere(dim)
     field, x = untrained(sphere), sphere.sample(200_000).float()
     fits = [
-        timed(lambda n=n: me.fit(sphere, [f"trainer.max_steps={n}", "anchors.count=0"]))[1]
+        timed(partial(me.fit, sphere, [f"trainer.max_steps={n}", "anchors.count=0"]))[1]
         for n in (10, 60)
-    ]  # type: ignore[misc]
+    ]
     return {
         "dimension": dim,
         "training step, ms": float(np.diff(fits)[0]) / 50 * 1e3,
-        "distance of 10⁴ pairs, µs each": 1e6 / _rate(lambda: field.distance(*x[:20_000].chunk(2))),
-        "of 10⁵ pairs": 1e6 / _rate(lambda: field.distance(*x.chunk(2))),
+        "distance of 10⁴ pairs, µs each": 1e6
+        / _rate(lambda: field.distance(x[:20_000:2], x[1:20_000:2])),
+        "of 10⁵ pairs": 1e6 / _rate(lambda: field.distance(x[::2], x[1::2])),
         "cdist, µs a pair": 1e6 / _rate(lambda: field.cdist(x[:1024], x[1024:2048])),
     }
 

@@ -48,6 +48,7 @@ def test_shapes_and_types(peaks_field):
     matrix = peaks_field.cdist(x.float())
     assert torch.equal(matrix, matrix.T)
     assert (matrix.diagonal() == 0).all()
+    assert (peaks_field.cdist(x[3:40].float(), x.float()).diagonal(3) == 0).all()
     assert_close(
         matrix[::50].double(), peaks_field.distance(x[::50, None], x), rtol=1e-4, atol=1e-5
     )

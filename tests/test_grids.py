@@ -115,11 +115,18 @@ def test_georeferenced_files_are_north_up_with_centred_pixels(tmp_path, name, dr
     assert float(terrain.immerse([500075, 4000105])[2]) == pytest.approx(values[1, 2])
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_ascii_grids_saved_on_windows(tmp_path, encoding):
+    text = "ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 10\n1 2\n3 4\n"
+    (tmp_path / "a.asc").write_text(text, encoding)
+    assert me.from_heights(tmp_path / "a.asc").immerse([15, 15])[2] == pytest.approx(2)
+
+
 def test_degrees_give_metres(tmp_path):
     path = _write_raster(
         tmp_path / "a.tif", np.ones((12, 12)), Affine(0.1, 0, 10, 0, -0.1, 60.6), "EPSG:4326"
     )
-    # At 60° north, a degree of WGS 84 is 55,800 m along the parallel and 111,412 m along the meridian.
+    # At 60° north, a degree of WGS 84 is 55,800 m eastward and 111,412 m northward.
     for manifold in (me.from_heights(path), me.from_speeds(path)):
         assert_close(
             manifold.metric([10.5, 60]).diagonal().sqrt(),

@@ -4,6 +4,6 @@ model:
   head_width: 128
   head_depth: 3
 sampler:
-  batch_size: 3072
+  batch_size: 2560
 trainer:
-  max_steps: 25000
+  max_steps: 15000

@@ -1,10 +1,10 @@
 """The model and the points that a query command is given."""
 
 import importlib
-import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ def open_field(arguments: Namespace) -> DistanceField:
     manifold = None
     if arguments.manifold:
         module, _, name = arguments.manifold.partition(":")
-        sys.path.append(os.getcwd())
+        sys.path.append(str(Path.cwd()))
         try:
             manifold = getattr(importlib.import_module(module), name)
         except (ImportError, AttributeError, ValueError) as error:
@@ -69,8 +69,9 @@ def _inside(table: Table, manifold: Manifold, points: Tensor) -> Tensor:
     if len(beyond):
         index = int(beyond[0])
         raise InputError(
-            f"{table.name}, row {table.rows[index].number}: the point {show_point(points[index])} is "
-            f"outside the model's bounds {show_box(manifold.bounds)}. Correct or remove that row."
+            f"{table.name}, row {table.rows[index].number}: the point {show_point(points[index])} "
+            f"is outside the model's bounds {show_box(manifold.bounds)}. "
+            "Correct or remove that row."
         )
     return points
 

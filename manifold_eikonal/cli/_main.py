@@ -99,7 +99,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="manifold-eikonal",
         description="Learn the geodesic distance of a manifold, then query it.",
-        epilog="examples:\n  manifold-eikonal train manifold=peaks\n  manifold-eikonal distance outputs/<run> pairs.csv",
+        epilog="examples:\n  manifold-eikonal train manifold=peaks\n"
+        "  manifold-eikonal distance outputs/<run> pairs.csv",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=__version__)

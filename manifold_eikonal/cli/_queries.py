@@ -56,9 +56,7 @@ def matrix(arguments: Namespace) -> None:
     field = open_field(arguments)
     a = read_points(arguments, field.manifold, arguments.table)[1]
     b = a if arguments.other is None else read_points(arguments, field.manifold, arguments.other)[1]
-    domain = field.manifold._domain
-    # Float32 is twice as fast, and as good unless the coordinates have a large offset.
-    if (domain.bounds.abs().amax(1) <= 4 * domain.width).all():
+    if field.manifold._domain.suits_float32:
         a, b = a.float(), b.float()
     field.cdist(a[:1], b[:1])
     binary = Path(arguments.output or "").suffix.lower() == ".npy"

@@ -36,7 +36,7 @@ def _read_job(folder: Path) -> dict[str, Any]:
 
 
 def _chart(jobs: list[dict[str, Any]], varied: list[str]) -> Figure:
-    """Error against one varied setting, with a line for each choice of the others and seeds averaged."""
+    """Error, averaged over seeds, against one setting; a line for each choice of the others."""
     keys = [key for key in varied if key != "seed"] or varied or ["job"]
     numeric = [key for key in keys if all(is_number(job["overrides"].get(key, "")) for job in jobs)]
     across = (numeric or keys)[-1]

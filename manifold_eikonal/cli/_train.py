@@ -51,7 +51,7 @@ def _job(command: list[str], config: DictConfig) -> float:
     # Lightning starts further ranks by running this again.
     sys.argv = command
     # Lets a _target_ name a module in the working folder, as it can with python train.py.
-    sys.path.append(os.getcwd())
+    sys.path.append(str(Path.cwd()))
     runtime = HydraConfig.get()
     folder, overrides = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
     if runtime.mode == RunMode.MULTIRUN:

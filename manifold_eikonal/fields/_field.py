@@ -69,10 +69,9 @@ class DistanceField:
         domain = self.manifold._domain
         first, second = domain.points(p, names[0]), domain.points(q, names[1])
         # A list has no precision of its own, so it takes the other argument's if that can hold it.
-        if isinstance(p, list | tuple) != isinstance(q, list | tuple):
-            if (domain.bounds.abs().amax(1) <= 4 * domain.width).all():
-                dtype = second.dtype if isinstance(p, list | tuple) else first.dtype
-                first, second = first.to(dtype), second.to(dtype)
+        if isinstance(p, list | tuple) != isinstance(q, list | tuple) and domain.suits_float32:
+            dtype = second.dtype if isinstance(p, list | tuple) else first.dtype
+            first, second = first.to(dtype), second.to(dtype)
         if self.source is not None:
             rounding = 1e-6 * domain.width + torch.finfo(first.dtype).eps * self.source.abs()
             offset = domain.difference(self.source.to(first), first).abs()
@@ -97,9 +96,7 @@ class DistanceField:
         p, q = self._pair(p, q)
         shape, (start, stop) = flat_batch(p, q)
         model = self._model_for(start)
-        chunks = zip(
-            start.split(PAIRS_PER_CHUNK // 2), stop.split(PAIRS_PER_CHUNK // 2), strict=True
-        )
+        chunks = zip(start.split(PAIRS_PER_CHUNK), stop.split(PAIRS_PER_CHUNK), strict=True)
         # Written into one tensor: small results kept between large temporaries fragment the heap.
         distances, first = start.new_empty(len(start)), 0
         for a, b in chunks:
@@ -178,7 +175,7 @@ class DistanceField:
         return paths, covectors
 
     def _gradient(self, fixed: Tensor, moving: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For `(n, dim)` points: d, its gradient `(n, dim)` at `moving`, and that gradient's norm."""
+        """For `(n, dim)` points: d, its gradient `(n, dim)` at `moving`, and its norm."""
         model = self._model_for(moving)
         parts = []
         for other, x in zip(
@@ -192,7 +189,7 @@ class DistanceField:
 
     @exact_derivatives
     def flow(self, p: ArrayLike, q: ArrayLike) -> Tensor:
-        """`(..., dim)`: the gradient of d(p, ·) at `q`, a nearly unit vector pointing away from `p`."""
+        """`(..., dim)`: the gradient of d(p, ·) at `q`, a nearly unit vector away from `p`."""
         shape, (p, q) = flat_batch(*self._pair(p, q))
         return self._gradient(p, q)[1].reshape(*shape, self.manifold.dim)
 

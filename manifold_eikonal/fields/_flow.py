@@ -24,7 +24,7 @@ _ASTRAY = 0.03
 _DOUBTFUL = 2e-3
 
 
-def trace(model: DistanceModel, p: Tensor, q: Tensor, segments: int) -> tuple[Tensor, Tensor]:
+def trace(model: DistanceModel, p: Tensor, q: Tensor, segments: int = 32) -> tuple[Tensor, Tensor]:
     """Paths `(n, segments + 1, dim)` from p to q, found by descending from q, and d(p, q).
 
     The speed is the remaining distance over the remaining time, so errors do not pile up.
@@ -69,13 +69,14 @@ def refined_paths(model: DistanceModel, p: Tensor, q: Tensor, segments: int) -> 
     """Flow paths shortened to geodesics. Doubtful ones are tried again by other routes."""
     manifold = model.lift.manifold
     effort = Effort(max(1e-5, careful_effort(manifold).tolerance))
-    routes, distance = trace(model, p, q, 32)
+    routes, distance = trace(model, p, q)
     best = shorten(manifold, routes, effort, segments)
     rows = (~(best.length <= distance * (1 + _DOUBTFUL))).nonzero()[:, 0]
     if len(rows) and not model.architecture.single_point:
-        back = trace(model, q[rows], p[rows], 32)[0].flip(1)
+        back = trace(model, q[rows], p[rows])[0].flip(1)
         _keep_shorter(best, rows, shorten(manifold, back, effort, segments))
-    rows = (~best.converged | ~(best.length <= distance * (1 + _ASTRAY))).nonzero()[:, 0]
+    plausible = best.length <= distance + _ASTRAY * distance.clamp_min(float(model.lift.scale))
+    rows = (~(best.converged & plausible)).nonzero()[:, 0]
     if len(rows):
         _keep_shorter(
             best, rows, solve(manifold, p[rows], q[rows], effort, CAREFUL_STARTS, segments)

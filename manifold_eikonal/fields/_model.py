@@ -85,7 +85,7 @@ class DistanceModel(nn.Module):
             bounded = self.lift.manifold.has_immersion
             self.network.output.bias.fill_(math.log(ratio - 1 if bounded else ratio))
             if self.lift.manifold.dim > 3:
-                # A rough start is quickest mended by saturating the softplus, from which there is no return.
+                # A rough start would be mended by saturating the softplus, for good.
                 self.network.output.weight.mul_(0.1)
 
     def start_flat(self) -> None:
@@ -100,7 +100,9 @@ class DistanceModel(nn.Module):
 
     def between(self, a: Encoded, b: Encoded) -> Tensor:
         """`(...)` distances, in the manifold's own units."""
-        return self._bounded(a.lifted, b.lifted, self.network(a.code, b.code))
+        distance = self._bounded(a.lifted, b.lifted, self.network(a.code, b.code))
+        # One point can be lifted with different rounding in different places of a batch.
+        return distance.masked_fill((a.lifted.x == b.lifted.x).all(-1), 0)
 
     def forward(self, p: Tensor, q: Tensor) -> Tensor:
         return self.between(self.encode(p), self.encode(q))
@@ -109,12 +111,14 @@ class DistanceModel(nn.Module):
         """`(n, m)` distances. Memory is proportional to the result."""
         output = self.network.all_pairs(a.code, b.code, PAIRS_PER_CHUNK)
         first, second = a.lifted.take((slice(None), None)), b.lifted
-        if self.lift.manifold.has_immersion and not self.architecture.upper_bound:
-            chord = torch.cdist(
-                a.lifted.position, second.position, compute_mode="donot_use_mm_for_euclid_dist"
-            )
-            return self._bounded(first, second, output, chord)
-        return self._bounded(first, second, output)
+        chord = None
+        if self.lift.manifold.has_immersion:
+            exactly = "donot_use_mm_for_euclid_dist"
+            chord = torch.cdist(a.lifted.position, second.position, compute_mode=exactly)
+        distance = self._bounded(first, second, output, chord)
+        if torch.isin(first.x[:, 0, 0], second.x[:, 0]).any():
+            return distance.masked_fill((first.x == second.x).all(-1), 0)
+        return distance
 
     def _bounded(self, a: Lifted, b: Lifted, output: Tensor, chord: Tensor | None = None) -> Tensor:
         immersed, scale = self.lift.manifold.has_immersion, self.lift.scale.to(output)

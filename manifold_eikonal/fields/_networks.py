@@ -1,5 +1,6 @@
 """The two networks. Each encodes points, then maps two codes to one symmetric number."""
 
+import functools
 import itertools
 
 import torch
@@ -51,15 +52,23 @@ class SharedEncoder(nn.Module):
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         """`(...)` for codes that broadcast."""
-        return self._finish(dense(torch.cat([a + b, a * b], -1), *next(self.head.tensors())))
+        if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
+            both = torch.cat([a + b, a * b], -1)
+        else:
+            both = a.new_empty(*torch.broadcast_shapes(a.shape, b.shape)[:-1], 2, a.shape[-1])
+            torch.add(a, b, out=both[..., 0, :])
+            torch.mul(a, b, out=both[..., 1, :])
+            both = both.flatten(-2)
+        return self._finish(dense(both, *next(self.head.tensors())))
 
     def _finish(self, hidden: Tensor) -> Tensor:
         shape, hidden = hidden.shape[:-1], hidden.reshape(-1, hidden.shape[-1])
         for layer in itertools.islice(self.head.tensors(), 1, None):
             hidden = dense(hidden, *layer)
-        # Branches first: a minimum down long rows is far faster than along short ones.
-        outputs = torch.addmm(self.output.bias[:, None], self.output.weight, hidden.T)
-        return outputs.unflatten(0, (self._branches, -1)).amin(0).mean(0).reshape(shape)
+        outputs = dense(hidden, self.output.weight, self.output.bias, activate=False)
+        # Pairwise minima and a product: reductions along short axes are several times slower.
+        least = functools.reduce(torch.minimum, outputs.chunk(self._branches, -1))
+        return (least @ least.new_full(least.shape[-1:], 1 / least.shape[-1])).reshape(shape)
 
     def all_pairs(self, a: Tensor, b: Tensor, chunk: int) -> Tensor:
         """`(n, m)` for codes `(n, width)` and `(m, width)`, about `chunk` pairs at a time.

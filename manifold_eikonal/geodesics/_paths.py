@@ -45,7 +45,7 @@ def pairs_per_chunk(manifold: Manifold) -> int:
 def require_manifold(manifold: object) -> Manifold:
     if not isinstance(manifold, Manifold):
         raise InputError(
-            f"Expected a manifold, such as Peaks() or field.manifold, not {type(manifold).__name__}."
+            f"Expected a manifold, like Peaks() or field.manifold, not {type(manifold).__name__}."
         )
     return manifold
 

@@ -58,7 +58,7 @@ def shoot(manifold: Manifold, p: Tensor, vectors: Tensor, n_points: int = _CHECK
 
 
 def _end_state(manifold: Manifold, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
-    """The state `(..., 1 + k, dim)` at unit time, with a warning for geodesics that left the box."""
+    """The state `(..., 1 + k, dim)` at unit time, with a warning if a geodesic left the box."""
     domain = require_manifold(manifold)._domain
     if manifold.has_immersion:
         manifold._require_smooth("the geodesic equation")

@@ -32,7 +32,7 @@ class Effort:
 
     tolerance: float = 1e-6
     max_segments: int = 1024
-    iterations: int = 40
+    iterations: int = 12
 
 
 @dataclass

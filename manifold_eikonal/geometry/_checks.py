@@ -36,12 +36,14 @@ def check_metric(metric: PointFunction, domain: Domain) -> None:
     skew = (g - g.mT).abs().amax((-1, -2)) > 1e-5
     if skew.any():
         raise InputError(
-            f"The metric is not symmetric at {show_point(inside[skew][0])}: g[i][j] must equal g[j][i]."
+            f"The metric is not symmetric at {show_point(inside[skew][0])}: "
+            "g[i][j] must equal g[j][i]."
         )
     singular = torch.linalg.eigvalsh(g)[:, 0] < 1e-12
     if singular.any():
         raise InputError(
-            f"The metric is singular or not positive definite at {show_point(inside[singular][0])}. "
+            f"The metric is singular or not positive definite at "
+            f"{show_point(inside[singular][0])}. "
             "Every direction needs a positive length: correct the function or shrink the bounds."
         )
     edge = lattice.reshape(-1, dim) if dim <= 3 else domain.bounds.T

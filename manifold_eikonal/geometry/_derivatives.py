@@ -24,7 +24,8 @@ def _ordinary(value: Any) -> Any:
 
 @contextmanager
 def _full_float32() -> Iterator[None]:
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+    libraries: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+    backends = [library.matmul for library in libraries]
     reduced = [(b, b.fp32_precision) for b in backends if b.fp32_precision not in ("ieee", "none")]
     for backend, _ in reduced:
         backend.fp32_precision = "ieee"
@@ -49,7 +50,7 @@ def exact_derivatives(function: Callable[Arguments, Result]) -> Callable[Argumen
             _full_float32(),
         ):
             plain: Any = {name: _ordinary(value) for name, value in kwargs.items()}
-            return function(*map(_ordinary, args), **plain)  # type: ignore[arg-type]
+            return function(*map(_ordinary, args), **plain)
 
     return wrapper
 

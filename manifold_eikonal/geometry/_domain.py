@@ -42,6 +42,8 @@ class Domain:
         self.low, self.high = self.bounds.unbind(-1)
         self.width = self.high - self.low
         self.centre = self.bounds.mean(-1)
+        # Far from the origin, as map coordinates are, float32 cannot tell close points apart.
+        self.suits_float32 = bool((self.bounds.abs().amax(1) <= 4 * self.width).all())
         axes = [periodic] if isinstance(periodic, int) else periodic
         self.periodic = tuple(
             sorted({whole_number(axis, "A periodic axis", 0, self.dim - 1) for axis in axes})

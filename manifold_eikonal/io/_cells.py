@@ -61,7 +61,7 @@ def _content(path: PathLike) -> bytes:
     return content
 
 
-def _decode(content: bytes, name: PathLike) -> str:
+def decode(content: bytes, name: PathLike) -> str:
     encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
     if not encodings and content[:200].count(0) > len(content[:200]) // 4:
         encodings = [
@@ -176,7 +176,7 @@ def read_rows(path: PathLike, needed: int) -> list[Row]:
         return _array_rows(content, name)
     if content.startswith(b"PK\x03\x04"):
         return _sheet_rows(content, name)
-    text = _decode(content, name)
+    text = decode(content, name)
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS + 100:
         raise _too_large(name)
     return list(_split(text, _delimiter(text, needed, name), name))

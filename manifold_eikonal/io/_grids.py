@@ -118,7 +118,10 @@ def from_heights(
     values = _with_gaps_as_nan(raster.values, nodata)
     values *= float(per_axis(height_scale, 1, "height_scale", 1.0))
     if raster.unit != 1 and height_scale == 1:
-        message = "The file's x, y are not metres, but heights are read as metres. For feet, set height_scale=0.3048."
+        message = (
+            "The file's x, y are not metres, but heights are read as metres. "
+            "For feet, set height_scale=0.3048."
+        )
         warnings.warn(message, DataWarning, stacklevel=2)
     return HeightGrid(*_placed(raster, values, spacing, origin, degrees, max_hole), raster.unit)
 

@@ -87,7 +87,8 @@ def repair(
             cell = tuple((np.argwhere(labels == sizes.argmax())[0] + corner).tolist())
             raise InputError(
                 f"The grid has a hole of {sizes.max()} cells, starting at cell {cell}. To fill it "
-                f"by interpolation, set max_hole={sizes.max()} (manifold.max_hole on the command line)."
+                f"by interpolation, set max_hole={sizes.max()} "
+                "(manifold.max_hole on the command line)."
             )
         _fill(values, missing)
         message = (

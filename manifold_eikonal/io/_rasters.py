@@ -1,5 +1,8 @@
 """Grid files: NumPy arrays, text, and georeferenced rasters."""
 
+import re
+import shutil
+import tempfile
 import warnings
 import zipfile
 from dataclasses import dataclass
@@ -11,7 +14,7 @@ from numpy.typing import NDArray
 
 from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import DataWarning, InputError
-from manifold_eikonal.io._cells import existing_file, read_rows
+from manifold_eikonal.io._cells import decode, existing_file, read_rows
 from manifold_eikonal.io._numbers import parse_numbers
 from manifold_eikonal.io._tables import split_header
 from manifold_eikonal.manifolds._grids import check_grid_shape
@@ -79,11 +82,12 @@ def _read_text(file: Path, decimal: str | None) -> NDArray[np.float64]:
     # An unnamed first column under a header is a data frame's index.
     columns = range(1 if header and not header[0].strip() else 0, filled[-1] + 1)
     if header is None and _counts_up(rows[0].cells):
-        message = f"{file}: the first row counts 0, 1, 2, ... and is read as data. Remove it if it is a header."
+        message = f"{file}: row 1 counts 0, 1, 2, ... and is read as data. If a header, remove it."
         warnings.warn(message, DataWarning, stacklevel=2)
 
     def where(index: int) -> str:
-        return f"{file}, row {rows[index // len(columns)].number}, column {columns[index % len(columns)] + 1}"
+        row, column = divmod(index, len(columns))
+        return f"{file}, row {rows[row].number}, column {columns[column] + 1}"
 
     cells = [row.cells[k] for row in rows for k in columns]
     return parse_numbers(cells, where, decimal, gaps=True)[0].reshape(len(rows), -1)
@@ -133,6 +137,16 @@ def _read_georeferenced(file: Path, driver: str) -> Raster:
     return raster
 
 
+def _read_marked_ascii_grid(file: Path) -> Raster:
+    """GDAL refuses a byte-order mark or UTF-16, so it gets a plain copy."""
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder) / file.name
+        plain.write_bytes(decode(file.read_bytes(), file).lstrip().encode())
+        if file.with_suffix(".prj").is_file():
+            shutil.copy(file.with_suffix(".prj"), folder)
+        return _read_georeferenced(plain, "AAIGrid")
+
+
 def read_raster(path: PathLike, key: str | None = None, decimal: str | None = None) -> Raster:
     """Read a grid file, whose format is told from its first bytes."""
     file = existing_file(path)
@@ -145,6 +159,8 @@ def read_raster(path: PathLike, key: str | None = None, decimal: str | None = No
         ".tiff",
     ):
         return _read_georeferenced(file, "GTiff")
-    if start.lower().lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"ncols", b"nrows")):
+    if start.lower().startswith((b"ncols", b"nrows")):
         return _read_georeferenced(file, "AAIGrid")
+    if re.match(rb"\W*n(cols|rows)\s", start.lower().replace(b"\0", b"")):
+        return _read_marked_ascii_grid(file)
     return Raster(_read_text(file, decimal))

@@ -22,7 +22,7 @@ from manifold_eikonal.io._numbers import is_number, looks_numeric, parse_numbers
 
 @dataclass
 class Table:
-    """The `values` `(rows, columns)` of the `chosen` columns, and every cell's text for the output."""
+    """The `values` `(rows, columns)` of the `chosen` columns, and every cell's text."""
 
     name: str
     header: list[str]
@@ -139,6 +139,9 @@ def read_table(
     header, rows = split_header(rows, needed, name)
     width = max([len(header or ()), *(len(row.cells) for row in rows)])
     _require_aligned(rows, header, name)
+    if rows and any(_key(cell) in ("total", "totals", "sum") for cell in rows[-1].cells):
+        message = f"{name}, row {rows[-1].number}: this looks like a total, but is read as data."
+        warnings.warn(message, DataWarning, stacklevel=2)
     for row in rows:
         row.cells.extend([""] * (width - len(row.cells)))
     header = [*header, *[""] * (width - len(header))] if header else []

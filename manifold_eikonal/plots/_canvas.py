@@ -64,7 +64,7 @@ def xy(manifold: Manifold, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def draw_lines(ax: Axes, manifold: Manifold, lines: ArrayLike, **style: Any) -> None:
-    """Draw `(..., nodes, dim)`. A line that crosses a seam leaves by one side and returns by the other."""
+    """Draw `(..., nodes, dim)`. At a seam, a line leaves by one side and returns by the other."""
     domain = manifold._domain
     points = on_cpu(lines)
     for line in domain.unwrap(points.reshape(-1, *points.shape[-2:])):

@@ -106,7 +106,10 @@ class FrechetMean(_Centre):
 
 
 class GeometricMedian(_Centre):
-    """The point with the least weighted sum of distances. As `FrechetMean`, with `mean_distance_`."""
+    """The point with the least weighted sum of distances.
+
+    As `FrechetMean`, with `mean_distance_` in place of `variance_`.
+    """
 
     _power = 1
 

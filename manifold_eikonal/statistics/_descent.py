@@ -11,7 +11,7 @@ from manifold_eikonal.statistics._space import Space
 
 
 class Cost(NamedTuple):
-    """For each centre: Σ w dᵖ / p, its differential `(k, dim)`, and Σ w dᵖ⁻², its flat curvature."""
+    """For each centre: Σ w dᵖ / p, its differential `(k, dim)`, and its flat Hessian Σ w dᵖ⁻²."""
 
     value: Tensor
     differential: Tensor

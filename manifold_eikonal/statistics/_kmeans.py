@@ -137,11 +137,12 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
     @torch.no_grad()
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
         """Cluster points `(n, dim)`, keeping the best of `n_init` runs."""
-        space = Space(self.field, X)
+        space = Space(self.field, X, torch.float32)
         weights = space.weights(sample_weight)
         if whole_number(self.n_clusters, "n_clusters") > len(weights):
             raise InputError(
-                f"n_clusters is {self.n_clusters}, but there are only {len(weights)} points. Ask for fewer clusters."
+                f"n_clusters is {self.n_clusters}, but there are only {len(weights)} points. "
+                "Ask for fewer clusters."
             )
         runs = whole_number(self.n_init, "n_init") if isinstance(self.init, str) else 1
         max_iter, random = (
@@ -177,7 +178,7 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         if len(X) == 0:
             return np.empty((0, self.n_clusters))
-        space = Space(self.field, X)
+        space = Space(self.field, X, torch.float32)
         return as_array(
             space.matrix(
                 space.domain.coordinates(self.cluster_centers_, "centres").to(space.points)

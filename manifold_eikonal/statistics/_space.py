@@ -20,9 +20,12 @@ Measure = Callable[[Tensor, Tensor], Tensor]
 
 
 class Space:
-    """Float64 `points` `(n, dim)` under the distance of a field, a manifold or a function."""
+    """Float64 `points` `(n, dim)` under the distance of a field, a manifold or a function.
 
-    def __init__(self, distance: Any, X: ArrayLike) -> None:
+    A field's network runs in the precision `network`.
+    """
+
+    def __init__(self, distance: Any, X: ArrayLike, network: torch.dtype = torch.float64) -> None:
         self.field = distance if isinstance(distance, DistanceField) else None
         self.manifold = manifold_of(distance)
         points = as_tensor(X, "X").detach()
@@ -37,7 +40,7 @@ class Space:
             if self.field.source is not None:
                 raise InputError("Statistics need all pairs: train a field without source=.")
             # Encoding each point once leaves only the head to run in every iteration.
-            self._model = self.field._model_for(self.points)
+            self._model = self.field._model_for(self.points[:0].to(network))
             self._encoded = [self._model.encode(chunk) for chunk in self.points.split(CHUNK)]
         elif self.manifold is not None:
             if self.manifold._exact_distance is None:
@@ -61,9 +64,8 @@ class Space:
         index = slice(None) if chosen is None else chosen
         if self.field is None:
             return self._closed_form(centres[owner], self.points[self.rows(chunk)][index])
-        return self._model.between(
-            self._model.encode(centres).take(owner), self._encoded[chunk].take(index)
-        )
+        sources = self._model.encode(centres).take(owner)
+        return self._model.between(sources, self._encoded[chunk].take(index)).double()
 
     def to_all(self, centres: Tensor, chunk: int) -> Tensor:
         """`(centres, points of the chunk)` distances."""
@@ -76,13 +78,10 @@ class Space:
                 )
             return distances
         sources = self._model.encode(centres)
-        blocks = range(0, len(centres), 16)
+        groups = [sources.take(slice(k, k + 16)) for k in range(0, len(centres), 16)]
         return torch.cat(
-            [
-                self._model.all_pairs(sources.take(slice(k, k + 16)), self._encoded[chunk])
-                for k in blocks
-            ]
-        )
+            [self._model.all_pairs(some, self._encoded[chunk]) for some in groups]
+        ).double()
 
     def matrix(self, centres: Tensor) -> Tensor:
         """`(n, centres)` distances."""

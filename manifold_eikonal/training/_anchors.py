@@ -48,7 +48,7 @@ def solve_anchors(
         -1,
     )
     usable = nodes.isfinite().flatten(1).all(1) & (paths.length > 0)
-    # A grid may be too fine for any path to converge; there the measured polyline is the best known.
+    # A grid may be too fine for any path to converge; the measured polyline then serves.
     if not manifold._cells:
         usable &= paths.converged | (paths.error < 10 * tolerance)
     return nodes[usable].float().cpu(), paths.work

@@ -20,8 +20,9 @@ from manifold_eikonal.training._samplers import PairSampler, keyed_generator
 from manifold_eikonal.training._survey import node_cost
 
 # Nominal microseconds of solving that each pair of each training step pays for.
-_ANCHOR_BUDGET = 2.7
+_ANCHOR_BUDGET = 4.5
 _HELD_OUT_BUDGET = 0.6
+_PATH_OVERHEAD = 250
 _MOST_ANCHOR_ENTRIES = 10**8
 _TRIAL_PAIRS = 64
 
@@ -50,7 +51,7 @@ def _true_distances(manifold: Manifold, p: Tensor, q: Tensor) -> tuple[Tensor, i
 
 
 class EikonalData(LightningDataModule):
-    """Every batch is a function of (seed, rank, step), so ranks differ and a resumed run does not."""
+    """A batch depends only on (seed, rank, step), so ranks differ and a resumed run does not."""
 
     def __init__(self, run: Run) -> None:
         super().__init__()
@@ -73,7 +74,8 @@ class EikonalData(LightningDataModule):
         first, work = solve_chunk(0, trial)
         if count is None:
             samples = run.max_steps * run.batch_size
-            affordable = budget * samples * trial / max(1, work * node_cost(manifold, run.survey))
+            path_cost = _PATH_OVERHEAD + work / trial * node_cost(manifold, run.survey)
+            affordable = budget * samples / path_cost
             count = trainer.strategy.broadcast(int(max(limits[0], min(limits[1], affordable))))
         chunk = max(1, min(2 * pairs_per_chunk(manifold), -(-(count - trial) // 2)))
         sizes = [min(chunk, count - start) for start in range(trial, count, chunk)]

@@ -50,16 +50,16 @@ def summary(metrics: dict[str, Any]) -> str:
 def warn_if_poor(metrics: dict[str, Any]) -> None:
     if not metrics["relative_l2"] <= POOR_RELATIVE_L2:
         warnings.warn(
-            f"This field is poor: its distances are off by {metrics['relative_l2']:.1%} (relative L2), "
-            f"and the worst by {metrics['max_relative_error']:.0%}. Train longer (trainer.max_steps, "
-            "experiment=accurate) with the default model, or query with refine=True.",
+            f"This field is poor: its distances are off by {metrics['relative_l2']:.1%} "
+            f"(relative L2), and the worst by {metrics['max_relative_error']:.0%}. Train the "
+            "default model for longer (trainer.max_steps), or query with refine=True.",
             AccuracyWarning,
             stacklevel=2,
         )
     if metrics["truth_converged"] < 0.9:
         warnings.warn(
-            f"The solver converged on only {metrics['truth_converged']:.0%} of the held-out pairs, so "
-            "the reported error is itself uncertain. The manifold has very fine detail: smooth it.",
+            f"The solver converged on only {metrics['truth_converged']:.0%} of the held-out "
+            "pairs, so the reported error is itself uncertain. Smooth the finest detail.",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -87,7 +87,7 @@ class PairSampler:
         return x
 
     def pairs(self, count: int, step: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """`(count, dim)` twice. In many dimensions random pairs are never close, so some are made so."""
+        """`(count, dim)` twice. Some are pulled close, as in many dimensions none would be."""
         q = self._points(count, step, generator)
         p = (
             self._points(count, step, generator)

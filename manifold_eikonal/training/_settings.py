@@ -1,4 +1,4 @@
-"""The typed settings of a run. Their values are in configs/; None means chosen from the manifold."""
+"""The typed settings of a run. Values are in configs/; None is chosen from the manifold."""
 
 import dataclasses
 import functools
@@ -102,7 +102,8 @@ _RANGES: dict[tuple[float, float], str] = {
         0,
         math.inf,
     ): "seed anchors.count model.fourier_features model.fourier_scale model.loss.anchor "
-    "model.loss.tangent model.loss.residual sampler.burn_in optimizer.warmup_steps optimizer.clip_norm",
+    "model.loss.tangent model.loss.residual sampler.burn_in "
+    "optimizer.warmup_steps optimizer.clip_norm",
     (1, math.inf): "sampler.chains optimizer.decay_steps trainer.max_steps trainer.num_nodes "
     "trainer.checkpoint_every_n_steps trainer.log_every_n_steps evaluation.pairs",
     (1, 4096): "model.width model.head_width model.branches model.creases",

@@ -57,7 +57,7 @@ def _launched_by_others() -> bool:
 
 
 def _require_launcher(settings: Settings, refusal: str | None) -> None:
-    """Lightning starts further ranks by running the command again, which only suits a single run."""
+    """Lightning starts further ranks by running the command again, which suits one run only."""
     trainer = settings.trainer
     several = trainer.strategy == "ddp" or trainer.num_nodes > 1 or trainer.devices not in (1, "1")
     several &= not (isinstance(trainer.devices, list) and len(trainer.devices) == 1)
@@ -81,7 +81,8 @@ def _reopened(config: DictConfig, labels: dict[str, str], manifold: Manifold | N
             run.settings.trainer = dataclasses.replace(run.settings.trainer, **changes)
         elif key.split(".")[0] not in ("resume", "manifold") and run.labels.get(key) != value:
             raise InputError(
-                f"A resumed run keeps its saved settings, so {key} cannot change. Only the devices, "
+                f"A resumed run keeps its saved settings, so {key} cannot change. "
+                "Only the devices, "
                 "max_time and the logging of the trainer can; otherwise start a new run."
             )
     return run
@@ -178,6 +179,9 @@ def _optimise(run: Run) -> DistanceField:
             )
         except SIGTERMException:
             raise SystemExit(128 + signal.SIGTERM) from None
+        except SystemExit as error:
+            # Lightning turns a Ctrl-C before the first step into an exit.
+            raise error.__context__ or error from None
         except RuntimeError as error:
             if trainer.world_size > 1 and "gloo" in str(error).lower():
                 raise TrainingError(

@@ -21,6 +21,7 @@ from scripts.measuring import REFERENCE, read_truth, trained
 Results = dict[str, Any]
 _DIMENSIONS = (2, 5, 10, 15, 20)
 _SMALL_PAPER = ["model.width=64", "model.depth=4", "sampler.chains=128", "sampler.burn_in=20"]
+_SMALL_DEFAULT = ["model.width=64", "model.head_width=64"]
 _PEAKS = me.Peaks()
 _CORNERS = [[-2.0, -2.0], [2.0, -2.0], [2.0, 2.0], [-2.0, 2.0]]
 
@@ -36,11 +37,9 @@ class Study:
         """At CPU size both recipes get `steps` steps; at the paper's, each has its own settings."""
         chosen = [f"experiment=paper_{experiment}"] if self.recipe == "paper" else []
         if self.size == "cpu":
-            chosen += (
-                _SMALL_PAPER
-                if self.recipe == "paper"
-                else ["model.width=64", "model.head_width=64"]
-            )
+            # So short a run needs a higher rate, and a decay that acts within its steps.
+            schedule = ["optimizer.lr=5e-3", f"optimizer.decay_steps={max(1, steps // 12)}"]
+            chosen += _SMALL_PAPER + schedule if self.recipe == "paper" else _SMALL_DEFAULT
             chosen += [
                 f"trainer.max_steps={steps}",
                 f"sampler.batch_size={batch}",
@@ -79,7 +78,7 @@ def _sweep(study: Study, kind: str) -> dict[int, dict[int, Path]]:
         place = [f"hydra.sweep.dir='{root}'", "hydra.sweep.subdir=${manifold.dim}-${seed}"]
         choice = [f"manifold={kind}", f"manifold.dim={dims}", f"seed={seeds}"]
         overrides = study.overrides(
-            kind, 20 if (kind, study.recipe) == ("euclidean", "default") else 150, 256
+            kind, 20 if (kind, study.recipe) == ("euclidean", "default") else 300, 256
         )
         few = ["anchors.count=0"] if study.size == "cpu" else []
         subprocess.run([*program, "-m", *overrides, *few, *choice, *place], check=True)

@@ -142,3 +142,9 @@ def test_spline_baseline_converges_or_says_not():
     assert_close(paths.length, plane.exact_distance(p, q), rtol=1e-3, atol=0)
     with pytest.warns(me.AccuracyWarning, match="2 of 2"):
         assert not me.baselines.spline_path(plane, p, q, max_steps=3).converged.any()
+
+
+def test_a_warning_names_the_callers_line():
+    with pytest.warns(me.AccuracyWarning) as caught:
+        me.exp(me.Peaks(), [2.9, 2.9], [5.0, 5.0])
+    assert caught[0].filename == __file__

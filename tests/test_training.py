@@ -81,7 +81,7 @@ def test_flat_space_and_many_dimensions_need_no_anchors():
     [[], ["source=[1.5,1.5]", "sampler=curvature", "sampler.chains=32"], ["model=paper_bounded"]],
 )
 def test_paper_recipe_beats_the_chord(extra):
-    small = ["model.width=32", "model.depth=2", "sampler.batch_size=128", "optimizer.lr=1e-2"]
+    small = ["model.width=32", "model.depth=2", "sampler.batch_size=128", "optimizer.lr=3e-2"]
     field = train(me.Hypersphere(2), 800, "model=paper", "optimizer=adam", *small, *extra)
     assert field.metrics["relative_l2"] < 1.5e-2
 

@@ -51,7 +51,10 @@ def _main_directions(values: Tensor, least: float, room: int = 0) -> tuple[Tenso
     """Principal axes `(columns, k)` of centred rows, and their spreads `(k,)` above `least`."""
     _, spread, directions = torch.linalg.svd(values / math.sqrt(len(values)), full_matrices=False)
     kept = min(int((spread > least).sum()), max(room, _MOST_SHAPE_FEATURES))
-    return directions[:kept].T, spread[:kept]
+    directions = directions[:kept]
+    # The sign of an axis is arbitrary, and would otherwise depend on rounding, and so on the units.
+    signs = directions.gather(1, directions.abs().round(decimals=6).argmax(1, True)).sign()
+    return (directions * signs).T, spread[:kept]
 
 
 class Lift(nn.Module):

@@ -1,14 +1,13 @@
 """Shortest paths as users get them."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import AccuracyWarning, InputError
+from manifold_eikonal._errors import AccuracyWarning, InputError, warn
 from manifold_eikonal._progress import progress_bar
 from manifold_eikonal.geodesics._polylines import dot, interpolate
 from manifold_eikonal.geodesics._shortening import Effort, Geodesics
@@ -33,9 +32,11 @@ class Paths:
     converged: Tensor
 
 
-def careful_effort(manifold: Manifold) -> Effort:
+def careful_effort(manifold: Manifold, tolerance: float | None = None) -> Effort:
     """The default effort. Data on a grid, or a function with kinks, cannot repay 1e-6."""
-    return Effort(1e-4 if manifold._cells or manifold._kink is not None else 1e-6)
+    if manifold._cells or manifold._kink is not None:
+        return Effort(tolerance or 1e-4)
+    return Effort(tolerance or 1e-6, max_segments=2048)
 
 
 def pairs_per_chunk(manifold: Manifold) -> int:
@@ -54,7 +55,7 @@ def warn_unconverged(converged: Tensor, advice: str) -> None:
     failed = int((~converged).sum())
     if failed:
         message = f"{failed} of {converged.numel()} paths did not converge. {advice}"
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warn(message, AccuracyWarning)
 
 
 def solve_in_chunks(
@@ -123,7 +124,7 @@ def shortest_path(
     starts = whole_number(starts, "starts")
     if tolerance is not None and not tolerance > 0:
         raise InputError(f"tolerance must be positive, not {tolerance}.")
-    effort = careful_effort(manifold) if tolerance is None else Effort(tolerance)
+    effort = careful_effort(manifold, tolerance)
 
     def solver(start: Tensor, stop: Tensor, segments: int) -> Geodesics:
         return solve(manifold, start, stop, effort, starts, segments)

@@ -1,12 +1,10 @@
 """The geodesic equation as an initial value problem: the exponential map and transport."""
 
-import warnings
-
 import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from manifold_eikonal._errors import AccuracyWarning
+from manifold_eikonal._errors import AccuracyWarning, warn
 from manifold_eikonal.geodesics._paths import require_manifold
 from manifold_eikonal.geometry._arguments import ArrayLike, flat_batch
 from manifold_eikonal.geometry._derivatives import exact_derivatives
@@ -67,12 +65,11 @@ def _end_state(manifold: Manifold, p: ArrayLike, **vectors: ArrayLike) -> Tensor
     states = shoot(manifold, start.double(), torch.stack(flat, 1).double()).to(start.dtype)
     valid = states.isfinite().flatten(1).all(1) & ~domain.outside(states[:, :, 0], True).any(1)
     if not valid.all():
-        warnings.warn(
+        warn(
             f"{int((~valid).sum())} of {len(valid)} geodesics leave the manifold's bounds (flat "
             f"indices {(~valid).nonzero()[:8, 0].tolist()}), so their results are extrapolated, "
             "or NaN if they meet a singularity.",
             AccuracyWarning,
-            stacklevel=4,
         )
     return states[:, -1].reshape(*shape, *states.shape[2:])
 

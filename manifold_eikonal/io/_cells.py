@@ -6,7 +6,6 @@ import io
 import itertools
 import re
 import sys
-import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._errors import DataWarning, InputError
+from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.io._numbers import looks_numeric
 
 MAX_BYTES = 2**30
@@ -74,9 +73,7 @@ def decode(content: bytes, name: PathLike) -> str:
             continue
         if "\0" not in text:
             if encoding == "cp1252":
-                warnings.warn(
-                    f"{name} is not UTF-8; read as Windows-1252.", DataWarning, stacklevel=2
-                )
+                warn(f"{name} is not UTF-8; read as Windows-1252.", DataWarning)
             return text.replace("\ufeff", "").rstrip("\x1a")
     raise InputError(
         f"{name} is not a table that can be read. Save it as CSV (UTF-8), .xlsx or .npy."
@@ -149,7 +146,7 @@ def _sheet_rows(content: bytes, name: PathLike) -> list[Row]:
     filled = [title for title, rows in sheets.items() if any(map(looks_numeric, rows[-1].cells))]
     title = next(iter(filled or sheets), "")
     if len(sheets) > 1:
-        warnings.warn(f"{name} has several sheets; read {title!r}.", DataWarning, stacklevel=2)
+        warn(f"{name} has several sheets; read {title!r}.", DataWarning)
     return sheets.get(title, [])
 
 

@@ -1,14 +1,13 @@
 """Terrain and speed models, from arrays or files."""
 
 import os
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from manifold_eikonal._errors import DataWarning, InputError
+from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.geometry._arguments import ArrayLike, whole_number
 from manifold_eikonal.geometry._manifold import Manifold
 from manifold_eikonal.io._holes import repair
@@ -45,7 +44,7 @@ def _with_gaps_as_nan(cells: NDArray[Any], nodata: float | None) -> NDArray[np.f
             message = (
                 f"Took {values[marked][0]:g} to mean no data. Set nodata to choose the marker."
             )
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn(message, DataWarning)
             values[marked] = np.nan
     _refuse(np.isinf(values), values, "must be finite")
     return values
@@ -122,7 +121,7 @@ def from_heights(
             "The file's x, y are not metres, but heights are read as metres. "
             "For feet, set height_scale=0.3048."
         )
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
     return HeightGrid(*_placed(raster, values, spacing, origin, degrees, max_hole), raster.unit)
 
 

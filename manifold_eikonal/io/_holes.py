@@ -1,13 +1,11 @@
 """Missing cells in a grid: trimming borders and filling holes."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
-from manifold_eikonal._errors import DataWarning, InputError
+from manifold_eikonal._errors import DataWarning, InputError, warn
 
 _MOST_SMOOTHLY_FILLED = 200_000
 Mask = NDArray[np.bool_]
@@ -79,7 +77,7 @@ def repair(
         message = (
             f"Trimmed a no-data border: the grid went from {values.shape} to {values[box].shape}."
         )
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warn(message, DataWarning)
     values, missing = values[box].copy(), missing[box]
     if missing.any():
         labels, sizes = _components(missing)
@@ -94,5 +92,5 @@ def repair(
         message = (
             f"Filled {missing.sum()} missing cell(s) in {len(sizes) - 1} hole(s) by interpolation."
         )
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warn(message, DataWarning)
     return values, corner

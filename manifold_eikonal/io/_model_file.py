@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._errors import AccuracyWarning, InputError
+from manifold_eikonal._errors import AccuracyWarning, InputError, warn
 from manifold_eikonal.fields._field import DistanceField
 from manifold_eikonal.fields._record import FORMAT_VERSION, MODEL_FORMAT, model_from_record
 from manifold_eikonal.fields._scores import POOR_RELATIVE_L2
@@ -88,5 +88,5 @@ def load(path: PathLike, manifold: Manifold | None = None) -> DistanceField:
             message = (
                 f"{file} is a poor model: its relative L2 error on held-out pairs is {error:.1e}."
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warn(message, AccuracyWarning)
     return field

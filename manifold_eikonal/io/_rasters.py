@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._errors import DataWarning, InputError
+from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.io._cells import decode, existing_file, read_rows
 from manifold_eikonal.io._numbers import parse_numbers
 from manifold_eikonal.io._tables import split_header
@@ -83,7 +83,7 @@ def _read_text(file: Path, decimal: str | None) -> NDArray[np.float64]:
     columns = range(1 if header and not header[0].strip() else 0, filled[-1] + 1)
     if header is None and _counts_up(rows[0].cells):
         message = f"{file}: row 1 counts 0, 1, 2, ... and is read as data. If a header, remove it."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
 
     def where(index: int) -> str:
         row, column = divmod(index, len(columns))
@@ -133,7 +133,7 @@ def _read_georeferenced(file: Path, driver: str) -> Raster:
         raster.unit = float(system.linear_units_factor[1])
         if system.to_epsg() == 3857:
             message = f"{file} is in Web Mercator, which stretches distances. Reproject it to UTM."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message, DataWarning)
     return raster
 
 

@@ -4,7 +4,6 @@ import csv
 import io
 import re
 import sys
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from manifold_eikonal._atomic import PathLike, atomic_write
-from manifold_eikonal._errors import DataWarning, InputError
+from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.io._cells import Row, display_name, read_rows
 from manifold_eikonal.io._numbers import is_number, looks_numeric, parse_numbers
 
@@ -65,7 +64,7 @@ def split_header(rows: list[Row], needed: int, name: str) -> tuple[list[str] | N
     titles = [row.number for row in rows[: first - (header is not None)]]
     if titles:
         listed = ", ".join(map(str, titles[:10]))
-        warnings.warn(f"{name}: skipped row {listed} as a title.", DataWarning, stacklevel=2)
+        warn(f"{name}: skipped row {listed} as a title.", DataWarning)
     return header, rows[first:]
 
 
@@ -141,7 +140,7 @@ def read_table(
     _require_aligned(rows, header, name)
     if rows and any(_key(cell) in ("total", "totals", "sum") for cell in rows[-1].cells):
         message = f"{name}, row {rows[-1].number}: this looks like a total, but is read as data."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
     for row in rows:
         row.cells.extend([""] * (width - len(row.cells)))
     header = [*header, *[""] * (width - len(header))] if header else []

@@ -1,13 +1,12 @@
 """The procedures that the paper compares with, or uses itself."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import sklearn.cluster
 import torch
 
-from manifold_eikonal._errors import AccuracyWarning
+from manifold_eikonal._errors import AccuracyWarning, warn
 from manifold_eikonal.geodesics._paths import CAREFUL_STARTS, careful_effort, require_manifold
 from manifold_eikonal.geodesics._polylines import raise_index
 from manifold_eikonal.geodesics._shooting import exp
@@ -41,9 +40,7 @@ def log_exp_mean(
             break
         mean = domain.clamp(exp(manifold, mean, step))
     else:
-        warnings.warn(
-            f"log_exp_mean did not converge in {max_iter} steps.", AccuracyWarning, stacklevel=4
-        )
+        warn(f"log_exp_mean did not converge in {max_iter} steps.", AccuracyWarning)
     return as_array(mean)
 
 

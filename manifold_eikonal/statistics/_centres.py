@@ -1,7 +1,6 @@
 """The Fréchet mean and the geometric median."""
 
 import math
-import warnings
 from typing import Any, ClassVar, Self
 
 import torch
@@ -9,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from torch import Tensor
 
-from manifold_eikonal._errors import AccuracyWarning
+from manifold_eikonal._errors import AccuracyWarning, warn
 from manifold_eikonal.geometry._arguments import ArrayLike, whole_number
 from manifold_eikonal.geometry._derivatives import exact_derivatives
 from manifold_eikonal.geometry._domain import Domain
@@ -80,7 +79,7 @@ class _Centre(BaseEstimator):
         self._keep_cost(float(cost))
         if not self.converged_:
             message = f"{type(self).__name__} did not converge in {steps} steps. Raise max_iter."
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warn(message, AccuracyWarning)
         return self
 
     def _keep_cost(self, cost: float) -> None:

@@ -1,6 +1,5 @@
 """k-means under a geodesic distance."""
 
-import warnings
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from manifold_eikonal._errors import AccuracyWarning, InputError
+from manifold_eikonal._errors import AccuracyWarning, InputError, warn
 from manifold_eikonal._progress import progress_bar
 from manifold_eikonal.geometry._arguments import ArrayLike, whole_number
 from manifold_eikonal.geometry._derivatives import exact_derivatives
@@ -163,12 +162,12 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
         self.n_features_in_ = space.domain.dim
         if not best.converged:
             message = f"KMeans did not converge in {max_iter} iterations. Raise max_iter."
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
+            warn(message, AccuracyWarning)
         if len(best.labels.unique()) < self.n_clusters:
             message = (
                 f"X has fewer distinct points than the {self.n_clusters} clusters: some are empty."
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
+            warn(message, AccuracyWarning)
         return self
 
     @exact_derivatives

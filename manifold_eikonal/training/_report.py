@@ -1,12 +1,11 @@
 """A run's account of its own accuracy."""
 
 import time
-import warnings
 from typing import Any
 
 import torch
 
-from manifold_eikonal._errors import AccuracyWarning
+from manifold_eikonal._errors import AccuracyWarning, warn
 from manifold_eikonal.fields._field import DistanceField
 from manifold_eikonal.fields._model import DistanceModel
 from manifold_eikonal.fields._scores import POOR_RELATIVE_L2, errors, triangle_violation_rate
@@ -49,17 +48,15 @@ def summary(metrics: dict[str, Any]) -> str:
 
 def warn_if_poor(metrics: dict[str, Any]) -> None:
     if not metrics["relative_l2"] <= POOR_RELATIVE_L2:
-        warnings.warn(
+        warn(
             f"This field is poor: its distances are off by {metrics['relative_l2']:.1%} "
             f"(relative L2), and the worst by {metrics['max_relative_error']:.0%}. Train the "
             "default model for longer (trainer.max_steps), or query with refine=True.",
             AccuracyWarning,
-            stacklevel=2,
         )
     if metrics["truth_converged"] < 0.9:
-        warnings.warn(
+        warn(
             f"The solver converged on only {metrics['truth_converged']:.0%} of the held-out "
             "pairs, so the reported error is itself uncertain. Smooth the finest detail.",
             AccuracyWarning,
-            stacklevel=2,
         )

@@ -20,7 +20,7 @@ from omegaconf import DictConfig
 from torch import no_grad
 
 from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._errors import AccuracyWarning, InputError, TrainingError
+from manifold_eikonal._errors import AccuracyWarning, InputError, TrainingError, warn
 from manifold_eikonal.fields._field import DistanceField
 from manifold_eikonal.geodesics._paths import require_manifold
 from manifold_eikonal.geometry._derivatives import exact_derivatives
@@ -101,7 +101,7 @@ def _started(
             "The manifold's function has kinks, as ReLU makes. Distances can be learned, but less "
             "accurately, and curvature and exp are unavailable. A smooth activation avoids this."
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message, AccuracyWarning)
     survey = survey_manifold(manifold)
     return Run(
         manifold, complete(settings, manifold, survey), survey, folder, labels, started=started
@@ -209,7 +209,7 @@ def _conclude(run: Run, field: DistanceField) -> None:
             "" if run.folder is None else f" Its model is saved; continue with resume={run.folder}."
         )
         message = f"Training stopped at step {field.metrics['steps']} of {run.max_steps}.{advice}"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message, AccuracyWarning)
     warn_if_poor(field.metrics)
 
 

@@ -31,21 +31,20 @@ _TIMED_SOURCES = 12
 
 
 def _row(
-    name: str, error: float, setup: float, per_pair: float, per_source: float = 0, **known: float
+    name: str,
+    error: float,
+    setup: float,
+    per_pair: float = np.inf,
+    per_source: float = np.inf,
+    nodes: float = np.inf,
 ) -> Row:
-    """A mesh or grid method pays for each source, but never for more than it has nodes."""
-    most_sources = known.get("nodes", np.inf)
+    """A method pays for each pair or for each source (at most its `nodes`), whichever is less."""
     times = {
-        load: per_source * min(sources, most_sources) + per_pair * pairs
+        load: min(per_pair * pairs, per_source * min(sources, nodes))
         for load, (sources, pairs) in WORKLOADS.items()
     }
-    return {
-        "method": name,
-        "error": error,
-        "set-up, s": setup,
-        "each, s": per_pair + per_source,
-        **times,
-    }
+    each = min(per_pair, per_source)
+    return {"method": name, "error": error, "set-up, s": setup, "each, s": each, **times}
 
 
 def _error(found: Tensor, truth: Truth, measure: str = "relative_l2") -> float:
@@ -138,8 +137,13 @@ def _mesh(method: str, size: int) -> Row:
     random = np.random.default_rng(0)
     sources, targets = random.choice(len(chart), _TIMED_SOURCES), random.choice(len(chart), 80)
     found, seconds = timed(lambda: np.stack([solve(source)[targets] for source in sources]))
+    per_pair = np.inf
+    if method == "pygeodesic":
+        # Given one target, it stops as soon as it arrives.
+        pairs = list(zip(sources, targets, strict=False))
+        per_pair = timed(lambda: [solver.geodesicDistance(*pair) for pair in pairs])[1] / len(pairs)
     row = _row(
-        f"{method}, {size}² mesh", np.nan, setup, 0, seconds / len(sources), nodes=len(chart)
+        f"{method}, {size}² mesh", np.nan, setup, per_pair, seconds / len(sources), len(chart)
     )
     return row | {"unscored": (chart[sources, None].numpy(), chart[targets].numpy(), found)}
 
@@ -166,7 +170,9 @@ def _fast_marching(grid: Path, table: Path) -> Row:
         ]
     )
     error = errors(torch.tensor(found), truth.distance[rows])["relative_mae"]
-    return _row("eikonalfm, 281² grid", error, 0, 0, seconds / len(found), nodes=speeds.size)
+    return _row(
+        "eikonalfm, 281² grid", error, 0, per_source=seconds / len(found), nodes=speeds.size
+    )
 
 
 def _race(entrants: list[Callable[[], Row]]) -> list[Row]:

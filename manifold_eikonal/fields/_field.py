@@ -11,6 +11,7 @@ from torch import Tensor
 from manifold_eikonal._atomic import PathLike, write_tensors
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.fields._flow import flow_paths, refined_paths
+from manifold_eikonal.fields._layers import store_by_columns
 from manifold_eikonal.fields._model import PAIRS_PER_CHUNK, DistanceModel, Encoded
 from manifold_eikonal.fields._record import to_record
 from manifold_eikonal.geodesics._paths import Paths, solve_in_chunks, warn_unconverged
@@ -63,6 +64,7 @@ class DistanceField:
         key = (x.device, x.dtype)
         if key not in self._replicas:
             self._replicas[key] = self._replica(self._model, *key)
+            store_by_columns(self._replicas[key].network)
         return self._replicas[key]
 
     def _pair(self, p: ArrayLike, q: ArrayLike, names: str = "pq") -> list[Tensor]:

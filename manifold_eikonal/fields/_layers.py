@@ -21,6 +21,13 @@ class Layers(nn.ModuleList):
         return ((layer.weight, layer.bias) for layer in self if isinstance(layer, nn.Linear))
 
 
+def store_by_columns(network: nn.Module) -> None:
+    """Lay a frozen network's weights out as the fused kernel reads them, which saves it a copy."""
+    for layer in network.modules():
+        if isinstance(layer, nn.Linear):
+            layer.weight.data = layer.weight.data.T.contiguous().T
+
+
 def _fused(x: Tensor, weight: Tensor, bias: Tensor | None, activation: str = "none") -> Tensor:
     result: Tensor = torch.ops.mkldnn._linear_pointwise(x, weight, bias, activation, [], "none")
     return result

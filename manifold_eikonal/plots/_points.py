@@ -63,6 +63,7 @@ def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = Non
             np.clip(span[2], span[:2].max() / 6, span[:2].max() * 0.6),
         ]
     )
+    space.locator_params(axis="z", nbins=3)
     space.view_init(elev=55, azim=-60)
     space.set_title("Shortest paths")
     return figure

@@ -13,8 +13,6 @@ from manifold_eikonal.geometry._manifold import Manifold
 from manifold_eikonal.training._settings import Settings
 from manifold_eikonal.training._survey import Survey
 
-_ROUGH_STEPS = 6000
-
 
 def _choose(section: Any, **choices: Any) -> None:
     for name, value in choices.items():
@@ -47,7 +45,8 @@ def complete(given: Settings, manifold: Manifold, survey: Survey) -> Settings:
     _choose(
         model,
         width=max(width, 32 * (manifold.dim // 12 + 2)),
-        head_width=width,
+        # A head of 64 answers cdist 1.4 times as fast, and more steps make up its accuracy.
+        head_width=64 if led and not detailed else width,
         branches=1 if survey.smooth else 4,
         fourier_features=32 if detailed else 16 if led else 0,
         fourier_scale=2.0 if detailed else 0.7,
@@ -58,13 +57,9 @@ def complete(given: Settings, manifold: Manifold, survey: Survey) -> Settings:
         close_share=0.5,
     )
     _choose(settings.anchors, tolerance=1e-6 if survey.smooth and not manifold._cells else 5e-4)
-    steps = (
-        200
-        if survey.flat
-        else 2000 + 300 * min(manifold.dim, 10)
-        if survey.smooth
-        else _ROUGH_STEPS
-    )
+    steps = 7000 if led and not detailed else 6000
+    if survey.smooth:
+        steps = 200 if survey.flat else 2000 + 300 * min(manifold.dim, 10)
     # A costly function, such as a decoder, takes its share of the time from the steps.
     _choose(
         settings.trainer, max_steps=int(round(steps / (1 + min(survey.point_cost, 20) / 8), -2))

@@ -98,11 +98,8 @@ class Settings:
 
 
 _RANGES: dict[tuple[float, float], str] = {
-    (
-        0,
-        math.inf,
-    ): "seed anchors.count model.fourier_features model.fourier_scale model.loss.anchor "
-    "model.loss.tangent model.loss.residual sampler.burn_in "
+    (0, math.inf): "seed anchors.count model.fourier_features model.fourier_scale "
+    "model.loss.anchor model.loss.tangent model.loss.residual sampler.burn_in "
     "optimizer.warmup_steps optimizer.clip_norm",
     (1, math.inf): "sampler.chains optimizer.decay_steps trainer.max_steps trainer.num_nodes "
     "trainer.checkpoint_every_n_steps trainer.log_every_n_steps evaluation.pairs",

@@ -33,10 +33,6 @@ def timed(work: Callable[[], Result]) -> tuple[Result, float]:
     return work(), time.perf_counter() - start
 
 
-def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
-    return min(timed(work)[1] for _ in range(repeats))
-
-
 def trained(manifold: me.Manifold, overrides: Sequence[str], folder: Path) -> me.DistanceField:
     """Train into `folder`, or pick up the run that is already there."""
     if (folder / "checkpoints").exists():

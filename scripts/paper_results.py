@@ -114,7 +114,11 @@ def _dimension_study(study: Study, kind: str) -> Results:
 def _single_point_field(
     study: Study, source: list[float], steps: int, batch: int
 ) -> me.DistanceField:
-    few = [f"anchors.count={2 * steps}"] if (study.size, study.recipe) == ("cpu", "default") else []
+    few = (
+        [f"anchors.count={max(1000, 2 * steps)}"]
+        if (study.size, study.recipe) == ("cpu", "default")
+        else []
+    )
     overrides = [
         *study.overrides("peaks_single", steps, batch),
         *few,
@@ -145,7 +149,7 @@ def single_point(study: Study) -> Results:
         decimals=6
     )
     table = torch.stack(
-        [_single_point_field(study, p.tolist(), 60, 256).distance(p, grid) for p in grid]
+        [_single_point_field(study, p.tolist(), 200, 256).distance(p, grid) for p in grid]
     )
     axes[2].scatter(table, table.T, s=3)
     axes[2].set(xlabel="φ(q; p)", ylabel="φ(p; q)", title="Symmetry of 7 x 7 fields")
@@ -159,6 +163,9 @@ def single_point(study: Study) -> Results:
             shots[:, -1].norm(dim=1).nanmedian()
         ),
         "peaks, 7 x 7 fields: relative asymmetry": float((table - table.T).norm() / table.norm()),
+        "peaks, 7 x 7 fields: relative L2": errors(
+            table, me.shortest_path(_PEAKS, grid[:, None], grid, 2).length
+        )["relative_l2"],
     }
 
 
@@ -200,21 +207,24 @@ def mixture_mean(study: Study) -> Results:
     points = mixture.sample_mixture(2000)
     mean = me.FrechetMean(field).fit(points)
     study.save(me.plots.mean_trajectories(mixture, points, mean), "mixture_mean")
-    solver, expected = (
-        me.baselines.log_exp_mean(mixture, points, tol=1e-4),
-        mixture.expected_value.numpy(),
-    )
+    solver = me.baselines.log_exp_mean(mixture, points, tol=1e-4)
+    # A lattice weighted by the density is the mixture itself, free of sampling noise.
+    lattice = mixture._domain.lattice(48).view(-1, 2)
+    whole = me.FrechetMean(field).fit(lattice, sample_weight=mixture.immerse(lattice)[:, 2])
+    expected = mixture.expected_value.numpy()
+
+    def miss_of_expected(estimates: np.ndarray) -> float:
+        return float(np.linalg.norm(estimates - expected, axis=1).mean() / np.linalg.norm(expected))
+
     return {
         "mean: spread of the 16 starts / width": float(np.ptp(mean.estimates_, axis=0).max() / 6),
         "mean: miss of the solver's mean / width": float(
             np.linalg.norm(mean.estimates_ - solver, axis=1).max() / 6
         ),
-        "mean: relative miss of the expected value": float(
-            np.linalg.norm(mean.estimate_ - expected) / np.linalg.norm(expected)
+        "mean of 2,000 draws: relative miss of the expected value": miss_of_expected(
+            mean.estimates_
         ),
-        "the points' average: the same": float(
-            np.linalg.norm(points.mean(0).numpy() - expected) / np.linalg.norm(expected)
-        ),
+        "mean of the density: the same": miss_of_expected(whole.estimates_),
     }
 
 

@@ -21,7 +21,7 @@ from manifold_eikonal.fields._networks import SharedEncoder
 from manifold_eikonal.training._config import compose_config
 from manifold_eikonal.training._plan import build_model
 from manifold_eikonal.training._train import _started
-from scripts.measuring import REFERENCE, best_seconds, markdown, read_truth, timed
+from scripts.measuring import REFERENCE, markdown, read_truth, timed
 
 Rows = list[dict[str, Any]]
 _ADAM_STEPS = 100
@@ -34,8 +34,10 @@ def untrained(manifold: me.Manifold, *overrides: str) -> me.DistanceField:
     return me.DistanceField(build_model(run.settings, manifold, run.survey), None, {})
 
 
-def _rate(work: Callable[[], Tensor]) -> float:
-    return work().numel() / best_seconds(work)
+def _rate(work: Callable[[], Tensor], repeats: int = 3) -> float:
+    """Entries of the result a second, at best."""
+    runs = (timed(work) for _ in range(repeats))
+    return max(result.numel() / seconds for result, seconds in runs)
 
 
 def _operations_per_pair(field: me.DistanceField) -> int:
@@ -49,19 +51,25 @@ def _operations_per_pair(field: me.DistanceField) -> int:
 def queries(model: str) -> Rows:
     field, paper = me.load(model), untrained(me.Peaks(), "model=paper")
     x = field.manifold.sample(400_000).float()
-    matrix = _rate(lambda: field.cdist(x[:2048], x[2048:4096]))
-    scattered = _rate(lambda: field.distance(x[::2], x[1::2]))
     square = torch.rand(2048, 2048)
-    matmul = 2 * 2048**3 / best_seconds(lambda: square @ square)
+    works: list[Callable[[], Tensor]] = [
+        lambda: field.cdist(x[:2048], x[2048:4096]),
+        lambda: paper.cdist(x[:128], x[128:256]),
+        lambda: field.distance(x[::2], x[1::2]),
+        lambda: paper.distance(x[:32768:2], x[1:32768:2]),
+        lambda: square @ square,
+    ]
+    # In turns, so that a machine whose speed drifts treats all alike.
+    rates = np.median([[_rate(work, 1) for work in works] for _ in range(5)], axis=0)
+    matrix, paper_matrix, scattered, paper_scattered, entries = rates.tolist()
+    matmul = 2 * len(square) * entries
     p, q, true = read_truth(REFERENCE / "peaks.csv")
     refined, flowed = field.distance(p, q, refine=True), field.geodesic(p, q, refine=False).length
     figures = {
         "cdist, million pairs a second": matrix / 1e6,
-        "cdist against the paper's network": matrix
-        / _rate(lambda: paper.cdist(x[:128], x[128:256])),
+        "cdist against the paper's network": matrix / paper_matrix,
         "distance, million pairs a second": scattered / 1e6,
-        "distance against the paper's network": scattered
-        / _rate(lambda: paper.distance(x[:32768:2], x[1:32768:2])),
+        "distance against the paper's network": scattered / paper_scattered,
         "cdist arithmetic against a float32 matmul": matrix * _operations_per_pair(field) / matmul,
         "refined: relative L2": float((refined - true).norm() / true.norm()),
         "refined: median relative error": float((refined / true - 1).abs().median()),

@@ -12,7 +12,8 @@ from manifold_eikonal._atomic import PathLike, write_tensors
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.fields._flow import flow_paths, refined_paths
 from manifold_eikonal.fields._layers import store_by_columns
-from manifold_eikonal.fields._model import PAIRS_PER_CHUNK, DistanceModel, Encoded
+from manifold_eikonal.fields._model import DistanceModel, Encoded
+from manifold_eikonal.fields._networks import PAIRS_PER_CHUNK
 from manifold_eikonal.fields._record import to_record
 from manifold_eikonal.geodesics._paths import Paths, solve_in_chunks, warn_unconverged
 from manifold_eikonal.geodesics._polylines import dot, raise_index

@@ -17,7 +17,6 @@ from manifold_eikonal.geometry._manifold import safe_sqrt
 
 NETWORKS = ("shared_encoder", "modified_mlp")
 _QUADRATURE = np.polynomial.legendre.leggauss(32)
-PAIRS_PER_CHUNK = 4096
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,7 @@ class DistanceModel(nn.Module):
 
     def all_pairs(self, a: Encoded, b: Encoded) -> Tensor:
         """`(n, m)` distances. Memory is proportional to the result."""
-        output = self.network.all_pairs(a.code, b.code, PAIRS_PER_CHUNK)
+        output = self.network.all_pairs(a.code, b.code)
         first, second = a.lifted.take((slice(None), None)), b.lifted
         chord = None
         if self.lift.manifold.has_immersion:

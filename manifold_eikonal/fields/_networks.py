@@ -9,6 +9,10 @@ from torch.nn.functional import linear
 
 from manifold_eikonal.fields._layers import Layers, dense
 
+PAIRS_PER_CHUNK = 4096
+# The head alone is so cheap that a smaller chunk would be spent on starting its kernels.
+_PAIRS_PER_HEAD_CHUNK = 16384
+
 
 class SharedEncoder(nn.Module):
     """One encoder for both points, and a head that reads `e(p) + e(q)` and `e(p) * e(q)`.
@@ -70,8 +74,8 @@ class SharedEncoder(nn.Module):
         least = functools.reduce(torch.minimum, outputs.chunk(self._branches, -1))
         return (least @ least.new_full(least.shape[-1:], 1 / least.shape[-1])).reshape(shape)
 
-    def all_pairs(self, a: Tensor, b: Tensor, chunk: int) -> Tensor:
-        """`(n, m)` for codes `(n, width)` and `(m, width)`, about `chunk` pairs at a time.
+    def all_pairs(self, a: Tensor, b: Tensor) -> Tensor:
+        """`(n, m)` for codes `(n, width)` and `(m, width)`.
 
         For a fixed point the first layer is linear in the other's code, so a few such layers
         side by side make one product, and no pair's input is ever formed.
@@ -80,7 +84,7 @@ class SharedEncoder(nn.Module):
         for_sum, for_product = first_weight.chunk(2, 1)
         biases = linear(a, for_sum, first_bias)
         parts = []
-        rows = max(1, chunk // len(b))
+        rows = max(1, _PAIRS_PER_HEAD_CHUNK // len(b))
         for codes, bias in zip(a.split(rows), biases.split(rows), strict=True):
             weight = torch.addcmul(for_sum, for_product, codes[:, None]).flatten(0, 1)
             parts.append(
@@ -124,5 +128,6 @@ class ModifiedMLP(nn.Module):
             return self._one_order(b)
         return (self._one_order(torch.cat([a, b], -1)) + self._one_order(torch.cat([b, a], -1))) / 2
 
-    def all_pairs(self, a: Tensor, b: Tensor, chunk: int) -> Tensor:
-        return torch.cat([self(rows[:, None], b) for rows in a.split(max(1, chunk // len(b)))])
+    def all_pairs(self, a: Tensor, b: Tensor) -> Tensor:
+        chunks = a.split(max(1, PAIRS_PER_CHUNK // len(b)))
+        return torch.cat([self(rows[:, None], b) for rows in chunks])

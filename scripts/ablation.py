@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 import manifold_eikonal as me
@@ -18,6 +19,7 @@ from manifold_eikonal.training._run import Run
 from manifold_eikonal.training._train import _optimise, _started
 from scripts.measuring import REFERENCE, markdown, read_truth, remembered, timed
 
+Samples = tuple[Tensor | None, Tensor | None]
 VARIANTS = {
     "default": [],
     "no anchors": ["anchors.count=0", "sampler.batch_size=512"],
@@ -37,7 +39,7 @@ SIZES = [
 ]
 
 
-def _run(overrides: list[str], steps: int, samples: tuple[Tensor | None, Tensor | None]) -> Run:
+def _run(overrides: list[str], steps: int, samples: Samples) -> Run:
     run = _started(
         compose_config([*SIZES, *overrides, f"trainer.max_steps={steps}"]), {}, me.Peaks(), None
     )
@@ -45,11 +47,21 @@ def _run(overrides: list[str], steps: int, samples: tuple[Tensor | None, Tensor 
     return run
 
 
-def _row(name: str, seconds: float, samples: tuple[Tensor | None, Tensor | None]) -> dict[str, Any]:
-    """Two short runs give the time of a step, so that the schedule can end on time."""
-    probes = [_run(VARIANTS[name], steps, samples) for steps in (5, 45)]
-    short, long = (timed(partial(_optimise, run))[1] for run in probes)
-    run = _run(VARIANTS[name], int((seconds - short) * 40 / (long - short)), samples)
+def _affordable_steps(seconds: float, samples: Samples) -> dict[str, int]:
+    """The steps that each variant takes in `seconds`, so that its schedule can end on time."""
+
+    def step_time(overrides: list[str]) -> float:
+        probes = [_run(overrides, steps, samples) for steps in (5, 55)]
+        short, long = (timed(partial(_optimise, run))[1] for run in probes)
+        return (long - short) / 50
+
+    # In turns, so that a machine whose speed drifts treats all alike.
+    times = np.median([[step_time(each) for each in VARIANTS.values()] for _ in range(5)], axis=0)
+    return {name: int(seconds / time) for name, time in zip(VARIANTS, times, strict=True)}
+
+
+def _row(name: str, steps: int, samples: Samples) -> dict[str, Any]:
+    run = _run(VARIANTS[name], steps, samples)
     field, spent = timed(lambda: _optimise(run))
     p, q, true = read_truth(REFERENCE / "peaks.csv")
     scores = errors(field.distance(p, q), true)
@@ -72,11 +84,12 @@ def main() -> None:
     warnings.simplefilter("ignore", me.AccuracyWarning)
     shared = _run(["anchors.count=20000", "evaluation.pairs=16"], 1, (None, None))
     _optimise(shared)
+    samples = shared.anchors, shared.held_out
+    steps = remembered(
+        arguments.output / "steps.json", partial(_affordable_steps, arguments.seconds, samples)
+    )
     rows = [
-        remembered(
-            arguments.output / f"{name}.json",
-            partial(_row, name, arguments.seconds, (shared.anchors, shared.held_out)),
-        )
+        remembered(arguments.output / f"{name}.json", partial(_row, name, steps[name], samples))
         for name in VARIANTS
     ]
     print(markdown(rows))

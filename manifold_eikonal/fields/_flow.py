@@ -69,7 +69,9 @@ def refined_paths(model: DistanceModel, p: Tensor, q: Tensor, segments: int) -> 
     """Flow paths shortened to geodesics. Doubtful ones are tried again by other routes."""
     manifold = model.lift.manifold
     effort = Effort(max(1e-5, careful_effort(manifold).tolerance))
-    routes, distance = trace(model, p, q)
+    # The flow only has to choose the route, so a coarse trace serves if a finer one can follow.
+    fine = manifold._cells or model.architecture.single_point
+    routes, distance = trace(model, p, q, 32 if fine else 16)
     best = shorten(manifold, routes, effort, segments)
     rows = (~(best.length <= distance * (1 + _DOUBTFUL))).nonzero()[:, 0]
     if len(rows) and not model.architecture.single_point:

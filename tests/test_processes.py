@@ -5,7 +5,6 @@ import io
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -139,17 +138,19 @@ overrides = {[*SMALL[1:], "trainer=ddp_cpu", "trainer.devices=1", "trainer.num_n
 field = me.fit(me.Hyperbolic(2), overrides, run_dir="run" + os.environ["RANK"])
 field.save("rank" + os.environ["RANK"] + "/model.pt")
 """)
-    with socket.create_server(("127.0.0.1", 0)) as spare:
-        port = spare.getsockname()[1]
+    # Hosted here: a store on node 0 can close while node 1 is still in torchrun's exit barrier.
+    store = torch.distributed.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
     launcher = [
         sys.executable,
         "-m",
         "torch.distributed.run",
         "--nnodes=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
+        "--rdzv-backend=c10d",
+        f"--rdzv-endpoint=127.0.0.1:{store.port}",
+        "--rdzv-conf=is_host=0",
+        "--local-addr=127.0.0.1",
     ]
-    for node in [start(*launcher, f"--node-rank={rank}", "job.py") for rank in (0, 1)]:
+    for node in [start(*launcher, "job.py") for _ in range(2)]:
         finish(node)
     assert_close(weights(tmp_path / "rank0"), weights(tmp_path / "rank1"), rtol=0, atol=0)
     assert error_of(tmp_path / "run0") < 1e-2

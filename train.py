@@ -2,7 +2,7 @@
 
 import sys
 
-from manifold_eikonal.cli._train import run_training
+from manifold_eikonal.cli import run_training
 
 if __name__ == "__main__":
     run_training(sys.argv[1:])

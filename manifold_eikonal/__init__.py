@@ -7,29 +7,26 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from manifold_eikonal._errors import AccuracyWarning, DataWarning, InputError, TrainingError
-from manifold_eikonal.fields._field import DistanceField
-from manifold_eikonal.geodesics._paths import Paths, shortest_path
-from manifold_eikonal.geodesics._shooting import exp, parallel_transport
-from manifold_eikonal.geometry._manifold import Manifold
-from manifold_eikonal.io._grids import from_heights, from_speeds
-from manifold_eikonal.io._model_file import load
-from manifold_eikonal.manifolds._builtin import (
+from manifold_eikonal.charts import (
     Euclidean,
     GaussianMixture,
     Hyperbolic,
     Hypersphere,
     Peaks,
     Torus,
+    from_formula,
+    from_immersion,
+    from_metric,
 )
-from manifold_eikonal.manifolds._code import from_immersion, from_metric
-from manifold_eikonal.manifolds._formula import from_formula
+from manifold_eikonal.fields import DistanceField
+from manifold_eikonal.geodesics import Paths, exp, parallel_transport, shortest_path
+from manifold_eikonal.geometry import Manifold
+from manifold_eikonal.io import from_heights, from_speeds, load
 
 if TYPE_CHECKING:
     from manifold_eikonal import baselines, plots
-    from manifold_eikonal.statistics._centres import FrechetMean, GeometricMedian
-    from manifold_eikonal.statistics._kmeans import KMeans
-    from manifold_eikonal.statistics._pca import TangentPCA
-    from manifold_eikonal.training._train import fit
+    from manifold_eikonal.statistics import FrechetMean, GeometricMedian, KMeans, TangentPCA
+    from manifold_eikonal.training import fit
 
 __version__ = "0.1.0"
 __all__ = [
@@ -66,11 +63,11 @@ __all__ = [
 
 # Imported on first use, so that a query loads no Lightning, Hydra, matplotlib or scikit-learn.
 _ON_FIRST_USE = {
-    "FrechetMean": "statistics._centres",
-    "GeometricMedian": "statistics._centres",
-    "KMeans": "statistics._kmeans",
-    "TangentPCA": "statistics._pca",
-    "fit": "training._train",
+    "FrechetMean": "statistics",
+    "GeometricMedian": "statistics",
+    "KMeans": "statistics",
+    "TangentPCA": "statistics",
+    "fit": "training",
     "baselines": "baselines",
     "plots": "plots",
 }

@@ -1,4 +1,4 @@
-from manifold_eikonal.cli._main import main
+from manifold_eikonal.cli import main
 
 if __name__ == "__main__":
     main()

@@ -1,6 +1,6 @@
 """The methods that the paper compares with."""
 
-from manifold_eikonal.geodesics._splines import spline_path
-from manifold_eikonal.statistics._baselines import ambient_kmeans, chart_kmeans, log_exp_mean
+from manifold_eikonal.geodesics import spline_path
+from manifold_eikonal.statistics import ambient_kmeans, chart_kmeans, log_exp_mean
 
 __all__ = ["ambient_kmeans", "chart_kmeans", "log_exp_mean", "spline_path"]

@@ -13,9 +13,8 @@ import numpy as np
 from torch import Tensor
 
 import manifold_eikonal as me
-from manifold_eikonal.fields._scores import errors
-from manifold_eikonal.training._config import compose_config
-from manifold_eikonal.training._run import Run
+from manifold_eikonal.fields import errors
+from manifold_eikonal.training import Run, compose_config
 from manifold_eikonal.training._train import _optimise, _started
 from scripts.measuring import REFERENCE, markdown, read_truth, remembered, timed
 

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 import manifold_eikonal as me
-from manifold_eikonal.fields._scores import errors
-from manifold_eikonal.training._config import terrain_from_config
+from manifold_eikonal.fields import errors
+from manifold_eikonal.training import terrain_from_config
 from scripts.measuring import REFERENCE, Truth, markdown, read_truth, remembered, timed, trained
 
 

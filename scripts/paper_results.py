@@ -13,9 +13,10 @@ import torch
 from matplotlib.figure import Figure
 
 import manifold_eikonal as me
-from manifold_eikonal.fields._scores import errors
-from manifold_eikonal.geodesics._shooting import shoot
-from manifold_eikonal.training._samplers import curvature_samples, keyed_generator
+from manifold_eikonal.fields import errors
+from manifold_eikonal.geodesics import shoot
+from manifold_eikonal.geometry import space_of
+from manifold_eikonal.training import curvature_samples, keyed_generator
 from scripts.measuring import REFERENCE, read_truth, trained
 
 Results = dict[str, Any]
@@ -137,9 +138,9 @@ def single_point(study: Study) -> Results:
         _PEAKS, curvature_samples(_PEAKS, 1500, 1, 0.1, 100, keyed_generator(0, "plot")), ax=axes[0]
     )
     me.plots.distance_field(field, ax=axes[1])
-    targets = _PEAKS._domain.spread(10) * 0.9
+    targets = space_of(_PEAKS).domain.spread(10) * 0.9
     velocities = -field.flow(origin, targets) * field.distance(origin, targets)[:, None]
-    shots = shoot(_PEAKS, targets, velocities[:, None], 65)[:, :, 0]
+    shots = shoot(space_of(_PEAKS), targets, velocities[:, None], 65)[:, :, 0]
     for lines, colour, width in (
         (shots, "red", 3),
         (field.geodesic(origin, targets, refine=False).points, "yellow", 1.2),
@@ -209,7 +210,7 @@ def mixture_mean(study: Study) -> Results:
     study.save(me.plots.mean_trajectories(mixture, points, mean), "mixture_mean")
     solver = me.baselines.log_exp_mean(mixture, points, tol=1e-4)
     # A lattice weighted by the density is the mixture itself, free of sampling noise.
-    lattice = mixture._domain.lattice(48).view(-1, 2)
+    lattice = space_of(mixture).domain.lattice(48).view(-1, 2)
     whole = me.FrechetMean(field).fit(lattice, sample_weight=mixture.immerse(lattice)[:, 2])
     expected = mixture.expected_value.numpy()
 

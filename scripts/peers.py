@@ -16,7 +16,8 @@ from scipy.interpolate import RegularGridInterpolator
 from torch import Tensor
 
 import manifold_eikonal as me
-from manifold_eikonal.fields._scores import errors
+from manifold_eikonal.fields import errors
+from manifold_eikonal.geometry import space_of
 from scripts.measuring import REFERENCE, Truth, markdown, read_truth, timed
 from scripts.speed import in_new_process
 
@@ -89,10 +90,10 @@ def _stochman(kind: str) -> Row:
 
     class Surface(EmbeddedManifold):
         def embed(self, points: Tensor, jacobian: bool = False) -> Any:
-            from manifold_eikonal.geometry._derivatives import jacobian as derivative
+            from manifold_eikonal.geometry import jacobian as derivative
 
-            value = peaks._immerse(points)
-            return (value, derivative(peaks._immerse, points)) if jacobian else value
+            value = space_of(peaks).immerse(points)
+            return (value, derivative(space_of(peaks).immerse, points)) if jacobian else value
 
     solver = surface = Surface()
     setup = 0.0
@@ -118,7 +119,7 @@ def _stochman(kind: str) -> Row:
 def _mesh(method: str, size: int) -> Row:
     """Sources and targets are mesh vertices, scored against the solver between those vertices."""
     peaks = me.Peaks()
-    chart = peaks._domain.lattice(size).view(-1, 2)
+    chart = space_of(peaks).domain.lattice(size).view(-1, 2)
     index = np.arange(size * size).reshape(size, size)
     a, b, c, d = (
         part.ravel() for part in (index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:])

@@ -17,9 +17,8 @@ import torch
 from torch import Tensor
 
 import manifold_eikonal as me
-from manifold_eikonal.fields._networks import SharedEncoder
-from manifold_eikonal.training._config import compose_config
-from manifold_eikonal.training._plan import build_model
+from manifold_eikonal.fields import SharedEncoder, model_of
+from manifold_eikonal.training import build_model, compose_config
 from manifold_eikonal.training._train import _started
 from scripts.measuring import REFERENCE, markdown, read_truth, timed
 
@@ -42,7 +41,7 @@ def _rate(work: Callable[[], Tensor], repeats: int = 3) -> float:
 
 def _operations_per_pair(field: me.DistanceField) -> int:
     """What `cdist` really multiplies: the sum half of the first layer is paid once a point."""
-    network = field._model.network
+    network = model_of(field, torch.empty(0)).network
     assert isinstance(network, SharedEncoder)
     sizes = [weight.numel() for weight, _ in network.head.tensors()]
     return 2 * (sum(sizes) - sizes[0] // 2 + network.output.weight.numel())

@@ -70,7 +70,7 @@ def test_a_path_does_not_rest_on_a_summit_or_tunnel_through_a_wall():
 
 def test_lengths_are_of_fourth_order():
     plane, line = me.Hyperbolic(2), double([[[-1, 1], [1, 2]]])
-    true = plane.exact_distance(line[0, 0], line[0, 1])
+    true, plane = plane.exact_distance(line[0, 0], line[0, 1]), plane._space
     misses = [
         (arc_lengths(plane, relax(plane, subdivide(line, n), 1e-14, 50)[0]).sum() - true).abs()
         for n in (16, 32)
@@ -80,8 +80,8 @@ def test_lengths_are_of_fourth_order():
 
 @pytest.mark.parametrize("kind", ["peaks", "metric", "heights", "speeds", "sphere-4"])
 def test_newton_blocks_are_the_derivatives_of_the_energy(kind):
-    manifold = EVERY_KIND[kind]()
-    path = manifold.sample(5)
+    manifold = EVERY_KIND[kind]()._space
+    path = manifold.spread(5)
     dim, model = manifold.dim, _quadratic(manifold, path[None])
 
     def energy(inner):

@@ -36,13 +36,13 @@ def test_connection_is_symmetric_and_keeps_the_metric(manifold):
     symbols = manifold.christoffel(x)
     assert_close(symbols, symbols.mT)
     lowered = torch.einsum("nim,nmjk->nijk", manifold.metric(x), symbols)
-    assert_close(jacobian(manifold._metric, x), lowered + lowered.transpose(1, 2))
+    assert_close(jacobian(manifold._space.metric, x), lowered + lowered.transpose(1, 2))
 
 
 def test_curvature_has_its_symmetries_and_both_forms_agree(manifold):
     x = manifold.sample(4)
     riemann = manifold.riemann(x)
-    assert_close(riemann, riemann_of_metric(manifold._metric, x))
+    assert_close(riemann, riemann_of_metric(manifold._space.metric, x))
     bianchi = riemann + riemann.permute(0, 1, 3, 4, 2) + riemann.permute(0, 1, 4, 2, 3)
     assert bianchi.abs().max() < 1e-9
     lowered = torch.einsum("nlm,nmijk->nlijk", manifold.metric(x), riemann)
@@ -116,7 +116,7 @@ def test_operators_on_a_spherical_harmonic():
 
 @given(st.floats(-50, 50), st.floats(-50, 50))
 def test_periodic_differences_are_short_and_lead_to_the_same_point(a, b):
-    domain = flat_torus()._domain
+    domain = flat_torus()._space.domain
     p, q = double([a, b]), double([b, a])
     step = domain.difference(p, q)
     assert (step.abs() <= math.pi + 1e-9).all()

@@ -10,7 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.manifolds._expression import Expression, constant
+from manifold_eikonal.charts._expression import Expression, constant
 from tests.spaces import double, flat_torus, train
 
 POINT = double([0.7, -1.3]).unbind()

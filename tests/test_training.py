@@ -88,7 +88,7 @@ def test_paper_recipe_beats_the_chord(extra):
 
 def test_the_closed_form_never_reaches_training():
     honest, misled = me.Hypersphere(2), me.Hypersphere(2)
-    misled._exact_distance = lambda p, q: 2 * honest.exact_distance(p, q)
+    misled._space.exact_distance = lambda p, q: 2 * honest.exact_distance(p, q)
     p, q = honest.sample(20).chunk(2)
     first, second = (train(m, 5, "anchors.count=64") for m in (honest, misled))
     assert torch.equal(first.distance(p, q), second.distance(p, q))
@@ -102,7 +102,7 @@ def test_anchor_pairs_hold_true_distances_and_gradients():
         nodes, run.manifold, run.survey.scale, 200, False, keyed_generator(0, "test")
     )
     p, q = pairs.p.clone().requires_grad_(), pairs.q.clone().requires_grad_()
-    true = run.manifold._exact_distance(p, q)
+    true = run.manifold._space.exact_distance(p, q)
     assert_close(pairs.distance, true.detach(), rtol=0, atol=2e-5)
     assert_close(
         (pairs.p_covector, pairs.q_covector),

@@ -10,12 +10,9 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.fields._field import DistanceField
-from manifold_eikonal.geometry._arguments import show_point
-from manifold_eikonal.geometry._domain import show_box
-from manifold_eikonal.geometry._manifold import Manifold
-from manifold_eikonal.io._model_file import load
-from manifold_eikonal.io._tables import Table, read_table
+from manifold_eikonal.fields import DistanceField
+from manifold_eikonal.geometry import Manifold, show_box, show_point, space_of
+from manifold_eikonal.io import Table, load, read_table
 
 
 def open_field(arguments: Namespace) -> DistanceField:
@@ -36,14 +33,7 @@ def open_field(arguments: Namespace) -> DistanceField:
 def _point_namings(manifold: Manifold) -> list[list[str]]:
     axes = range(manifold.dim)
     namings = [list(manifold.coordinate_names), [f"x{k}" for k in axes]]
-    if manifold.dim == 2 and manifold._cells:
-        namings += [
-            ["lon", "lat"],
-            ["longitude", "latitude"],
-            ["long", "lat"],
-            ["easting", "northing"],
-        ]
-    return namings
+    return namings + [list(names) for names in space_of(manifold).coordinate_aliases]
 
 
 def _pair_namings(manifold: Manifold) -> list[list[str]]:
@@ -65,7 +55,7 @@ def _pair_namings(manifold: Manifold) -> list[list[str]]:
 
 
 def _inside(table: Table, manifold: Manifold, points: Tensor) -> Tensor:
-    beyond = manifold._domain.outside(points).nonzero()
+    beyond = space_of(manifold).domain.outside(points).nonzero()
     if len(beyond):
         index = int(beyond[0])
         raise InputError(

@@ -219,12 +219,15 @@ def _protect_inputs(arguments: argparse.Namespace) -> None:
             )
 
 
+def run_training(arguments: Sequence[str], prefix: Sequence[str] = ()) -> None:
+    """The `train` command. Hydra and Lightning are imported only now."""
+    importlib.import_module("manifold_eikonal.cli._train").run_training(arguments, prefix)
+
+
 def main(words: Sequence[str] | None = None) -> None:
     words = sys.argv[1:] if words is None else words
     with plain_messages():
         if words and words[0] == "train":
-            from manifold_eikonal.cli._train import run_training
-
             return run_training(words[1:], ["train"])
         arguments = _parser().parse_args(words)
         _protect_inputs(arguments)

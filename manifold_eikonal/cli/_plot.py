@@ -9,9 +9,9 @@ from manifold_eikonal._errors import InputError
 from manifold_eikonal.cli._console import say
 from manifold_eikonal.cli._inputs import open_field, parse_point, read_pairs, read_points
 from manifold_eikonal.cli._queries import read_truth
-from manifold_eikonal.fields._field import DistanceField
-from manifold_eikonal.statistics._centres import FrechetMean
-from manifold_eikonal.statistics._kmeans import KMeans
+from manifold_eikonal.fields import DistanceField
+from manifold_eikonal.geometry import space_of
+from manifold_eikonal.statistics import FrechetMean, KMeans
 
 
 def _figure(arguments: Namespace, field: DistanceField) -> Figure:
@@ -25,12 +25,14 @@ def _figure(arguments: Namespace, field: DistanceField) -> Figure:
     if kind == "paths":
         if arguments.table:
             return plots.paths(manifold, field.geodesic(*read_pairs(arguments, field)[1:]))
-        start = source or (manifold._domain.centre if field.source is None else field.source)
-        return plots.paths(manifold, field.geodesic(start, manifold._domain.spread(12)))
+        start = source or (
+            space_of(manifold).domain.centre if field.source is None else field.source
+        )
+        return plots.paths(manifold, field.geodesic(start, space_of(manifold).domain.spread(12)))
     points = read_points(arguments, manifold, arguments.table)[1] if arguments.table else None
     if kind == "curvature":
         if points is None and manifold.dim <= 3:
-            from manifold_eikonal.training._samplers import curvature_samples, keyed_generator
+            from manifold_eikonal.training import curvature_samples, keyed_generator
 
             points = curvature_samples(manifold, 1500, 1, 0.1, 100, keyed_generator(0, "plot"))
         return plots.curvature(manifold, points)

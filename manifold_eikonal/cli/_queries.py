@@ -14,11 +14,9 @@ from manifold_eikonal._errors import InputError
 from manifold_eikonal._progress import progress_bar
 from manifold_eikonal.cli._console import say
 from manifold_eikonal.cli._inputs import open_field, read_pairs, read_points
-from manifold_eikonal.fields._field import DistanceField
-from manifold_eikonal.fields._record import MODEL_FORMAT
-from manifold_eikonal.fields._scores import errors
-from manifold_eikonal.io._model_file import interpreting, model_path, read_record
-from manifold_eikonal.io._tables import output_stream, write_table
+from manifold_eikonal.fields import MODEL_FORMAT, DistanceField, errors
+from manifold_eikonal.geometry import space_of
+from manifold_eikonal.io import interpreting, model_path, output_stream, read_record, write_table
 
 _ENTRIES_PER_BLOCK = 2**21
 
@@ -56,7 +54,7 @@ def matrix(arguments: Namespace) -> None:
     field = open_field(arguments)
     a = read_points(arguments, field.manifold, arguments.table)[1]
     b = a if arguments.other is None else read_points(arguments, field.manifold, arguments.other)[1]
-    if field.manifold._domain.suits_float32:
+    if space_of(field.manifold).domain.suits_float32:
         a, b = a.float(), b.float()
     field.cdist(a[:1], b[:1])
     binary = Path(arguments.output or "").suffix.lower() == ".npy"
@@ -108,7 +106,7 @@ def _fitted(
 
 
 def mean(arguments: Namespace) -> None:
-    from manifold_eikonal.statistics._centres import FrechetMean, GeometricMedian
+    from manifold_eikonal.statistics import FrechetMean, GeometricMedian
 
     field, _, found = _fitted(arguments, GeometricMedian if arguments.median else FrechetMean)
     say(
@@ -120,7 +118,7 @@ def mean(arguments: Namespace) -> None:
 
 
 def cluster(arguments: Namespace) -> None:
-    from manifold_eikonal.statistics._kmeans import KMeans
+    from manifold_eikonal.statistics import KMeans
 
     options = {"n_init": arguments.n_init, "random_state": arguments.seed, "verbose": True}
     field, table, found = _fitted(

@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.cli._console import say
-from manifold_eikonal.io._numbers import is_number
-from manifold_eikonal.io._tables import write_table
+from manifold_eikonal.io import is_number, write_table
 from manifold_eikonal.plots import save
 
 _RESULTS = ("relative_l2", "median_relative_error", "max_relative_error", "steps", "seconds")

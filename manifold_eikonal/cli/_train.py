@@ -16,8 +16,7 @@ from omegaconf import DictConfig
 from manifold_eikonal._atomic import write_text
 from manifold_eikonal._errors import InputError, TrainingError
 from manifold_eikonal.cli._console import explain, plain_messages, say
-from manifold_eikonal.training._config import config_errors, config_folder
-from manifold_eikonal.training._train import labels_of, train
+from manifold_eikonal.training import config_errors, config_folder, labels_of, train
 
 _NO_DDP_SWEEP = (
     "A sweep cannot start several ranks for each job, because each rank would run the whole sweep "

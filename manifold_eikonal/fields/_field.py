@@ -10,17 +10,23 @@ from torch import Tensor
 
 from manifold_eikonal._atomic import PathLike, write_tensors
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.fields._flow import flow_paths, refined_paths
 from manifold_eikonal.fields._layers import store_by_columns
 from manifold_eikonal.fields._model import DistanceModel, Encoded
 from manifold_eikonal.fields._networks import PAIRS_PER_CHUNK
 from manifold_eikonal.fields._record import to_record
-from manifold_eikonal.geodesics._paths import Paths, solve_in_chunks, warn_unconverged
-from manifold_eikonal.geodesics._polylines import dot, raise_index
-from manifold_eikonal.geometry._arguments import ArrayLike, common_type, flat_batch, show_point
-from manifold_eikonal.geometry._checks import require_finite
-from manifold_eikonal.geometry._derivatives import exact_derivatives, pull_back
-from manifold_eikonal.geometry._manifold import Manifold, safe_sqrt
+from manifold_eikonal.geodesics import Paths, solve_in_chunks, warn_unconverged
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Manifold,
+    common_type,
+    dot,
+    exact_derivatives,
+    flat_batch,
+    pull_back,
+    require_finite,
+    safe_sqrt,
+    show_point,
+)
 
 _COLUMNS_PER_BLOCK = 512
 
@@ -36,6 +42,7 @@ class DistanceField:
         self, model: DistanceModel, source: Tensor | None, metrics: dict[str, Any]
     ) -> None:
         self.manifold: Manifold = model.lift.manifold
+        self._space = model.space
         self.source = source
         self.metrics = metrics
         self._model = self._replica(model, torch.device("cpu"), model.log_reach.dtype)
@@ -56,7 +63,8 @@ class DistanceField:
     def _replica(
         self, model: DistanceModel, device: torch.device, dtype: torch.dtype
     ) -> DistanceModel:
-        replica = copy.deepcopy(model, {id(self.manifold): self.manifold}).requires_grad_(False)
+        shared = {id(self.manifold): self.manifold, id(self._space): self._space}
+        replica = copy.deepcopy(model, shared).requires_grad_(False)
         replica.to(device).network.to(dtype)
         replica.log_reach.data = replica.log_reach.data.to(dtype)
         return replica
@@ -69,8 +77,8 @@ class DistanceField:
         return self._replicas[key]
 
     def _pair(self, p: ArrayLike, q: ArrayLike, names: str = "pq") -> list[Tensor]:
-        domain = self.manifold._domain
-        first, second = domain.points(p, names[0]), domain.points(q, names[1])
+        domain = self._space.domain
+        first, second = self._space.points(p, names[0]), self._space.points(q, names[1])
         # A list has no precision of its own, so it takes the other argument's if that can hold it.
         if isinstance(p, list | tuple) != isinstance(q, list | tuple) and domain.suits_float32:
             dtype = second.dtype if isinstance(p, list | tuple) else first.dtype
@@ -110,7 +118,7 @@ class DistanceField:
     def _finite(self, distances: Tensor, p: Tensor, q: Tensor) -> Tensor:
         if not distances.sum().isfinite():
             for x in (p, q):
-                require_finite(self.manifold._function(x), x, "manifold's function")
+                require_finite(self._space.function(x), x, "manifold's function")
             raise InputError("The model gives distances that are not finite. Train it again.")
         return distances
 
@@ -172,8 +180,8 @@ class DistanceField:
     ) -> tuple[Paths, Tensor]:
         p, q = self._pair(p, q)
         model = self._model_for(p.new_empty(0, dtype=torch.float32))
-        solver = functools.partial(refined_paths if refine else flow_paths, model)
-        paths, covectors = solve_in_chunks(self.manifold, p, q, n_points, solver)
+        solver = functools.partial(self._space.follow, model, refine=refine)
+        paths, covectors = solve_in_chunks(self._space, p, q, n_points, solver)
         warn_unconverged(paths.converged, "geodesic(p, q).converged says which.")
         return paths, covectors
 
@@ -185,7 +193,7 @@ class DistanceField:
             fixed.split(PAIRS_PER_CHUNK), moving.split(PAIRS_PER_CHUNK), strict=True
         ):
             distance, covector = pull_back(functools.partial(model, other), x)
-            vector = require_finite(raise_index(self.manifold, x, covector), x, "gradient")
+            vector = require_finite(self._space.raise_index(x, covector), x, "gradient")
             parts.append((distance, vector, safe_sqrt(dot(vector, covector))))
         distance, vector, norm = map(torch.cat, zip(*parts, strict=True))
         return distance, vector, norm
@@ -212,10 +220,15 @@ class DistanceField:
         if unsure.any():
             start = p[unsure].detach()
             paths, covectors = self._paths(start, q[unsure].detach(), 2, True)
-            logs[unsure] = raise_index(self.manifold, start, covectors) * paths.length[:, None]
+            logs[unsure] = self._space.raise_index(start, covectors) * paths.length[:, None]
         return logs.reshape(*shape, self.manifold.dim)
 
     @exact_derivatives
     def save(self, path: PathLike) -> None:
         """Write the model file. An existing file is replaced only once the new one is whole."""
         write_tensors(path, to_record(self._model, self.source, self.metrics))
+
+
+def model_of(field: DistanceField, like: Tensor) -> DistanceModel:
+    """The field's frozen model, in the precision and on the device of `like`."""
+    return field._model_for(like)

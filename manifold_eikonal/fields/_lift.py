@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from manifold_eikonal.geodesics._polylines import dot
-from manifold_eikonal.geometry._manifold import Manifold, safe_sqrt
+from manifold_eikonal.geometry import Manifold, Space, dot, safe_sqrt, space_of
 
 _MOST_SHAPE_FEATURES = 32
 
@@ -28,23 +27,23 @@ class Lifted(NamedTuple):
         return Lifted(*(part[index] for part in self))  # type: ignore[index]
 
 
-def _chart_features(manifold: Manifold, x: Tensor) -> Tensor:
+def _chart_features(space: Space, x: Tensor) -> Tensor:
     """Coordinates in [-1, 1]; a periodic one becomes a cosine and a sine."""
-    domain = manifold._domain
+    domain = space.domain
     unit = (x - domain.centre.to(x)) * (2 / domain.width).to(x)
-    if not manifold.periodic:
+    if not space.periodic:
         return unit
-    angle = unit[..., list(manifold.periodic)] * math.pi
-    bounded = [axis for axis in range(manifold.dim) if axis not in manifold.periodic]
+    angle = unit[..., list(space.periodic)] * math.pi
+    bounded = [axis for axis in range(space.dim) if axis not in space.periodic]
     return torch.cat([unit[..., bounded], angle.cos(), angle.sin()], -1)
 
 
-def _shape_values(manifold: Manifold, value: Tensor) -> Tensor:
+def _shape_values(space: Space, value: Tensor) -> Tensor:
     """What describes the manifold at a point: the immersion, or the metric's log diagonal."""
-    if manifold.has_immersion:
+    if space.has_immersion:
         return value
     diagonal = value.diagonal(dim1=-2, dim2=-1)
-    return (diagonal * manifold._domain.width.to(value).square()).log()
+    return (diagonal * space.domain.width.to(value).square()).log()
 
 
 def _main_directions(values: Tensor, least: float, room: int = 0) -> tuple[Tensor, Tensor]:
@@ -67,10 +66,10 @@ class Lift(nn.Module):
 
     def __init__(self, manifold: Manifold, tensors: dict[str, Tensor]) -> None:
         super().__init__()
-        self.manifold = manifold
+        self.manifold, self.space = manifold, space_of(manifold)
         for name in ("mean", "projection", "scale", "stretch"):
             self.register_buffer(name, tensors[name].to("cpu", torch.float64))
-        self.chart_size = manifold.dim + len(manifold.periodic)
+        self.chart_size = self.space.dim + len(self.space.periodic)
         self.size = self.projection.shape[1]
 
     @classmethod
@@ -80,16 +79,17 @@ class Lift(nn.Module):
         Unless `need_chart`, an immersed manifold whose chart may be badly distorted gets the
         immersion's alone: a coordinate that changes fast over a short distance ruins the residual.
         """
-        x = manifold._domain.spread(4096)
-        chart = _chart_features(manifold, x)
-        shape = _shape_values(manifold, manifold._function(x))
+        space = space_of(manifold)
+        x = space.spread(4096)
+        chart = _chart_features(space, x)
+        shape = _shape_values(space, space.function(x))
         mean = torch.cat([chart.mean(0), shape.mean(0)])
         chart, shape = chart - chart.mean(0), shape - shape.mean(0)
-        diagonal = manifold._metric(x[:256]).diagonal(dim1=1, dim2=2)
-        distorted = manifold.dim > 3 or (diagonal < 1e-2 * diagonal.median(0)[0]).any()
-        least = 1e-3 * (scale if manifold.has_immersion else 1)
-        if manifold.has_immersion and distorted and not need_chart:
-            directions, spread = _main_directions(shape, least, 2 * manifold.dim)
+        diagonal = space.metric(x[:256]).diagonal(dim1=1, dim2=2)
+        distorted = space.dim > 3 or (diagonal < 1e-2 * diagonal.median(0)[0]).any()
+        least = 1e-3 * (scale if space.has_immersion else 1)
+        if space.has_immersion and distorted and not need_chart:
+            directions, spread = _main_directions(shape, least, 2 * space.dim)
             projection = pad(directions / spread[0], (0, 0, chart.shape[1], 0))
         else:
             explained = torch.linalg.solve(chart.T @ chart, chart.T @ shape)
@@ -107,20 +107,18 @@ class Lift(nn.Module):
 
     def forward(self, x: Tensor, dtype: torch.dtype) -> Lifted:
         """Lift `(..., dim)` in its own precision, and return all but `x` as `dtype`."""
-        manifold, scale = self.manifold, self.scale.to(x)
-        if manifold.has_immersion:
-            value = manifold._immerse(x)
+        space, scale = self.space, self.scale.to(x)
+        if space.has_immersion:
+            value = space.immerse(x)
         else:
-            value = manifold._metric(x) + torch.diag((1e-6 * self.stretch.to(x)).square())
-        raw = torch.cat([_chart_features(manifold, x), _shape_values(manifold, value)], -1)
+            value = space.metric(x) + torch.diag((1e-6 * self.stretch.to(x)).square())
+        raw = torch.cat([_chart_features(space, x), _shape_values(space, value)], -1)
         raw = raw - self.mean.to(x)
-        if manifold.has_immersion:
+        if space.has_immersion:
             position, metric = raw[..., self.chart_size :] / scale, x[..., :0]
         else:
             stretch = self.stretch.to(x)
-            position = (manifold._domain.wrap(x) - manifold._domain.centre.to(x)) * (
-                stretch / scale
-            )
+            position = (space.domain.wrap(x) - space.domain.centre.to(x)) * (stretch / scale)
             metric = (value / stretch / stretch[:, None]).flatten(-2)
         return Lifted(
             x, (raw @ self.projection.to(x)).to(dtype), position.to(dtype), metric.to(dtype)
@@ -133,13 +131,13 @@ class Lift(nn.Module):
         that fades into the plain chart step, since the ends then say little about the way.
         """
         step = b.position - a.position
-        if self.manifold.has_immersion:
+        if self.space.has_immersion:
             return safe_sqrt(dot(step, step))
         metric = ((a.metric + b.metric) / 2).unflatten(-1, (step.shape[-1], -1))
         inward = torch.zeros_like(step)
-        if self.manifold.periodic:
+        if self.space.periodic:
             # On a periodic axis the chord of a circle, along its tangent and its normal.
-            domain = self.manifold._domain
+            domain = self.space.domain
             radius = (domain.width.to(self.scale) * self.stretch / self.scale / (2 * math.pi)).to(
                 step
             )

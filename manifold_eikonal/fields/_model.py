@@ -12,8 +12,7 @@ from torch.nn.functional import softplus
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.fields._lift import Lift, Lifted
 from manifold_eikonal.fields._networks import ModifiedMLP, SharedEncoder
-from manifold_eikonal.geodesics._polylines import dot
-from manifold_eikonal.geometry._manifold import safe_sqrt
+from manifold_eikonal.geometry import PointFunction, dot, safe_sqrt
 
 NETWORKS = ("shared_encoder", "modified_mlp")
 _QUADRATURE = np.polynomial.legendre.leggauss(32)
@@ -53,7 +52,7 @@ class DistanceModel(nn.Module):
 
     def __init__(self, architecture: Architecture, lift: Lift) -> None:
         super().__init__()
-        self.architecture, self.lift = architecture, lift
+        self.architecture, self.lift, self.space = architecture, lift, lift.space
         self.network: SharedEncoder | ModifiedMLP
         a = architecture
         if a.network == "shared_encoder":
@@ -73,7 +72,7 @@ class DistanceModel(nn.Module):
         else:
             raise InputError(f"Unknown network {a.network!r}. Choose one of {', '.join(NETWORKS)}.")
         self.log_reach = nn.Parameter(
-            torch.zeros(()), not (lift.manifold.has_immersion or a.upper_bound)
+            torch.zeros(()), not (lift.space.has_immersion or a.upper_bound)
         )
 
     @torch.no_grad()
@@ -81,9 +80,9 @@ class DistanceModel(nn.Module):
         """Begin near `ratio` times the chord; `reach` is the first guess for `Lift.chord`."""
         self.log_reach.fill_(math.log(reach))
         if isinstance(self.network, SharedEncoder) and not self.architecture.upper_bound:
-            bounded = self.lift.manifold.has_immersion
+            bounded = self.space.has_immersion
             self.network.output.bias.fill_(math.log(ratio - 1 if bounded else ratio))
-            if self.lift.manifold.dim > 3:
+            if self.space.dim > 3:
                 # A rough start would be mended by saturating the softplus, for good.
                 self.network.output.weight.mul_(0.1)
 
@@ -106,12 +105,24 @@ class DistanceModel(nn.Module):
     def forward(self, p: Tensor, q: Tensor) -> Tensor:
         return self.between(self.encode(p), self.encode(q))
 
+    @property
+    def symmetric(self) -> bool:
+        return not self.architecture.single_point
+
+    @property
+    def scale(self) -> float:
+        return float(self.lift.scale)
+
+    def from_source(self, p: Tensor) -> PointFunction:
+        source = self.encode(p)
+        return lambda x: self.between(source, self.encode(x))
+
     def all_pairs(self, a: Encoded, b: Encoded) -> Tensor:
         """`(n, m)` distances. Memory is proportional to the result."""
         output = self.network.all_pairs(a.code, b.code)
         first, second = a.lifted.take((slice(None), None)), b.lifted
         chord = None
-        if self.lift.manifold.has_immersion:
+        if self.space.has_immersion:
             exactly = "donot_use_mm_for_euclid_dist"
             chord = torch.cdist(a.lifted.position, second.position, compute_mode=exactly)
         distance = self._bounded(first, second, output, chord)
@@ -120,7 +131,7 @@ class DistanceModel(nn.Module):
         return distance
 
     def _bounded(self, a: Lifted, b: Lifted, output: Tensor, chord: Tensor | None = None) -> Tensor:
-        immersed, scale = self.lift.manifold.has_immersion, self.lift.scale.to(output)
+        immersed, scale = self.space.has_immersion, self.lift.scale.to(output)
         if chord is None:
             chord = self.lift.chord(a, b, self.log_reach.exp())
         if self.architecture.upper_bound:
@@ -130,8 +141,8 @@ class DistanceModel(nn.Module):
         return chord * scale * (1 + softplus(output) if immersed else output.exp())
 
     def _line_length(self, p: Tensor, q: Tensor) -> Tensor:
-        manifold = self.lift.manifold
+        space = self.space
         nodes, weights = (p.new_tensor(part) for part in _QUADRATURE)
-        step = manifold._domain.difference(p, q)[..., None, :]
+        step = space.domain.difference(p, q)[..., None, :]
         x = p[..., None, :] + step * (nodes[:, None] + 1) / 2
-        return safe_sqrt(dot(manifold._lower(x, step.expand_as(x)), step)) @ weights / 2
+        return safe_sqrt(dot(space.lower(x, step.expand_as(x)), step)) @ weights / 2

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from manifold_eikonal.fields._lift import Lift
 from manifold_eikonal.fields._model import Architecture, DistanceModel
-from manifold_eikonal.geometry._manifold import Manifold
-from manifold_eikonal.manifolds._recipes import describe, rebuild
+from manifold_eikonal.geometry import Manifold
+from manifold_eikonal.manifolds import describe, rebuild
 
 MODEL_FORMAT = "manifold-eikonal model"
 FORMAT_VERSION = 1

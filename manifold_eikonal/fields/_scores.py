@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.geometry import Space
 
 POOR_RELATIVE_L2 = 1e-2
 _TRIANGLES = 4096
@@ -24,11 +24,9 @@ def errors(predicted: Tensor, true: Tensor) -> dict[str, float]:
     }
 
 
-def triangle_violation_rate(
-    distance: Callable[[Tensor, Tensor], Tensor], manifold: Manifold
-) -> float:
+def triangle_violation_rate(distance: Callable[[Tensor, Tensor], Tensor], space: Space) -> float:
     """The share of random triples in which a detour beats the direct way by more than rounding."""
-    p, q, via = manifold._domain.uniform(3 * _TRIANGLES, torch.Generator().manual_seed(1)).chunk(3)
+    p, q, via = space.draw(3 * _TRIANGLES, torch.Generator().manual_seed(1)).chunk(3)
     return float(
         (distance(p, q) > (distance(p, via) + distance(via, q)) * (1 + 1e-6)).double().mean()
     )

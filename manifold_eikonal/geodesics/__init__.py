@@ -1,1 +1,34 @@
 """Geodesics without a network: shooting, routing and shortening."""
+
+from manifold_eikonal.geodesics._flow import flow_paths, refined_paths
+from manifold_eikonal.geodesics._paths import (
+    Paths,
+    shortest_path,
+    solve_in_chunks,
+    warn_unconverged,
+)
+from manifold_eikonal.geodesics._polylines import fine_lengths
+from manifold_eikonal.geodesics._roadmap import Roadmap
+from manifold_eikonal.geodesics._routes import bent_routes, shortest_of
+from manifold_eikonal.geodesics._shooting import exp, parallel_transport, shoot
+from manifold_eikonal.geodesics._shortening import Effort, shorten
+from manifold_eikonal.geodesics._splines import spline_path
+
+__all__ = [
+    "Effort",
+    "Paths",
+    "Roadmap",
+    "bent_routes",
+    "exp",
+    "fine_lengths",
+    "flow_paths",
+    "parallel_transport",
+    "refined_paths",
+    "shoot",
+    "shorten",
+    "shortest_of",
+    "shortest_path",
+    "solve_in_chunks",
+    "spline_path",
+    "warn_unconverged",
+]

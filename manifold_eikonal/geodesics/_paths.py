@@ -1,5 +1,6 @@
 """Shortest paths as users get them."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,14 +10,20 @@ from torch import Tensor
 
 from manifold_eikonal._errors import AccuracyWarning, InputError, warn
 from manifold_eikonal._progress import progress_bar
-from manifold_eikonal.geodesics._polylines import dot, interpolate
-from manifold_eikonal.geodesics._shortening import Effort, Geodesics
-from manifold_eikonal.geodesics._solver import solve
-from manifold_eikonal.geometry._arguments import ArrayLike, flat_batch, whole_number
-from manifold_eikonal.geometry._derivatives import exact_derivatives
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.geodesics._polylines import interpolate
+from manifold_eikonal.geometry import (
+    CAREFUL_STARTS,
+    ArrayLike,
+    Geodesics,
+    Manifold,
+    Space,
+    dot,
+    exact_derivatives,
+    flat_batch,
+    space_of,
+    whole_number,
+)
 
-CAREFUL_STARTS = 12
 _MOST_POINTS = 100_000
 
 
@@ -32,25 +39,6 @@ class Paths:
     converged: Tensor
 
 
-def careful_effort(manifold: Manifold, tolerance: float | None = None) -> Effort:
-    """The default effort. Data on a grid, or a function with kinks, cannot repay 1e-6."""
-    if manifold._cells or manifold._kink is not None:
-        return Effort(tolerance or 1e-4)
-    return Effort(tolerance or 1e-6, max_segments=2048)
-
-
-def pairs_per_chunk(manifold: Manifold) -> int:
-    return max(16, 2**15 // max(manifold.dim**2, manifold._output_size))
-
-
-def require_manifold(manifold: object) -> Manifold:
-    if not isinstance(manifold, Manifold):
-        raise InputError(
-            f"Expected a manifold, like Peaks() or field.manifold, not {type(manifold).__name__}."
-        )
-    return manifold
-
-
 def warn_unconverged(converged: Tensor, advice: str) -> None:
     failed = int((~converged).sum())
     if failed:
@@ -59,7 +47,7 @@ def warn_unconverged(converged: Tensor, advice: str) -> None:
 
 
 def solve_in_chunks(
-    manifold: Manifold,
+    space: Space,
     p: Tensor,
     q: Tensor,
     n_points: int,
@@ -74,30 +62,30 @@ def solve_in_chunks(
     shape, (p, q) = flat_batch(p, q)
     steps = n_points - 1
     segments = steps if steps & (steps - 1) == 0 else max(128, 2 ** math.ceil(math.log2(steps)))
-    points = p.new_zeros(len(p), n_points, manifold.dim)
+    points = p.new_zeros(len(p), n_points, space.dim)
     length, converged = p.new_zeros(len(p)), p.new_zeros(len(p), dtype=torch.bool)
-    ends = p.new_zeros(len(p), 2, manifold.dim)
-    size = max(1, pairs_per_chunk(manifold) * 128 // max(128, segments))
+    ends = p.new_zeros(len(p), 2, space.dim)
+    size = max(1, space.pairs_per_chunk * 128 // max(128, segments))
     with torch.no_grad(), progress_bar(len(p), "paths", "pair", progress) as bar:
         for first in range(0, len(p), size):
             rows = slice(first, first + size)
-            start, stop = (manifold._domain.clamp(x[rows].double()) for x in (p, q))
+            start, stop = (space.settle(x[rows].double()) for x in (p, q))
             solved = solver(start, stop, segments)
             nodes = solved.points
             if segments != steps:
                 nodes = interpolate(nodes, solved.along.diff(dim=1), steps)
-            points[rows] = manifold._domain.wrap(nodes)
+            points[rows] = space.domain.wrap(nodes)
             length[rows], converged[rows] = solved.length, solved.converged
             ends[rows] = solved.covectors[:, [0, -1]]
             bar.update(len(start))
         points[:, 0], points[:, -1] = p, q
     length = length + dot(ends[:, 1], q - q.detach()) - dot(ends[:, 0], p - p.detach())
     paths = Paths(
-        points.reshape(*shape, n_points, manifold.dim),
+        points.reshape(*shape, n_points, space.dim),
         length.reshape(shape),
         converged.reshape(shape),
     )
-    return paths, ends[:, 0].reshape(*shape, manifold.dim)
+    return paths, ends[:, 0].reshape(*shape, space.dim)
 
 
 @exact_derivatives
@@ -120,15 +108,11 @@ def shortest_path(
     >>> round(float(me.shortest_path(me.Hyperbolic(2), [0, 1], [0, 2]).length), 5)  # log 2
     0.69315
     """
-    points = require_manifold(manifold)._domain.points
-    starts = whole_number(starts, "starts")
+    space, starts = space_of(manifold), whole_number(starts, "starts")
     if tolerance is not None and not tolerance > 0:
         raise InputError(f"tolerance must be positive, not {tolerance}.")
-    effort = careful_effort(manifold, tolerance)
-
-    def solver(start: Tensor, stop: Tensor, segments: int) -> Geodesics:
-        return solve(manifold, start, stop, effort, starts, segments)
-
-    paths, _ = solve_in_chunks(manifold, points(p, "p"), points(q, "q"), n_points, solver, progress)
+    solver = functools.partial(space.solve, tolerance=tolerance, starts=starts)
+    p, q = space.points(p, "p"), space.points(q, "q")
+    paths, _ = solve_in_chunks(space, p, q, n_points, solver, progress)
     warn_unconverged(paths.converged, "See .converged; their lengths are less accurate.")
     return paths

@@ -12,14 +12,12 @@ from torch import Tensor
 from manifold_eikonal.geodesics._newton import relax
 from manifold_eikonal.geodesics._polylines import (
     arc_lengths,
-    dot,
     doubled,
     fine_lengths,
     segment_lengths,
     subdivide,
 )
-from manifold_eikonal.geometry._domain import Domain
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.geometry import Domain, Space, dot
 
 NODES = 4096
 NEIGHBOURS = 48
@@ -49,15 +47,15 @@ class Roadmap:
     Its distances are only good to a fraction of a percent: they choose routes, not lengths.
     """
 
-    def __init__(self, manifold: Manifold) -> None:
-        self._manifold, self._domain = manifold, manifold._domain
-        self._nodes = self._place_nodes(NODES if manifold.dim > 1 else 256)
+    def __init__(self, space: Space) -> None:
+        self._space, self._domain = space, space.domain
+        self._nodes = self._place_nodes(NODES if space.dim > 1 else 256)
         count = len(self._nodes)
-        self._metrics = manifold._metric(self._nodes)
+        self._metrics = space.metric(self._nodes)
         self._stretch = self._metrics.diagonal(dim1=1, dim2=2).sqrt().median(0)[0]
         periods = self._domain.width * self._stretch * self._domain.wraps
         self._tree = KDTree(
-            self._flatten(self._nodes), boxsize=periods.numpy() if manifold.periodic else None
+            self._flatten(self._nodes), boxsize=periods.numpy() if space.periodic else None
         )
         ends = self._edges()
         lengths = self._bent_lengths(self._nodes[ends[:, 0]], self._nodes[ends[:, 1]])
@@ -76,7 +74,7 @@ class Roadmap:
         """Half uniform in the chart, half by volume, in an order whose every prefix is spread."""
         unit = Domain([[0, 1]] * (self._domain.dim + 1)).spread(8 * count)
         x = self._domain.from_unit(unit[:, :-1])
-        volume = torch.linalg.det(self._manifold._metric(x)).clamp_min(0).sqrt()
+        volume = torch.linalg.det(self._space.metric(x)).clamp_min(0).sqrt()
         density = 1 + volume / volume.mean()
         chosen = (unit[:, -1] / density).argsort()[:count].sort()[0]
         return x[chosen]
@@ -89,7 +87,7 @@ class Roadmap:
         """`(n, count)` nodes: the nearest in the metric among the nearest in the chart."""
         near = torch.from_numpy(self._tree.query(self._flatten(x), candidates)[1])
         steps = self._domain.difference(x[:, None], self._nodes[near])
-        squares = dot(steps @ self._manifold._metric(x), steps)
+        squares = dot(steps @ self._space.metric(x), steps)
         return near.gather(1, squares.topk(count, largest=False)[1])
 
     def _edges(self) -> Tensor:
@@ -110,19 +108,19 @@ class Roadmap:
     def _edge_lengths(self, start: Tensor, stop: Tensor, share: float = 1.0) -> Tensor:
         """Lengths of straight chart lines that are about `share` of a long edge."""
         lines = torch.stack([start, start + self._domain.difference(start, stop)], -2)
-        pieces = max(2, math.ceil(share * min(12, max(3, (self._manifold._cells or 0) / 20))))
+        pieces = max(2, math.ceil(share * min(12, max(3, self._space.detail / 20))))
         flat = lines.reshape(-1, 2, self._domain.dim)
-        coarse = fine_lengths(self._manifold, flat, pieces)
-        fine = fine_lengths(self._manifold, flat, 2 * pieces)
+        coarse = fine_lengths(self._space, flat, pieces)
+        fine = fine_lengths(self._space, flat, 2 * pieces)
         return (fine + (fine - coarse) / 3).reshape(lines.shape[:-2]).nan_to_num(torch.inf)
 
     def _bent_lengths(self, start: Tensor, stop: Tensor) -> Tensor:
         """The shorter of the straight line and that line after a few steps towards a geodesic."""
         straight = self._edge_lengths(start, stop)
         lines = torch.stack([start, start + self._domain.difference(start, stop)], -2)
-        bent = relax(self._manifold, subdivide(lines, 4), 1e-3, 3)[0]
-        smooth = doubled(self._manifold, doubled(self._manifold, bent))
-        return straight.fmin(arc_lengths(self._manifold, smooth).sum(1))
+        bent = relax(self._space, subdivide(lines, 4), 1e-3, 3)[0]
+        smooth = doubled(self._space, doubled(self._space, bent))
+        return straight.fmin(arc_lengths(self._space, smooth).sum(1))
 
     def _explore(self, sources: Tensor) -> None:
         new = sources.unique()
@@ -210,6 +208,6 @@ class Roadmap:
         close = (graph_length < 2).nonzero()[:, 0]
         ticks = torch.linspace(0, 1, routes.shape[1], dtype=routes.dtype, device="cpu")[:, None]
         lines = torch.lerp(routes[close, :1], routes[close, -1:], ticks)
-        shorter = segment_lengths(self._manifold, lines).sum(1) < graph_length[close] * self._unit
+        shorter = segment_lengths(self._space, lines).sum(1) < graph_length[close] * self._unit
         routes[close[shorter]] = lines[shorter]
         return routes

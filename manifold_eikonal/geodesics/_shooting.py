@@ -5,22 +5,26 @@ from torch import Tensor
 from torchdiffeq import odeint
 
 from manifold_eikonal._errors import AccuracyWarning, warn
-from manifold_eikonal.geodesics._paths import require_manifold
-from manifold_eikonal.geometry._arguments import ArrayLike, flat_batch
-from manifold_eikonal.geometry._derivatives import exact_derivatives
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Manifold,
+    Space,
+    exact_derivatives,
+    flat_batch,
+    space_of,
+)
 
 _CHECKPOINTS = 17
 _STEPS_PER_CHECKPOINT = 400
 
 
-def shoot(manifold: Manifold, p: Tensor, vectors: Tensor, n_points: int = _CHECKPOINTS) -> Tensor:
+def shoot(space: Space, p: Tensor, vectors: Tensor, n_points: int = _CHECKPOINTS) -> Tensor:
     """Follow `vectors[:, 0]` from `p` `(n, dim)` for unit time, carrying all `(n, k, dim)` along.
 
     Returns `(n, n_points, 1 + k, dim)`: the unwrapped point, then the vectors. A geodesic that
     runs into a singularity is NaN.
     """
-    domain = manifold._domain
+    domain = space.domain
     centre, width = domain.centre.to(p), domain.width.to(p)
     start = torch.cat([(p - centre)[:, None], vectors], 1) / width
     if len(p) == 0:
@@ -28,11 +32,11 @@ def shoot(manifold: Manifold, p: Tensor, vectors: Tensor, n_points: int = _CHECK
 
     def rate(_: Tensor, state: Tensor) -> Tensor:
         x, carried = centre + state[:, 0] * width, state[:, 1:] * width
-        symbols = manifold._christoffel(domain.clamp(x) if manifold._cells else x)
+        symbols = space.christoffel(domain.clamp(x) if space.detail else x)
         turning = (symbols * carried[:, None, :1]).sum(-1)
         return torch.cat([carried[:, :1], -carried @ turning.mT], 1) / width
 
-    tolerance = 1e-6 if manifold._cells else 1e-9
+    tolerance = 1e-6 if space.detail else 1e-9
     try:
         states: Tensor = odeint(
             rate,
@@ -50,19 +54,19 @@ def shoot(manifold: Manifold, p: Tensor, vectors: Tensor, n_points: int = _CHECK
         if len(p) == 1:
             return torch.full_like(start, torch.nan)[:, None].expand(-1, n_points, -1, -1)
         halves = zip(p.chunk(2), vectors.chunk(2), strict=True)
-        return torch.cat([shoot(manifold, *half, n_points) for half in halves])
+        return torch.cat([shoot(space, *half, n_points) for half in halves])
     states = states * width
     return torch.cat([states[:, :, :1] + centre, states[:, :, 1:]], 2)
 
 
-def _end_state(manifold: Manifold, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
+def _end_state(space: Space, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
     """The state `(..., 1 + k, dim)` at unit time, with a warning if a geodesic left the box."""
-    domain = require_manifold(manifold)._domain
-    if manifold.has_immersion:
-        manifold._require_smooth("the geodesic equation")
+    domain = space.domain
+    if space.has_immersion:
+        space.require_smooth("the geodesic equation")
     given = [domain.coordinates(vector, name) for name, vector in vectors.items()]
     shape, (start, *flat) = flat_batch(domain.points(p, "p", for_paths=True), *given)
-    states = shoot(manifold, start.double(), torch.stack(flat, 1).double()).to(start.dtype)
+    states = shoot(space, start.double(), torch.stack(flat, 1).double()).to(start.dtype)
     valid = states.isfinite().flatten(1).all(1) & ~domain.outside(states[:, :, 0], True).any(1)
     if not valid.all():
         warn(
@@ -82,11 +86,11 @@ def exp(manifold: Manifold, p: ArrayLike, v: ArrayLike) -> Tensor:
     >>> me.exp(me.Hyperbolic(2), [0, 1], [0, 1]).numpy().round(4)
     array([0.    , 2.7183])
     """
-    end = _end_state(manifold, p, v=v)[..., 0, :]
-    return manifold._domain.wrap(end)
+    end = _end_state(space_of(manifold), p, v=v)[..., 0, :]
+    return space_of(manifold).domain.wrap(end)
 
 
 @exact_derivatives
 def parallel_transport(manifold: Manifold, p: ArrayLike, v: ArrayLike, w: ArrayLike) -> Tensor:
     """`(..., dim)`: the vector `w` at `p`, carried along the geodesic to `exp(p, v)`."""
-    return _end_state(manifold, p, v=v, w=w)[..., 2, :]
+    return _end_state(space_of(manifold), p, v=v, w=w)[..., 2, :]

@@ -4,11 +4,17 @@ import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
 
-from manifold_eikonal.geodesics._paths import Paths, require_manifold, warn_unconverged
+from manifold_eikonal.geodesics._paths import Paths, warn_unconverged
 from manifold_eikonal.geodesics._polylines import fine_lengths, squared_lengths
-from manifold_eikonal.geometry._arguments import ArrayLike, flat_batch, whole_number
-from manifold_eikonal.geometry._derivatives import exact_derivatives, pull_back
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Manifold,
+    exact_derivatives,
+    flat_batch,
+    pull_back,
+    space_of,
+    whole_number,
+)
 
 
 @exact_derivatives
@@ -27,7 +33,8 @@ def spline_path(
 
     A path has converged once no Adam update of its `knots` inner knots exceeds `tolerance`.
     """
-    domain = require_manifold(manifold)._domain
+    space = space_of(manifold)
+    domain = space.domain
     n_points, knots = whole_number(n_points, "n_points", 3), whole_number(knots, "knots")
     shape, (p, q) = flat_batch(domain.points(p, "p").detach(), domain.points(q, "q").detach())
     ticks = np.linspace(0, 1, n_points)
@@ -45,7 +52,7 @@ def spline_path(
 
         def energy(moved: torch.Tensor, straight: torch.Tensor = lines[active]) -> torch.Tensor:
             curves = domain.clamp(straight + basis @ moved, for_paths=True)
-            return squared_lengths(manifold, curves).sum(1) * (n_points - 1)
+            return squared_lengths(space, curves).sum(1) * (n_points - 1)
 
         offsets.grad = torch.zeros_like(offsets)
         offsets.grad[active] = pull_back(energy, offsets[active])[1].detach()
@@ -53,7 +60,7 @@ def spline_path(
         offsets[converged] = before[converged]
         converged |= (offsets - before).abs().amax((1, 2)) <= tolerance
     curves = domain.clamp(lines + basis @ offsets, for_paths=True)
-    length = fine_lengths(manifold, curves, 8).sum(1)
+    length = fine_lengths(space, curves, 8).sum(1)
     points = domain.wrap(curves)
     points[:, 0], points[:, -1] = p, q
     warn_unconverged(converged, "See .converged, or raise max_steps.")

@@ -1,1 +1,48 @@
-"""Manifolds, their domains and their differential geometry."""
+"""Domains, differential geometry, `Manifold` as users see it, and `Space` as learning does."""
+
+from manifold_eikonal.geometry._arguments import (
+    ArrayLike,
+    as_tensor,
+    common_type,
+    flat_batch,
+    show_point,
+    whole_number,
+)
+from manifold_eikonal.geometry._checks import require_finite
+from manifold_eikonal.geometry._derivatives import (
+    PointFunction,
+    exact_derivatives,
+    jacobian,
+    pull_back,
+)
+from manifold_eikonal.geometry._domain import MAX_DIMENSION, Domain, show_box
+from manifold_eikonal.geometry._geometry import dot, safe_sqrt
+from manifold_eikonal.geometry._manifold import Manifold, space_of
+from manifold_eikonal.geometry._solutions import Geodesics
+from manifold_eikonal.geometry._space import CAREFUL_STARTS, Guide, Probe, Space
+
+__all__ = [
+    "CAREFUL_STARTS",
+    "MAX_DIMENSION",
+    "ArrayLike",
+    "Domain",
+    "Geodesics",
+    "Guide",
+    "Manifold",
+    "PointFunction",
+    "Probe",
+    "Space",
+    "as_tensor",
+    "common_type",
+    "dot",
+    "exact_derivatives",
+    "flat_batch",
+    "jacobian",
+    "pull_back",
+    "require_finite",
+    "safe_sqrt",
+    "show_box",
+    "show_point",
+    "space_of",
+    "whole_number",
+]

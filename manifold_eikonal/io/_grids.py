@@ -8,11 +8,10 @@ import torch
 from numpy.typing import NDArray
 
 from manifold_eikonal._errors import DataWarning, InputError, warn
-from manifold_eikonal.geometry._arguments import ArrayLike, whole_number
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.geometry import ArrayLike, Manifold, whole_number
+from manifold_eikonal.grids import check_grid_shape, per_axis, speed_model, terrain
 from manifold_eikonal.io._holes import repair
 from manifold_eikonal.io._rasters import Raster, read_raster
-from manifold_eikonal.manifolds._grids import HeightGrid, SpeedGrid, check_grid_shape, per_axis
 
 _USUAL_NODATA = (-9999, -32767, -32768, -99999)
 
@@ -122,7 +121,7 @@ def from_heights(
             "For feet, set height_scale=0.3048."
         )
         warn(message, DataWarning)
-    return HeightGrid(*_placed(raster, values, spacing, origin, degrees, max_hole), raster.unit)
+    return terrain(*_placed(raster, values, spacing, origin, degrees, max_hole), raster.unit)
 
 
 def from_speeds(
@@ -145,4 +144,4 @@ def from_speeds(
     check_grid_shape(raster.values.shape, (2,) if degrees else (2, 3))
     values = _with_gaps_as_nan(raster.values, nodata)
     _refuse(values <= 0, values, "of speed must be positive")
-    return SpeedGrid(*_placed(raster, values, spacing, origin, degrees, max_hole), raster.unit)
+    return speed_model(*_placed(raster, values, spacing, origin, degrees, max_hole), raster.unit)

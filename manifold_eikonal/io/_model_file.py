@@ -11,12 +11,14 @@ import torch
 
 from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import AccuracyWarning, InputError, warn
-from manifold_eikonal.fields._field import DistanceField
-from manifold_eikonal.fields._record import FORMAT_VERSION, MODEL_FORMAT, model_from_record
-from manifold_eikonal.fields._scores import POOR_RELATIVE_L2
-from manifold_eikonal.geodesics._paths import require_manifold
-from manifold_eikonal.geometry._derivatives import exact_derivatives
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.fields import (
+    FORMAT_VERSION,
+    MODEL_FORMAT,
+    POOR_RELATIVE_L2,
+    DistanceField,
+    model_from_record,
+)
+from manifold_eikonal.geometry import Manifold, exact_derivatives, space_of
 from manifold_eikonal.io._cells import existing_file
 
 
@@ -73,14 +75,14 @@ def model_path(path: PathLike) -> Path:
 @exact_derivatives
 def load(path: PathLike, manifold: Manifold | None = None) -> DistanceField:
     """Open a model file, or a run's folder. A manifold written in Python must be passed again."""
+    if manifold is not None:
+        space_of(manifold)
     file = model_path(path)
     record = read_record(file, MODEL_FORMAT)
     with interpreting(file):
-        model = model_from_record(record, None if manifold is None else require_manifold(manifold))
+        model = model_from_record(record, manifold)
         source = (
-            None
-            if record["source"] is None
-            else model.lift.manifold._domain.points(record["source"], "source")
+            None if record["source"] is None else model.space.points(record["source"], "source")
         )
         field = DistanceField(model, source, dict(record["metrics"]))
         error = field.metrics.get("relative_l2")

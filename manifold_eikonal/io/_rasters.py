@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal.grids import check_grid_shape
 from manifold_eikonal.io._cells import decode, existing_file, read_rows
 from manifold_eikonal.io._numbers import parse_numbers
 from manifold_eikonal.io._tables import split_header
-from manifold_eikonal.manifolds._grids import check_grid_shape
 
 
 @dataclass

@@ -1,1 +1,5 @@
-"""Built-in manifolds, and manifolds from code, formulas and grids."""
+"""The list of all kinds of space, by which a file describes a manifold and rebuilds it."""
+
+from manifold_eikonal.manifolds._recipes import describe, rebuild
+
+__all__ = ["describe", "rebuild"]

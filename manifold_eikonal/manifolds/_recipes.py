@@ -6,34 +6,39 @@ from typing import Any
 import torch
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry._arguments import show_point
-from manifold_eikonal.geometry._domain import show_box
-from manifold_eikonal.geometry._manifold import Manifold
-from manifold_eikonal.manifolds import _builtin
-from manifold_eikonal.manifolds._formula import from_formula
-from manifold_eikonal.manifolds._grids import HeightGrid, SpeedGrid
+from manifold_eikonal.charts import (
+    Euclidean,
+    GaussianMixture,
+    Hyperbolic,
+    Hypersphere,
+    Peaks,
+    Torus,
+    from_formula,
+)
+from manifold_eikonal.geometry import Manifold, show_box, show_point, space_of
+from manifold_eikonal.grids import speed_model, terrain
 
 _KINDS: dict[str, Callable[..., Manifold]] = {
-    "euclidean": _builtin.Euclidean,
-    "hypersphere": _builtin.Hypersphere,
-    "hyperbolic": _builtin.Hyperbolic,
-    "peaks": _builtin.Peaks,
-    "gaussian_mixture": _builtin.GaussianMixture,
-    "torus": _builtin.Torus,
+    "euclidean": Euclidean,
+    "hypersphere": Hypersphere,
+    "hyperbolic": Hyperbolic,
+    "peaks": Peaks,
+    "gaussian_mixture": GaussianMixture,
+    "torus": Torus,
     "formula": from_formula,
-    "heights": HeightGrid,
-    "speeds": SpeedGrid,
+    "heights": terrain,
+    "speeds": speed_model,
 }
 _PROBES = 32
 
 
 def describe(manifold: Manifold) -> dict[str, Any]:
     """The manifold's recipe, if it has one, and values by which to recognise it."""
-    probes = manifold._domain.spread(_PROBES)
+    probes = space_of(manifold).spread(_PROBES)
     with torch.no_grad():
         return {
             "name": manifold.name,
-            "recipe": manifold._recipe,
+            "recipe": space_of(manifold).recipe,
             "bounds": manifold.bounds,
             "extent": manifold.extent,
             "periodic": list(manifold.periodic),

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from manifold_eikonal._atomic import PathLike, atomic_write
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.geometry import ArrayLike, Manifold, as_tensor, space_of
 
 
 def new_axes(ax: Axes | None, **options: Any) -> tuple[Figure, Any]:
@@ -42,7 +41,7 @@ def plane(
 
     The inset keeps clear of a boundary where the chart degenerates.
     """
-    domain = manifold._domain
+    domain = space_of(manifold).domain
     shown = min(2, manifold.dim)
     points = (domain.centre if through is None else through.to(domain.centre)).repeat(
         *[size] * shown, 1
@@ -59,13 +58,17 @@ def on_cpu(values: ArrayLike) -> Tensor:
 
 def xy(manifold: Manifold, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The two drawn coordinates of points `(..., dim)`; on a curve the second is zero."""
-    x = manifold._domain.wrap(manifold._domain.coordinates(on_cpu(points), "points")).numpy()
+    x = (
+        space_of(manifold)
+        .domain.wrap(space_of(manifold).domain.coordinates(on_cpu(points), "points"))
+        .numpy()
+    )
     return x[..., 0], x[..., 1] if manifold.dim > 1 else np.zeros_like(x[..., 0])
 
 
 def draw_lines(ax: Axes, manifold: Manifold, lines: ArrayLike, **style: Any) -> None:
     """Draw `(..., nodes, dim)`. At a seam, a line leaves by one side and returns by the other."""
-    domain = manifold._domain
+    domain = space_of(manifold).domain
     points = on_cpu(lines)
     for line in domain.unwrap(points.reshape(-1, *points.shape[-2:])):
         turns = (line - domain.wrap(line)).div(domain.width).round().unique(dim=0)
@@ -84,7 +87,7 @@ def draw_relief(ax: Axes, manifold: Manifold) -> None:
     """Grey contours of the height of a surface, or else of the volume element."""
     if manifold.dim > 1:
         points = plane(manifold, 120)
-        surface = manifold.has_immersion and manifold._output_size == 3
+        surface = manifold.has_immersion and space_of(manifold).output_size == 3
         values = (
             manifold.immerse(points)[..., 2] if surface else manifold.volume_element(points).log()
         )

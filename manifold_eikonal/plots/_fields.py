@@ -7,15 +7,14 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.fields._field import DistanceField
-from manifold_eikonal.geodesics._paths import shortest_path
-from manifold_eikonal.geometry._arguments import ArrayLike
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.fields import DistanceField
+from manifold_eikonal.geodesics import shortest_path
+from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.plots._canvas import chart_axes, on_cpu, plane, xy
 
 
 def _source(field: DistanceField, source: ArrayLike) -> torch.Tensor:
-    domain = field.manifold._domain
+    domain = space_of(field.manifold).domain
     if source is None:
         return domain.centre if field.source is None else field.source
     point = domain.points(on_cpu(source), "source")
@@ -41,7 +40,7 @@ def distance_field(
         ax.contourf(*xy(manifold, points), distance, 24, cmap="viridis"), ax=ax, label="distance"
     )
     ax.contour(*xy(manifold, points), distance, 24, colors="white", linewidths=0.3)
-    sparse, width = plane(manifold, 18, source, 0.03), manifold._domain.width[:2]
+    sparse, width = plane(manifold, 18, source, 0.03), space_of(manifold).domain.width[:2]
     arrows = (
         torch.nn.functional.normalize(field.flow(source, sparse)[..., :2] / width, dim=-1)
         * width

@@ -7,9 +7,8 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from manifold_eikonal.geodesics._paths import Paths
-from manifold_eikonal.geometry._arguments import ArrayLike
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.geodesics import Paths
+from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.plots._canvas import (
     chart_axes,
     draw_lines,
@@ -26,7 +25,7 @@ def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = Non
     """Paths `(..., n_points, dim)` on a surface in 3-D, or else in the chart."""
     points = on_cpu(paths.points if isinstance(paths, Paths) else paths)
     points = points.reshape(-1, *points.shape[-2:])
-    surface = manifold.has_immersion and (manifold.dim, manifold._output_size) == (2, 3)
+    surface = manifold.has_immersion and (manifold.dim, space_of(manifold).output_size) == (2, 3)
     if not surface or (ax is not None and ax.name != "3d"):
         figure, ax = chart_axes(manifold, ax, "Shortest paths")
         draw_relief(ax, manifold)

@@ -7,15 +7,10 @@ import sklearn.cluster
 import torch
 
 from manifold_eikonal._errors import AccuracyWarning, warn
-from manifold_eikonal.geodesics._paths import CAREFUL_STARTS, careful_effort, require_manifold
-from manifold_eikonal.geodesics._polylines import raise_index
-from manifold_eikonal.geodesics._shooting import exp
-from manifold_eikonal.geodesics._solver import solve
-from manifold_eikonal.geometry._arguments import ArrayLike
-from manifold_eikonal.geometry._derivatives import exact_derivatives
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.geodesics import exp
+from manifold_eikonal.geometry import ArrayLike, Manifold, exact_derivatives, space_of
 from manifold_eikonal.statistics._centres import chart_mean
-from manifold_eikonal.statistics._space import as_array
+from manifold_eikonal.statistics._cloud import as_array
 
 
 @exact_derivatives
@@ -28,14 +23,13 @@ def log_exp_mean(
     Each step solves a geodesic to every point, averages their logs and follows that vector, until
     it is shorter than `tol` times the points' spread.
     """
-    domain = require_manifold(manifold)._domain
-    points = domain.points(X, "X").double().reshape(-1, manifold.dim)
+    space = space_of(manifold)
+    domain = space.domain
+    points = space.points(X, "X").double().reshape(-1, manifold.dim)
     mean = chart_mean(domain, points, torch.ones_like(points[:, 0]))
     for _ in range(max_iter):
-        paths = solve(
-            manifold, mean.expand_as(points), points, careful_effort(manifold), CAREFUL_STARTS
-        )
-        step = raise_index(manifold, mean, (paths.covectors[:, 0] * paths.length[:, None]).mean(0))
+        paths = space.solve(mean.expand_as(points), points)
+        step = space.raise_index(mean, (paths.covectors[:, 0] * paths.length[:, None]).mean(0))
         if manifold.norm(mean, step) <= tol * paths.length.square().mean().sqrt():
             break
         mean = domain.clamp(exp(manifold, mean, step))
@@ -48,7 +42,7 @@ def chart_kmeans(
     manifold: Manifold, X: ArrayLike, n_clusters: int, random_state: Any = None
 ) -> sklearn.cluster.KMeans:
     """scikit-learn's k-means, fitted to the chart coordinates."""
-    points = as_array(require_manifold(manifold)._domain.points(X, "X"))
+    points = as_array(space_of(manifold).points(X, "X"))
     return sklearn.cluster.KMeans(n_clusters, n_init=10, random_state=random_state).fit(points)
 
 
@@ -56,5 +50,6 @@ def ambient_kmeans(
     manifold: Manifold, X: ArrayLike, n_clusters: int, random_state: Any = None
 ) -> sklearn.cluster.KMeans:
     """scikit-learn's k-means, fitted to the immersed points. Its centres are off the manifold."""
-    points = as_array(require_manifold(manifold).immerse(X))
+    space_of(manifold)
+    points = as_array(manifold.immerse(X))
     return sklearn.cluster.KMeans(n_clusters, n_init=10, random_state=random_state).fit(points)

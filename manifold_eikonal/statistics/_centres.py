@@ -9,11 +9,9 @@ from sklearn.utils import check_random_state
 from torch import Tensor
 
 from manifold_eikonal._errors import AccuracyWarning, warn
-from manifold_eikonal.geometry._arguments import ArrayLike, whole_number
-from manifold_eikonal.geometry._derivatives import exact_derivatives
-from manifold_eikonal.geometry._domain import Domain
+from manifold_eikonal.geometry import ArrayLike, Domain, exact_derivatives, whole_number
+from manifold_eikonal.statistics._cloud import Cloud, as_array
 from manifold_eikonal.statistics._descent import Cost, cost_of, descend
-from manifold_eikonal.statistics._space import Space, as_array
 
 
 def chart_mean(domain: Domain, points: Tensor, weights: Tensor) -> Tensor:
@@ -41,41 +39,41 @@ class _Centre(BaseEstimator):
         self.tol = tol
         self.random_state = random_state
 
-    def _starts(self, space: Space, weights: Tensor) -> Tensor:
+    def _starts(self, cloud: Cloud, weights: Tensor) -> Tensor:
         """The chart mean, then points spread over the box around the data."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        unit = Domain([[0, 1]] * space.domain.dim).spread(
+        unit = Domain([[0, 1]] * cloud.domain.dim).spread(
             whole_number(self.n_starts, "n_starts"), seed
         )
-        low, high = space.domain.wrap(space.points[weights > 0]).aminmax(dim=0)
+        low, high = cloud.domain.wrap(cloud.points[weights > 0]).aminmax(dim=0)
         starts = torch.lerp(low, high, unit.to(low))
-        starts[0] = chart_mean(space.domain, space.points, weights)
-        return starts
+        starts[0] = chart_mean(cloud.domain, cloud.points, weights)
+        return cloud.settle(starts)
 
     @exact_derivatives
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
         """Find the centre of points `(n, dim)`, with optional weights `(n,)`."""
-        space = Space(self.field, X)
-        weights = space.weights(sample_weight)
+        cloud = Cloud(self.field, X)
+        weights = cloud.weights(sample_weight)
         weights = weights / weights.sum()
 
         def evaluate(centres: Tensor, active: Tensor) -> Cost:
-            return cost_of(space, centres, weights, self._power, None, active)
+            return cost_of(cloud, centres, weights, self._power, None, active)
 
         steps = whole_number(self.max_iter, "max_iter")
         with torch.no_grad():
-            found = descend(space, self._starts(space, weights), evaluate, steps, self.tol)
+            found = descend(cloud, self._starts(cloud, weights), evaluate, steps, self.tol)
             best = int(found.cost.nan_to_num(torch.inf).argmin())
             # A median often is one of the points, which descent only creeps towards.
-            closest = space.points[space.nearest(found.centres[best, None])[0].argmin()]
-            candidates = torch.stack([space.domain.wrap(closest), found.centres[best]])
-            cost, choice = (weights @ space.matrix(candidates) ** self._power).min(0)
+            closest = cloud.points[cloud.nearest(found.centres[best, None])[0].argmin()]
+            candidates = torch.stack([cloud.domain.wrap(closest), found.centres[best]])
+            cost, choice = (weights @ cloud.matrix(candidates) ** self._power).min(0)
         self.estimate_ = as_array(candidates[choice])
         self.estimates_ = as_array(found.centres)
-        self.trajectories_ = as_array(space.domain.wrap(torch.stack(found.trajectory, 1)))
+        self.trajectories_ = as_array(cloud.domain.wrap(torch.stack(found.trajectory, 1)))
         self.converged_ = bool(found.converged[best])
         self.n_iter_ = len(found.trajectory) - 1
-        self.n_features_in_ = space.domain.dim
+        self.n_features_in_ = cloud.domain.dim
         self._keep_cost(float(cost))
         if not self.converged_:
             message = f"{type(self).__name__} did not converge in {steps} steps. Raise max_iter."

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geodesics._polylines import dot
-from manifold_eikonal.statistics._space import Space
+from manifold_eikonal.geometry import dot
+from manifold_eikonal.statistics._cloud import Cloud
 
 
 class Cost(NamedTuple):
@@ -26,7 +26,7 @@ class Descent(NamedTuple):
 
 
 def cost_of(
-    space: Space,
+    cloud: Cloud,
     centres: Tensor,
     weights: Tensor,
     power: int,
@@ -38,18 +38,18 @@ def cost_of(
     total = Cost(*(torch.zeros_like(part) for part in (centres[:, 0], centres, centres[:, 0])))
 
     def add(owner: Tensor, chunk: int, chosen: Tensor | None) -> None:
-        weight = weights[space.rows(chunk)]
+        weight = weights[cloud.rows(chunk)]
         weight = weight if chosen is None else weight[chosen]
         with torch.enable_grad():
-            distance = space.to_own(moving, owner, chunk, chosen)
+            distance = cloud.to_own(moving, owner, chunk, chosen)
             apart = distance.detach() > 0
-            if not apart.all() and space.manifold is None:
+            if not apart.all() and cloud.space is None:
                 # A user's function may have a NaN derivative where the points coincide.
                 index = torch.arange(len(owner), device=owner.device) if chosen is None else chosen
                 apart = distance.detach() != 0
                 total.curvature.index_add_(0, owner[~apart], weight[~apart] * (power == 2))
                 owner, weight = owner[apart], weight[apart]
-                distance = space.to_own(moving, owner, chunk, index[apart])
+                distance = cloud.to_own(moving, owner, chunk, index[apart])
             terms = weight * distance**power / power
             total.differential.add_(torch.autograd.grad(terms.sum(), moving)[0])
         total.value.index_add_(0, owner, terms.detach())
@@ -57,24 +57,24 @@ def cost_of(
             0, owner, (weight * distance.detach() ** (power - 2)).nan_to_num(0, 0)
         )
 
-    for chunk in space.chunks:
+    for chunk in cloud.chunks:
         if labels is None:
-            size = len(weights[space.rows(chunk)])
+            size = len(weights[cloud.rows(chunk)])
             everyone = torch.arange(size, device=centres.device)
             for group in active.nonzero()[:, 0].split(max(1, 4096 // size)):
                 add(group.repeat_interleave(size), chunk, everyone.repeat(len(group)))
         else:
-            owner = labels[space.rows(chunk)]
+            owner = labels[cloud.rows(chunk)]
             chosen = active[owner].nonzero()[:, 0]
             if len(chosen):
                 add(owner[chosen], chunk, chosen)
     return total
 
 
-def _downhill(space: Space, centres: Tensor, cost: Cost) -> tuple[Tensor, Tensor]:
+def _downhill(cloud: Cloud, centres: Tensor, cost: Cost) -> tuple[Tensor, Tensor]:
     """The step that is exact in flat space (Karcher's, or Weiszfeld's), and the metric."""
-    metric = space.metric(centres)
-    low, high = space.domain.walls(centres)
+    metric = cloud.metric(centres)
+    low, high = cloud.domain.walls(centres)
     pinned = ((centres <= low) & (cost.differential > 0)) | (
         (centres >= high) & (cost.differential < 0)
     )
@@ -85,7 +85,7 @@ def _downhill(space: Space, centres: Tensor, cost: Cost) -> tuple[Tensor, Tensor
 
 
 def descend(
-    space: Space,
+    cloud: Cloud,
     centres: Tensor,
     evaluate: Callable[[Tensor, Tensor], Cost],
     steps: int,
@@ -100,13 +100,13 @@ def descend(
     cost, stride = evaluate(centres, active), torch.ones_like(centres[:, 0])
     trajectory = [centres]
     for step in range(steps + 1):
-        direction, metric = _downhill(space, centres, cost)
+        direction, metric = _downhill(cloud, centres, cost)
         move = direction * stride[:, None]
         length = dot((metric @ move[..., None])[..., 0], move).sqrt()
         active &= length > tolerance * (2 * cost.value / cost.curvature).sqrt()
         if step == steps or not active.any():
             break
-        trial = torch.where(active[:, None], space.domain.clamp(centres + move), centres)
+        trial = torch.where(active[:, None], cloud.settle(centres + move), centres)
         tried = evaluate(trial, active)
         better = active & (tried.value < cost.value)
         # The next stride is at the bottom of the parabola through what this one found.
@@ -122,4 +122,4 @@ def descend(
             )
         )
         trajectory.append(centres)
-    return Descent(space.domain.wrap(centres), cost.value, ~active, trajectory)
+    return Descent(cloud.domain.wrap(centres), cost.value, ~active, trajectory)

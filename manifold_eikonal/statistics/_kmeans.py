@@ -11,10 +11,9 @@ from torch import Tensor
 
 from manifold_eikonal._errors import AccuracyWarning, InputError, warn
 from manifold_eikonal._progress import progress_bar
-from manifold_eikonal.geometry._arguments import ArrayLike, whole_number
-from manifold_eikonal.geometry._derivatives import exact_derivatives
+from manifold_eikonal.geometry import ArrayLike, exact_derivatives, whole_number
+from manifold_eikonal.statistics._cloud import Cloud, as_array
 from manifold_eikonal.statistics._descent import Cost, cost_of, descend
-from manifold_eikonal.statistics._space import Space, as_array
 
 _STEPS_WHILE_MOVING = 2
 _STEPS_TO_SETTLE = 100
@@ -29,51 +28,51 @@ class _Clustering(NamedTuple):
 
 
 def seed_centres(
-    space: Space, weights: Tensor, count: int, random: np.random.RandomState
+    cloud: Cloud, weights: Tensor, count: int, random: np.random.RandomState
 ) -> Tensor:
     """Greedy k-means++: each centre is the best of a few points drawn by squared distance."""
     squares = torch.full_like(weights, torch.inf)
-    centres = space.points[:0]
+    centres = cloud.points[:0]
     for _ in range(count):
         odds = weights * squares if len(centres) else weights
         odds = odds if odds.sum() > 0 else weights
         draws = random.choice(
             len(odds), 2 + int(np.log(count)) if len(centres) else 1, p=as_array(odds / odds.sum())
         )
-        candidates = space.points[draws.tolist()]
-        options = space.matrix(candidates).square().minimum(squares[:, None])
+        candidates = cloud.points[draws.tolist()]
+        options = cloud.matrix(candidates).square().minimum(squares[:, None])
         best = (weights @ options).argmin()
         squares, centres = options[:, best], torch.cat([centres, candidates[best, None]])
     return centres
 
 
-def _assign(space: Space, centres: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _assign(cloud: Cloud, centres: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Label the points, moving each empty cluster's centre to the worst-served point."""
-    distances, labels = space.nearest(centres)
+    distances, labels = cloud.nearest(centres)
     for _ in range(len(centres)):
         empty = (labels.bincount(weights, len(centres)) == 0).nonzero()[:, 0]
         loss = weights * distances.square()
         if len(empty) == 0 or loss.max() == 0:
             break
-        centres = centres.index_copy(0, empty[:1], space.points[loss.argmax(), None])
-        distances, labels = space.nearest(centres)
+        centres = centres.index_copy(0, empty[:1], cloud.points[loss.argmax(), None])
+        distances, labels = cloud.nearest(centres)
     return centres, distances, labels
 
 
 def _lloyd(
-    space: Space, centres: Tensor, weights: Tensor, max_iter: int, tol: float
+    cloud: Cloud, centres: Tensor, weights: Tensor, max_iter: int, tol: float
 ) -> _Clustering:
     """Centres take a few steps while labels still change, and settle fully once they stop."""
-    centres, distances, labels = _assign(space, centres, weights)
+    centres, distances, labels = _assign(cloud, centres, weights)
     steps, converged, iteration = _STEPS_WHILE_MOVING, False, 0
     inertia = float(weights @ distances.square())
 
     def evaluate(trial: Tensor, active: Tensor) -> Cost:
-        return cost_of(space, trial, weights, 2, labels, active)
+        return cost_of(cloud, trial, weights, 2, labels, active)
 
     while not converged and iteration < max_iter:
-        moved = descend(space, centres, evaluate, steps, tol).centres
-        centres, distances, labels_now = _assign(space, moved, weights)
+        moved = descend(cloud, centres, evaluate, steps, tol).centres
+        centres, distances, labels_now = _assign(cloud, moved, weights)
         before, inertia = inertia, float(weights @ distances.square())
         still = torch.equal(labels, labels_now) or before - inertia <= tol * inertia / 10
         converged = still and steps == _STEPS_TO_SETTLE
@@ -116,28 +115,28 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
         self.verbose = verbose
 
     def _first_centres(
-        self, space: Space, weights: Tensor, random: np.random.RandomState
+        self, cloud: Cloud, weights: Tensor, random: np.random.RandomState
     ) -> Tensor:
         if not isinstance(self.init, str):
-            centres = space.domain.points(self.init, "init").detach().to(space.points)
-            if centres.shape != (self.n_clusters, space.domain.dim):
-                wanted = (self.n_clusters, space.domain.dim)
+            centres = cloud.checked(self.init, "init").to(cloud.points)
+            if centres.shape != (self.n_clusters, cloud.domain.dim):
+                wanted = (self.n_clusters, cloud.domain.dim)
                 raise InputError(
                     f"init has shape {tuple(centres.shape)}; n_clusters needs {wanted}."
                 )
             return centres
         if self.init == "random":
-            return space.points[random.permutation(len(weights))[: self.n_clusters].tolist()]
+            return cloud.points[random.permutation(len(weights))[: self.n_clusters].tolist()]
         if self.init != "k-means++":
             raise InputError(f"init must be 'k-means++', 'random' or an array, not {self.init!r}.")
-        return seed_centres(space, weights, self.n_clusters, random)
+        return seed_centres(cloud, weights, self.n_clusters, random)
 
     @exact_derivatives
     @torch.no_grad()
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
         """Cluster points `(n, dim)`, keeping the best of `n_init` runs."""
-        space = Space(self.field, X, torch.float32)
-        weights = space.weights(sample_weight)
+        cloud = Cloud(self.field, X, torch.float32)
+        weights = cloud.weights(sample_weight)
         if whole_number(self.n_clusters, "n_clusters") > len(weights):
             raise InputError(
                 f"n_clusters is {self.n_clusters}, but there are only {len(weights)} points. "
@@ -152,14 +151,14 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
         with progress_bar(runs, "k-means", "start", self.verbose) as bar:
             for _ in range(runs):
                 found = _lloyd(
-                    space, self._first_centres(space, weights, random), weights, max_iter, self.tol
+                    cloud, self._first_centres(cloud, weights, random), weights, max_iter, self.tol
                 )
                 best = found if best is None or found.inertia < best.inertia else best
                 bar.update()
         assert best is not None
         self.cluster_centers_, self.labels_ = as_array(best.centres), as_array(best.labels)
         self.inertia_, self.n_iter_, self.converged_ = best.inertia, best.iterations, best.converged
-        self.n_features_in_ = space.domain.dim
+        self.n_features_in_ = cloud.domain.dim
         if not best.converged:
             message = f"KMeans did not converge in {max_iter} iterations. Raise max_iter."
             warn(message, AccuracyWarning)
@@ -177,10 +176,10 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         if len(X) == 0:
             return np.empty((0, self.n_clusters))
-        space = Space(self.field, X, torch.float32)
+        cloud = Cloud(self.field, X, torch.float32)
         return as_array(
-            space.matrix(
-                space.domain.coordinates(self.cluster_centers_, "centres").to(space.points)
+            cloud.matrix(
+                cloud.domain.coordinates(self.cluster_centers_, "centres").to(cloud.points)
             )
         )
 

@@ -8,11 +8,10 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geodesics._shooting import exp
-from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor, whole_number
-from manifold_eikonal.geometry._derivatives import exact_derivatives
+from manifold_eikonal.geodesics import exp
+from manifold_eikonal.geometry import ArrayLike, as_tensor, exact_derivatives, whole_number
 from manifold_eikonal.statistics._centres import FrechetMean
-from manifold_eikonal.statistics._space import Space, as_array, manifold_of
+from manifold_eikonal.statistics._cloud import Cloud, as_array, manifold_of
 
 
 class TangentPCA(TransformerMixin, BaseEstimator):
@@ -30,17 +29,17 @@ class TangentPCA(TransformerMixin, BaseEstimator):
     @torch.no_grad()
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Find the components of points `(n, dim)`."""
-        space = Space(self.field, X)
-        dim = space.domain.dim
+        cloud = Cloud(self.field, X)
+        dim = cloud.domain.dim
         count = (
             dim
             if self.n_components is None
             else whole_number(self.n_components, "n_components", 1, dim)
         )
-        self.mean_ = FrechetMean(self.field).fit(space.points).estimate_
-        mean = space.points.new_tensor(self.mean_)
-        factor = torch.linalg.cholesky(space.metric(mean[None])[0])
-        orthonormal = space.log(mean) @ factor
+        self.mean_ = FrechetMean(self.field).fit(cloud.points).estimate_
+        mean = cloud.points.new_tensor(self.mean_)
+        factor = torch.linalg.cholesky(cloud.metric(mean[None])[0])
+        orthonormal = cloud.log(mean) @ factor
         variances, axes = torch.linalg.eigh(
             orthonormal.T @ orthonormal / max(1, len(orthonormal) - 1)
         )
@@ -60,9 +59,9 @@ class TangentPCA(TransformerMixin, BaseEstimator):
     def transform(self, X: ArrayLike) -> np.ndarray:
         """`(n, n_components)` scores, in units of distance."""
         check_is_fitted(self)
-        space = Space(self.field, X)
+        cloud = Cloud(self.field, X)
         scores: np.ndarray = (
-            as_array(space.log(space.points.new_tensor(self.mean_))) @ self._lowered
+            as_array(cloud.log(cloud.points.new_tensor(self.mean_))) @ self._lowered
         )
         return scores
 

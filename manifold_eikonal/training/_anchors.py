@@ -5,9 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geodesics._shortening import Effort, shorten
-from manifold_eikonal.geodesics._solver import bent_routes, solve
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.geometry import Space
 from manifold_eikonal.training._survey import Survey
 
 _SEGMENTS = 16
@@ -26,18 +24,14 @@ class AnchorPairs(NamedTuple):
 
 
 def solve_anchors(
-    manifold: Manifold, survey: Survey, p: Tensor, q: Tensor, tolerance: float
+    space: Space, survey: Survey, p: Tensor, q: Tensor, tolerance: float
 ) -> tuple[Tensor, int]:
     """Paths as float32 `(paths, nodes, 2 dim + 1)` on the CPU, and the solver's work.
 
     A node holds its place in the unit box, its covector and its arc length, all free of units.
     """
-    domain = manifold._domain
-    effort = Effort(tolerance, max(256, min(1024, 2 * (manifold._cells or 0))), 8)
-    if survey.smooth:
-        paths = shorten(manifold, bent_routes(manifold, p, q, 1)[0], effort, _SEGMENTS)
-    else:
-        paths = solve(manifold, p, q, effort, 2 if manifold.dim <= 3 else 1, _SEGMENTS, slack=0.004)
+    domain = space.domain
+    paths = space.solve_many(p, q, _SEGMENTS, tolerance, survey.smooth)
     width = domain.width.to(p)
     nodes = torch.cat(
         [
@@ -47,16 +41,13 @@ def solve_anchors(
         ],
         -1,
     )
-    usable = nodes.isfinite().flatten(1).all(1) & (paths.length > 0)
-    # A grid may be too fine for any path to converge; the measured polyline then serves.
-    if not manifold._cells:
-        usable &= paths.converged | (paths.error < 10 * tolerance)
+    usable = nodes.isfinite().flatten(1).all(1) & (paths.length > 0) & paths.converged
     return nodes[usable].float().cpu(), paths.work
 
 
 def draw_pairs(
     nodes: Tensor,
-    manifold: Manifold,
+    space: Space,
     scale: float,
     count: int,
     from_start: bool,
@@ -70,6 +61,6 @@ def draw_pairs(
     second = second.masked_fill(first == second, last)
     index = torch.stack([first.minimum(second), first.maximum(second)]) + path * (last + 1)
     chosen = nodes.flatten(0, 1).index_select(0, index.flatten()).double().unflatten(0, (2, count))
-    unit, covector, along = chosen.split([manifold.dim, manifold.dim, 1], -1)
-    x, covector = manifold._domain.from_unit(unit), covector * scale / manifold._domain.width
+    unit, covector, along = chosen.split([space.dim, space.dim, 1], -1)
+    x, covector = space.domain.from_unit(unit), covector * scale / space.domain.width
     return AnchorPairs(x[0], x[1], (along[1] - along[0])[:, 0] * scale, -covector[0], covector[1])

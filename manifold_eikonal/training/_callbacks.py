@@ -10,7 +10,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from manifold_eikonal._progress import progress_bar
-from manifold_eikonal.fields._field import DistanceField
+from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.plots import distance_field
 from manifold_eikonal.training._module import EikonalModule
 from manifold_eikonal.training._report import scored_field

@@ -14,10 +14,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geodesics._paths import require_manifold
-from manifold_eikonal.geometry._manifold import Manifold
-from manifold_eikonal.io._grids import from_heights, from_speeds
-from manifold_eikonal.manifolds._code import from_immersion, from_metric
+from manifold_eikonal.charts import from_immersion, from_metric
+from manifold_eikonal.geometry import Manifold, space_of
+from manifold_eikonal.io import from_heights, from_speeds
 from manifold_eikonal.training._settings import Settings, read_settings
 
 
@@ -76,7 +75,9 @@ def settings_of(config: DictConfig) -> Settings:
 def manifold_of(config: DictConfig) -> Manifold:
     with config_errors():
         OmegaConf.to_container(config.manifold, resolve=True, throw_on_missing=True)
-        return require_manifold(instantiate(config.manifold, _convert_="all"))
+        manifold: Manifold = instantiate(config.manifold, _convert_="all")
+    space_of(manifold)
+    return manifold
 
 
 def terrain_from_config(path: str | None, **options: Any) -> Manifold:

@@ -10,9 +10,7 @@ from torch import Tensor
 
 from manifold_eikonal._errors import TrainingError
 from manifold_eikonal._progress import progress_bar
-from manifold_eikonal.geodesics._paths import CAREFUL_STARTS, careful_effort, pairs_per_chunk
-from manifold_eikonal.geodesics._solver import solve
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.geometry import Space
 from manifold_eikonal.training._anchors import AnchorPairs, draw_pairs, solve_anchors
 from manifold_eikonal.training._plan import anchors_lead
 from manifold_eikonal.training._run import Run
@@ -38,13 +36,13 @@ class Batch(NamedTuple):
     q: Tensor
 
 
-def _true_distances(manifold: Manifold, p: Tensor, q: Tensor) -> tuple[Tensor, int]:
+def _true_distances(space: Space, p: Tensor, q: Tensor) -> tuple[Tensor, int]:
     """Rows of p, q, the distance and whether it converged, and the solver's work."""
-    if manifold.has_exact_distance:
-        distance = manifold.exact_distance(p, q)
+    if space.exact_distance is not None:
+        distance = space.exact_distance(p, q)
         converged, work = torch.ones_like(distance), 0
     else:
-        paths = solve(manifold, p, q, careful_effort(manifold), CAREFUL_STARTS)
+        paths = space.solve(p, q)
         distance, converged, work = paths.length, (paths.error < 1e-3).to(p.dtype), paths.work
     rows = torch.cat([p, q, distance[:, None], converged[:, None]], 1)
     return rows[distance.isfinite()].cpu(), work
@@ -63,21 +61,21 @@ class EikonalData(LightningDataModule):
         """Solve `count` random pairs, or as many as `budget` buys; each rank takes some chunks."""
         assert self.trainer is not None
         run, trainer = self._run, self.trainer
-        manifold, device = run.manifold, trainer.strategy.root_device
+        space, device = run.space, trainer.strategy.root_device
 
         def solve_chunk(index: int, size: int) -> tuple[Tensor, int]:
             generator = keyed_generator(run.settings.seed, label, index)
-            p, q = manifold._domain.uniform(2 * size, generator).to(device).chunk(2)
+            p, q = space.draw(2 * size, generator).to(device).chunk(2)
             return solver(p if run.source is None else run.source.to(p).expand_as(p), q)
 
-        trial = min(count or _TRIAL_PAIRS, _TRIAL_PAIRS, pairs_per_chunk(manifold))
+        trial = min(count or _TRIAL_PAIRS, _TRIAL_PAIRS, space.pairs_per_chunk)
         first, work = solve_chunk(0, trial)
         if count is None:
             samples = run.max_steps * run.batch_size
-            path_cost = _PATH_OVERHEAD + work / trial * node_cost(manifold, run.survey)
+            path_cost = _PATH_OVERHEAD + work / trial * node_cost(space, run.survey)
             affordable = budget * samples / path_cost
             count = trainer.strategy.broadcast(int(max(limits[0], min(limits[1], affordable))))
-        chunk = max(1, min(2 * pairs_per_chunk(manifold), -(-(count - trial) // 2)))
+        chunk = max(1, min(2 * space.pairs_per_chunk, -(-(count - trial) // 2)))
         sizes = [min(chunk, count - start) for start in range(trial, count, chunk)]
         mine = list(enumerate(sizes, 1))[trainer.global_rank :: trainer.world_size]
         parts = {0: first}
@@ -101,13 +99,13 @@ class EikonalData(LightningDataModule):
     @torch.no_grad()
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
-        run, manifold = self._run, self._run.manifold
+        run, space = self._run, self._run.space
         # The ranks must agree on this, or some would wait for ever for the others' share.
         if all(self._on_all_ranks(run.held_out is not None)):
             return
         count, tolerance = run.settings.anchors.count, run.settings.anchors.tolerance
         assert tolerance is not None
-        run.anchors = torch.zeros(0, 2, 2 * manifold.dim + 1)
+        run.anchors = torch.zeros(0, 2, 2 * space.dim + 1)
         if count != 0:
             most = (
                 16384
@@ -116,15 +114,15 @@ class EikonalData(LightningDataModule):
             )
             run.anchors = self._solve_share(
                 "anchors",
-                lambda p, q: solve_anchors(manifold, run.survey, p, q, tolerance),
+                lambda p, q: solve_anchors(space, run.survey, p, q, tolerance),
                 count,
                 _ANCHOR_BUDGET,
                 (256, most),
             )
-        limits = (128, 4096 if manifold.has_exact_distance else 1024 if run.survey.smooth else 2048)
+        limits = (128, 4096 if space.exact_distance else 1024 if run.survey.smooth else 2048)
         run.held_out = self._solve_share(
             "held-out pairs",
-            lambda p, q: _true_distances(manifold, p, q),
+            lambda p, q: _true_distances(space, p, q),
             run.settings.evaluation.pairs,
             _HELD_OUT_BUDGET,
             limits,
@@ -143,7 +141,7 @@ class EikonalData(LightningDataModule):
         run, loss = self._run, self._run.settings.model.loss
         if not (loss.anchor or loss.tangent):
             return 0, 0, size
-        led = anchors_lead(run.manifold, run.survey)
+        led = anchors_lead(run.space, run.survey)
         tangents = max(1, size // (10 if led else 4)) if loss.tangent else 0
         residual = max(1, size // (32 if led else 2)) if loss.residual else 0
         return size - tangents - residual, tangents, residual
@@ -159,7 +157,7 @@ class EikonalData(LightningDataModule):
             generator = keyed_generator(run.settings.seed, "batch", rank, step)
             anchors = draw_pairs(
                 run.anchors,
-                run.manifold,
+                run.space,
                 run.survey.scale,
                 values + tangents,
                 run.source is not None,

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from manifold_eikonal.fields._lift import Lifted
-from manifold_eikonal.fields._model import DistanceModel, Encoded
-from manifold_eikonal.geodesics._polylines import dot, regular_metric
+from manifold_eikonal.fields import DistanceModel, Encoded, Lifted
+from manifold_eikonal.geometry import dot
 from manifold_eikonal.training._data import Batch
 from manifold_eikonal.training._settings import LossSettings
 
@@ -38,9 +37,7 @@ def losses(
         # The paper needs only the gradient in q, and a single-point field has no other.
         used = slice(1 if model.architecture.single_point or settings.squared_residual else 0, 2)
         with torch.no_grad():
-            inverse = torch.linalg.inv_ex(regular_metric(model.lift.manifold, ends[used].detach()))[
-                0
-            ]
+            inverse = torch.linalg.inv_ex(model.space.regular_metric(ends[used].detach()))[0]
 
         def squared_norm(covector: Tensor, rows: slice) -> Tensor:
             return dot((inverse[:, rows] * covector[..., None, :]).sum(-1), covector)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from manifold_eikonal._errors import TrainingError
-from manifold_eikonal.fields._model import DistanceModel
+from manifold_eikonal.fields import DistanceModel
 from manifold_eikonal.training._data import Batch
 from manifold_eikonal.training._losses import losses
 from manifold_eikonal.training._settings import Settings

@@ -6,10 +6,8 @@ from typing import Any
 import torch
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.fields._lift import Lift
-from manifold_eikonal.fields._model import Architecture, DistanceModel
-from manifold_eikonal.geodesics._solver import ROADMAP_DIMENSIONS
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.fields import Architecture, DistanceModel, Lift
+from manifold_eikonal.geometry import Manifold, Space
 from manifold_eikonal.training._settings import Settings
 from manifold_eikonal.training._survey import Survey
 
@@ -20,31 +18,31 @@ def _choose(section: Any, **choices: Any) -> None:
             setattr(section, name, value)
 
 
-def anchors_lead(manifold: Manifold, survey: Survey) -> bool:
+def anchors_lead(space: Space, survey: Survey) -> bool:
     """Whether anchors can cover all pairs, and are needed, so that the residual only assists."""
-    return not survey.smooth and manifold.dim <= ROADMAP_DIMENSIONS
+    return not survey.smooth and space.searches_routes
 
 
-def complete(given: Settings, manifold: Manifold, survey: Survey) -> Settings:
+def complete(given: Settings, space: Space, survey: Survey) -> Settings:
     """`given` with every None chosen, except the numbers of paths, which depend on their cost."""
     settings = copy.deepcopy(given)
     model, loss = settings.model, settings.model.loss
-    easy_without = survey.flat or (survey.smooth and manifold.dim > ROADMAP_DIMENSIONS)
+    easy_without = survey.flat or (survey.smooth and not space.searches_routes)
     if not (loss.anchor or loss.tangent):
         settings.anchors.count = 0
     elif easy_without and loss.residual != 0:
         _choose(settings.anchors, count=0)
     if settings.anchors.count == 0:
         loss.anchor = loss.tangent = 0.0
-    led = anchors_lead(manifold, survey) and settings.anchors.count != 0
+    led = anchors_lead(space, survey) and settings.anchors.count != 0
     _choose(loss, residual=0.004 if led else 1.0 if settings.anchors.count == 0 else 0.2)
     if not (loss.anchor or loss.tangent or loss.residual):
         raise InputError("Nothing is left to train on: give the anchors or the residual a weight.")
-    detailed = led and bool(manifold._cells)
-    width = 96 if not survey.smooth or manifold.dim > 8 else 64
+    detailed = led and bool(space.detail)
+    width = 96 if not survey.smooth or space.dim > 8 else 64
     _choose(
         model,
-        width=max(width, 32 * (manifold.dim // 12 + 2)),
+        width=max(width, 32 * (space.dim // 12 + 2)),
         # A head of 64 answers cdist 1.4 times as fast, and more steps make up its accuracy.
         head_width=64 if led and not detailed else width,
         branches=1 if survey.smooth else 4,
@@ -56,10 +54,10 @@ def complete(given: Settings, manifold: Manifold, survey: Survey) -> Settings:
         batch_size=2048 if led else 512 if survey.smooth else 1024,
         close_share=0.5,
     )
-    _choose(settings.anchors, tolerance=1e-6 if survey.smooth and not manifold._cells else 5e-4)
+    _choose(settings.anchors, tolerance=1e-6 if survey.smooth and not space.detail else 5e-4)
     steps = 7000 if led and not detailed else 6000
     if survey.smooth:
-        steps = 200 if survey.flat else 2000 + 300 * min(manifold.dim, 10)
+        steps = 200 if survey.flat else 2000 + 300 * min(space.dim, 10)
     # A costly function, such as a decoder, takes its share of the time from the steps.
     _choose(
         settings.trainer, max_steps=int(round(steps / (1 + min(survey.point_cost, 20) / 8), -2))
@@ -74,13 +72,11 @@ def complete(given: Settings, manifold: Manifold, survey: Survey) -> Settings:
         lr=brisk if settings.anchors.count != 0 and model.network == "shared_encoder" else 3e-3,
     )
     if settings.source is not None:
-        if len(settings.source) != manifold.dim:
-            raise InputError(
-                f"source needs {manifold.dim} coordinates, not {len(settings.source)}."
-            )
-        manifold._domain.points(settings.source, "source")
+        if len(settings.source) != space.dim:
+            raise InputError(f"source needs {space.dim} coordinates, not {len(settings.source)}.")
+        space.points(settings.source, "source")
     if settings.sampler.curvature_share:
-        manifold._require_smooth("curvature sampling")
+        space.require_smooth("curvature sampling")
     return settings
 
 
@@ -100,6 +96,6 @@ def build_model(settings: Settings, manifold: Manifold, survey: Survey) -> Dista
     else:
         model.start_from(
             max(survey.ratio, 1.001) if manifold.has_immersion else survey.ratio,
-            0.1 if manifold._cells else 3.0,
+            0.1 if model.space.detail else 3.0,
         )
     return model

@@ -6,9 +6,13 @@ from typing import Any
 import torch
 
 from manifold_eikonal._errors import AccuracyWarning, warn
-from manifold_eikonal.fields._field import DistanceField
-from manifold_eikonal.fields._model import DistanceModel
-from manifold_eikonal.fields._scores import POOR_RELATIVE_L2, errors, triangle_violation_rate
+from manifold_eikonal.fields import (
+    POOR_RELATIVE_L2,
+    DistanceField,
+    DistanceModel,
+    errors,
+    triangle_violation_rate,
+)
 from manifold_eikonal.training._run import Run
 
 
@@ -20,7 +24,7 @@ def scored_field(run: Run, model: DistanceModel, step: int) -> DistanceField:
     p, q, true, converged = run.held_out.split([manifold.dim, manifold.dim, 1, 1], 1)
     field.metrics = {
         **errors(field.distance(p, q), true[:, 0]),
-        "triangle_violation_rate": triangle_violation_rate(field.distance, manifold)
+        "triangle_violation_rate": triangle_violation_rate(field.distance, run.space)
         if run.source is None
         else None,
         "truth": "closed form" if manifold.has_exact_distance else "solver",

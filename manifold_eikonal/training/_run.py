@@ -14,10 +14,10 @@ from torch import Tensor
 
 from manifold_eikonal._atomic import write_tensors, write_text
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.fields._record import FORMAT_VERSION
-from manifold_eikonal.geometry._manifold import Manifold
-from manifold_eikonal.io._model_file import interpreting, read_record
-from manifold_eikonal.manifolds._recipes import describe, rebuild
+from manifold_eikonal.fields import FORMAT_VERSION
+from manifold_eikonal.geometry import Manifold, Space, space_of
+from manifold_eikonal.io import interpreting, read_record
+from manifold_eikonal.manifolds import describe, rebuild
 from manifold_eikonal.training._settings import Settings, read_settings
 from manifold_eikonal.training._survey import Survey
 
@@ -60,6 +60,10 @@ class Run:
     first_step: int = 0
     resumed: bool = False
     started: float = dataclasses.field(default_factory=time.monotonic)
+
+    @property
+    def space(self) -> Space:
+        return space_of(self.manifold)
 
     @property
     def source(self) -> Tensor | None:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.training._settings import SamplerSettings
 
 _STATES_PER_CHAIN = 64
@@ -26,7 +26,7 @@ def curvature_samples(
     generator: torch.Generator,
 ) -> Tensor:
     """`(chains * states, dim)` points with density |R|, by parallel Metropolis-Hastings chains."""
-    domain = manifold._domain
+    domain = space_of(manifold).domain
     # Chains start where a larger uniform draw shows curvature: narrow summits are slow to find.
     candidates = domain.uniform(chains * max(1, burn_in // 2), generator)
     densities = manifold.ricci_scalar(candidates).abs()
@@ -65,6 +65,7 @@ class PairSampler:
         rank: int,
     ) -> None:
         self._manifold, self._settings, self._source = manifold, settings, source
+        self._space = space_of(manifold)
         self._seed, self._rank = seed, rank
         self._pools: dict[int, Tensor] = {}
 
@@ -77,7 +78,7 @@ class PairSampler:
         return self._pools[period]
 
     def _points(self, count: int, step: int, generator: torch.Generator) -> Tensor:
-        x = self._manifold._domain.uniform(count, generator)
+        x = self._space.draw(count, generator)
         if self._settings.curvature_share and count:
             pool = self._pool(step)
             drawn = pool[torch.randint(len(pool), (count,), generator=generator)]
@@ -96,5 +97,5 @@ class PairSampler:
         )
         close = round(count * (self._settings.close_share or 0))
         share = 0.02 + 0.98 * torch.rand(close, 1, generator=generator, dtype=q.dtype)
-        q[:close] = p[:close] + share * self._manifold._domain.difference(p[:close], q[:close])
-        return p, q
+        q[:close] = p[:close] + share * self._space.domain.difference(p[:close], q[:close])
+        return p, self._space.settle(q)

@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.fields._model import NETWORKS
+from manifold_eikonal.fields import NETWORKS
 
 
 @dataclass

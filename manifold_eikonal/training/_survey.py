@@ -7,11 +7,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils.flop_counter import FlopCounterMode
 
-from manifold_eikonal.fields._lift import Lift
-from manifold_eikonal.geodesics._polylines import fine_lengths
-from manifold_eikonal.geodesics._shortening import Effort, shorten
-from manifold_eikonal.geodesics._solver import bent_routes, shortest_of
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.fields import Lift
+from manifold_eikonal.geometry import Manifold, Space, space_of
 
 
 @dataclass(frozen=True)
@@ -45,44 +42,26 @@ class _CountEntries(TorchFunctionMode):
         return result
 
 
-def _point_cost(manifold: Manifold) -> float:
-    x = manifold._domain.spread(2048 if manifold.dim < 16 else 256)
+def _point_cost(space: Space) -> float:
+    x = space.spread(2048 if space.dim < 16 else 256)
     with FlopCounterMode(display=False) as flops:
-        manifold._function(x)
+        space.function(x)
     with _CountEntries() as counter:
-        manifold._function(x)
+        space.function(x)
     return (1e-3 * counter.entries + 2.5e-5 * flops.get_total_flops()) / len(x)
 
 
-def node_cost(manifold: Manifold, survey: Survey) -> float:
+def node_cost(space: Space, survey: Survey) -> float:
     """The nominal microseconds of one Newton update of one node."""
-    passes = manifold.dim * (4 if survey.point_cost > 0.3 else 10)
-    return 0.12 * manifold.dim**2 + passes * survey.point_cost
+    passes = space.dim * (4 if survey.point_cost > 0.3 else 10)
+    return 0.12 * space.dim**2 + passes * survey.point_cost
 
 
 def survey_manifold(manifold: Manifold) -> Survey:
-    domain, starts = manifold._domain, 3
-    count = max(12, min(256, 2048 // manifold.dim**2))
-    points = domain.uniform(2 * count, torch.Generator().manual_seed(0))
-    p, q = points.chunk(2)
-    routes, owner = bent_routes(manifold, p, q, starts)
-    solved = shorten(manifold, routes, Effort(1e-4, 32 if manifold.dim <= 3 else 16, 12), 8)
-    best = shortest_of(solved, owner, count)
-    length = best.length if best.converged.all() else fine_lengths(manifold, best.points, 8).sum(1)
+    space = space_of(manifold)
+    p, q, length, smooth = space.probe()
     scale = float(length.nanmedian())
     lift = Lift.fitted(manifold, scale)
-    chord = scale * lift.chord(lift(p, p.dtype), lift(q, q.dtype), p.new_tensor(1e3))
-    low, high = domain.walls(p, for_paths=True)
-    inner = best.points[:, 1:-1]
-    touches = ((inner <= low) | (inner >= high)).flatten(1).any(1)
-    tied = (
-        (solved.converged & (solved.length > best.length[owner] * (1 + 2e-3)))
-        .view(starts, -1)
-        .any(0)
-    )
-    awkward = touches.double().mean() > 0.02 or tied.any() or not (best.error < 1e-3).all()
-    smooth = not (
-        awkward or manifold.periodic or ((manifold._cells or 0) > 32 and not best.converged.all())
-    )
-    flat = smooth and bool((length / chord - 1).abs().max() < 1e-8)
-    return Survey(scale, float((length / chord).nanmedian()), smooth, flat, _point_cost(manifold))
+    ratio = length / (scale * lift.chord(lift(p, p.dtype), lift(q, q.dtype), p.new_tensor(1e3)))
+    flat = smooth and bool((ratio - 1).abs().max() < 1e-8)
+    return Survey(scale, float(ratio.nanmedian()), smooth, flat, _point_cost(space))

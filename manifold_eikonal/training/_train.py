@@ -21,11 +21,9 @@ from torch import no_grad
 
 from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import AccuracyWarning, InputError, TrainingError, warn
-from manifold_eikonal.fields._field import DistanceField
-from manifold_eikonal.geodesics._paths import require_manifold
-from manifold_eikonal.geometry._derivatives import exact_derivatives
-from manifold_eikonal.geometry._manifold import Manifold
-from manifold_eikonal.io._model_file import load
+from manifold_eikonal.fields import DistanceField
+from manifold_eikonal.geometry import Manifold, exact_derivatives, space_of
+from manifold_eikonal.io import load
 from manifold_eikonal.plots import distance_field, error_map, save
 from manifold_eikonal.training._callbacks import STOP_SIGNALS, Recorder, Stopper
 from manifold_eikonal.training._config import compose_config, manifold_of, settings_of
@@ -96,7 +94,7 @@ def _started(
     if folder is not None and not _launched_by_others():
         require_unused(folder)
     manifold = manifold or manifold_of(config)
-    if manifold._kink is not None:
+    if space_of(manifold).kink is not None:
         message = (
             "The manifold's function has kinks, as ReLU makes. Distances can be learned, but less "
             "accurately, and curvature and exp are unavailable. A smooth activation avoids this."
@@ -104,7 +102,12 @@ def _started(
         warn(message, AccuracyWarning)
     survey = survey_manifold(manifold)
     return Run(
-        manifold, complete(settings, manifold, survey), survey, folder, labels, started=started
+        manifold,
+        complete(settings, space_of(manifold), survey),
+        survey,
+        folder,
+        labels,
+        started=started,
     )
 
 
@@ -242,7 +245,7 @@ def fit(
 
     With `run_dir`, the model, checkpoints and logs are kept there; otherwise no file is written.
     """
-    require_manifold(manifold)
+    space_of(manifold)
     overrides = [overrides] if isinstance(overrides, str) else list(overrides)
     for override in overrides:
         if override.startswith("hydra.run.dir=") and run_dir is None:

@@ -8,10 +8,17 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor, whole_number
-from manifold_eikonal.geometry._derivatives import exact_derivatives
-from manifold_eikonal.geometry._domain import MAX_DIMENSION, Domain
-from manifold_eikonal.geometry._manifold import Manifold, safe_sqrt
+from manifold_eikonal.charts._chart import Chart
+from manifold_eikonal.geometry import (
+    MAX_DIMENSION,
+    ArrayLike,
+    Domain,
+    Manifold,
+    as_tensor,
+    exact_derivatives,
+    safe_sqrt,
+    whole_number,
+)
 
 
 def _box(dim: int, bounds: ArrayLike, default: list[float]) -> Tensor:
@@ -41,7 +48,9 @@ class Euclidean(Manifold):
     def __init__(self, dim: int = 2, bounds: ArrayLike = None) -> None:
         box = _box(dim, bounds, [-3, 3])
         recipe = _recipe("euclidean", box, dim=len(box))
-        super().__init__("Euclidean", Domain(box), torch.clone, _identity_matrix, _gap, recipe)
+        super().__init__(
+            "Euclidean", Chart(Domain(box), torch.clone, _identity_matrix, _gap, recipe)
+        )
 
 
 def _sine_products(angles: Tensor) -> Tensor:
@@ -80,7 +89,9 @@ class Hypersphere(Manifold):
             )
         domain = Domain(box, extent=[[0, math.pi]] * dim)
         recipe = _recipe("hypersphere", box, dim=len(box))
-        super().__init__("Hypersphere", domain, _sphere, _sphere_metric, _great_circle, recipe)
+        super().__init__(
+            "Hypersphere", Chart(domain, _sphere, _sphere_metric, _great_circle, recipe)
+        )
 
 
 def _half_space_metric(x: Tensor) -> Tensor:
@@ -107,13 +118,11 @@ class Hyperbolic(Manifold):
         span = box[:-1].diff().norm()
         extent = box + torch.stack([-span, span])
         extent[-1, 0] = box[-1, 0] / 4
-        super().__init__(
-            "Hyperbolic",
-            Domain(box, extent=extent),
-            metric=_half_space_metric,
-            exact_distance=_half_space_distance,
-            recipe=_recipe("hyperbolic", box, dim=len(box)),
+        recipe = _recipe("hyperbolic", box, dim=len(box))
+        chart = Chart(
+            Domain(box, extent=extent), None, _half_space_metric, _half_space_distance, recipe
         )
+        super().__init__("Hyperbolic", chart)
 
 
 def _peaks(point: Tensor) -> Tensor:
@@ -134,7 +143,7 @@ class Peaks(Manifold):
     @exact_derivatives
     def __init__(self, bounds: ArrayLike = None) -> None:
         box = _box(2, bounds, [-3, 3])
-        super().__init__("Peaks", Domain(box), _peaks, recipe=_recipe("peaks", box))
+        super().__init__("Peaks", Chart(Domain(box), _peaks, recipe=_recipe("peaks", box)))
 
 
 class GaussianMixture(Manifold):
@@ -185,7 +194,7 @@ class GaussianMixture(Manifold):
             weights=self.weights.tolist(),
             height=float(height),
         )
-        super().__init__("GaussianMixture", Domain(box), self._surface, recipe=recipe)
+        super().__init__("GaussianMixture", Chart(Domain(box), self._surface, recipe=recipe))
 
     def _surface(self, x: Tensor) -> Tensor:
         density = torch.zeros_like(x[..., :1])
@@ -208,7 +217,7 @@ class GaussianMixture(Manifold):
         part = torch.multinomial(self.weights, whole_number(n, "n"), True, generator=generator)
         noise = torch.empty_like(self.means[part]).normal_(generator=generator)
         x = self.means[part] + (self._factors[part] @ noise[..., None])[..., 0]
-        return x[~self._domain.outside(x)]
+        return x[~self._space.domain.outside(x)]
 
 
 class Torus(Manifold):
@@ -226,7 +235,7 @@ class Torus(Manifold):
             "minor_radius": self.minor_radius,
         }
         domain = Domain([[0, 2 * math.pi]] * 2, periodic=(0, 1))
-        super().__init__("Torus", domain, self._surface, recipe=recipe)
+        super().__init__("Torus", Chart(domain, self._surface, recipe=recipe))
 
     def _surface(self, angles: Tensor) -> Tensor:
         around, tube = angles.unbind(-1)

@@ -8,18 +8,22 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.fields._field import DistanceField
-from manifold_eikonal.geodesics._polylines import dot, regular_metric
-from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor
-from manifold_eikonal.geometry._derivatives import pull_back
-from manifold_eikonal.geometry._domain import Domain
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.fields import DistanceField, model_of
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Domain,
+    Manifold,
+    as_tensor,
+    dot,
+    pull_back,
+    space_of,
+)
 
 CHUNK = 4096
 Measure = Callable[[Tensor, Tensor], Tensor]
 
 
-class Space:
+class Cloud:
     """Float64 `points` `(n, dim)` under the distance of a field, a manifold or a function.
 
     A field's network runs in the precision `network`.
@@ -27,32 +31,39 @@ class Space:
 
     def __init__(self, distance: Any, X: ArrayLike, network: torch.dtype = torch.float64) -> None:
         self.field = distance if isinstance(distance, DistanceField) else None
-        self.manifold = manifold_of(distance)
+        manifold = manifold_of(distance)
+        self.space = None if manifold is None else space_of(manifold)
         points = as_tensor(X, "X").detach()
         if points.ndim != 2 or len(points) == 0:
             raise InputError(
                 f"X must hold at least one point, as (n, dim); got shape {tuple(points.shape)}."
             )
-        self.domain = _around(points) if self.manifold is None else self.manifold._domain
-        self.points = self.domain.clamp(self.domain.points(points, "X").double())
+        self.domain = _around(points) if self.space is None else self.space.domain
+        self.points = self.checked(points, "X")
         self._closed_form: Measure = distance
         if self.field is not None:
             if self.field.source is not None:
                 raise InputError("Statistics need all pairs: train a field without source=.")
             # Encoding each point once leaves only the head to run in every iteration.
-            self._model = self.field._model_for(self.points[:0].to(network))
+            self._model = model_of(self.field, self.points[:0].to(network))
             self._encoded = [self._model.encode(chunk) for chunk in self.points.split(CHUNK)]
-        elif self.manifold is not None:
-            if self.manifold._exact_distance is None:
+        elif manifold is not None and self.space is not None:
+            if self.space.exact_distance is None:
                 raise InputError(
-                    f"{self.manifold.name} has no closed-form distance: pass a trained field."
+                    f"{manifold.name} has no closed-form distance: pass a trained field."
                 )
-            self._closed_form = self.manifold._exact_distance
+            self._closed_form = self.space.exact_distance
         elif not callable(distance):
             raise InputError(
                 "field must be a DistanceField, a built-in manifold or a function d(p, q)."
             )
         self.chunks = range(-(-len(self.points) // CHUNK))
+
+    def checked(self, values: ArrayLike, name: str) -> Tensor:
+        return self.settle((self.space or self.domain).points(values, name).detach().double())
+
+    def settle(self, x: Tensor) -> Tensor:
+        return self.domain.clamp(x) if self.space is None else self.space.settle(x)
 
     def rows(self, chunk: int) -> slice:
         return slice(chunk * CHUNK, (chunk + 1) * CHUNK)
@@ -101,8 +112,8 @@ class Space:
 
     def metric(self, x: Tensor) -> Tensor:
         """`(n, dim, dim)`. For a bare function, from squared distances over small steps."""
-        if self.manifold is not None:
-            return regular_metric(self.manifold, x)
+        if self.space is not None:
+            return self.space.regular_metric(x)
         size = 1e-7 * self.domain.width.to(x)
         steps, base = torch.diag(size), x[:, None, None].expand(-1, x.shape[1], x.shape[1], -1)
         sums, differences = (

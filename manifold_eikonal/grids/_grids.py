@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor
-from manifold_eikonal.geometry._derivatives import exact_derivatives
-from manifold_eikonal.geometry._domain import Domain
-from manifold_eikonal.geometry._manifold import Manifold
-from manifold_eikonal.manifolds._spline import GridSpline
+from manifold_eikonal.charts import Chart
+from manifold_eikonal.geometry import ArrayLike, Domain, Manifold, as_tensor, exact_derivatives
+from manifold_eikonal.grids._spline import GridSpline
 
 MAX_GRID_NODES = 100_000_000
+
+_MAP_AXES = (("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("easting", "northing"))
 
 # The WGS 84 ellipsoid.
 _EQUATORIAL_RADIUS = 6378137.0
@@ -56,8 +56,11 @@ def _cells_of_detail(values: Tensor, cell: Tensor | None) -> int:
     return max(values.shape) - 1
 
 
-class _Grid(Manifold):
+class _Grid(Chart):
     """What heights and speeds share: the box, the spline and the stored form."""
+
+    def arguments(self, values: ArrayLike, name: str) -> Tensor:
+        return self.points(values, name)
 
     def _lay_out(
         self,
@@ -76,10 +79,11 @@ class _Grid(Manifold):
         if degrees and max(-first[1], last[1]) >= 90:
             raise InputError("A grid in degrees must lie between the poles. Crop or reproject it.")
         self._degrees, self._unit = degrees, unit
+        self.coordinate_aliases = _MAP_AXES if values.ndim == 2 else ()
         interpolated = self._interpolated(values.double())
         self._spline = GridSpline(interpolated.numpy(), first, steps)
         cell = steps * (math.radians(_EQUATORIAL_RADIUS) if degrees else unit)
-        self._cells = _cells_of_detail(interpolated, cell if kind == "heights" else None)
+        self.detail = _cells_of_detail(interpolated, cell if kind == "heights" else None)
         compact = values.float()
         recipe = {
             "kind": kind,
@@ -129,24 +133,24 @@ class HeightGrid(_Grid):
         check_grid_shape(tuple(values.shape), (2,))
         domain, recipe = self._lay_out("heights", values, spacing, origin, degrees, unit)
         surface = self._on_earth if degrees else self._on_plane
-        super().__init__("Terrain", domain, surface, recipe=recipe)
+        super().__init__(domain, surface, recipe=recipe)
 
     def _on_plane(self, x: Tensor) -> Tensor:
         return torch.cat([x * self._unit, self._spline(x)[..., None]], -1)
 
     def _on_earth(self, x: Tensor) -> Tensor:
         """Metres east, north and up from the centre of the grid."""
-        centre = self._domain.centre.to(x.device)
-        longitude, latitude = map(math.radians, self._domain.centre.tolist())
+        centre = self.domain.centre.to(x.device)
+        longitude, latitude = map(math.radians, self.domain.centre.tolist())
         east = [-math.sin(longitude), math.cos(longitude), 0]
         up = [math.cos(latitude) * east[1], -math.cos(latitude) * east[0], math.sin(latitude)]
         frame = centre.new_tensor(np.array([east, np.cross(up, east), up]))
         position = _earth_centred(x.double(), self._spline(x.double()))
         return ((position - _earth_centred(centre, centre[0] * 0)) @ frame.T).to(x.dtype)
 
-    def _immersion_derivatives(self, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    def immersion_derivatives(self, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         if self._degrees:
-            return super()._immersion_derivatives(x, weight)
+            return super().immersion_derivatives(x, weight)
         _, slope, bend = self._spline.derivatives(x)
         plane = torch.diag_embed(torch.full_like(x, self._unit))
         return torch.cat([plane, slope[..., None, :]], -2), bend * weight[..., 2, None, None]
@@ -166,7 +170,7 @@ class SpeedGrid(_Grid):
     ) -> None:
         check_grid_shape(tuple(values.shape), (2, 3))
         domain, recipe = self._lay_out("speeds", values, spacing, origin, degrees, unit)
-        super().__init__("Speed", domain, metric=self._travel_metric, recipe=recipe)
+        super().__init__(domain, metric=self._travel_metric, recipe=recipe)
 
     def _interpolated(self, values: Tensor) -> Tensor:
         # The logarithm of 1 / speed², so that no overshoot can make a speed negative.
@@ -186,12 +190,12 @@ class SpeedGrid(_Grid):
     def _travel_metric(self, x: Tensor) -> Tensor:
         return torch.diag_embed(self._diagonal(x))
 
-    def _lower(self, x: Tensor, v: Tensor) -> Tensor:
+    def lower(self, x: Tensor, v: Tensor) -> Tensor:
         return self._diagonal(x) * v
 
-    def _metric_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    def metric_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         if self._degrees:
-            return super()._metric_derivatives(x, v)
+            return super().metric_derivatives(x, v)
         logarithm, slope, bend = self._spline.derivatives(x)
         lowered = logarithm.exp()[..., None] * v
         energy = (lowered * v).sum(-1)[..., None, None]
@@ -199,3 +203,11 @@ class SpeedGrid(_Grid):
             lowered[..., None] * slope[..., None, :],
             energy * (bend + slope[..., None] * slope[..., None, :]),
         )
+
+
+def terrain(*arguments: Any, **options: Any) -> Manifold:
+    return Manifold("Terrain", HeightGrid(*arguments, **options))
+
+
+def speed_model(*arguments: Any, **options: Any) -> Manifold:
+    return Manifold("Speed", SpeedGrid(*arguments, **options))

@@ -7,11 +7,9 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry._arguments import ArrayLike
-from manifold_eikonal.geometry._derivatives import exact_derivatives
-from manifold_eikonal.geometry._domain import Domain
-from manifold_eikonal.geometry._manifold import Manifold
-from manifold_eikonal.manifolds._expression import FUNCTIONS, Expression, constant
+from manifold_eikonal.charts._chart import Chart
+from manifold_eikonal.charts._expression import FUNCTIONS, Expression, constant
+from manifold_eikonal.geometry import ArrayLike, Domain, Manifold, exact_derivatives
 
 _MAX_TOTAL_LENGTH = 200_000
 
@@ -96,9 +94,7 @@ def from_formula(
             raise InputError(f"A metric in {dim} variables needs {dim} rows of {dim} formulas.")
         recipe["metric"] = [[str(entry) for entry in row] for row in entries]
         texts = [text for row in recipe["metric"] for text in row]
-        manifold = Manifold(
-            "Formula", domain, metric=_Formulas(texts, names, (dim, dim)), recipe=recipe
-        )
+        chart = Chart(domain, metric=_Formulas(texts, names, (dim, dim)), recipe=recipe)
     else:
         if len(entries) < dim:
             raise InputError(
@@ -107,6 +103,7 @@ def from_formula(
             )
         recipe["immersion"] = [str(entry) for entry in entries]
         function = _Formulas(recipe["immersion"], names, (len(entries),))
-        manifold = Manifold("Formula", domain, function, recipe=recipe)
+        chart = Chart(domain, function, recipe=recipe)
+    manifold = Manifold("Formula", chart)
     manifold.coordinate_names = tuple(names)
     return manifold

@@ -9,10 +9,15 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry._arguments import ArrayLike
-from manifold_eikonal.geometry._derivatives import PointFunction, exact_derivatives, jacobian
-from manifold_eikonal.geometry._domain import Domain
-from manifold_eikonal.geometry._manifold import Manifold
+from manifold_eikonal.charts._chart import Chart
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Domain,
+    Manifold,
+    PointFunction,
+    exact_derivatives,
+    jacobian,
+)
 
 
 class _FollowPoints(TorchFunctionMode):
@@ -116,7 +121,7 @@ def from_immersion(
     2
     """
     domain = Domain(bounds, periodic, extent)
-    return Manifold("Immersion", domain, immersion=_adopt(f, domain, is_metric=False))
+    return Manifold("Immersion", Chart(domain, immersion=_adopt(f, domain, is_metric=False)))
 
 
 @exact_derivatives
@@ -129,4 +134,4 @@ def from_metric(
 ) -> Manifold:
     """The manifold with metric `g: (..., dim) -> (..., dim, dim)` over `bounds` `(dim, 2)`."""
     domain = Domain(bounds, periodic, extent)
-    return Manifold("Metric", domain, metric=_adopt(g, domain, is_metric=True))
+    return Manifold("Metric", Chart(domain, metric=_adopt(g, domain, is_metric=True)))

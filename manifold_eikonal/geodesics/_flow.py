@@ -1,0 +1,74 @@
+"""Paths along a field's geodesic flow, and their refinement by the solver."""
+
+import torch
+from torch import Tensor
+from torchdiffeq import odeint
+
+from manifold_eikonal.geodesics._polylines import (
+    arc_lengths,
+    interpolate,
+    segment_lengths,
+    unit_covectors,
+)
+from manifold_eikonal.geodesics._shortening import Effort, shorten
+from manifold_eikonal.geometry import Geodesics, Guide, Space, dot, pull_back
+
+# A path longer or shorter than the field's distance by more than this has lost its way.
+_ASTRAY = 0.03
+# A refined path this much longer than the field's distance may be on the wrong side of a hill.
+_DOUBTFUL = 2e-3
+
+
+def trace(
+    space: Space, guide: Guide, p: Tensor, q: Tensor, segments: int = 32
+) -> tuple[Tensor, Tensor]:
+    """Paths `(n, segments + 1, dim)` from p to q, found by descending from q, and d(p, q).
+
+    The speed is the remaining distance over the remaining time, so errors do not pile up.
+    """
+    domain, distance = space.domain, guide.from_source(p)
+
+    def velocity(time: Tensor, x: Tensor) -> Tensor:
+        x = domain.clamp(x, for_paths=True)
+        remaining, covector = pull_back(distance, x)
+        vector = space.raise_index(x, covector)
+        speed = remaining / (1 - time) / dot(vector, covector).sqrt()
+        return (-vector * speed[:, None]).nan_to_num(0, 0, 0)
+
+    times = torch.arange(segments, dtype=q.dtype, device=q.device) / segments
+    trail = domain.clamp(odeint(velocity, q, times, method="midpoint"), for_paths=True)
+    paths = domain.unwrap(torch.cat([p[None], trail.flip(0)]).transpose(0, 1))
+    return paths, distance(q)
+
+
+def flow_paths(space: Space, guide: Guide, p: Tensor, q: Tensor, segments: int) -> Geodesics:
+    """The flow's own paths. One has converged if its length agrees with the field's distance."""
+    paths, distance = trace(space, guide, p, q, max(128, 2 * segments))
+    arcs = arc_lengths(space, paths)
+    length = arcs.sum(1)
+    error = ((length - distance) / distance).abs().masked_fill(distance == 0, 0)
+    arrived = arcs[:, 0] <= 4 * arcs.mean(1)
+    points = interpolate(paths, segment_lengths(space, paths), segments)
+    along = length[:, None] * torch.linspace(0, 1, segments + 1, dtype=p.dtype, device=p.device)
+    covectors = unit_covectors(space, paths, (paths.shape[1] - 1) // segments)
+    return Geodesics(points, covectors, along, error, arrived & (error <= _ASTRAY), 0)
+
+
+def refined_paths(
+    space: Space, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float
+) -> Geodesics:
+    """Flow paths shortened to geodesics. Doubtful ones are tried again by other routes."""
+    effort = Effort(tolerance)
+    # The flow only has to choose the route, so a coarse trace serves if a finer one can follow.
+    fine = space.detail or not guide.symmetric
+    routes, distance = trace(space, guide, p, q, 32 if fine else 16)
+    best = shorten(space, routes, effort, segments)
+    rows = (~(best.length <= distance * (1 + _DOUBTFUL))).nonzero()[:, 0]
+    if len(rows) and guide.symmetric:
+        back = trace(space, guide, q[rows], p[rows])[0].flip(1)
+        best.keep_shorter(rows, shorten(space, back, effort, segments))
+    plausible = best.length <= distance + _ASTRAY * distance.clamp_min(guide.scale)
+    rows = (~(best.converged & plausible)).nonzero()[:, 0]
+    if len(rows):
+        best.keep_shorter(rows, space.solve(p[rows], q[rows], segments, tolerance))
+    return best

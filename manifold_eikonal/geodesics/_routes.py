@@ -1,0 +1,33 @@
+"""Several routes for each pair, and the choice of the best."""
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.geometry import Domain, Geodesics, Space
+
+
+def bent_routes(space: Space, p: Tensor, q: Tensor, starts: int) -> tuple[Tensor, Tensor]:
+    """The straight line, then lines bent in spread directions or round the other way."""
+    domain, width = space.domain, space.domain.width.to(p)
+    step = domain.difference(p, q).repeat(starts, 1, 1)
+    offsets = Domain([[-1, 1]] * space.dim).spread(starts).to(p)
+    offsets[0] = 0
+    if space.periodic:
+        order = ((step[0] / width).abs() - 1 + domain.wraps.to(p)).argsort(-1, descending=True)
+        for start in range(1, min(starts, len(space.periodic) + 1)):
+            axis = torch.nn.functional.one_hot(order[:, start - 1], space.dim)
+            step[start] -= axis * width * torch.where(step[start] < 0, -1, 1)
+            offsets[start] = 0
+    reach = (step / width).square().mean(-1, keepdim=True).sqrt()
+    via = domain.clamp(p + step / 2 + offsets[:, None] * reach * width / 2)
+    routes = torch.stack([p.expand_as(via), via, p + step], 2).flatten(0, 1)
+    return routes, torch.arange(len(p), device=p.device).repeat(starts)
+
+
+def shortest_of(solved: Geodesics, owner: Tensor, pairs: int) -> Geodesics:
+    """For each pair, the shortest of the paths that it owns. A converged path wins a tie."""
+    length = solved.length.nan_to_num(torch.inf) * (1 + 1e-5 * ~solved.converged)
+    order = length.argsort(stable=True)
+    order = order[owner[order].argsort(stable=True)]
+    first = torch.searchsorted(owner[order], torch.arange(pairs, device=owner.device))
+    return solved.take(order[first])

@@ -6,6 +6,8 @@ defaults:
   - sampler: uniform
   - optimizer: soap
   - trainer: default
+  - logger: tensorboard
+  - callbacks: none
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -78,7 +78,7 @@ CASES = {
 }
 
 
-def _truth(case: Case, manifold: me.Manifold) -> Truth:
+def truth_of(case: Case, manifold: me.Manifold) -> Truth:
     if isinstance(case.truth, Path):
         return read_truth(case.truth)
     p, q = manifold.sample(4000, seed=99).chunk(2)
@@ -90,7 +90,7 @@ def _truth(case: Case, manifold: me.Manifold) -> Truth:
 def _row(name: str, case: Case, output: Path) -> dict[str, Any]:
     manifold = case.manifold()
     field = trained(manifold, case.overrides, output / name)
-    truth = _truth(case, manifold)
+    truth = truth_of(case, manifold)
     error = errors(field.distance(truth.p, truth.q), truth.distance)[case.measure]
     return {
         "case": name,

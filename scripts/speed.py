@@ -18,8 +18,7 @@ from torch import Tensor
 
 import manifold_eikonal as me
 from manifold_eikonal.fields import SharedEncoder, model_of
-from manifold_eikonal.training import build_model, compose_config
-from manifold_eikonal.training._train import _started
+from manifold_eikonal.training import EikonalModule, Plan
 from scripts.measuring import REFERENCE, markdown, read_truth, timed
 
 Rows = list[dict[str, Any]]
@@ -29,8 +28,7 @@ _TIMED_ADAM_STEPS = 10
 
 def untrained(manifold: me.Manifold, *overrides: str) -> me.DistanceField:
     """A network's speed does not depend on its weights."""
-    run = _started(compose_config(overrides), {}, manifold, None)
-    return me.DistanceField(build_model(run.settings, manifold, run.survey), None, {})
+    return me.DistanceField(EikonalModule(Plan(manifold, overrides)).model, None, {})
 
 
 def _rate(work: Callable[[], Tensor], repeats: int = 3) -> float:

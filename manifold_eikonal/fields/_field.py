@@ -64,7 +64,7 @@ class DistanceField:
         self, model: DistanceModel, device: torch.device, dtype: torch.dtype
     ) -> DistanceModel:
         shared = {id(self.manifold): self.manifold, id(self._space): self._space}
-        replica = copy.deepcopy(model, shared).requires_grad_(False)
+        replica = copy.deepcopy(model, shared).requires_grad_(False).eval()
         replica.to(device).network.to(dtype)
         replica.log_reach.data = replica.log_reach.data.to(dtype)
         return replica
@@ -231,4 +231,4 @@ class DistanceField:
 
 def model_of(field: DistanceField, like: Tensor) -> DistanceModel:
     """The field's frozen model, in the precision and on the device of `like`."""
-    return field._model_for(like)
+    return field._model_for(like)  # noqa: SLF001 (the one way in for other packages)

@@ -29,7 +29,8 @@ def store_by_columns(network: nn.Module) -> None:
 
 
 def _fused(x: Tensor, weight: Tensor, bias: Tensor | None, activation: str = "none") -> Tensor:
-    result: Tensor = torch.ops.mkldnn._linear_pointwise(x, weight, bias, activation, [], "none")
+    kernel = torch.ops.mkldnn._linear_pointwise  # noqa: SLF001 (tested at import, below)
+    result: Tensor = kernel(x, weight, bias, activation, [], "none")
     return result
 
 

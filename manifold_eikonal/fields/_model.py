@@ -11,10 +11,16 @@ from torch.nn.functional import softplus
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.fields._lift import Lift, Lifted
-from manifold_eikonal.fields._networks import ModifiedMLP, SharedEncoder
+from manifold_eikonal.fields._networks import (
+    ModifiedMLP,
+    NetworkFactory,
+    SharedEncoder,
+    UserNetwork,
+)
 from manifold_eikonal.geometry import PointFunction, dot, safe_sqrt
 
 NETWORKS = ("shared_encoder", "modified_mlp")
+CUSTOM_NETWORK = "custom"
 _QUADRATURE = np.polynomial.legendre.leggauss(32)
 
 
@@ -50,10 +56,12 @@ class DistanceModel(nn.Module):
     Each form is zero on the diagonal, positive elsewhere and symmetric, whatever the weights.
     """
 
-    def __init__(self, architecture: Architecture, lift: Lift) -> None:
+    def __init__(
+        self, architecture: Architecture, lift: Lift, network: NetworkFactory | None = None
+    ) -> None:
         super().__init__()
         self.architecture, self.lift, self.space = architecture, lift, lift.space
-        self.network: SharedEncoder | ModifiedMLP
+        self.network: SharedEncoder | ModifiedMLP | UserNetwork
         a = architecture
         if a.network == "shared_encoder":
             self.network = SharedEncoder(
@@ -69,6 +77,8 @@ class DistanceModel(nn.Module):
             )
         elif a.network == "modified_mlp":
             self.network = ModifiedMLP(lift.chart_size, a.width, a.depth, a.single_point)
+        elif a.network == CUSTOM_NETWORK:
+            self.network = UserNetwork(network, lift.size)
         else:
             raise InputError(f"Unknown network {a.network!r}. Choose one of {', '.join(NETWORKS)}.")
         self.log_reach = nn.Parameter(

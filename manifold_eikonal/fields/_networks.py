@@ -1,17 +1,22 @@
-"""The two networks. Each encodes points, then maps two codes to one symmetric number."""
+"""The networks. Each encodes points, then maps two codes to one symmetric number."""
 
+import copy
 import functools
 import itertools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from manifold_eikonal._errors import InputError
 from manifold_eikonal.fields._layers import Layers, dense
 
 PAIRS_PER_CHUNK = 4096
 # The head alone is so cheap that a smaller chunk would be spent on starting its kernels.
 _PAIRS_PER_HEAD_CHUNK = 16384
+
+NetworkFactory = Callable[[int], nn.Module]
 
 
 class SharedEncoder(nn.Module):
@@ -129,5 +134,39 @@ class ModifiedMLP(nn.Module):
         return (self._one_order(torch.cat([a, b], -1)) + self._one_order(torch.cat([b, a], -1))) / 2
 
     def all_pairs(self, a: Tensor, b: Tensor) -> Tensor:
-        chunks = a.split(max(1, PAIRS_PER_CHUNK // len(b)))
-        return torch.cat([self(rows[:, None], b) for rows in chunks])
+        return _pair_by_pair(self, a, b)
+
+
+class UserNetwork(nn.Module):
+    """A user's module, averaged over the two orders of its arguments so that it is symmetric."""
+
+    def __init__(self, factory: NetworkFactory | None, inputs: int) -> None:
+        super().__init__()
+        if factory is None:
+            raise InputError(
+                "This model's network was written as Python code, which a file never holds. "
+                "Pass it again: load(path, network=...)."
+            )
+        self.inner = copy.deepcopy(factory) if isinstance(factory, nn.Module) else factory(inputs)
+
+    def encode(self, features: Tensor) -> Tensor:
+        code: Tensor = getattr(self.inner, "encode", torch.clone)(features)
+        return code
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        a, b = torch.broadcast_tensors(a, b)
+        output: Tensor = (self.inner(a, b) + self.inner(b, a)) / 2
+        if output.shape not in (a.shape[:-1], (*a.shape[:-1], 1)):
+            raise InputError(
+                f"For codes of shape {tuple(a.shape)} the network returned {tuple(output.shape)}. "
+                "It must return one number for each pair."
+            )
+        return output.reshape(a.shape[:-1])
+
+    def all_pairs(self, a: Tensor, b: Tensor) -> Tensor:
+        return _pair_by_pair(self, a, b)
+
+
+def _pair_by_pair(network: nn.Module, a: Tensor, b: Tensor) -> Tensor:
+    chunks = a.split(max(1, PAIRS_PER_CHUNK // len(b)))
+    return torch.cat([network(rows[:, None], b) for rows in chunks])

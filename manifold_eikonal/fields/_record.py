@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal.fields._lift import Lift
-from manifold_eikonal.fields._model import Architecture, DistanceModel
+from manifold_eikonal.fields._model import CUSTOM_NETWORK, Architecture, DistanceModel
+from manifold_eikonal.fields._networks import NetworkFactory
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.manifolds import describe, rebuild
 
@@ -39,17 +40,21 @@ def _checksum(weights: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def model_from_record(record: dict[str, Any], manifold: Manifold | None) -> DistanceModel:
+def model_from_record(
+    record: dict[str, Any], manifold: Manifold | None, network: NetworkFactory | None
+) -> DistanceModel:
     weights = record["weights"]
     if _checksum(weights) != record["checksum"]:
         raise ValueError("the weights do not match their checksum")
     architecture = Architecture(**record["architecture"])
-    if max(architecture.depth, architecture.head_depth) > len(weights):
+    if architecture.network != CUSTOM_NETWORK and max(
+        architecture.depth, architecture.head_depth
+    ) > len(weights):
         raise ValueError("the architecture does not match the weights")
     lifting = {name.removeprefix("lift."): value for name, value in weights.items()}
     lift = Lift(rebuild(record["manifold"], manifold), lifting)
     # On the meta device, so that a false size allocates nothing and no random number is drawn.
-    with torch.device("meta"):
-        model = DistanceModel(architecture, lift)
+    with torch.device("meta" if network is None else "cpu"):
+        model = DistanceModel(architecture, lift, network)
     model.load_state_dict(weights, assign=True)
     return model

@@ -127,4 +127,4 @@ def space_of(manifold: object) -> Space:
         raise InputError(
             f"Expected a manifold, like Peaks() or field.manifold, not {type(manifold).__name__}."
         )
-    return manifold._space
+    return manifold._space  # noqa: SLF001 (the one way in, so that users see no such attribute)

@@ -16,6 +16,7 @@ from manifold_eikonal.fields import (
     MODEL_FORMAT,
     POOR_RELATIVE_L2,
     DistanceField,
+    NetworkFactory,
     model_from_record,
 )
 from manifold_eikonal.geometry import Manifold, exact_derivatives, space_of
@@ -73,14 +74,16 @@ def model_path(path: PathLike) -> Path:
 
 
 @exact_derivatives
-def load(path: PathLike, manifold: Manifold | None = None) -> DistanceField:
-    """Open a model file, or a run's folder. A manifold written in Python must be passed again."""
+def load(
+    path: PathLike, manifold: Manifold | None = None, *, network: NetworkFactory | None = None
+) -> DistanceField:
+    """Open a model file, or a run's folder. A manifold or network in Python is passed again."""
     if manifold is not None:
         space_of(manifold)
     file = model_path(path)
     record = read_record(file, MODEL_FORMAT)
     with interpreting(file):
-        model = model_from_record(record, manifold)
+        model = model_from_record(record, manifold, network)
         source = (
             None if record["source"] is None else model.space.points(record["source"], "source")
         )

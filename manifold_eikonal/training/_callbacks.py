@@ -13,9 +13,8 @@ from manifold_eikonal._progress import progress_bar
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.plots import distance_field
 from manifold_eikonal.training._module import EikonalModule
-from manifold_eikonal.training._report import scored_field
 from manifold_eikonal.training._run import Run
-from manifold_eikonal.training._settings import flattened, time_limit
+from manifold_eikonal.training._settings import Settings, flattened, time_limit
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _PICTURES = 4
@@ -24,10 +23,10 @@ _PICTURES = 4
 class Stopper(Callback):
     """Ends training at the same step on all ranks, after SIGINT, SIGTERM or `max_time`."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, settings: Settings) -> None:
         self.signal = 0
         self.stopping = False
-        self._deadline = time.monotonic() + time_limit(run.settings)
+        self._deadline = time.monotonic() + time_limit(settings)
 
     def _note(self, number: int, frame: object) -> None:
         if self.signal == number == signal.SIGINT and self.stopping:
@@ -51,46 +50,37 @@ class Stopper(Callback):
 
 
 class Recorder(Callback):
-    """Scores the model, logs, and saves the model and a checkpoint. `field` is the latest model."""
+    """Shows progress, and saves the model and a checkpoint. `field` is the latest model."""
 
     def __init__(self, run: Run, module: EikonalModule, stopper: Stopper) -> None:
-        self._run, self._module, self._stopper = run, module, stopper
+        self._run, self._plan, self._module, self._stopper = run, run.plan, module, stopper
         self._pictures = 0
         self.field: DistanceField | None = None
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        run = self._run
-        show = run.settings.trainer.enable_progress_bar and trainer.is_global_zero
-        self._bar = progress_bar(run.max_steps, "training", "step", show, run.first_step)
-        if trainer.logger is not None:
-            settings = {
-                "manifold": run.manifold.name,
-                "dim": run.manifold.dim,
-                **flattened(run.settings),
-            }
-            first = scored_field(run, self._module.model, trainer.global_step).metrics[
-                "relative_l2"
-            ]
-            trainer.logger.log_hyperparams(settings, {"relative_l2": first}, trainer.global_step)
+        plan = self._plan
+        show = plan.settings.trainer.enable_progress_bar and trainer.is_global_zero
+        self._bar = progress_bar(plan.max_steps, "training", "step", show, self._run.first_step)
+        settings = {"manifold": plan.manifold.name, "dim": plan.space.dim}
+        settings |= flattened(plan.settings)
+        for logger in trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                first = {"relative_l2": self._module.to_field().metrics["relative_l2"]}
+                logger.log_hyperparams(settings, first, trainer.global_step)
+            else:
+                logger.log_hyperparams(settings)
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        run, step = self._run, trainer.global_step
+        plan, step = self._plan, trainer.global_step
         self._bar.update()
-        last = step >= run.max_steps or self._stopper.stopping
-        if trainer.logger is not None and (
-            last or step % run.settings.trainer.log_every_n_steps == 0
-        ):
-            scalars = {f"loss/{name}": float(term) for name, term in self._module.terms.items()}
-            trainer.logger.log_metrics(
-                {**scalars, "learning_rate": trainer.optimizers[0].param_groups[0]["lr"]}, step
-            )
+        last = step >= plan.max_steps or self._stopper.stopping
         # The first step is saved too, so that there always is a good state to fall back on.
-        if last or step == 1 or step % run.settings.trainer.checkpoint_every_n_steps == 0:
+        if last or step == 1 or step % plan.settings.trainer.checkpoint_every_n_steps == 0:
             self._record(trainer, step)
 
     def _record(self, trainer: Trainer, step: int) -> None:
-        run = self._run
-        self.field = field = scored_field(run, self._module.model, step)
+        run, plan = self._run, self._plan
+        self.field = field = self._module.to_field()
         self._bar.set_postfix_str(
             f"held-out error {field.metrics['relative_l2']:.1e}", refresh=False
         )
@@ -100,22 +90,26 @@ class Recorder(Callback):
             run.save_metrics(field.metrics)
         if run.checkpoint is not None:
             trainer.save_checkpoint(run.checkpoint, weights_only=False)
-        if isinstance(trainer.logger, TensorBoardLogger) and trainer.is_global_zero:
-            scalars = {
-                name: value for name, value in field.metrics.items() if isinstance(value, float)
-            }
-            trainer.logger.log_metrics(scalars, step)
-            due = step * _PICTURES // run.max_steps
-            if run.manifold.dim == 2 and run.settings.evaluation.figures and due > self._pictures:
-                self._pictures = due
-                trainer.logger.experiment.add_figure(
-                    "distance field", distance_field(field), step, close=False
-                )
+        if not trainer.is_global_zero:
+            return
+        scalars = {name: value for name, value in field.metrics.items() if isinstance(value, float)}
+        scalars |= {name: float(value) for name, value in self._module.step_scalars().items()}
+        due = step * _PICTURES // plan.max_steps
+        draw = plan.space.dim == 2 and plan.settings.evaluation.figures and due > self._pictures
+        self._pictures = due
+        for logger in trainer.loggers:
+            logger.log_metrics(scalars, step)
+            if draw and isinstance(logger, TensorBoardLogger):
+                picture = distance_field(field)
+                logger.experiment.add_figure("distance field", picture, step, close=False)
 
     def on_save_checkpoint(
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint["seconds"] = time.monotonic() - self._run.started
+        checkpoint["seconds"] = time.monotonic() - self._plan.started
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        # A user's callback may have ended the run between two records.
+        if self.field is None or self.field.metrics["steps"] != trainer.global_step:
+            self._record(trainer, trainer.global_step)
         self._bar.close()

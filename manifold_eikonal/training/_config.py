@@ -29,7 +29,7 @@ def config_folder() -> Path:
 
 
 @contextmanager
-def config_errors() -> Iterator[None]:
+def config_errors(building: str = "manifold") -> Iterator[None]:
     """Turn Hydra's and OmegaConf's errors into short ones."""
     try:
         yield
@@ -44,7 +44,7 @@ def config_errors() -> Iterator[None]:
         raise InputError(
             str(cause)
             if isinstance(cause, InputError)
-            else f"Could not build the manifold: {error}"
+            else f"Could not build the {building}: {error}"
         ) from None
     except MissingMandatoryValue as error:
         raise InputError(
@@ -52,6 +52,19 @@ def config_errors() -> Iterator[None]:
         ) from None
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(" ".join(str(error).split("\n    full_key")[0].splitlines())) from None
+
+
+def labels_of(overrides: Sequence[str]) -> dict[str, str]:
+    pairs = (override.lstrip("+~").partition("=") for override in overrides)
+    return {key: value for key, _, value in pairs if not key.startswith(("hydra.", "hydra/"))}
+
+
+def checked_overrides(overrides: Sequence[str] | str) -> list[str]:
+    """Overrides for a manifold that is given in Python."""
+    words = [overrides] if isinstance(overrides, str) else list(overrides)
+    if any(key.split(".")[0] == "manifold" for key in labels_of(words)):
+        raise InputError("The manifold is the one given in Python: remove the manifold overrides.")
+    return words
 
 
 def compose_config(overrides: Sequence[str]) -> DictConfig:
@@ -66,9 +79,14 @@ def compose_config(overrides: Sequence[str]) -> DictConfig:
 
 
 def settings_of(config: DictConfig) -> Settings:
+    kept = [str(key) for key in config if key not in ("manifold", "resume", "logger", "callbacks")]
     with config_errors():
-        values: Any = OmegaConf.to_container(config, resolve=True)
-    del values["manifold"], values["resume"]
+        values: Any = {
+            key: OmegaConf.to_container(config[key], resolve=True)
+            if OmegaConf.is_config(config[key])
+            else config[key]
+            for key in kept
+        }
     return read_settings(values)
 
 

@@ -20,7 +20,7 @@ def _distances(model: DistanceModel, points: Tensor) -> Tensor:
     return model.between(*map(Encoded, map(Lifted, *lifted), codes))
 
 
-def losses(
+def loss_terms(
     model: DistanceModel, batch: Batch, settings: LossSettings, knee: float
 ) -> dict[str, Tensor]:
     """The unweighted terms, free of units. Errors below `knee` count by their square."""

@@ -9,39 +9,96 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from manifold_eikonal._errors import TrainingError
-from manifold_eikonal.fields import DistanceModel
-from manifold_eikonal.training._data import Batch
-from manifold_eikonal.training._losses import losses
-from manifold_eikonal.training._settings import Settings
+from manifold_eikonal.fields import DistanceField, NetworkFactory, errors
+from manifold_eikonal.geometry import exact_derivatives
+from manifold_eikonal.training._choices import build_model
+from manifold_eikonal.training._data import Batch, total_steps
+from manifold_eikonal.training._losses import loss_terms
+from manifold_eikonal.training._plan import Plan
+from manifold_eikonal.training._preparation import prepare
+from manifold_eikonal.training._ranks import Ranks
+from manifold_eikonal.training._report import scored_field
+from manifold_eikonal.training._samples import split_held_out
 
 _KNEE = 0.008
 
 
 class EikonalModule(LightningModule):
-    def __init__(self, model: DistanceModel, settings: Settings) -> None:
-        super().__init__()
-        self.model, self._settings = model, settings
-        self._trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-        self.terms: dict[str, Tensor] = {}
+    """Learns the plan's manifold. It logs `loss/*`, `learning_rate` and `val/relative_l2`.
 
+    Calling it gives the distances `(...)` of points `(..., dim)`. Override `losses` to add a term.
+    `network(n_features)` makes a module to use in place of the configured one: its
+    `forward(a, b)` maps two points' features `(..., n_features)` to a number `(...)`.
+    """
+
+    def __init__(self, plan: Plan, network: NetworkFactory | None = None) -> None:
+        super().__init__()
+        self.plan = plan
+        self.model = build_model(plan.settings, plan.manifold, plan.survey, network)
+        if plan.settings.trainer.precision.startswith("64"):
+            self.model.double()
+        self._terms: dict[str, Tensor] = {}
+        self._loaded_steps = 0
+
+    @property
+    def _trained(self) -> list[Tensor]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def forward(self, p: Tensor, q: Tensor) -> Tensor:
+        distance: Tensor = self.model(p, q)
+        return distance
+
+    def losses(self, batch: Batch) -> dict[str, Tensor]:
+        """The terms of the loss, by name.
+
+        `model.loss` weighs `anchor`, `tangent` and `residual`. Any other is added as it is.
+        """
+        return loss_terms(self.model, batch, self.plan.settings.model.loss, _KNEE)
+
+    @exact_derivatives
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        weights = self._settings.model.loss
-        terms = losses(self.model, batch, weights, _KNEE)
-        total = torch.stack(
-            [getattr(weights, name) * term.double() for name, term in terms.items()]
-        ).sum()
-        self.terms = {name: term.detach() for name, term in {**terms, "total": total}.items()}
+        weights, terms = vars(self.plan.settings.model.loss), self.losses(batch)
+        total = torch.stack([weights.get(name, 1) * t.double() for name, t in terms.items()]).sum()
+        self._terms = {name: term.detach() for name, term in {**terms, "total": total}.items()}
+        if self._trainer is not None:
+            self.log_dict(self.step_scalars(), batch_size=1)
         return total
+
+    def step_scalars(self) -> dict[str, Any]:
+        """What the latest step logged."""
+        rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+        return {**{f"loss/{k}": term for k, term in self._terms.items()}, "learning_rate": rate}
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        if self.global_step >= total_steps(self.plan, self.trainer):
+            self.trainer.should_stop = True
+
+    @exact_derivatives
+    def validation_step(self, batch: Tensor, batch_index: int) -> None:
+        p, q, true = split_held_out(batch)[:3]
+        scores = {f"val/{name}": value for name, value in errors(self(p, q), true).items()}
+        self.log_dict(scores, batch_size=1, sync_dist=True)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._loaded_steps = checkpoint["global_step"]
+
+    @exact_derivatives
+    def to_field(self) -> DistanceField:
+        """A frozen copy of the model as it is now, with its errors on the held-out pairs."""
+        if self.plan.samples.held_out is None:
+            prepare(self.plan, Ranks())
+        steps = self.global_step or self._loaded_steps
+        return scored_field(self.plan, self.model, steps, total_steps(self.plan, self._trainer))
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         # Only into the model: a user's function may hold tensors that require gradients too.
         torch.autograd.backward(loss, inputs=self._trained)
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        limit = self._settings.optimizer.clip_norm or torch.inf
+        limit = self.plan.settings.optimizer.clip_norm or torch.inf
         norm = torch.nn.utils.clip_grad_norm_(self._trained, limit)
-        if not (norm + self.terms["total"]).isfinite():
-            faulty = [name for name, term in self.terms.items() if not term.isfinite()]
+        if not (norm + self._terms.get("total", 0)).isfinite():
+            faulty = [name for name, term in self._terms.items() if not term.isfinite()]
             what = f"The {faulty[0]} loss" if faulty else "The gradient of the loss"
             raise TrainingError(
                 f"{what} is not finite at step {self.global_step}. Either the learning rate is "
@@ -50,15 +107,15 @@ class EikonalModule(LightningModule):
             )
 
     def _schedule(self, step: int) -> float:
-        settings = self._settings.optimizer
-        total = self._settings.trainer.max_steps or 1
+        settings = self.plan.settings.optimizer
+        total = total_steps(self.plan, self._trainer)
         rise = min(1.0, (step + 1) / max(1, min(settings.warmup_steps, total // 5)))
         if settings.schedule == "exponential":
             return float(rise * settings.decay_rate ** (step / settings.decay_steps))
         return rise * max(0.0, 1 - step / total)
 
     def configure_optimizers(self) -> Any:
-        settings = self._settings.optimizer
+        settings = self.plan.settings.optimizer
         assert settings.lr is not None
         betas = (settings.betas[0], settings.betas[1])
         optimizer: Optimizer

@@ -13,28 +13,29 @@ from manifold_eikonal.fields import (
     errors,
     triangle_violation_rate,
 )
-from manifold_eikonal.training._run import Run
+from manifold_eikonal.training._plan import Plan
+from manifold_eikonal.training._samples import split_held_out
 
 
 @torch.no_grad()
-def scored_field(run: Run, model: DistanceModel, step: int) -> DistanceField:
+def scored_field(plan: Plan, model: DistanceModel, step: int, total: int) -> DistanceField:
     """A frozen copy of the model, with its errors on the held-out pairs."""
-    assert run.held_out is not None and run.anchors is not None
-    manifold, field = run.manifold, DistanceField(model, run.source, {})
-    p, q, true, converged = run.held_out.split([manifold.dim, manifold.dim, 1, 1], 1)
+    assert plan.samples.held_out is not None and plan.samples.anchors is not None
+    manifold, field = plan.manifold, DistanceField(model, plan.source, {})
+    p, q, true, converged = split_held_out(plan.samples.held_out)
     field.metrics = {
-        **errors(field.distance(p, q), true[:, 0]),
-        "triangle_violation_rate": triangle_violation_rate(field.distance, run.space)
-        if run.source is None
+        **errors(field.distance(p, q), true),
+        "triangle_violation_rate": triangle_violation_rate(field.distance, plan.space)
+        if plan.source is None
         else None,
         "truth": "closed form" if manifold.has_exact_distance else "solver",
         "truth_converged": float(converged.mean()),
         "pairs": len(p),
-        "anchors": len(run.anchors),
+        "anchors": len(plan.samples.anchors),
         "steps": step,
-        "finished": step >= run.max_steps,
-        "seconds": round(time.monotonic() - run.started, 1),
-        "overrides": run.labels,
+        "finished": step >= total,
+        "seconds": round(time.monotonic() - plan.started, 1),
+        "overrides": plan.labels,
     }
     return field
 

@@ -1,14 +1,34 @@
 """Where the Eikonal residual is measured: uniform points, and points drawn by curvature."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geometry import Manifold, space_of
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geometry import Manifold, Space, space_of
 from manifold_eikonal.training._settings import SamplerSettings
 
 _STATES_PER_CHAIN = 64
 _STEPS_PER_POOL = 2000
+
+Sampler = Callable[[int, torch.Generator], Tensor]
+
+
+def checked_sampler(space: Space, sampler: Sampler) -> Sampler:
+    """A user's sampler, whose points are checked and made float64."""
+
+    def draw(count: int, generator: torch.Generator) -> Tensor:
+        x = space.points(sampler(count, generator), "from the sampler")
+        if x.shape != (count, space.dim):
+            raise InputError(
+                f"Asked for {count} points, the sampler returned shape {tuple(x.shape)}; "
+                f"it must return {(count, space.dim)}."
+            )
+        return space.settle(x.detach().to("cpu", torch.float64))
+
+    return draw
 
 
 def keyed_generator(seed: int, purpose: str, *counters: int) -> torch.Generator:
@@ -59,13 +79,14 @@ class PairSampler:
     def __init__(
         self,
         manifold: Manifold,
+        draw: Sampler,
         settings: SamplerSettings,
         source: Tensor | None,
         seed: int,
         rank: int,
     ) -> None:
         self._manifold, self._settings, self._source = manifold, settings, source
-        self._space = space_of(manifold)
+        self._space, self._draw = space_of(manifold), draw
         self._seed, self._rank = seed, rank
         self._pools: dict[int, Tensor] = {}
 
@@ -78,7 +99,7 @@ class PairSampler:
         return self._pools[period]
 
     def _points(self, count: int, step: int, generator: torch.Generator) -> Tensor:
-        x = self._space.draw(count, generator)
+        x = self._draw(count, generator)
         if self._settings.curvature_share and count:
             pool = self._pool(step)
             drawn = pool[torch.randint(len(pool), (count,), generator=generator)]

@@ -7,6 +7,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils.flop_counter import FlopCounterMode
 
+from manifold_eikonal._errors import AccuracyWarning, warn
 from manifold_eikonal.fields import Lift
 from manifold_eikonal.geometry import Manifold, Space, space_of
 
@@ -35,7 +36,7 @@ class _CountEntries(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         if (
             isinstance(result, torch.Tensor)
-            and not result._is_view()
+            and not result._is_view()  # noqa: SLF001 (torch has no public name for it)
             and not any(result is a for a in args)
         ):
             self.entries += result.numel()
@@ -59,6 +60,12 @@ def node_cost(space: Space, survey: Survey) -> float:
 
 def survey_manifold(manifold: Manifold) -> Survey:
     space = space_of(manifold)
+    if space.kink is not None:
+        warn(
+            "The manifold's function has kinks, as ReLU makes. Distances can be learned, but less "
+            "accurately, and curvature and exp are unavailable. A smooth activation avoids this.",
+            AccuracyWarning,
+        )
     p, q, length, smooth = space.probe()
     scale = float(length.nanmedian())
     lift = Lift.fitted(manifold, scale)

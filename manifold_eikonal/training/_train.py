@@ -6,18 +6,16 @@ import os
 import signal
 import sys
 import threading
-import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch import Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from omegaconf import DictConfig
-from torch import no_grad
 
 from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import AccuracyWarning, InputError, TrainingError, warn
@@ -26,14 +24,21 @@ from manifold_eikonal.geometry import Manifold, exact_derivatives, space_of
 from manifold_eikonal.io import load
 from manifold_eikonal.plots import distance_field, error_map, save
 from manifold_eikonal.training._callbacks import STOP_SIGNALS, Recorder, Stopper
-from manifold_eikonal.training._config import compose_config, manifold_of, settings_of
-from manifold_eikonal.training._data import EikonalData
+from manifold_eikonal.training._config import (
+    checked_overrides,
+    compose_config,
+    labels_of,
+    manifold_of,
+    settings_of,
+)
+from manifold_eikonal.training._data import EikonalDataModule
+from manifold_eikonal.training._extras import EXTRA_GROUPS, callbacks_of, loggers_of, restore_extras
 from manifold_eikonal.training._module import EikonalModule
-from manifold_eikonal.training._plan import build_model, complete
+from manifold_eikonal.training._plan import Draft, Plan
 from manifold_eikonal.training._report import summary, warn_if_poor
 from manifold_eikonal.training._run import CheckpointFiles, Run, require_unused
+from manifold_eikonal.training._samples import split_held_out
 from manifold_eikonal.training._settings import Settings
-from manifold_eikonal.training._survey import survey_manifold
 
 _HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
 _FREE_ON_RESUME = (
@@ -43,11 +48,6 @@ _FREE_ON_RESUME = (
     "log_every_n_steps",
     "enable_progress_bar",
 )
-
-
-def labels_of(overrides: Sequence[str]) -> dict[str, str]:
-    pairs = (override.lstrip("+~").partition("=") for override in overrides)
-    return {key: value for key, _, value in pairs if not key.startswith(("hydra.", "hydra/"))}
 
 
 def _launched_by_others() -> bool:
@@ -69,46 +69,34 @@ def _reopened(config: DictConfig, labels: dict[str, str], manifold: Manifold | N
         manifold = manifold_of(config)
     run = Run.reopen(Path(str(config.resume)).expanduser(), manifold)
     # A time limit belongs to one sitting.
-    run.settings.trainer.max_time = given.max_time
+    run.plan.settings.trainer.max_time = given.max_time
     for key, value in labels.items():
         name = key.removeprefix("trainer.")
         if key == "trainer" or name in _FREE_ON_RESUME:
             changes = {
                 part: getattr(given, part) for part in (_HARDWARE if key == "trainer" else [name])
             }
-            run.settings.trainer = dataclasses.replace(run.settings.trainer, **changes)
-        elif key.split(".")[0] not in ("resume", "manifold") and run.labels.get(key) != value:
+            run.plan.settings.trainer = dataclasses.replace(run.plan.settings.trainer, **changes)
+        elif (
+            key.split(".")[0] not in ("resume", "manifold", *EXTRA_GROUPS)
+            and run.plan.labels.get(key) != value
+        ):
             raise InputError(
                 f"A resumed run keeps its saved settings, so {key} cannot change. "
                 "Only the devices, "
-                "max_time and the logging of the trainer can; otherwise start a new run."
+                "max_time, the logging and the callbacks can; otherwise start a new run."
             )
+    restore_extras(config, labels, run.plan.labels)
     return run
 
 
-@no_grad()
 def _started(
     config: DictConfig, labels: dict[str, str], manifold: Manifold | None, folder: Path | None
 ) -> Run:
-    started, settings = time.monotonic(), settings_of(config)
+    settings = settings_of(config)
     if folder is not None and not _launched_by_others():
         require_unused(folder)
-    manifold = manifold or manifold_of(config)
-    if space_of(manifold).kink is not None:
-        message = (
-            "The manifold's function has kinks, as ReLU makes. Distances can be learned, but less "
-            "accurately, and curvature and exp are unavailable. A smooth activation avoids this."
-        )
-        warn(message, AccuracyWarning)
-    survey = survey_manifold(manifold)
-    return Run(
-        manifold,
-        complete(settings, space_of(manifold), survey),
-        survey,
-        folder,
-        labels,
-        started=started,
-    )
+    return Run(Plan(manifold or manifold_of(config), _draft=Draft(settings, labels)), folder)
 
 
 @contextmanager
@@ -131,24 +119,30 @@ def _contained() -> Iterator[None]:
                 signal.signal(number, handler or signal.SIG_DFL)
 
 
-def _trainer(run: Run, stopper: Stopper, recorder: Recorder) -> Trainer:
-    settings = run.settings.trainer
+def _trainer(run: Run, config: DictConfig, *own: Callback) -> Trainer:
+    settings, callbacks = run.plan.settings.trainer, callbacks_of(config, run.folder)
     try:
         return Trainer(
             accelerator=settings.accelerator,
             devices=settings.devices,
             num_nodes=settings.num_nodes,
             strategy=settings.strategy,
-            max_steps=run.max_steps,
+            max_steps=run.plan.max_steps,
             max_epochs=-1,
-            logger=run.folder is not None
-            and TensorBoardLogger(run.folder, "", "", default_hp_metric=False),
-            callbacks=[stopper, recorder],
+            logger=loggers_of(config, run.folder) or False,
+            callbacks=[*own, *callbacks],
             plugins=[CheckpointFiles()],
-            enable_checkpointing=False,
+            default_root_dir=run.folder,
+            val_check_interval=settings.checkpoint_every_n_steps,
+            check_val_every_n_epoch=None,
+            num_sanity_val_steps=0,
+            log_every_n_steps=settings.log_every_n_steps,
+            enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
             enable_progress_bar=False,
             enable_model_summary=False,
         )
+    except InputError:
+        raise
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(
             f"The trainer cannot start here: {error} Use trainer=default for one CPU."
@@ -156,27 +150,24 @@ def _trainer(run: Run, stopper: Stopper, recorder: Recorder) -> Trainer:
 
 
 def _save_figures(run: Run, field: DistanceField) -> None:
-    if run.folder is not None and run.held_out is not None and run.settings.evaluation.figures:
-        p, q, true, _ = run.held_out.split([run.manifold.dim, run.manifold.dim, 1, 1], 1)
+    held_out = run.plan.samples.held_out
+    if run.folder is not None and held_out is not None and run.plan.settings.evaluation.figures:
+        p, q, true = split_held_out(held_out)[:3]
         save(distance_field(field), run.folder / "figures" / "distance.png")
-        save(error_map(field, p, q, true[:, 0]), run.folder / "figures" / "error.png")
+        save(error_map(field, p, q, true), run.folder / "figures" / "error.png")
 
 
-def _optimise(run: Run) -> DistanceField:
-    model = build_model(run.settings, run.manifold, run.survey)
-    module = EikonalModule(
-        model.double() if run.settings.trainer.precision.startswith("64") else model, run.settings
-    )
-    stopper = Stopper(run)
+def _optimise(run: Run, config: DictConfig) -> DistanceField:
+    module, stopper = EikonalModule(run.plan), Stopper(run.plan.settings)
     recorder = Recorder(run, module, stopper)
     with _contained():
-        trainer = _trainer(run, stopper, recorder)
+        trainer = _trainer(run, config, stopper, recorder)
         if trainer.is_global_zero:
             run.claim_folder()
         try:
             trainer.fit(
                 module,
-                datamodule=EikonalData(run),
+                datamodule=EikonalDataModule(run.plan),
                 ckpt_path=run.checkpoint if run.first_step else None,
                 weights_only=True,
             )
@@ -203,7 +194,7 @@ def _optimise(run: Run) -> DistanceField:
 
 
 def _conclude(run: Run, field: DistanceField) -> None:
-    if run.settings.trainer.enable_progress_bar:
+    if run.plan.settings.trainer.enable_progress_bar:
         print(summary(field.metrics), file=sys.stderr)
     if field.metrics["finished"]:
         _save_figures(run, field)
@@ -211,7 +202,9 @@ def _conclude(run: Run, field: DistanceField) -> None:
         advice = (
             "" if run.folder is None else f" Its model is saved; continue with resume={run.folder}."
         )
-        message = f"Training stopped at step {field.metrics['steps']} of {run.max_steps}.{advice}"
+        message = (
+            f"Training stopped at step {field.metrics['steps']} of {run.plan.max_steps}.{advice}"
+        )
         warn(message, AccuracyWarning)
     warn_if_poor(field.metrics)
 
@@ -228,14 +221,14 @@ def train(
     labels = labels_of(overrides)
     if config.resume is None:
         _require_launcher(settings_of(config), ddp_refusal)
-        return _optimise(_started(config, labels, manifold, folder))
+        return _optimise(_started(config, labels, manifold, folder), config)
     run = _reopened(config, labels, manifold)
     assert run.folder is not None
-    if run.first_step >= run.max_steps:
+    if run.first_step >= run.plan.max_steps:
         print(f"{run.folder} has already finished.", file=sys.stderr)
-        return load(run.folder, run.manifold)
-    _require_launcher(run.settings, ddp_refusal)
-    return _optimise(run)
+        return load(run.folder, run.plan.manifold)
+    _require_launcher(run.plan.settings, ddp_refusal)
+    return _optimise(run, config)
 
 
 def fit(
@@ -246,14 +239,10 @@ def fit(
     With `run_dir`, the model, checkpoints and logs are kept there; otherwise no file is written.
     """
     space_of(manifold)
-    overrides = [overrides] if isinstance(overrides, str) else list(overrides)
+    overrides = checked_overrides(overrides)
     for override in overrides:
         if override.startswith("hydra.run.dir=") and run_dir is None:
             run_dir = override.partition("=")[2].strip("'\"")
-    if any(key.split(".")[0] == "manifold" for key in labels_of(overrides)):
-        raise InputError(
-            "fit trains on the manifold that it is given: remove the manifold overrides."
-        )
     refusal = (
         "fit cannot start further processes. Run this script under torchrun, or use "
         "manifold-eikonal train trainer=ddp."

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 
 import manifold_eikonal as me
-from manifold_eikonal.training._config import compose_config
-from manifold_eikonal.training._plan import build_model
-from manifold_eikonal.training._train import _started
+from manifold_eikonal.training._choices import build_model
+from manifold_eikonal.training._plan import Plan
 
 ROOT = Path(__file__).parents[1]
 QUIET = ["trainer.enable_progress_bar=false", "evaluation.figures=false", "evaluation.pairs=128"]
@@ -23,7 +22,7 @@ def train(manifold, steps, *overrides, run_dir=None):
 
 
 def planned(manifold, *overrides):
-    return _started(compose_config(overrides), {}, manifold, None)
+    return Plan(manifold, overrides)
 
 
 def untrained(manifold, *overrides):

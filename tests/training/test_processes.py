@@ -188,3 +188,24 @@ def test_an_unknown_manifold_is_one_short_error(start):
     printed = finish(start(*TRAIN, "manifold=peeks"), 2)
     assert printed.count("\n") == 1
     assert "peaks" in printed
+
+
+def test_ranks_average_their_gradients(start, tmp_path):
+    (tmp_path / "job.py").write_text("""
+import torch, manifold_eikonal as me
+from lightning.pytorch import Trainer
+from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
+
+class Known(EikonalModule):
+    def losses(self, batch):
+        total = sum(weight.sum() for weight in self.parameters() if weight.requires_grad)
+        return {"known": (1 + 2 * self.global_rank) * total}
+
+    def on_after_backward(self):
+        print("gradient", self.model.network.output.bias.grad.unique().tolist(), flush=True)
+
+plan = Plan(me.Euclidean(1), ["evaluation.pairs=2"])
+trainer = Trainer(accelerator="cpu", devices=2, strategy="ddp", max_steps=1, barebones=True)
+trainer.fit(Known(plan), datamodule=EikonalDataModule(plan))
+""")
+    assert finish(start(sys.executable, "job.py")).count("[2.0]") == 2

@@ -1,4 +1,5 @@
 import json
+import math
 
 import numpy as np
 import pytest
@@ -15,9 +16,9 @@ from manifold_eikonal.training._config import (
     manifold_of,
     settings_of,
 )
-from manifold_eikonal.training._data import EikonalData
+from manifold_eikonal.training._data import EikonalDataModule
 from manifold_eikonal.training._module import EikonalModule
-from manifold_eikonal.training._plan import build_model
+from manifold_eikonal.training._ranks import Ranks
 from manifold_eikonal.training._samplers import PairSampler, curvature_samples, keyed_generator
 from tests.spaces import QUIET, planned, relative_l2, train
 
@@ -54,7 +55,7 @@ def test_paper_experiment_has_the_papers_settings():
         0.5,
         "adam",
     )
-    module = EikonalModule(build_model(settings, run.manifold, run.survey), settings)
+    module = EikonalModule(run)
     assert module._schedule(4000) == pytest.approx(0.81)
 
 
@@ -97,10 +98,8 @@ def test_the_closed_form_never_reaches_training():
 
 def test_anchor_pairs_hold_true_distances_and_gradients():
     run = planned(me.Hyperbolic(2))
-    nodes, _ = solve_anchors(run.manifold, run.survey, *run.manifold.sample(64).chunk(2), 1e-6)
-    pairs = draw_pairs(
-        nodes, run.manifold, run.survey.scale, 200, False, keyed_generator(0, "test")
-    )
+    nodes, _ = solve_anchors(run.space, run.survey, *run.manifold.sample(64).chunk(2), 1e-6)
+    pairs = draw_pairs(nodes, run.space, run.survey.scale, 200, False, keyed_generator(0, "test"))
     p, q = pairs.p.clone().requires_grad_(), pairs.q.clone().requires_grad_()
     true = run.manifold._space.exact_distance(p, q)
     assert_close(pairs.distance, true.detach(), rtol=0, atol=2e-5)
@@ -126,7 +125,7 @@ def test_curvature_samples_follow_the_curvature(peaks):
 
 def test_curvature_sampler_survives_zero_curvature():
     run = planned(me.Euclidean(2), "sampler=curvature", "sampler.burn_in=5")
-    p, _ = PairSampler(run.manifold, run.settings.sampler, None, 0, 0).pairs(
+    p, _ = PairSampler(run.manifold, run.draw, run.settings.sampler, None, 0, 0).pairs(
         4000, 0, keyed_generator(0, "test")
     )
     assert_close(p.var(0), torch.full((2,), 3.0).double(), rtol=0.1, atol=0)
@@ -134,8 +133,14 @@ def test_curvature_sampler_survives_zero_curvature():
 
 def test_batches_differ_by_rank_and_step_and_repeat_otherwise():
     run = planned(me.Euclidean(2))
-    run.anchors = torch.zeros(0, 2, 5)
-    zero, again, one = (EikonalData(run).batches(rank, 2) for rank in (0, 0, 1))
+    run.samples.anchors = torch.zeros(0, 2, 5)
+
+    def batches(rank):
+        data = EikonalDataModule(run)
+        data._ranks = lambda: Ranks(rank, 2)
+        return iter(data.train_dataloader())
+
+    zero, again, one = map(batches, (0, 0, 1))
     first = next(zero).q
     assert len(first) == run.batch_size // 2
     assert torch.equal(first, next(again).q)
@@ -191,3 +196,12 @@ def test_a_diverging_run_stops_and_keeps_a_good_state(tmp_path):
 def test_bad_settings_are_named(override, message):
     with pytest.raises(me.InputError, match=message):
         me.fit(me.Euclidean(2), [override])
+
+
+def test_the_chain_keeps_the_density_long_after_its_start():
+    """On a torus the share of |R| that lies on the inner half is known."""
+    torus, angles = me.Torus(), torch.linspace(0, math.tau, 2001).double()[:-1]
+    density = (angles.cos() / (2 + angles.cos())).abs()
+    samples = curvature_samples(torus, 1000, 20, 0.1, 40, keyed_generator(0, "test"))
+    inner = float(density[angles.cos() < -0.7].sum() / density.sum())
+    assert float((samples[:, 1].cos() < -0.7).double().mean()) == pytest.approx(inner, abs=0.025)

@@ -182,3 +182,20 @@ assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before < 64_000 + 60
 assert not {{"lightning", "hydra", "matplotlib"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("model", [MODELS[0], MODELS[2]], ids=lambda model: model[0])
+def test_lower_bound_is_the_chord(model):
+    field = untrained(me.Hypersphere(2), *model)
+    field._model.network.output.bias.fill_(-50)
+    assert float(field.distance([math.pi / 2, 1], [math.pi / 2, 2])) == pytest.approx(
+        2 * math.sin(0.5)
+    )
+
+
+@pytest.mark.parametrize("kind", ["torus", "flat-torus"])
+def test_no_seam_shows_in_an_untrained_field(kind):
+    field = untrained(EVERY_KIND[kind]())
+    sides = field.distance([2, 1], [[1e-7, 3], [math.tau - 1e-7, 3], [math.tau + 1e-7, 3]])
+    assert_close(sides, sides[:1].expand(3), rtol=1e-5, atol=0)
+    assert field.distance([1e-3, 3], [math.tau - 1e-3, 3]) < 1e-2

@@ -1,0 +1,45 @@
+"""Each term of the loss against a distance that is known exactly."""
+
+import pytest
+
+import manifold_eikonal as me
+from manifold_eikonal.training import _losses
+from manifold_eikonal.training._data import EikonalDataModule
+from manifold_eikonal.training._module import EikonalModule
+from manifold_eikonal.training._plan import Plan
+from tests.spaces import train
+
+
+@pytest.fixture(scope="module")
+def terms():
+    """The terms on the half-plane, when the model is a multiple of its true distance."""
+    plan = Plan(me.Hyperbolic(2), ["anchors.count=64", "evaluation.pairs=1"])
+    data, module = EikonalDataModule(plan), EikonalModule(plan)
+    data.setup("fit")
+    batch = next(iter(data.train_dataloader()))
+
+    def of(factor):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(
+                _losses, "_distances", lambda _, x: factor * plan.space.exact_distance(*x)
+            )
+            return {name: float(term.detach()) for name, term in module.losses(batch).items()}
+
+    return of
+
+
+def test_the_true_distance_has_no_loss(terms):
+    assert terms(1) == pytest.approx({"anchor": 0, "tangent": 0, "residual": 0}, abs=1e-4)
+
+
+def test_a_distance_half_too_long_has_its_known_losses(terms):
+    found = terms(1.5)
+    assert found["residual"] == pytest.approx(1.5**2 - 1, abs=0.01)
+    assert found["tangent"] == pytest.approx(0.5, abs=0.01)
+    assert found["anchor"] > 0.3
+
+
+def test_the_tangent_term_alone_teaches_the_distance():
+    only = ["model.loss.anchor=0", "model.loss.residual=0", "sampler.batch_size=256"]
+    field = train(me.Hyperbolic(2), 100, "anchors.count=200", *only)
+    assert field.metrics["relative_l2"] < 1e-2

@@ -1,0 +1,50 @@
+"""Loops that Numba compiles, and running them on torch's number of threads."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+import torch
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Vector = tuple[float, float, float]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        except RuntimeError:
+            # No folder for the cache is writable, so each process compiles for itself.
+            return numba.njit(nogil=True, error_model="numpy", **options)(function)
+
+    return decorate
+
+
+compiled = _compiler()
+# For inner loops that allocate nothing: counting references to arrays would dominate them.
+compiled_inner = _compiler(_nrt=False)
+# The same, for sums and minima of finite numbers, which may then be reordered into vectors.
+compiled_vector = _compiler(_nrt=False, fastmath=True)
+
+
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`work` of each item, in order. Numba's own threads would compete with torch's."""
+    listed, threads = list(items), torch.get_num_threads()
+    if min(threads, len(listed)) <= 1:
+        return [work(item) for item in listed]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(work, listed))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def spans(count: int, least: int, most: int = 2**62) -> list[slice]:
+    """Slices that share `count` items among the threads, of `least` to `most` items each."""
+    size = min(most, max(least, -(-count // (2 * torch.get_num_threads()))))
+    return [slice(first, min(count, first + size)) for first in range(0, max(1, count), size)]

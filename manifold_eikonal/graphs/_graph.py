@@ -1,0 +1,105 @@
+"""A graph whose nodes are points of a space, and shortest routes between any points."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import connected_components
+
+from manifold_eikonal._compiled import Array, in_threads, spans
+from manifold_eikonal.graphs._ragged import Links, Polylines, starts_of
+from manifold_eikonal.graphs._search import fill_rows, find_trails
+
+_LANDMARKS = 8
+# Beyond this many targets, one plain search from their source beats a guided one for each.
+_FEW_TARGETS = 8
+
+
+class Routes(NamedTuple):
+    """Polylines from p to q, the `nodes` between their ends, and `lengths`, inf if unreachable."""
+
+    lines: Polylines
+    nodes: Polylines
+    lengths: Array
+
+
+def both_ways(count: int, first: Array, second: Array, costs: Array) -> Links:
+    """Links from edges that are each listed in one direction. Of twins, the cheaper counts."""
+    order = np.concatenate([first, second])
+    # SciPy sorts by row in linear time; a column for each entry keeps it from adding up twins.
+    table = coo_array(
+        (np.concatenate([costs, costs]), (order, np.arange(len(order), dtype=order.dtype))),
+        (count, max(1, len(order))),
+    ).tocsr()
+    return Links.of(
+        np.diff(table.indptr), np.concatenate([second, first])[table.indices], table.data
+    )
+
+
+class Graph:
+    """`points` `(nodes, dim)` joined by `edges`. `doors(x)` links points `(n, dim)` to nodes."""
+
+    def __init__(self, points: Array, edges: Links, doors: Callable[[Array], Links]) -> None:
+        self.points, self.edges, self.doors = points, edges, doors
+
+    @cached_property
+    def parts(self) -> Array:
+        """`(nodes,)`: which connected part each node is in."""
+        count, edges = len(self.points), self.edges
+        links = np.broadcast_to(np.float64(1), edges.nodes.shape)
+        matrix = csr_array((links, edges.nodes, edges.starts.astype(np.int32)), (count, count))
+        labels: Array = connected_components(matrix, connection="strong")[1]
+        return labels
+
+    def rows(self, doors: Links) -> Array:
+        """`(points, nodes)` float32 distances from points that enter by these doors."""
+        rows = np.empty((len(doors.starts) - 1, len(self.points)), np.float32)
+        in_threads(
+            lambda part: fill_rows(self.edges, doors, part.start, rows[part]), spans(len(rows), 1)
+        )
+        return rows
+
+    @cached_property
+    def _landmarks(self) -> Array:
+        """`(nodes, k)` distances from far-flung nodes of the largest part; 0 in other parts."""
+        inside = self.parts == np.bincount(self.parts).argmax()
+        columns = [np.where(inside, self.rows(Links.at(inside.nonzero()[0][:1]))[0], 0)]
+        for _ in range(_LANDMARKS):
+            farthest = np.min(columns[1:] or columns, 0).argmax(keepdims=True)
+            columns.append(np.where(inside, self.rows(Links.at(farthest))[0], 0))
+        return np.stack(columns[1:], 1)
+
+    def routes(self, p: Array, q: Array, direct: Array, connected: Array | None = None) -> Routes:
+        """The shortest routes from `p` to `q` `(n, dim)`, given each pair's `direct` length.
+
+        Pairs that are known not to be `connected` are spared their search.
+        """
+        origins, sources, counts = np.unique(p, axis=0, return_inverse=True, return_counts=True)
+        entries, exits = self.doors(origins), self.doors(q)
+        # A direct way wins a tie, whatever the rounding of the edges.
+        lengths, hops = direct * (1 - 1e-7), np.zeros(len(p), np.int64)
+        order = np.argsort(sources, stable=True)
+        order = order[(np.ones(len(p), bool) if connected is None else connected)[order]]
+        guided = counts[sources[order]] <= _FEW_TARGETS
+        unguided = np.empty((0, 0), np.float32)
+        worthwhile = guided.sum() > 2 * _LANDMARKS and len(self.points) > 1024
+        jobs = [
+            (pairs[part], landmarks)
+            for pairs, landmarks in (
+                (order[guided], self._landmarks if worthwhile else unguided),
+                (order[~guided], unguided),
+            )
+            for part in spans(len(pairs), 4)
+        ]
+        found = in_threads(
+            lambda job: find_trails(self.edges, entries, exits, sources, *job, lengths, hops), jobs
+        )
+        owners = np.concatenate([np.repeat(pairs, hops[pairs]) for pairs, _ in jobs])
+        nodes = Polylines(starts_of(hops), np.concatenate(found)[np.argsort(owners, stable=True)])
+        starts = starts_of(hops + 2)
+        points, inner = np.empty((starts[-1], p.shape[1])), np.ones(starts[-1], bool)
+        inner[starts[:-1]] = inner[starts[1:] - 1] = False
+        points[starts[:-1]], points[starts[1:] - 1], points[inner] = p, q, self.points[nodes.points]
+        return Routes(Polylines(starts, points), nodes, np.where(hops > 0, lengths, direct))

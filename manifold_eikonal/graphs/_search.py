@@ -1,0 +1,177 @@
+"""Dijkstra's algorithm and A*, compiled.
+
+SciPy's version cannot start from a point's doors at their costs, stop at a target, use a lower
+bound, or run on several threads. The tests hold these loops to its results.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from manifold_eikonal._compiled import Array, compiled, compiled_inner
+from manifold_eikonal.graphs._ragged import Links, grown
+
+
+class _Front(NamedTuple):
+    """A search's state. `heap[1:size]` is ordered by `key`, and `place` is 0 for nodes not in it.
+
+    `counts` holds that size, and how many nodes are listed in `touched`.
+    """
+
+    distance: Array
+    previous: Array
+    key: Array
+    heap: Array
+    place: Array
+    touched: Array
+    counts: Array
+
+
+@compiled
+def _new_front(size: int) -> _Front:
+    return _Front(
+        np.full(size, np.inf),
+        np.empty(size, np.int32),
+        np.empty(size + 1),
+        np.empty(size + 1, np.int32),
+        np.zeros(size, np.int32),
+        np.empty(size, np.int32),
+        np.zeros(2, np.int64),
+    )
+
+
+@compiled_inner
+def _improve(front: _Front, node: int, distance: float, previous: int, key: float) -> None:
+    if front.distance[node] == np.inf:
+        front.touched[front.counts[1]] = node
+        front.counts[1] += 1
+    front.distance[node], front.previous[node] = distance, previous
+    slot = np.int64(front.place[node])
+    if slot == 0:
+        front.counts[0] += 1
+        slot = front.counts[0]
+    while slot > 1 and front.key[slot >> 1] > key:
+        front.key[slot], front.heap[slot] = front.key[slot >> 1], front.heap[slot >> 1]
+        front.place[front.heap[slot]] = slot
+        slot >>= 1
+    front.key[slot], front.heap[slot], front.place[node] = key, node, slot
+
+
+@compiled_inner
+def _pop(front: _Front) -> int:
+    nearest: int = front.heap[1]
+    key, node = front.key[front.counts[0]], front.heap[front.counts[0]]
+    front.counts[0] -= 1
+    size, slot = front.counts[0], 1
+    while 2 * slot <= size:
+        child = 2 * slot + (2 * slot < size and front.key[2 * slot + 1] < front.key[2 * slot])
+        if front.key[child] >= key:
+            break
+        front.key[slot], front.heap[slot] = front.key[child], front.heap[child]
+        front.place[front.heap[slot]] = slot
+        slot = child
+    front.key[slot], front.heap[slot], front.place[node] = key, node, slot
+    front.place[nearest] = 0
+    return nearest
+
+
+@compiled_inner
+def _ahead(landmarks: Array, goal: Array, node: int) -> float:
+    """A lower bound on the way left, by the triangle inequality at each landmark."""
+    bound = 0.0
+    for k in range(landmarks.shape[1]):
+        bound = max(bound, goal[0, k] - landmarks[node, k], landmarks[node, k] - goal[1, k])
+    return bound * (1 - 1e-5)
+
+
+@compiled_inner
+def _enter(front: _Front, doors: Links, item: int, landmarks: Array, goal: Array) -> None:
+    for k in range(front.counts[1]):
+        front.distance[front.touched[k]], front.place[front.touched[k]] = np.inf, 0
+    front.counts[0] = front.counts[1] = 0
+    for door in range(doors.starts[item], doors.starts[item + 1]):
+        node, cost = np.int64(doors.nodes[door]), np.float64(doors.costs[door])
+        if cost < front.distance[node]:
+            _improve(front, node, cost, np.int64(-1), cost + _ahead(landmarks, goal, node))
+
+
+@compiled_inner
+def _expand(front: _Front, edges: Links, landmarks: Array, goal: Array) -> int:
+    here: int = np.int64(_pop(front))  # type: ignore[assignment]
+    so_far, distance, nodes, costs = front.distance[here], front.distance, edges.nodes, edges.costs
+    # Unsigned indices spare the test for negative ones.
+    for edge in range(np.uint64(edges.starts[here]), np.uint64(edges.starts[here + 1])):
+        reached = so_far + costs[edge]
+        if reached < distance[np.uint32(nodes[edge])]:
+            node = np.int64(nodes[edge])
+            _improve(front, node, reached, here, reached + _ahead(landmarks, goal, node))
+    return here
+
+
+@compiled
+def fill_rows(edges: Links, doors: Links, first: int, rows: Array) -> None:
+    """Write the distances from points `first`, `first + 1`, ... to all nodes into `rows`."""
+    front = _new_front(len(edges.starts) - 1)
+    landmarks, goal = np.empty((0, 0), np.float32), np.empty((2, 0))
+    for row in range(len(rows)):
+        _enter(front, doors, first + row, landmarks, goal)
+        while front.counts[0]:
+            _expand(front, edges, landmarks, goal)
+        for node in range(rows.shape[1]):
+            rows[row, node] = front.distance[node]
+
+
+@compiled_inner
+def _aim(goal: Array, landmarks: Array, exits: Links, pair: int) -> None:
+    for k in range(landmarks.shape[1]):
+        goal[0, k], goal[1, k] = np.inf, -np.inf
+        for door in range(exits.starts[pair], exits.starts[pair + 1]):
+            goal[0, k] = min(goal[0, k], landmarks[exits.nodes[door], k] + exits.costs[door])
+            goal[1, k] = max(goal[1, k], landmarks[exits.nodes[door], k] - exits.costs[door])
+
+
+@compiled
+def find_trails(
+    edges: Links,
+    entries: Links,
+    exits: Links,
+    sources: Array,
+    pairs: Array,
+    landmarks: Array,
+    lengths: Array,
+    hops: Array,
+) -> Array:
+    """The nodes of the routes of `pairs`, end to end. Pair i enters by `entries[sources[i]]`.
+
+    `lengths` holds the best way known, and is lowered; `hops` gets each route's number of nodes.
+    Without `landmarks`, consecutive pairs with one source continue the same search.
+    """
+    front, source = _new_front(len(edges.starts) - 1), -1
+    toll = np.full(len(edges.starts) - 1, np.inf)
+    goal, trails, used = np.empty((2, landmarks.shape[1])), np.empty(1024, np.int32), 0
+    for pair in pairs:
+        if landmarks.shape[1] or sources[pair] != source:
+            source = sources[pair]
+            _aim(goal, landmarks, exits, pair)
+            _enter(front, entries, source, landmarks, goal)
+        last = -1
+        for door in range(exits.starts[pair], exits.starts[pair + 1]):
+            node = exits.nodes[door]
+            toll[node] = min(toll[node], exits.costs[door])
+            if front.distance[node] + toll[node] < lengths[pair]:
+                lengths[pair], last = front.distance[node] + toll[node], node
+        while front.counts[0] and front.key[1] < lengths[pair]:
+            node = _expand(front, edges, landmarks, goal)
+            if front.distance[node] + toll[node] < lengths[pair]:
+                lengths[pair], last = front.distance[node] + toll[node], node
+        for door in range(exits.starts[pair], exits.starts[pair + 1]):
+            toll[exits.nodes[door]] = np.inf
+        node, count = last, 0
+        while node >= 0:
+            node, count = front.previous[node], count + 1
+        while used + count > len(trails):
+            trails = grown(trails)
+        for hop in range(count):
+            trails[used + count - 1 - hop], last = last, front.previous[last]
+        hops[pair], used = count, used + count
+    return trails[:used]

@@ -1,0 +1,34 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from manifold_eikonal.graphs._graph import Graph, both_ways
+from manifold_eikonal.graphs._ragged import Links
+
+
+@given(st.sampled_from([2, 30, 1500]), st.floats(0.4, 4), st.integers(0, 999))
+def test_rows_and_routes_match_scipy(count, density, seed):
+    random = np.random.default_rng(seed)
+    first, second = np.unique(
+        np.sort(random.integers(count, size=(2, int(density * count) + 1)), 0), axis=1
+    )
+    costs = random.uniform(0.01, 1, len(first)).astype(np.float32)
+    matrix = csr_array((costs, (first, second)), (count, count))
+    edges = both_ways(count, first, second, costs)
+    graph = Graph(np.arange(count)[:, None] * 1.0, edges, lambda x: Links.at(x[:, 0]))
+    # Many targets of one source, which share a search, and then scattered pairs.
+    p, q = (
+        np.append(np.zeros(12, int), random.integers(count, size=30)),
+        random.integers(count, size=42),
+    )
+    true = dijkstra(matrix, directed=False, indices=p)
+    np.testing.assert_allclose(graph.rows(Links.at(p)), true, rtol=1e-6)
+    routes = graph.routes(p[:, None] * 1.0, q[:, None] * 1.0, np.full(42, np.inf))
+    np.testing.assert_allclose(routes.lengths, true[np.arange(42), q], rtol=1e-6)
+    symmetric = (matrix + matrix.T).toarray()
+    for pair in np.isfinite(routes.lengths).nonzero()[0]:
+        trail = routes.nodes.line(pair)
+        assert (trail[0], trail[-1]) == (p[pair], q[pair])
+        assert np.isclose(symmetric[trail[:-1], trail[1:]].sum(), routes.lengths[pair], rtol=1e-5)

@@ -11,6 +11,7 @@ from manifold_eikonal.charts._builtin import (
 from manifold_eikonal.charts._chart import Chart
 from manifold_eikonal.charts._code import from_immersion, from_metric
 from manifold_eikonal.charts._formula import from_formula
+from manifold_eikonal.charts._poles import Pole
 
 __all__ = [
     "Chart",
@@ -19,6 +20,7 @@ __all__ = [
     "Hyperbolic",
     "Hypersphere",
     "Peaks",
+    "Pole",
     "Torus",
     "from_formula",
     "from_immersion",

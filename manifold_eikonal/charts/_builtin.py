@@ -16,6 +16,7 @@ from manifold_eikonal.geometry import (
     Manifold,
     as_tensor,
     exact_derivatives,
+    identity_matrix,
     safe_sqrt,
     whole_number,
 )
@@ -37,10 +38,6 @@ def _gap(a: Tensor, b: Tensor) -> Tensor:
     return safe_sqrt((a - b).square().sum(-1))
 
 
-def _identity_matrix(x: Tensor) -> Tensor:
-    return torch.diag_embed(torch.ones_like(x))
-
-
 class Euclidean(Manifold):
     """Flat space, on [-3, 3]^dim unless given `bounds`."""
 
@@ -49,7 +46,7 @@ class Euclidean(Manifold):
         box = _box(dim, bounds, [-3, 3])
         recipe = _recipe("euclidean", box, dim=len(box))
         super().__init__(
-            "Euclidean", Chart(Domain(box), torch.clone, _identity_matrix, _gap, recipe)
+            "Euclidean", Chart(Domain(box), torch.clone, identity_matrix, _gap, recipe)
         )
 
 
@@ -170,7 +167,7 @@ class GaussianMixture(Manifold):
             raise InputError("means must have shape (components, dim).")
         count, dim = self.means.shape
         if covariances is None:
-            covariances = 0.3 * _identity_matrix(self.means)
+            covariances = 0.3 * identity_matrix(self.means)
         self.covariances = as_tensor(covariances, "covariances").double().cpu()
         shares = as_tensor([1.0] * count if weights is None else weights, "weights").double().cpu()
         if self.covariances.shape != (count, dim, dim) or shares.shape != (count,):

@@ -1,21 +1,23 @@
 """A space that is one smooth function on a box, whose paths Newton's method finds."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from manifold_eikonal.charts._lattice import chart_lattice
+from manifold_eikonal.charts._poles import Pole, find_poles, through
 from manifold_eikonal.geodesics import (
     Effort,
-    Roadmap,
     bent_routes,
     fine_lengths,
     flow_paths,
     refined_paths,
     shorten,
     shortest_of,
+    with_segments,
 )
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
@@ -26,9 +28,12 @@ from manifold_eikonal.geometry import (
     PointFunction,
     Probe,
     Space,
+    dot,
+    exact_derivatives,
 )
+from manifold_eikonal.graphs import Lattice, Routes
 
-_ROADMAP_DIMENSIONS = 3
+_GRAPH_DIMENSIONS = 3
 
 
 class Chart(Space):
@@ -43,20 +48,38 @@ class Chart(Space):
         super().__init__(domain, immersion, metric)
         self.exact_distance, self.recipe = exact_distance, recipe
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_roadmap"}
-
     @property
     def searches_routes(self) -> bool:
-        return self.dim <= _ROADMAP_DIMENSIONS
+        return self.dim <= _GRAPH_DIMENSIONS
 
     def arguments(self, values: ArrayLike, name: str) -> Tensor:
         # A formula holds beyond its box.
         return self.domain.coordinates(values, name)
 
     @cached_property
-    def _roadmap(self) -> Roadmap:
-        return Roadmap(self)
+    @exact_derivatives
+    def _lattice(self) -> Lattice:
+        with torch.device("cpu"):
+            return self._build_lattice()
+
+    def _build_lattice(self) -> Lattice:
+        return chart_lattice(self)
+
+    @property
+    def _graph_error(self) -> float:
+        """By what share of its length the graph's route can exceed the geodesic."""
+        return 0.03 if self.dim < 3 else 0.1
+
+    @cached_property
+    @exact_derivatives
+    def _poles(self) -> list[Pole]:
+        return find_poles(self)
+
+    def canonical(self, x: Tensor) -> Tensor:
+        for pole in self._poles:
+            longitude = torch.arange(self.dim, device=x.device) == pole.longitude
+            x = torch.where(pole.holds(x, self.domain)[..., None] & longitude, 0, x)
+        return x
 
     def _careful_effort(self, tolerance: float | None = None) -> Effort:
         """Tabulated data, or a function with kinks, cannot repay 1e-6."""
@@ -64,15 +87,47 @@ class Chart(Space):
             return Effort(tolerance or 1e-4)
         return Effort(tolerance or 1e-6, max_segments=2048)
 
-    def _shortest(
-        self, p: Tensor, q: Tensor, effort: Effort, starts: int, segments: int, slack: float
-    ) -> Geodesics:
-        if self.searches_routes:
-            routes, owner = self._roadmap.routes(p.cpu(), q.cpu(), starts, slack)
-            routes, owner = routes.to(p.device), owner.to(p.device)
-        else:
-            routes, owner = bent_routes(self, p, q, (starts + 2) // 3 + len(self.periodic))
+    def _routes(self, p: Tensor, q: Tensor) -> Routes:
+        return self._lattice.routes(p.cpu().numpy(), q.cpu().numpy())
+
+    def _finish(self, routes: Routes, like: Tensor, effort: Effort, segments: int) -> Geodesics:
+        """The geodesics nearest to the graph's routes."""
+        return shorten(self, like.new_tensor(routes.lines.padded()), effort, segments)
+
+    def _bent(self, p: Tensor, q: Tensor, effort: Effort, starts: int, segments: int) -> Geodesics:
+        routes, owner = bent_routes(self, p, q, starts)
         return shortest_of(shorten(self, routes, effort, segments), owner, len(p))
+
+    def _shortest(
+        self, p: Tensor, q: Tensor, effort: Effort, starts: int, segments: int
+    ) -> Geodesics:
+        if not self.searches_routes:
+            return self._bent(p, q, effort, (starts + 2) // 3 + len(self.periodic), segments)
+        routes = self._routes(p, q)
+        paths = self._finish(routes, p, effort, segments)
+        if self.dim == 3 and starts > 3 and not self.detail:
+            # The graph is coarse here, and may have chosen the wrong one of two close routes.
+            everyone = torch.arange(len(p), device=p.device)
+            paths.keep_shorter(everyone, self._bent(p, q, effort, starts // 4, segments))
+        for pole in self._poles:
+            self._try_pole(pole, paths, p, q, effort)
+        step = p.new_tensor(self._lattice.layout.step)
+        cell = sum(dot(self.lower(x, step.expand_as(x)), step).abs().sqrt() for x in (p, q))
+        longer = max(5e-3, self._graph_error / 6)
+        paths.compare(p.new_tensor(routes.lengths), longer, self._graph_error, cell + 0 * p[:, 0])
+        return paths
+
+    def _try_pole(self, pole: Pole, paths: Geodesics, p: Tensor, q: Tensor, effort: Effort) -> None:
+        """Newton's method cannot follow the jump of longitude at a pole: solve each side alone."""
+        on_pole = pole.holds(p, self.domain) | pole.holds(q, self.domain)
+        gap = (paths.points[..., pole.axis] - pole.value).abs().amin(1)
+        near = gap < 0.55 * float(self.domain.width[pole.axis])
+        rows = (on_pole | (near & ~paths.converged)).nonzero()[:, 0]
+        if len(rows):
+            p, q, segments = p[rows], q[rows], paths.along.shape[1] - 1
+            legs = [(p, pole.facing(p)), (pole.facing(q), q)]
+            rival = through(*(self._bent(a, b, effort, 1, segments) for a, b in legs))
+            paths.keep_shorter(rows, rival, 1e-4)
 
     def solve(
         self,
@@ -82,7 +137,8 @@ class Chart(Space):
         tolerance: float | None = None,
         starts: int = CAREFUL_STARTS,
     ) -> Geodesics:
-        return self._shortest(p, q, self._careful_effort(tolerance), starts, segments, 0.03)
+        effort = self._careful_effort(tolerance)
+        return with_segments(partial(self._shortest, p, q, effort, starts), segments)
 
     def solve_many(
         self, p: Tensor, q: Tensor, segments: int, tolerance: float, smooth: bool
@@ -91,16 +147,20 @@ class Chart(Space):
         if smooth:
             paths = shorten(self, bent_routes(self, p, q, 1)[0], effort, segments)
         else:
-            paths = self._shortest(p, q, effort, 2 if self.searches_routes else 1, segments, 0.004)
-        # A grid may be too fine for any path to converge; the measured polyline then serves.
-        paths.converged |= (paths.error < 10 * tolerance) | bool(self.detail)
+            paths = self._shortest(p, q, effort, 1, segments)
+        paths.converged |= (paths.error < 10 * tolerance) & paths.agrees
         return paths
 
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         if not refine:
-            return flow_paths(self, guide, p, q, segments)
+            return with_segments(partial(flow_paths, self, guide, p, q), segments)
         tolerance = max(1e-5, self._careful_effort().tolerance)
-        return refined_paths(self, guide, p, q, segments, tolerance)
+        if self.searches_routes:
+            # The graph finds a route as quickly as the flow, and is a second opinion besides.
+            return self.solve(p, q, segments, tolerance, 1)
+        return with_segments(
+            partial(refined_paths, self, guide, p, q, tolerance=tolerance), segments
+        )
 
     def probe(self) -> Probe:
         count, starts = max(12, min(256, 2048 // self.dim**2)), 3

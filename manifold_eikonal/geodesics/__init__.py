@@ -1,4 +1,4 @@
-"""Geodesics without a network: shooting, routing and shortening."""
+"""Geodesics without a network: shooting, and shortening routes."""
 
 from manifold_eikonal.geodesics._flow import flow_paths, refined_paths
 from manifold_eikonal.geodesics._paths import (
@@ -7,21 +7,23 @@ from manifold_eikonal.geodesics._paths import (
     solve_in_chunks,
     warn_unconverged,
 )
-from manifold_eikonal.geodesics._polylines import fine_lengths
-from manifold_eikonal.geodesics._roadmap import Roadmap
-from manifold_eikonal.geodesics._routes import bent_routes, shortest_of
+from manifold_eikonal.geodesics._polylines import fine_lengths, interpolate, nodes_per_chunk
+from manifold_eikonal.geodesics._routes import bent_routes, shortest_of, with_segments
 from manifold_eikonal.geodesics._shooting import exp, parallel_transport, shoot
 from manifold_eikonal.geodesics._shortening import Effort, shorten
 from manifold_eikonal.geodesics._splines import spline_path
+from manifold_eikonal.geodesics._straight_pieces import from_polylines
 
 __all__ = [
     "Effort",
     "Paths",
-    "Roadmap",
     "bent_routes",
     "exp",
     "fine_lengths",
     "flow_paths",
+    "from_polylines",
+    "interpolate",
+    "nodes_per_chunk",
     "parallel_transport",
     "refined_paths",
     "shoot",
@@ -31,4 +33,5 @@ __all__ = [
     "solve_in_chunks",
     "spline_path",
     "warn_unconverged",
+    "with_segments",
 ]

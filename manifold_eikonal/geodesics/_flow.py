@@ -60,8 +60,7 @@ def refined_paths(
     """Flow paths shortened to geodesics. Doubtful ones are tried again by other routes."""
     effort = Effort(tolerance)
     # The flow only has to choose the route, so a coarse trace serves if a finer one can follow.
-    fine = space.detail or not guide.symmetric
-    routes, distance = trace(space, guide, p, q, 32 if fine else 16)
+    routes, distance = trace(space, guide, p, q, 16 if guide.symmetric else 32)
     best = shorten(space, routes, effort, segments)
     rows = (~(best.length <= distance * (1 + _DOUBTFUL))).nonzero()[:, 0]
     if len(rows) and guide.symmetric:

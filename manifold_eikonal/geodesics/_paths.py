@@ -1,7 +1,6 @@
 """Shortest paths as users get them."""
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from manifold_eikonal._errors import AccuracyWarning, InputError, warn
 from manifold_eikonal._progress import progress_bar
-from manifold_eikonal.geodesics._polylines import interpolate
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
     ArrayLike,
@@ -32,6 +30,7 @@ class Paths:
     """`points` `(..., n_points, dim)` at equal steps, `length` `(...)` and `converged` `(...)`.
 
     The first and last points are exactly those given. Between them periodic axes are wrapped.
+    Among obstacles the points include the path's corners. An unreachable pair has length inf.
     """
 
     points: Tensor
@@ -60,8 +59,7 @@ def solve_in_chunks(
     """
     n_points = whole_number(n_points, "n_points", 2, _MOST_POINTS)
     shape, (p, q) = flat_batch(p, q)
-    steps = n_points - 1
-    segments = steps if steps & (steps - 1) == 0 else max(128, 2 ** math.ceil(math.log2(steps)))
+    segments = n_points - 1
     points = p.new_zeros(len(p), n_points, space.dim)
     length, converged = p.new_zeros(len(p)), p.new_zeros(len(p), dtype=torch.bool)
     ends = p.new_zeros(len(p), 2, space.dim)
@@ -71,10 +69,7 @@ def solve_in_chunks(
             rows = slice(first, first + size)
             start, stop = (space.settle(x[rows].double()) for x in (p, q))
             solved = solver(start, stop, segments)
-            nodes = solved.points
-            if segments != steps:
-                nodes = interpolate(nodes, solved.along.diff(dim=1), steps)
-            points[rows] = space.domain.wrap(nodes)
+            points[rows] = space.domain.wrap(solved.points)
             length[rows], converged[rows] = solved.length, solved.converged
             ends[rows] = solved.covectors[:, [0, -1]]
             bar.update(len(start))
@@ -101,8 +96,8 @@ def shortest_path(
 ) -> Paths:
     """The shortest paths between points `(..., dim)`, with no training.
 
-    Each pair is solved from up to `starts` routes, until the estimated relative error of its
-    length is within `tolerance` (1e-6, or 1e-4 on grids).
+    A path is shortened until the estimated relative error of its length is within `tolerance`
+    (1e-6, or 1e-4 on grids). From three dimensions on, more `starts` try more routes.
 
     >>> import manifold_eikonal as me
     >>> round(float(me.shortest_path(me.Hyperbolic(2), [0, 1], [0, 2]).length), 5)  # log 2
@@ -114,5 +109,8 @@ def shortest_path(
     solver = functools.partial(space.solve, tolerance=tolerance, starts=starts)
     p, q = space.points(p, "p"), space.points(q, "q")
     paths, _ = solve_in_chunks(space, p, q, n_points, solver, progress)
-    warn_unconverged(paths.converged, "See .converged; their lengths are less accurate.")
+    warn_unconverged(
+        paths.converged,
+        "See .converged: their lengths did not settle, or disagree with the graph's.",
+    )
     return paths

@@ -1,8 +1,12 @@
 """Several routes for each pair, and the choice of the best."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from manifold_eikonal.geodesics._polylines import interpolate
 from manifold_eikonal.geometry import Domain, Geodesics, Space
 
 
@@ -31,3 +35,15 @@ def shortest_of(solved: Geodesics, owner: Tensor, pairs: int) -> Geodesics:
     order = order[owner[order].argsort(stable=True)]
     first = torch.searchsorted(owner[order], torch.arange(pairs, device=owner.device))
     return solved.take(order[first])
+
+
+def with_segments(solver: Callable[[int], Geodesics], segments: int) -> Geodesics:
+    """Any number of segments, from a solver that gives only powers of two."""
+    if segments & (segments - 1) == 0:
+        return solver(segments)
+    paths = solver(max(128, 2 ** math.ceil(math.log2(segments))))
+    lengths = paths.along.diff(dim=1)
+    paths.points = interpolate(paths.points, lengths, segments)
+    paths.covectors = interpolate(paths.covectors, lengths, segments)
+    paths.along = interpolate(paths.along[..., None], lengths, segments)[..., 0]
+    return paths

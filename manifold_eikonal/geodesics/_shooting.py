@@ -65,14 +65,18 @@ def _end_state(space: Space, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
     if space.has_immersion:
         space.require_smooth("the geodesic equation")
     given = [domain.coordinates(vector, name) for name, vector in vectors.items()]
-    shape, (start, *flat) = flat_batch(domain.points(p, "p", for_paths=True), *given)
+    shape, (start, *flat) = flat_batch(
+        domain.points(space.arguments(p, "p"), "p", for_paths=True), *given
+    )
     states = shoot(space, start.double(), torch.stack(flat, 1).double()).to(start.dtype)
     valid = states.isfinite().flatten(1).all(1) & ~domain.outside(states[:, :, 0], True).any(1)
+    track = states[:, :, 0].nan_to_num()
+    valid &= (space.admits(track) | domain.outside(track)).all(1)
     if not valid.all():
         warn(
-            f"{int((~valid).sum())} of {len(valid)} geodesics leave the manifold's bounds (flat "
-            f"indices {(~valid).nonzero()[:8, 0].tolist()}), so their results are extrapolated, "
-            "or NaN if they meet a singularity.",
+            f"{int((~valid).sum())} of {len(valid)} geodesics leave the manifold's bounds or enter "
+            f"an obstacle (flat indices {(~valid).nonzero()[:8, 0].tolist()}), so their results "
+            "are extrapolated, or NaN if they meet a singularity.",
             AccuracyWarning,
         )
     return states[:, -1].reshape(*shape, *states.shape[2:])

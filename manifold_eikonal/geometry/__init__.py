@@ -3,8 +3,10 @@
 from manifold_eikonal.geometry._arguments import (
     ArrayLike,
     as_tensor,
+    checked_steps,
     common_type,
     flat_batch,
+    per_axis,
     show_point,
     whole_number,
 )
@@ -15,11 +17,12 @@ from manifold_eikonal.geometry._derivatives import (
     jacobian,
     pull_back,
 )
-from manifold_eikonal.geometry._domain import MAX_DIMENSION, Domain, show_box
-from manifold_eikonal.geometry._geometry import dot, safe_sqrt
+from manifold_eikonal.geometry._devices import OnDevices
+from manifold_eikonal.geometry._domain import MAX_DIMENSION, Domain, first_point, show_box
+from manifold_eikonal.geometry._geometry import dot, identity_matrix, safe_sqrt
 from manifold_eikonal.geometry._manifold import Manifold, space_of
 from manifold_eikonal.geometry._solutions import Geodesics
-from manifold_eikonal.geometry._space import CAREFUL_STARTS, Guide, Probe, Space
+from manifold_eikonal.geometry._space import CAREFUL_STARTS, Guide, Probe, Sampler, Space
 
 __all__ = [
     "CAREFUL_STARTS",
@@ -29,15 +32,21 @@ __all__ = [
     "Geodesics",
     "Guide",
     "Manifold",
+    "OnDevices",
     "PointFunction",
     "Probe",
+    "Sampler",
     "Space",
     "as_tensor",
+    "checked_steps",
     "common_type",
     "dot",
     "exact_derivatives",
+    "first_point",
     "flat_batch",
+    "identity_matrix",
     "jacobian",
+    "per_axis",
     "pull_back",
     "require_finite",
     "safe_sqrt",

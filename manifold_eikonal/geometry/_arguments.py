@@ -59,3 +59,19 @@ def whole_number(value: Any, name: str, least: int = 1, most: int | None = None)
 
 def show_point(point: Tensor) -> str:
     return "(" + ", ".join(f"{value:.9g}" for value in point.tolist()) + ")"
+
+
+def per_axis(values: ArrayLike, dim: int, name: str, default: float) -> Tensor:
+    """`(dim,)` float64 numbers from None, one number, or one for each axis."""
+    numbers = as_tensor(default if values is None else values, name).to("cpu", torch.float64)
+    if numbers.shape not in ((), (1,), (dim,)) or not numbers.isfinite().all():
+        raise InputError(f"{name} must be one finite number, or {dim} of them, one for each axis.")
+    return numbers.expand(dim).clone()
+
+
+def checked_steps(spacing: ArrayLike, origin: ArrayLike, dim: int) -> tuple[Tensor, Tensor]:
+    """The spacing and the origin `(dim,)` of a grid; by default 1 and 0."""
+    steps = per_axis(spacing, dim, "spacing", 1.0)
+    if not (steps > 0).all():
+        raise InputError(f"spacing must be positive, not {steps.tolist()}.")
+    return steps, per_axis(origin, dim, "origin", 0.0)

@@ -92,10 +92,14 @@ class Domain:
         later = paths[..., 1:, :] - turns * (self.width * self.wraps).to(paths)
         return torch.cat([paths[..., :1, :], later], -2)
 
+    def rounding(self, dtype: torch.dtype) -> Tensor:
+        """`(dim,)`: how far rounding may have moved a point."""
+        return 1e-6 * self.width + 2 * torch.finfo(dtype).eps * self.bounds.abs().amax(-1)
+
     def outside(self, x: Tensor, for_paths: bool = False) -> Tensor:
         """Which points `(...)` lie beyond the box by more than rounding explains."""
         low, high = self.walls(x, for_paths)
-        rounding = 1e-6 * self.width + 2 * torch.finfo(x.dtype).eps * self.bounds.abs().amax(-1)
+        rounding = self.rounding(x.dtype)
         return ((x < low - rounding.to(x)) | (x > high + rounding.to(x))).any(-1)
 
     def coordinates(self, values: ArrayLike, name: str) -> Tensor:
@@ -110,7 +114,7 @@ class Domain:
                 f"needs shape {wanted}. Give chart coordinates, not points of the space around it."
             )
         if not x.isfinite().all():
-            culprit = _first(x, ~x.isfinite().all(-1), name)
+            culprit = first_point(x, ~x.isfinite().all(-1), name)
             raise InputError(f"{culprit} is not finite. Remove or correct it.")
         return x
 
@@ -121,7 +125,7 @@ class Domain:
         if beyond.any():
             box = self.extent if for_paths else self.bounds
             raise InputError(
-                f"{_first(x, beyond, name)} is outside the bounds {show_box(box)}. "
+                f"{first_point(x, beyond, name)} is outside the bounds {show_box(box)}. "
                 "Move it inside, or use a manifold with wider bounds."
             )
         return x
@@ -155,6 +159,6 @@ def show_box(box: Tensor) -> str:
     )
 
 
-def _first(x: Tensor, wrong: Tensor, name: str) -> str:
+def first_point(x: Tensor, wrong: Tensor, name: str) -> str:
     index = wrong.nonzero()[0].tolist()
     return f"Point {name}{index or ''} = {show_point(x[tuple(index)])}"

@@ -30,6 +30,10 @@ def safe_sqrt(square: Tensor) -> Tensor:
     return square.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
 
+def identity_matrix(x: Tensor) -> Tensor:
+    return torch.diag_embed(torch.ones_like(x))
+
+
 class Geometry:
     """A metric on `domain`, given directly or induced by an immersion. Points are `(..., dim)`."""
 

@@ -1,18 +1,24 @@
 """The seam: everything that fields, statistics and training may ask of a space."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry._arguments import ArrayLike
 from manifold_eikonal.geometry._derivatives import PointFunction
+from manifold_eikonal.geometry._domain import show_box
 from manifold_eikonal.geometry._geometry import Geometry
 from manifold_eikonal.geometry._solutions import Geodesics
 
 CAREFUL_STARTS = 12
+# Gives `(count, dim)` random points.
+Sampler = Callable[[int, torch.Generator], Tensor]
 
 
 class Probe(NamedTuple):
@@ -48,6 +54,16 @@ class Space(Geometry, ABC):
     exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None
     # Other names that a table may give the coordinates.
     coordinate_aliases: tuple[tuple[str, ...], ...] = ()
+    # What was understood of the input, as plain values for people to check.
+    facts: Mapping[str, Any] = MappingProxyType({})
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Graphs are large, and are built again on first use.
+        lazy = (
+            name for name in vars(self) if isinstance(getattr(type(self), name, 0), cached_property)
+        )
+        dropped = set(lazy)
+        return {name: value for name, value in vars(self).items() if name not in dropped}
 
     @property
     def searches_routes(self) -> bool:
@@ -78,6 +94,63 @@ class Space(Geometry, ABC):
         """The points of the space nearest to `(..., dim)`; a step is `settle(x + vector)`."""
         return self.domain.clamp(x)
 
+    @property
+    def middle(self) -> Tensor:
+        """`(dim,)`: the point nearest to the centre of the box, in the largest region."""
+        middle, x = self.settle(self.domain.centre), self.spread(256)
+        if (region := self.region(x)) is None:
+            return middle
+        x = x[region == region.mode()[0]]
+        return middle if self.joined(middle[None], x[:1]) else x[(x - middle).norm(dim=1).argmin()]
+
+    def admits(self, x: Tensor) -> Tensor:
+        """`(...)`: which coordinates `(..., dim)` are points of the space."""
+        return ~self.domain.outside(x)
+
+    def fault(self, point: Tensor) -> str:
+        """Why coordinates `(dim,)` that are not admitted are no point of the space."""
+        return f"is outside the model's bounds {show_box(self.domain.bounds)}"
+
+    def canonical(self, x: Tensor) -> Tensor:
+        """The same coordinates `(..., dim)` for a point that has several, as a pole has."""
+        return x
+
+    def region(self, x: Tensor) -> Tensor | None:
+        """`(...)` labels, equal for points that a path joins. None if the space is connected."""
+        return None
+
+    def joined(self, p: Tensor, q: Tensor) -> Tensor:
+        """`(n,)`: which pairs a path joins."""
+        first, second = self.region(p), self.region(q)
+        if first is None or second is None:
+            return p.new_ones(len(p), dtype=torch.bool)
+        return first == second
+
+    def draw_pairs(
+        self, draw: Sampler, count: int, generator: torch.Generator, p: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Pairs of drawn points that a path joins, from the given `p` if any.
+
+        Where no partner is found, as in a tiny region, q is p.
+        """
+        first, q = draw(2 * count, generator).chunk(2)
+        p = first if p is None else p.expand_as(q)
+        for _ in range(16):
+            if (apart := ~self.joined(p, q)).any():
+                q[apart] = draw(int(apart.sum()), generator)
+            else:
+                return p, q
+        return p, torch.where(self.joined(p, q)[:, None], q, p)
+
+    def rough_probe(self) -> Probe:
+        """The probe of a space that is known not to be smooth."""
+        p, q = self.draw_pairs(self.draw, 128, torch.Generator().manual_seed(0))
+        length = self.solve_many(p, q, 1, 1e-2, False).length
+        real = (length > 0) & length.isfinite()
+        if not real.any():
+            raise InputError("Hardly any two points are joined by a path. Check the obstacles.")
+        return Probe(p[real], q[real], length[real], False)
+
     @abstractmethod
     def probe(self) -> Probe:
         """The same few pairs at every call, solved roughly."""
@@ -91,7 +164,7 @@ class Space(Geometry, ABC):
         tolerance: float | None = None,
         starts: int = CAREFUL_STARTS,
     ) -> Geodesics:
-        """Shortest paths, as carefully as the space allows. `segments` is a power of two."""
+        """Shortest paths, as carefully as the space allows."""
 
     @abstractmethod
     def solve_many(

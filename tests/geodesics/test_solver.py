@@ -148,3 +148,23 @@ def test_a_warning_names_the_callers_line():
     with pytest.warns(me.AccuracyWarning) as caught:
         me.exp(me.Peaks(), [2.9, 2.9], [5.0, 5.0])
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("by_metric", [False, True])
+def test_a_path_crosses_a_pole_and_a_pole_has_no_longitude(by_metric):
+    sphere = round_sphere()
+    if by_metric:
+        bounds = {"t": [0, "pi"], "f": [0, "2*pi"]}
+        sphere = me.from_formula(metric=[[1, 0], [0, "sin(t)^2"]], bounds=bounds, periodic=["f"])
+    p = [[0.01, 0], [1, 1], [3, 2], [0, 0], [0, 4], [0, 1], [0, 1]]
+    q = [
+        [0.01, math.pi],
+        [0.5, 1 + math.pi],
+        [3, 2 + math.pi],
+        [1, 2],
+        [1, 2],
+        [0, 5],
+        [math.pi, 3],
+    ]
+    true = double([0.02, 1.5, math.tau - 6, 1, 1, 0, math.pi])
+    assert_close(me.shortest_path(sphere, p, q).length, true, rtol=1e-4, atol=1e-9)

@@ -21,7 +21,7 @@ from manifold_eikonal.charts import (
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import Paths, exp, parallel_transport, shortest_path
 from manifold_eikonal.geometry import Manifold
-from manifold_eikonal.io import from_heights, from_speeds, load
+from manifold_eikonal.io import from_heights, from_occupancy, from_speeds, load
 
 if TYPE_CHECKING:
     from manifold_eikonal import baselines, plots
@@ -54,6 +54,7 @@ __all__ = [
     "from_heights",
     "from_immersion",
     "from_metric",
+    "from_occupancy",
     "from_speeds",
     "load",
     "parallel_transport",

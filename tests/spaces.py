@@ -62,7 +62,13 @@ def _saddle(x):
     return torch.cat([x, (x[..., :1] * x[..., 1:]).sin(), x[..., :1] ** 2], -1)
 
 
-EVERY_KIND = {
+def wall_with_gap(shape=(24, 20)):
+    blocked = np.zeros(shape, bool)
+    blocked[11:13, :14] = True
+    return blocked
+
+
+SMOOTH_KINDS = {
     "euclidean": lambda: me.Euclidean(3),
     "line": lambda: me.Euclidean(1),
     "sphere": lambda: me.Hypersphere(2),
@@ -76,4 +82,10 @@ EVERY_KIND = {
     "metric": lambda: me.from_metric(_skewed_metric, [[-1, 1]] * 3),
     "heights": lambda: me.from_heights(hills(), (0.2, 0.3)),
     "speeds": lambda: me.from_speeds(2 + hills(), (0.2, 0.3)),
+}
+EVERY_KIND = {
+    **SMOOTH_KINDS,
+    "layers": lambda: me.from_speeds(np.where(np.arange(40) < 15, 1.0, 4.0) * np.ones((50, 1))),
+    "blocked-heights": lambda: me.from_heights(hills(), (0.2, 0.3), blocked=wall_with_gap()),
+    "map": lambda: me.from_occupancy(wall_with_gap(), (0.2, 0.3)),
 }

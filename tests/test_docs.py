@@ -6,7 +6,7 @@ import torch
 from tests.spaces import ROOT
 
 
-@pytest.mark.filterwarnings("ignore:This field is poor")
+@pytest.mark.filterwarnings("ignore:.*poor")
 @pytest.mark.parametrize("page", ["docs/own-manifolds.md", "docs/queries.md", "docs/lightning.md"])
 def test_examples_run(page, half_plane_field, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

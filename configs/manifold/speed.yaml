@@ -3,6 +3,7 @@ path: ???
 spacing: null
 origin: null
 degrees: null
+blocked: null  # a file of the grid's shape, nonzero where blocked
 nodata: null
 max_hole: null
 key: null

@@ -4,6 +4,7 @@ spacing: null
 origin: null
 degrees: null
 height_scale: 1.0
+blocked: null  # a file of the grid's shape, nonzero where blocked
 nodata: null
 max_hole: null
 key: null

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.fields import DistanceField
-from manifold_eikonal.geometry import Manifold, show_box, show_point, space_of
+from manifold_eikonal.geometry import Manifold, show_point, space_of
 from manifold_eikonal.io import Table, load, read_table
 
 
@@ -55,12 +55,13 @@ def _pair_namings(manifold: Manifold) -> list[list[str]]:
 
 
 def _inside(table: Table, manifold: Manifold, points: Tensor) -> Tensor:
-    beyond = space_of(manifold).domain.outside(points).nonzero()
+    space = space_of(manifold)
+    beyond = (~space.admits(points)).nonzero()
     if len(beyond):
         index = int(beyond[0])
         raise InputError(
             f"{table.name}, row {table.rows[index].number}: the point {show_point(points[index])} "
-            f"is outside the model's bounds {show_box(manifold.bounds)}. "
+            f"{space.fault(points[index])}. "
             "Correct or remove that row."
         )
     return points

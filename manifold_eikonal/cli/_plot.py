@@ -25,10 +25,9 @@ def _figure(arguments: Namespace, field: DistanceField) -> Figure:
     if kind == "paths":
         if arguments.table:
             return plots.paths(manifold, field.geodesic(*read_pairs(arguments, field)[1:]))
-        start = source or (
-            space_of(manifold).domain.centre if field.source is None else field.source
-        )
-        return plots.paths(manifold, field.geodesic(start, space_of(manifold).domain.spread(12)))
+        space = space_of(manifold)
+        start = source or (space.middle if field.source is None else field.source)
+        return plots.paths(manifold, field.geodesic(start, space.spread(12)))
     points = read_points(arguments, manifold, arguments.table)[1] if arguments.table else None
     if kind == "curvature":
         if points is None and manifold.dim <= 3:

@@ -98,7 +98,7 @@ class DistanceField:
 
     @exact_derivatives
     def distance(self, p: ArrayLike, q: ArrayLike, refine: bool = False) -> Tensor:
-        """`(...)` distances, differentiable in `p` and `q`.
+        """`(...)` distances, differentiable in `p` and `q`; inf where no path joins them.
 
         `refine` gives the length of the solver's geodesic instead: far more exact, and slower.
         """
@@ -116,7 +116,8 @@ class DistanceField:
         return self._finite(distances, start, stop).reshape(shape)
 
     def _finite(self, distances: Tensor, p: Tensor, q: Tensor) -> Tensor:
-        if not distances.sum().isfinite():
+        total = distances.sum()
+        if total.isnan() or (total.isinf() and self._space.region(p[:1]) is None):
             for x in (p, q):
                 require_finite(self._space.function(x), x, "manifold's function")
             raise InputError("The model gives distances that are not finite. Train it again.")
@@ -185,6 +186,15 @@ class DistanceField:
         warn_unconverged(paths.converged, "geodesic(p, q).converged says which.")
         return paths, covectors
 
+    def _joined_pairs(self, p: ArrayLike, q: ArrayLike) -> tuple[torch.Size, list[Tensor]]:
+        shape, (p, q) = flat_batch(*self._pair(p, q))
+        if (apart := ~self._space.joined(p, q)).any():
+            raise InputError(
+                f"{show_point(p[apart][0])} and {show_point(q[apart][0])} lie in separate regions, "
+                "so no direction leads from one to the other. Leave out pairs that are inf apart."
+            )
+        return shape, [p, q]
+
     def _gradient(self, fixed: Tensor, moving: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For `(n, dim)` points: d, its gradient `(n, dim)` at `moving`, and its norm."""
         model = self._model_for(moving)
@@ -201,7 +211,7 @@ class DistanceField:
     @exact_derivatives
     def flow(self, p: ArrayLike, q: ArrayLike) -> Tensor:
         """`(..., dim)`: the gradient of d(p, ·) at `q`, a nearly unit vector away from `p`."""
-        shape, (p, q) = flat_batch(*self._pair(p, q))
+        shape, (p, q) = self._joined_pairs(p, q)
         return self._gradient(p, q)[1].reshape(*shape, self.manifold.dim)
 
     @exact_derivatives
@@ -211,7 +221,7 @@ class DistanceField:
         With `refine`, from a single-point field, and on a crease of the field (where the gradient
         is no guide), it comes from the solver's path and has no derivative.
         """
-        shape, (p, q) = flat_batch(*self._pair(p, q))
+        shape, (p, q) = self._joined_pairs(p, q)
         logs, unsure = torch.zeros_like(p), p.new_ones(len(p), dtype=torch.bool)
         if not refine and self.source is None:
             distance, vector, norm = self._gradient(q, p)

@@ -16,12 +16,14 @@ class Lifted(NamedTuple):
     """Points `x`, their network `features`, and their `position` for the chord.
 
     Without an immersion, `position` is in the chart and `metric` `(..., dim²)` is the metric there.
+    `region` is `(..., 1)`, or `(..., 0)` on a connected space.
     """
 
     x: Tensor
     features: Tensor
     position: Tensor
     metric: Tensor
+    region: Tensor
 
     def take(self, index: object) -> "Lifted":
         return Lifted(*(part[index] for part in self))  # type: ignore[index]
@@ -108,6 +110,7 @@ class Lift(nn.Module):
     def forward(self, x: Tensor, dtype: torch.dtype) -> Lifted:
         """Lift `(..., dim)` in its own precision, and return all but `x` as `dtype`."""
         space, scale = self.space, self.scale.to(x)
+        x, region = space.canonical(x), space.region(x)
         if space.has_immersion:
             value = space.immerse(x)
         else:
@@ -120,9 +123,9 @@ class Lift(nn.Module):
             stretch = self.stretch.to(x)
             position = (space.domain.wrap(x) - space.domain.centre.to(x)) * (stretch / scale)
             metric = (value / stretch / stretch[:, None]).flatten(-2)
-        return Lifted(
-            x, (raw @ self.projection.to(x)).to(dtype), position.to(dtype), metric.to(dtype)
-        )
+        features = raw @ self.projection.to(x)
+        region = x[..., :0] if region is None else region[..., None]
+        return Lifted(x, features.to(dtype), position.to(dtype), metric.to(dtype), region)
 
     def chord(self, a: Lifted, b: Lifted, reach: Tensor) -> Tensor:
         """`(...)`: a smooth symmetric length that agrees with the distance for close points.

@@ -147,8 +147,12 @@ class DistanceModel(nn.Module):
         if self.architecture.upper_bound:
             lower = chord * (scale if immersed else 0)
             gap = (self._line_length(a.x, b.x).to(output) - lower).clamp_min(0)
-            return lower + gap * output.sigmoid()
-        return chord * scale * (1 + softplus(output) if immersed else output.exp())
+            distance = lower + gap * output.sigmoid()
+        else:
+            distance = chord * scale * (1 + softplus(output) if immersed else output.exp())
+        if a.region.shape[-1]:
+            return distance.masked_fill(a.region[..., 0] != b.region[..., 0], torch.inf)
+        return distance
 
     def _line_length(self, p: Tensor, q: Tensor) -> Tensor:
         space = self.space

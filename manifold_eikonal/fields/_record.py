@@ -14,7 +14,7 @@ from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.manifolds import describe, rebuild
 
 MODEL_FORMAT = "manifold-eikonal model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def to_record(

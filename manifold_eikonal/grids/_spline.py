@@ -9,12 +9,16 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_banded
 from torch import Tensor
 
+from manifold_eikonal.geometry import OnDevices
+
 # Row k holds the coefficients of t^k in the four cubic B-splines that cover a cell.
 _BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 _DERIVATIVE = np.diag([1.0, 2.0, 3.0], -1).T
 _BASES = torch.from_numpy(
     np.hstack([_BASIS, _DERIVATIVE @ _BASIS, _DERIVATIVE @ _DERIVATIVE @ _BASIS])
 )
+# The ends of a spline are felt 0.27 times less at each node, so not at all from this far.
+_PERIODIC_MARGIN = 28
 
 
 def _coefficients_along(values: NDArray[np.float64], axis: int) -> NDArray[np.float64]:
@@ -32,15 +36,24 @@ def _coefficients_along(values: NDArray[np.float64], axis: int) -> NDArray[np.fl
 
 
 class GridSpline:
-    """The cubic spline through `values`, whose node `i` lies at `origin + i * spacing`."""
+    """The cubic spline through `values`, whose node `i` lies at `origin + i * spacing`.
 
-    def __init__(self, values: NDArray[np.float64], origin: Tensor, spacing: Tensor) -> None:
+    If axis 0 `wraps`, its first node follows its last.
+    """
+
+    def __init__(
+        self, values: NDArray[np.float64], origin: Tensor, spacing: Tensor, wraps: bool = False
+    ) -> None:
         self._origin, self._spacing = origin, spacing
-        self._last_cell = origin.new_tensor(values.shape) - 2
+        margin = _PERIODIC_MARGIN * wraps
+        if wraps:
+            values = values.take(range(-margin, len(values) + 1 + margin), 0, mode="wrap")
         for axis in range(values.ndim):
             values = _coefficients_along(values, axis)
+        values = values[margin : len(values) - margin]
+        self._last_cell = origin.new_tensor(values.shape) - 4
         table = torch.from_numpy(np.ascontiguousarray(values))
-        self._tables = {table.device: table.flatten()}
+        self.table = OnDevices(table)
         self._strides = torch.tensor(table.stride(), device="cpu")
         corners = torch.tensor(list(itertools.product(range(4), repeat=values.ndim)), device="cpu")
         self._offsets = corners @ self._strides
@@ -53,10 +66,8 @@ class GridSpline:
         cell = (
             place.detach().nan_to_num().floor().clamp_min(0).minimum(self._last_cell.to(x.device))
         )
-        if x.device not in self._tables:
-            self._tables[x.device] = self._tables[torch.device("cpu")].to(x.device)
         first = (cell.long() * self._strides.to(x.device)).sum(-1)
-        block = self._tables[x.device].take(self._offsets.to(x.device)[:, None] + first)
+        block = self.table.on(x.device).take(self._offsets.to(x.device)[:, None] + first)
         t = (place - cell).T.to(x.dtype)
         square = t * t
         return block.to(x.dtype), torch.stack([torch.ones_like(t), t, square, square * t], 1)

@@ -1,6 +1,7 @@
 """Reading and writing tables, grids and model files."""
 
 from manifold_eikonal.io._grids import from_heights, from_speeds
+from manifold_eikonal.io._maps import from_occupancy
 from manifold_eikonal.io._model_file import interpreting, load, model_path, read_record
 from manifold_eikonal.io._numbers import is_number
 from manifold_eikonal.io._tables import Table, output_stream, read_table, write_table
@@ -8,6 +9,7 @@ from manifold_eikonal.io._tables import Table, output_stream, read_table, write_
 __all__ = [
     "Table",
     "from_heights",
+    "from_occupancy",
     "from_speeds",
     "interpreting",
     "is_number",

@@ -48,7 +48,7 @@ def _too_large(name: PathLike) -> InputError:
     )
 
 
-def _content(path: PathLike) -> bytes:
+def read_content(path: PathLike) -> bytes:
     if str(path) == "-":
         content = sys.stdin.buffer.read(MAX_BYTES + 1)
     elif existing_file(path).stat().st_size > MAX_BYTES:
@@ -167,7 +167,7 @@ def _array_rows(content: bytes, name: PathLike) -> list[Row]:
 
 def read_rows(path: PathLike, needed: int) -> list[Row]:
     """The non-empty rows of a file (`-` is standard input) with `needed` numbers in a row."""
-    content = _content(path)
+    content = read_content(path)
     name = display_name(path)
     if content.startswith(b"\x93NUMPY"):
         return _array_rows(content, name)

@@ -1,32 +1,20 @@
 """Terrain and speed models, from arrays or files."""
 
-import os
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
-from manifold_eikonal.geometry import ArrayLike, Manifold, whole_number
-from manifold_eikonal.grids import check_grid_shape, per_axis, speed_model, terrain
+from manifold_eikonal.geometry import ArrayLike, Manifold, per_axis, whole_number
+from manifold_eikonal.grids import check_grid_shape, speed_model, terrain
 from manifold_eikonal.io._holes import repair
-from manifold_eikonal.io._rasters import Raster, read_raster
+from manifold_eikonal.io._maps import blocked_cells
+from manifold_eikonal.io._rasters import Raster, as_raster
 
 _USUAL_NODATA = (-9999, -32767, -32768, -99999)
-
-
-def _as_raster(grid: Any, key: str | None, decimal: str | None) -> Raster:
-    if isinstance(grid, str | os.PathLike):
-        return read_raster(grid, key, decimal)
-    if grid is None:
-        raise InputError("Give a grid: an array or a path (manifold.path on the command line).")
-    try:
-        return Raster(
-            np.asanyarray(grid.detach().cpu() if isinstance(grid, torch.Tensor) else grid)
-        )
-    except (TypeError, ValueError):
-        raise InputError("The grid must be a rectangular array of numbers.") from None
 
 
 def _with_gaps_as_nan(cells: NDArray[Any], nodata: float | None) -> NDArray[np.float64]:
@@ -58,6 +46,15 @@ def _refuse(wrong: NDArray[np.bool_], values: NDArray[np.float64], rule: str) ->
         )
 
 
+def _mask(blocked: Any, values: Array) -> Array:
+    mask = np.zeros(values.shape, bool) if blocked is None else blocked_cells(blocked, "blocked")
+    if mask.shape != values.shape:
+        raise InputError(
+            f"blocked has shape {mask.shape}, but it needs the grid's, {values.shape}."
+        )
+    return mask
+
+
 def _placed(
     raster: Raster,
     values: NDArray[np.float64],
@@ -65,10 +62,11 @@ def _placed(
     origin: Any,
     degrees: bool | None,
     max_hole: int | None,
+    blocked: Array,
 ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, bool]:
     """Repaired values with coordinate k along axis k, their spacing and origin, and `degrees`."""
-    values, corner = repair(
-        values, None if max_hole is None else whole_number(max_hole, "max_hole", 0)
+    values, corner, _ = repair(
+        values, blocked, None if max_hole is None else whole_number(max_hole, "max_hole", 0)
     )
     if raster.first is None:
         steps = per_axis(spacing, values.ndim, "spacing", 1.0)
@@ -103,6 +101,7 @@ def from_heights(
     max_hole: int | None = None,
     key: str | None = None,
     decimal: str | None = None,
+    blocked: ArrayLike = None,
 ) -> Manifold:
     """The surface through a 2-D grid of heights, given as an array or a path.
 
@@ -111,7 +110,7 @@ def from_heights(
     longitude and latitude, and distances are in metres. Holes (NaN or `nodata`) of up to
     `max_hole` cells are filled. `key` chooses from an .npz file, `decimal` the mark in a CSV.
     """
-    raster = _as_raster(grid, key, decimal)
+    raster = as_raster(grid, key, decimal)
     check_grid_shape(raster.values.shape, (2,))
     values = _with_gaps_as_nan(raster.values, nodata)
     values *= float(per_axis(height_scale, 1, "height_scale", 1.0))
@@ -121,7 +120,12 @@ def from_heights(
             "For feet, set height_scale=0.3048."
         )
         warn(message, DataWarning)
-    return terrain(*_placed(raster, values, spacing, origin, degrees, max_hole), raster.unit)
+    mask = _mask(blocked, values)
+    return terrain(
+        *_placed(raster, values, spacing, origin, degrees, max_hole, mask),
+        raster.unit,
+        limited=True,
+    )
 
 
 def from_speeds(
@@ -134,14 +138,20 @@ def from_speeds(
     max_hole: int | None = None,
     key: str | None = None,
     decimal: str | None = None,
+    blocked: ArrayLike = None,
 ) -> Manifold:
     """A 2-D or 3-D grid of speeds, whose distance is travel time. Options are `from_heights`'s.
 
     >>> from_speeds(np.full((11, 21), 2.0), spacing=(0.2, 0.05)).bounds.tolist()
     [[0.0, 2.0], [0.0, 1.0]]
     """
-    raster = _as_raster(grid, key, decimal)
+    raster = as_raster(grid, key, decimal)
     check_grid_shape(raster.values.shape, (2,) if degrees else (2, 3))
     values = _with_gaps_as_nan(raster.values, nodata)
-    _refuse(values <= 0, values, "of speed must be positive")
-    return speed_model(*_placed(raster, values, spacing, origin, degrees, max_hole), raster.unit)
+    mask = _mask(blocked, values) | (values == 0)
+    _refuse((values < 0) & ~mask, values, "of speed must not be negative")
+    return speed_model(
+        *_placed(raster, values, spacing, origin, degrees, max_hole, mask),
+        raster.unit,
+        limited=True,
+    )

@@ -1,5 +1,6 @@
 """Grid files: NumPy arrays, text, and georeferenced rasters."""
 
+import os
 import re
 import shutil
 import tempfile
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from manifold_eikonal._atomic import PathLike
@@ -145,6 +147,19 @@ def _read_marked_ascii_grid(file: Path) -> Raster:
         if file.with_suffix(".prj").is_file():
             shutil.copy(file.with_suffix(".prj"), folder)
         return _read_georeferenced(plain, "AAIGrid")
+
+
+def as_raster(grid: Any, key: str | None = None, decimal: str | None = None) -> Raster:
+    if isinstance(grid, str | os.PathLike):
+        return read_raster(grid, key, decimal)
+    if grid is None:
+        raise InputError("Give a grid: an array or a path (manifold.path on the command line).")
+    try:
+        return Raster(
+            np.asanyarray(grid.detach().cpu() if isinstance(grid, torch.Tensor) else grid)
+        )
+    except (TypeError, ValueError):
+        raise InputError("The grid must be a rectangular array of numbers.") from None
 
 
 def read_raster(path: PathLike, key: str | None = None, decimal: str | None = None) -> Raster:

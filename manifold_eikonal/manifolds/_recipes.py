@@ -17,6 +17,7 @@ from manifold_eikonal.charts import (
 )
 from manifold_eikonal.geometry import Manifold, show_box, show_point, space_of
 from manifold_eikonal.grids import speed_model, terrain
+from manifold_eikonal.maps import occupancy
 
 _KINDS: dict[str, Callable[..., Manifold]] = {
     "euclidean": Euclidean,
@@ -28,6 +29,7 @@ _KINDS: dict[str, Callable[..., Manifold]] = {
     "formula": from_formula,
     "heights": terrain,
     "speeds": speed_model,
+    "occupancy": occupancy,
 }
 _PROBES = 32
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from manifold_eikonal._atomic import PathLike, atomic_write
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry import ArrayLike, Manifold, as_tensor, space_of
+from manifold_eikonal.geometry import ArrayLike, Manifold, PointFunction, as_tensor, space_of
 
 
 def new_axes(ax: Axes | None, **options: Any) -> tuple[Figure, Any]:
@@ -83,8 +83,37 @@ def draw_lines(ax: Axes, manifold: Manifold, lines: ArrayLike, **style: Any) -> 
                 other.set_label("")
 
 
+def reachable(manifold: Manifold, source: Tensor, points: Tensor) -> Tensor:
+    """`(...)`: which of `points` `(..., dim)` are free and joined to `source`."""
+    space, flat = space_of(manifold), points.reshape(-1, manifold.dim)
+    return (space.admits(flat) & space.joined(flat, source[None])).view(points.shape[:-1])
+
+
+def where_reachable(
+    manifold: Manifold, source: Tensor, points: Tensor, function: PointFunction
+) -> np.ndarray:
+    """`(...)` values of `function`, and NaN, which is left blank, where `source` cannot reach."""
+    values, shown = torch.full_like(points[..., 0], torch.nan), reachable(manifold, source, points)
+    values[shown] = function(points[shown])
+    return values.numpy()
+
+
+def draw_obstacles(ax: Axes, manifold: Manifold) -> None:
+    space = space_of(manifold)
+    if manifold.dim > 1 and space.detail:
+        # Two samples to a cell, so that a wall one cell thick shows.
+        size = min(2048, max(512, 2 * space.detail))
+        blocked = ~space.admits(plane(manifold, size, inset=0.5 / size)).numpy().T
+        if blocked.any():
+            left, right, bottom, top = manifold.bounds[:2].flatten().tolist()
+            ink = blocked[..., None] * np.array([60, 60, 60, 255], np.uint8)
+            placing = {"origin": "lower", "extent": (left, right, bottom, top), "zorder": 1.9}
+            ax.imshow(ink, aspect=ax.get_aspect(), label="obstacles", **placing)  # type: ignore[arg-type]
+
+
 def draw_relief(ax: Axes, manifold: Manifold) -> None:
-    """Grey contours of the height of a surface, or else of the volume element."""
+    """Grey contours of the height of a surface, or else of the volume element. Obstacles."""
+    draw_obstacles(ax, manifold)
     if manifold.dim > 1:
         points = plane(manifold, 120)
         surface = manifold.has_immersion and space_of(manifold).output_size == 3

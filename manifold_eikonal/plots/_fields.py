@@ -1,5 +1,7 @@
 """Pictures of functions over the chart."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -10,14 +12,22 @@ from manifold_eikonal._errors import InputError
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import shortest_path
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
-from manifold_eikonal.plots._canvas import chart_axes, on_cpu, plane, xy
+from manifold_eikonal.plots._canvas import (
+    chart_axes,
+    draw_obstacles,
+    on_cpu,
+    plane,
+    reachable,
+    where_reachable,
+    xy,
+)
 
 
 def _source(field: DistanceField, source: ArrayLike) -> torch.Tensor:
-    domain = space_of(field.manifold).domain
+    space = space_of(field.manifold)
     if source is None:
-        return domain.centre if field.source is None else field.source
-    point = domain.points(on_cpu(source), "source")
+        return space.middle if field.source is None else field.source
+    point = space.points(on_cpu(source), "source")
     if point.ndim != 1:
         raise InputError(f"source must be one point, not shape {tuple(point.shape)}.")
     return point
@@ -31,7 +41,7 @@ def distance_field(
     manifold, source = field.manifold, _source(field, source)
     figure, ax = chart_axes(manifold, ax, "Distance and geodesic flow")
     points = plane(manifold, 128, source)
-    distance = field.distance(source, points).numpy()
+    distance = where_reachable(manifold, source, points, partial(field.distance, source))
     if manifold.dim == 1:
         ax.plot(points[:, 0].numpy(), distance)
         ax.set_ylabel("distance")
@@ -40,7 +50,9 @@ def distance_field(
         ax.contourf(*xy(manifold, points), distance, 24, cmap="viridis"), ax=ax, label="distance"
     )
     ax.contour(*xy(manifold, points), distance, 24, colors="white", linewidths=0.3)
+    draw_obstacles(ax, manifold)
     sparse, width = plane(manifold, 18, source, 0.03), space_of(manifold).domain.width[:2]
+    sparse = sparse[reachable(manifold, source, sparse)]
     arrows = (
         torch.nn.functional.normalize(field.flow(source, sparse)[..., :2] / width, dim=-1)
         * width
@@ -65,6 +77,7 @@ def curvature(manifold: Manifold, samples: ArrayLike = None, *, ax: Axes | None 
     figure, ax = chart_axes(manifold, ax, "Scalar curvature")
     points = plane(manifold, 160 if manifold.dim <= 2 else 24)
     values = manifold.ricci_scalar(points).numpy()
+    draw_obstacles(ax, manifold)
     if manifold.dim == 1:
         ax.plot(points[:, 0].numpy(), values)
     else:
@@ -100,18 +113,24 @@ def error_map(
         p = _source(field, p)
         q = plane(manifold, 48 if manifold.dim <= 3 else 16, p)
     p, q = on_cpu(p), on_cpu(q)
-    if truth is None:
-        truth = (
-            manifold.exact_distance(p, q)
-            if manifold.has_exact_distance
-            else shortest_path(manifold, p, q, 2).length
-        )
-    error = (100 * (field.distance(p, q) / on_cpu(truth) - 1)).nan_to_num(0, 0, 0).numpy()
-    top = float(np.quantile(np.abs(error), 0.995)) or 1e-6
+
+    def percent(at: torch.Tensor) -> torch.Tensor:
+        true = truth
+        if true is None and manifold.has_exact_distance:
+            true = manifold.exact_distance(p, at)
+        elif true is None:
+            true = shortest_path(manifold, p, at, 2).length
+        return (100 * (field.distance(p, at) / on_cpu(true) - 1)).nan_to_num(0, 0, 0)
+
+    error = (
+        where_reachable(manifold, p, q, percent) if whole and truth is None else percent(q).numpy()
+    )
+    top = float(np.nanquantile(np.abs(error), 0.995)) or 1e-6
     colours = {"cmap": "coolwarm", "vmin": -top, "vmax": top}
     if whole and manifold.dim > 1:
         drawn = ax.pcolormesh(*xy(manifold, q), error, **colours)
     else:
         drawn = ax.scatter(*xy(manifold, q), c=error, s=12, **colours)
+    draw_obstacles(ax, manifold)
     figure.colorbar(drawn, ax=ax, label="error (%)", extend="both")
     return figure

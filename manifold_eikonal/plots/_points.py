@@ -25,6 +25,7 @@ def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = Non
     """Paths `(..., n_points, dim)` on a surface in 3-D, or else in the chart."""
     points = on_cpu(paths.points if isinstance(paths, Paths) else paths)
     points = points.reshape(-1, *points.shape[-2:])
+    points = points[space_of(manifold).joined(points[:, 0], points[:, -1])]
     surface = manifold.has_immersion and (manifold.dim, space_of(manifold).output_size) == (2, 3)
     if not surface or (ax is not None and ax.name != "3d"):
         figure, ax = chart_axes(manifold, ax, "Shortest paths")
@@ -33,11 +34,12 @@ def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = Non
         ax.scatter(*xy(manifold, points[:, [0, -1]]), color="black", s=16, zorder=3)
         return figure
     figure, space = new_axes(ax, projection="3d")
-    mesh = manifold.immerse(plane(manifold, 100, inset=0)).movedim(-1, 0).numpy()
+    chart = plane(manifold, 100, inset=0)
+    mesh = manifold.immerse(chart).movedim(-1, 0).numpy()
     # Matplotlib cannot hide a line behind a surface, so the view is steep and the lines on top.
     space.computed_zorder = False
     space.plot_surface(
-        *mesh,
+        *np.where(space_of(manifold).admits(chart).numpy(), mesh, np.nan),
         rcount=100,
         ccount=100,
         cmap="YlGnBu_r",

@@ -6,7 +6,7 @@ import numpy as np
 import sklearn.cluster
 import torch
 
-from manifold_eikonal._errors import AccuracyWarning, warn
+from manifold_eikonal._errors import AccuracyWarning, InputError, warn
 from manifold_eikonal.geodesics import exp
 from manifold_eikonal.geometry import ArrayLike, Manifold, exact_derivatives, space_of
 from manifold_eikonal.statistics._centres import chart_mean
@@ -26,13 +26,15 @@ def log_exp_mean(
     space = space_of(manifold)
     domain = space.domain
     points = space.points(X, "X").double().reshape(-1, manifold.dim)
-    mean = chart_mean(domain, points, torch.ones_like(points[:, 0]))
+    if not space.joined(points, points[:1]).all():
+        raise InputError("The points lie in separate regions, with no path between them.")
+    mean = space.settle(chart_mean(domain, points, torch.ones_like(points[:, 0])))
     for _ in range(max_iter):
         paths = space.solve(mean.expand_as(points), points)
         step = space.raise_index(mean, (paths.covectors[:, 0] * paths.length[:, None]).mean(0))
         if manifold.norm(mean, step) <= tol * paths.length.square().mean().sqrt():
             break
-        mean = domain.clamp(exp(manifold, mean, step))
+        mean = space.settle(exp(manifold, mean, step))
     else:
         warn(f"log_exp_mean did not converge in {max_iter} steps.", AccuracyWarning)
     return as_array(mean)

@@ -48,12 +48,18 @@ class _Centre(BaseEstimator):
         low, high = cloud.domain.wrap(cloud.points[weights > 0]).aminmax(dim=0)
         starts = torch.lerp(low, high, unit.to(low))
         starts[0] = chart_mean(cloud.domain, cloud.points, weights)
-        return cloud.settle(starts)
+        starts = cloud.settle(starts)
+        if cloud.space is not None:
+            stranded = ~cloud.space.joined(starts, cloud.points[:1])
+            nearest = torch.cdist(starts[stranded], cloud.points).argmin(1)
+            starts[stranded] = cloud.points[nearest]
+        return starts
 
     @exact_derivatives
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
         """Find the centre of points `(n, dim)`, with optional weights `(n,)`."""
         cloud = Cloud(self.field, X)
+        cloud.require_joined()
         weights = cloud.weights(sample_weight)
         weights = weights / weights.sum()
 

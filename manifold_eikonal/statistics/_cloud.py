@@ -15,7 +15,9 @@ from manifold_eikonal.geometry import (
     Manifold,
     as_tensor,
     dot,
+    first_point,
     pull_back,
+    show_point,
     space_of,
 )
 
@@ -61,6 +63,16 @@ class Cloud:
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:
         return self.settle((self.space or self.domain).points(values, name).detach().double())
+
+    def require_joined(self, others: Tensor | None = None, name: str = "X") -> None:
+        """Statistics of points that no path joins do not exist."""
+        x = self.points if others is None else others
+        if self.space is not None and not (joined := self.space.joined(x, self.points[:1])).all():
+            raise InputError(
+                f"{first_point(x, ~joined, name)} and X[0] = {show_point(self.points[0])} lie in "
+                "separate regions, with no path between them. Fit each region's points alone: "
+                "field.distance(X[0], X).isfinite() picks one."
+            )
 
     def settle(self, x: Tensor) -> Tensor:
         return self.domain.clamp(x) if self.space is None else self.space.settle(x)

@@ -124,6 +124,7 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
                 raise InputError(
                     f"init has shape {tuple(centres.shape)}; n_clusters needs {wanted}."
                 )
+            cloud.require_joined(centres, "init")
             return centres
         if self.init == "random":
             return cloud.points[random.permutation(len(weights))[: self.n_clusters].tolist()]
@@ -136,6 +137,7 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
         """Cluster points `(n, dim)`, keeping the best of `n_init` runs."""
         cloud = Cloud(self.field, X, torch.float32)
+        cloud.require_joined()
         weights = cloud.weights(sample_weight)
         if whole_number(self.n_clusters, "n_clusters") > len(weights):
             raise InputError(
@@ -185,7 +187,13 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """`(n,)`: each point's nearest centre."""
-        labels: np.ndarray = self.transform(X).argmin(1)
+        distances = self.transform(X)
+        if np.isinf(nearest := distances.min(1, initial=np.inf)).any():
+            raise InputError(
+                f"Point X[{np.isinf(nearest).argmax()}] and the centres lie in separate regions, "
+                "with no path between them. Leave it out."
+            )
+        labels: np.ndarray = distances.argmin(1)
         return labels
 
     def score(self, X: ArrayLike, y: None = None) -> float:

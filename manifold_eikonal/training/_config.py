@@ -16,7 +16,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.charts import from_immersion, from_metric
 from manifold_eikonal.geometry import Manifold, space_of
-from manifold_eikonal.io import from_heights, from_speeds
+from manifold_eikonal.io import from_heights, from_occupancy, from_speeds
 from manifold_eikonal.training._settings import Settings, read_settings
 
 
@@ -114,6 +114,10 @@ def terrain_from_config(path: str | None, **options: Any) -> Manifold:
 
 def speed_from_config(path: str, **options: Any) -> Manifold:
     return from_speeds(str(path), **options)
+
+
+def occupancy_from_config(path: str, **options: Any) -> Manifold:
+    return from_occupancy(str(path), **options)
 
 
 def _callable(function: Any) -> Callable[..., Any]:

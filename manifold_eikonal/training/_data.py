@@ -6,17 +6,13 @@ from typing import Any, NamedTuple
 from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 
+from manifold_eikonal.geometry import Sampler
 from manifold_eikonal.training._anchors import AnchorPairs, draw_pairs
 from manifold_eikonal.training._choices import anchors_lead
 from manifold_eikonal.training._plan import Plan
 from manifold_eikonal.training._preparation import prepare
 from manifold_eikonal.training._ranks import Ranks
-from manifold_eikonal.training._samplers import (
-    PairSampler,
-    Sampler,
-    checked_sampler,
-    keyed_generator,
-)
+from manifold_eikonal.training._samplers import PairSampler, checked_sampler, keyed_generator
 from manifold_eikonal.training._samples import Samples
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geometry import Manifold, exact_derivatives, space_of
+from manifold_eikonal.geometry import Manifold, Sampler, exact_derivatives, space_of
 from manifold_eikonal.training._choices import build_model, complete
 from manifold_eikonal.training._config import (
     checked_overrides,
@@ -16,7 +16,6 @@ from manifold_eikonal.training._config import (
     labels_of,
     settings_of,
 )
-from manifold_eikonal.training._samplers import Sampler
 from manifold_eikonal.training._samples import Samples
 from manifold_eikonal.training._settings import Settings
 from manifold_eikonal.training._survey import Survey, survey_manifold

@@ -25,15 +25,18 @@ Solver = Callable[[Tensor, Tensor], tuple[Tensor, int]]
 
 
 def _true_distances(space: Space, p: Tensor, q: Tensor) -> tuple[Tensor, int]:
-    """Rows of p, q, the distance and whether it converged, and the solver's work."""
+    """The rows of `HeldOut`, and the solver's work."""
+    opinion = None
     if space.exact_distance is not None:
         distance = space.exact_distance(p, q)
         converged, work = torch.ones_like(distance), 0
     else:
         paths = space.solve(p, q)
-        distance, converged, work = paths.length, (paths.error < 1e-3).to(p.dtype), paths.work
-    rows = torch.cat([p, q, distance[:, None], converged[:, None]], 1)
-    return rows[distance.isfinite()].cpu(), work
+        distance, work, opinion = paths.length, paths.work, paths.opinion
+        converged = (paths.converged | ((paths.error < 1e-3) & paths.agrees)).to(p.dtype)
+    opinion = torch.full_like(distance, torch.nan) if opinion is None else opinion
+    rows = torch.cat([p, q, torch.stack([distance, converged, opinion], 1)], 1)
+    return rows[distance.isfinite() & (distance > 0)].cpu(), work
 
 
 def _solve_share(
@@ -50,8 +53,8 @@ def _solve_share(
 
     def solve_chunk(index: int, size: int) -> tuple[Tensor, int]:
         generator = keyed_generator(plan.settings.seed, label, index)
-        p, q = plan.draw(2 * size, generator).to(ranks.device).chunk(2)
-        return solver(p if plan.source is None else plan.source.to(p).expand_as(p), q)
+        p, q = space.draw_pairs(plan.draw, size, generator, plan.source)
+        return solver(p.to(ranks.device), q.to(ranks.device))
 
     trial = min(count or _TRIAL_PAIRS, _TRIAL_PAIRS, space.pairs_per_chunk)
     first, work = solve_chunk(0, trial)
@@ -70,7 +73,7 @@ def _solve_share(
             bar.update(size)
     parts = {k: part for share in reversed(ranks.gather(parts)) for k, part in share.items()}
     solved = torch.cat([parts[index] for index in sorted(parts)])
-    if 2 * len(solved) < count:
+    if len(solved) < count / (2 if space.region(space.middle) is None else 20):
         raise TrainingError(
             f"The solver failed on most {label}. Check that the metric is finite and smooth "
             "throughout the bounds."

@@ -22,7 +22,7 @@ def scored_field(plan: Plan, model: DistanceModel, step: int, total: int) -> Dis
     """A frozen copy of the model, with its errors on the held-out pairs."""
     assert plan.samples.held_out is not None and plan.samples.anchors is not None
     manifold, field = plan.manifold, DistanceField(model, plan.source, {})
-    p, q, true, converged = split_held_out(plan.samples.held_out)
+    p, q, true, converged, opinion = split_held_out(plan.samples.held_out)
     field.metrics = {
         **errors(field.distance(p, q), true),
         "triangle_violation_rate": triangle_violation_rate(field.distance, plan.space)
@@ -30,6 +30,9 @@ def scored_field(plan: Plan, model: DistanceModel, step: int, total: int) -> Dis
         else None,
         "truth": "closed form" if manifold.has_exact_distance else "solver",
         "truth_converged": float(converged.mean()),
+        "graph_disagreement": None
+        if opinion.isnan().any()
+        else errors(opinion, true)["relative_l2"],
         "pairs": len(p),
         "anchors": len(plan.samples.anchors),
         "steps": step,
@@ -41,14 +44,19 @@ def scored_field(plan: Plan, model: DistanceModel, step: int, total: int) -> Dis
 
 
 def summary(metrics: dict[str, Any]) -> str:
-    violations = metrics["triangle_violation_rate"]
-    return (
-        f"Error on {metrics['pairs']} held-out pairs, against the {metrics['truth']}:\n"
-        f"  relative L2            {metrics['relative_l2']:.2e}\n"
-        f"  median relative error  {metrics['median_relative_error']:.2e}\n"
-        f"  worst relative error   {metrics['max_relative_error']:.2e}\n"
-        f"  bias                   {metrics['bias']:+.2e}"
-    ) + ("" if violations is None else f"\n  triangle violations    {violations:.2%}")
+    rows = [
+        ("relative L2", "relative_l2", ".2e"),
+        ("median relative error", "median_relative_error", ".2e"),
+        ("worst relative error", "max_relative_error", ".2e"),
+        ("bias", "bias", "+.2e"),
+        ("triangle violations", "triangle_violation_rate", ".2%"),
+        ("truth against the graph", "graph_disagreement", ".2e"),
+    ]
+    lines = [
+        f"  {name:<25}{metrics[key]:{form}}" for name, key, form in rows if metrics[key] is not None
+    ]
+    title = f"Error on {metrics['pairs']} held-out pairs, against the {metrics['truth']}:"
+    return "\n".join([title, *lines])
 
 
 def warn_if_poor(metrics: dict[str, Any]) -> None:

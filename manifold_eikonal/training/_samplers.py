@@ -1,19 +1,15 @@
 """Where the Eikonal residual is measured: uniform points, and points drawn by curvature."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry import Manifold, Space, space_of
+from manifold_eikonal.geometry import Manifold, Sampler, Space, space_of
 from manifold_eikonal.training._settings import SamplerSettings
 
 _STATES_PER_CHAIN = 64
 _STEPS_PER_POOL = 2000
-
-Sampler = Callable[[int, torch.Generator], Tensor]
 
 
 def checked_sampler(space: Space, sampler: Sampler) -> Sampler:
@@ -106,6 +102,7 @@ class PairSampler:
             x = torch.where(
                 torch.rand(count, 1, generator=generator) < self._settings.curvature_share, drawn, x
             )
+            x = self._space.settle(x)
         return x
 
     def pairs(self, count: int, step: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -119,4 +116,6 @@ class PairSampler:
         close = round(count * (self._settings.close_share or 0))
         share = 0.02 + 0.98 * torch.rand(close, 1, generator=generator, dtype=q.dtype)
         q[:close] = p[:close] + share * self._space.domain.difference(p[:close], q[:close])
-        return p, self._space.settle(q)
+        q = self._space.settle(q)
+        joined = self._space.joined(p, q)
+        return (p, q) if joined.all() else (p[joined], q[joined])

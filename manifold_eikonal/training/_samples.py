@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from manifold_eikonal._atomic import write_tensors
@@ -15,7 +16,7 @@ _FORMAT = "manifold-eikonal sample set"
 
 @dataclass
 class Samples:
-    """`anchors` are paths `(n, 17, 2 dim + 1)`. A row of `held_out` is p, q, d and `converged`.
+    """`anchors` are paths `(n, 17, 2 dim + 1)`. A row of `held_out` is a `HeldOut`.
 
     With a `folder`, they outlive the process.
     """
@@ -37,10 +38,22 @@ class Samples:
         if not (folder / "samples.pt").exists():
             return cls(folder=folder)
         record = read_record(folder / "samples.pt", _FORMAT)
-        return cls(record["anchors"], record["held_out"], folder)
+        held_out = record["held_out"]
+        if record["version"] == 1:
+            held_out = torch.nn.functional.pad(held_out, (0, 1), value=torch.nan)
+        return cls(record["anchors"], held_out, folder)
 
 
-def split_held_out(rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """p and q `(n, dim)`, their distance `(n,)`, and whether it converged."""
-    p, q = rows[:, :-2].chunk(2, 1)
-    return p, q, rows[:, -2], rows[:, -1]
+class HeldOut(NamedTuple):
+    """Pairs `(n, dim)`, their `distance`, if it `converged`, and the graph's `opinion` or NaN."""
+
+    p: Tensor
+    q: Tensor
+    distance: Tensor
+    converged: Tensor
+    opinion: Tensor
+
+
+def split_held_out(rows: Tensor) -> HeldOut:
+    p, q = rows[:, :-3].chunk(2, 1)
+    return HeldOut(p, q, *rows[:, -3:].unbind(1))

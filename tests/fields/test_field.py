@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from tests.spaces import EVERY_KIND, double, relative_l2, train, untrained
+from tests.spaces import EVERY_KIND, SMOOTH_KINDS, double, relative_l2, train, untrained
 
 SMALL_PAPER = ["model.width=16", "model.depth=2"]
 MODELS = [["model=default"], ["model=paper", *SMALL_PAPER], ["model=paper_bounded", *SMALL_PAPER]]
@@ -152,7 +152,7 @@ def test_no_tensor_is_made_on_the_default_device(kind):
     assert all(result.is_cpu and result.isfinite().all() for result in results)
 
 
-@pytest.mark.parametrize("kind", EVERY_KIND)
+@pytest.mark.parametrize("kind", SMOOTH_KINDS)
 def test_no_constant_stays_on_the_cpu(kind):
     """With the points on meta, a constant that does not follow them fails."""
     field = untrained(EVERY_KIND[kind]())

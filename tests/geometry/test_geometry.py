@@ -9,12 +9,12 @@ from torch.testing import assert_close
 import manifold_eikonal as me
 from manifold_eikonal.geometry._curvature import riemann_of_metric
 from manifold_eikonal.geometry._derivatives import jacobian
-from tests.spaces import EVERY_KIND, double, flat_torus
+from tests.spaces import SMOOTH_KINDS, double, flat_torus
 
 
-@pytest.fixture(params=EVERY_KIND, scope="module")
+@pytest.fixture(params=SMOOTH_KINDS, scope="module")
 def manifold(request):
-    return EVERY_KIND[request.param]()
+    return SMOOTH_KINDS[request.param]()
 
 
 def test_metric_is_positive_and_matches_the_immersion(manifold):

@@ -143,8 +143,10 @@ def test_holes():
     with pytest.warns(me.DataWarning, match="Filled 4"):
         np.testing.assert_allclose(_heights(me.from_heights(holed), plane.shape), plane, atol=1e-9)
     holed[10:20, 10:20] = np.nan
-    with pytest.raises(me.InputError, match="max_hole=100"):
-        me.from_heights(holed)
+    with pytest.warns(me.DataWarning, match="100 missing cells are obstacles.*max_hole=100"):
+        walled = me.from_heights(holed)
+    with pytest.raises(me.InputError, match="inside an obstacle"):
+        me.shortest_path(walled, [15, 15], [0, 0])
     with pytest.warns(me.DataWarning, match="Filled 100"):
         me.from_heights(holed, max_hole=100)
 
@@ -152,7 +154,8 @@ def test_holes():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: me.from_speeds([[1, 1], [0, 1]]), r"cell \(1, 0\) is 0"),
+        (lambda: me.from_speeds([[0, 0], [0, 0]]), "no free space"),
+        (lambda: me.from_speeds(np.ones((3, 4)), blocked=np.zeros((4, 3))), r"\(4, 3\).*\(3, 4\)"),
         (lambda: me.from_speeds([[1, -2], [1, 1]]), r"cell \(0, 1\) is -2"),
         (lambda: me.from_heights(np.ones(5)), "2 axes"),
         (lambda: me.from_heights(np.ones((3, 3)), (1, -1)), "positive"),

@@ -53,7 +53,7 @@ def test_files_from_others(flat_model, tmp_path):
         tmp_path / "ran",
     )
     for content, message in [
-        ({**good, "version": 2}, "version 2.*Upgrade"),
+        ({**good, "version": 3}, "version 3.*Upgrade"),
         ({"weight": torch.ones(2)}, "some other torch file"),
         ({**good, "metrics": _Touch(mark)}, "more than tensors"),
         (

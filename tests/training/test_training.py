@@ -33,7 +33,7 @@ NEEDS = {
 @pytest.mark.parametrize("choice", CONFIGS)
 def test_every_config_composes(choice):
     config = compose_config([choice, *NEEDS.get(choice, [])])
-    if choice == "manifold=speed":
+    if choice in ("manifold=speed", "manifold=occupancy", "manifold=mesh"):
         with pytest.raises(me.InputError, match=r"manifold\.path has no value"):
             manifold_of(config)
     else:

@@ -14,11 +14,13 @@ defaults:
 
 seed: 0
 source: null  # a point, such as [0,0], for a single-point field
+points: null  # a table of points, to train and score around them alone
 resume: null  # the folder of a run to continue
 
 anchors:
   count: null  # solved paths to learn from
   tolerance: null  # relative error of their lengths
+  close_share: null  # share of them whose ends are pulled close
 
 evaluation:
   pairs: null  # held-out pairs on which the run scores itself

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import manifold_eikonal as me
-from manifold_eikonal.training._choices import build_model
+from manifold_eikonal.training._module import EikonalModule
 from manifold_eikonal.training._plan import Plan
 
 ROOT = Path(__file__).parents[1]
@@ -26,8 +26,8 @@ def planned(manifold, *overrides):
 
 
 def untrained(manifold, *overrides):
-    run = planned(manifold, *overrides)
-    return me.DistanceField(build_model(run.settings, manifold, run.survey), run.source, {})
+    plan = planned(manifold, *overrides)
+    return me.DistanceField(EikonalModule(plan).model, plan.source, {})
 
 
 def relative_l2(found, true):

@@ -8,6 +8,10 @@ creases: 8
 fourier_features: null
 fourier_scale: null
 upper_bound: false
+hubs: null  # points whose distance to everywhere is tabulated; 0 for none
+hub_nodes: null  # about how many nodes their table has
+hub_features: null  # principal components of the table that the network reads
+close_pairs: null  # whether close pairs are measured directly
 loss:
   anchor: 1.0  # weight of the error in the anchors' distances
   tangent: 0.04  # ... in their unit tangents

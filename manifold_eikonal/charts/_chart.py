@@ -1,5 +1,6 @@
 """A space that is one smooth function on a box, whose paths Newton's method finds."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -7,7 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal.charts._lattice import chart_lattice
+from manifold_eikonal.charts._lattice import (
+    chart_lattice,
+    chart_layout,
+    lattice_shape,
+    nodes_needed,
+)
 from manifold_eikonal.charts._poles import Pole, find_poles, through
 from manifold_eikonal.geodesics import (
     Effort,
@@ -15,8 +21,10 @@ from manifold_eikonal.geodesics import (
     fine_lengths,
     flow_paths,
     refined_paths,
+    short_length,
     shorten,
     shortest_of,
+    trusted_radius,
     with_segments,
 )
 from manifold_eikonal.geometry import (
@@ -25,13 +33,16 @@ from manifold_eikonal.geometry import (
     Domain,
     Geodesics,
     Guide,
+    HubSites,
     PointFunction,
     Probe,
+    Sampler,
     Space,
+    Stencil,
     dot,
     exact_derivatives,
 )
-from manifold_eikonal.graphs import Lattice, Routes
+from manifold_eikonal.graphs import Lattice, LatticeStencil, Layout, Polylines, Routes
 
 _GRAPH_DIMENSIONS = 3
 
@@ -58,12 +69,49 @@ class Chart(Space):
 
     @cached_property
     @exact_derivatives
+    def _route_layout(self) -> dict[str, Any]:
+        with torch.device("cpu"):
+            return {"shape": list(lattice_shape(self, nodes_needed(self)))}
+
+    @cached_property
+    @exact_derivatives
     def _lattice(self) -> Lattice:
         with torch.device("cpu"):
-            return self._build_lattice()
+            return self._lattice_of(self._layout_of(self._route_layout))
 
-    def _build_lattice(self) -> Lattice:
-        return chart_lattice(self)
+    def _layout_of(self, layout: dict[str, Any]) -> Layout:
+        return chart_layout(self, layout["shape"])
+
+    def _lattice_of(self, layout: Layout) -> Lattice:
+        return chart_lattice(self, layout)
+
+    def hub_layout(self, nodes: int) -> dict[str, Any]:
+        nodes = min(nodes, 4097) if self.dim == 1 else nodes
+        similar = nodes / 1.5 < math.prod(self._route_layout["shape"]) < 1.5 * nodes
+        return self._route_layout if similar else {"shape": list(lattice_shape(self, nodes))}
+
+    def stencil(self, layout: dict[str, Any]) -> Stencil:
+        return LatticeStencil(self._layout_of(layout))
+
+    def hub_sites(self, layout: dict[str, Any]) -> HubSites:
+        lattice = self._lattice
+        if layout is not self._route_layout:
+            lattice = self._lattice_of(self._layout_of(layout))
+
+        def trails(p: Tensor, q: Tensor) -> Polylines:
+            return lattice.routes(p.numpy(), q.numpy(), self.joined(p, q).numpy()).nodes
+
+        return HubSites(lattice.points, trails, lattice.rows)
+
+    def close_radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
+        p, q = draw(2**16, generator).chunk(2)
+        # A close pair costs many times what another does, so they must be rare among random ones.
+        share = 0.016 * min(1, 6 / (self.dim * min(self.output_size, 32)))
+        most = float(self.separation(p, q).quantile(share))
+        return trusted_radius(self, p, most, tolerance)
+
+    def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
+        return short_length(self, p, q)
 
     @property
     def _graph_error(self) -> float:
@@ -162,9 +210,9 @@ class Chart(Space):
             partial(refined_paths, self, guide, p, q, tolerance=tolerance), segments
         )
 
-    def probe(self) -> Probe:
+    def probe(self, draw: Sampler) -> Probe:
         count, starts = max(12, min(256, 2048 // self.dim**2)), 3
-        p, q = self.draw(2 * count, torch.Generator().manual_seed(0)).chunk(2)
+        p, q = draw(2 * count, torch.Generator().manual_seed(0)).chunk(2)
         routes, owner = bent_routes(self, p, q, starts)
         solved = shorten(self, routes, Effort(1e-4, 32 if self.dim <= 3 else 16, 12), 8)
         best = shortest_of(solved, owner, count)

@@ -1,30 +1,77 @@
 """The dense graph of a smooth chart of up to three dimensions."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal.charts._edges import MetricTable, measure_edges
 from manifold_eikonal.geodesics import nodes_per_chunk
 from manifold_eikonal.geometry import Space
-from manifold_eikonal.graphs import Lattice, Layout, directions, in_three_axes, neighbours_of
+from manifold_eikonal.graphs import Lattice, Layout, directions, in_three_axes, rank, unit_volume
 
-# For each dimension: about how many nodes, directions at a node, and steps in the longest edge.
-_SIZES = {1: (2049, 2, 1), 2: (193**2, 176, 16), 3: (30**3, 146, 4)}
+# For each dimension: the fewest and the most nodes of a graph for routes.
+_NODES = {1: (1025, 4097), 2: (57**2, 225**2), 3: (15**3, 32**3)}
+# For each dimension: the `rank` up to which offsets are used, and the steps in the longest.
+_OFFSETS = {1: (0, 1), 2: (17, 24), 3: (11, 4)}
+# By how much of itself the metric may change over one step.
+_CHANGE_PER_STEP = 0.4
 _UPPER = ([0, 0, 1, 0, 1, 2], [0, 1, 1, 2, 2, 2])
 
 
-def _layout(space: Space) -> Layout:
-    """A lattice over all that paths may use, whose cells are about square in the metric."""
-    low, high = space.domain.extent.numpy().T
-    wraps = space.domain.wraps.numpy()
-    low = np.where(wraps, space.domain.low.numpy(), low)
-    high = np.where(wraps, space.domain.high.numpy(), high)
+def _box(space: Space) -> tuple[Array, Array]:
+    """All that paths may use."""
+    domain = space.domain
+    low, high = torch.where(domain.wraps[:, None], domain.bounds, domain.extent).numpy().T
+    return low, high
+
+
+def _metrics(space: Space, x: Tensor) -> Tensor:
+    chunks = x.reshape(-1, space.dim).split(nodes_per_chunk(space))
+    return torch.cat([space.metric(chunk) for chunk in chunks]).reshape(*x.shape, space.dim)
+
+
+@torch.no_grad()
+def nodes_needed(space: Space) -> int:
+    """How many nodes resolve the metric, going by its fastest change on a fine lattice."""
+    fewest, most = _NODES[space.dim]
+    side = round(most ** (1 / space.dim))
+    g = (
+        _metrics(space, space.domain.lattice(side))
+        * space.domain.width
+        * space.domain.width[:, None]
+    )
+    size = g.flatten(-2).norm(dim=-1)
+    change = max(
+        float(
+            (g.diff(dim=k).flatten(-2).norm(dim=-1) / size.narrow(k, 1, side - 1))
+            .nan_to_num()
+            .max()
+        )
+        for k in range(space.dim)
+    )
+    low, high = _box(space)
+    room = float(np.prod((high - low) / space.domain.width.numpy()))
+    wanted = most * min(1, change / _CHANGE_PER_STEP) ** space.dim * room
+    return int(min(most, max(fewest * min(room, 3), wanted)))
+
+
+@torch.no_grad()
+def lattice_shape(space: Space, nodes: int) -> tuple[int, ...]:
+    """About so many nodes, in cells that are about square in the metric."""
+    low, high = _box(space)
     stretch = space.metric(space.spread(256)).diagonal(dim1=1, dim2=2).sqrt().mean(0).numpy()
     sides = (high - low) * stretch
     sides = (sides / np.exp(np.log(sides).mean())).clip(1 / 3, 3)
-    counts = np.round(sides * (_SIZES[space.dim][0] / sides.prod()) ** (1 / space.dim)).astype(int)
-    return Layout(low, (high - low) / (counts - 1 + wraps), tuple(counts.tolist()), wraps)
+    counts = np.round(sides * (nodes / sides.prod()) ** (1 / space.dim)).clip(4)
+    return tuple(counts.astype(int).tolist())
+
+
+def chart_layout(space: Space, shape: Sequence[int]) -> Layout:
+    (low, high), wraps = _box(space), space.domain.wraps.numpy()
+    return Layout(low, (high - low) / (np.array(shape) - 1 + wraps), tuple(shape), wraps)
 
 
 def _tabulated(space: Space, layout: Layout) -> tuple[MetricTable, Array]:
@@ -35,9 +82,7 @@ def _tabulated(space: Space, layout: Layout) -> tuple[MetricTable, Array]:
         for k in range(dim)
     ]
     x = torch.from_numpy(np.stack(np.meshgrid(*ticks, indexing="ij"), -1))
-    chunks = x.view(-1, dim).split(nodes_per_chunk(space))
-    g = torch.cat([space.metric(chunk) for chunk in chunks]).numpy().reshape(*x.shape, dim)
-    g = g * half * half[:, None]
+    g = _metrics(space, x).numpy() * half * half[:, None]
     nodes = (slice(None, None, 2),) * dim
     slopes = [
         (np.roll(g, -1, k) - np.roll(g, 1, k)) / 2 if layout.wraps[k] else np.gradient(g, axis=k)
@@ -62,11 +107,7 @@ class _Edges:
 
     def __init__(self, space: Space, layout: Layout) -> None:
         self._table, metric = _tabulated(space, layout)
-        dim = space.dim
-        self._metric = metric.reshape(-1, dim * dim)
-        with np.errstate(all="ignore"):
-            self._cell = np.linalg.det(metric).clip(0).ravel() ** (1 / dim)
-        self._size = _SIZES[dim]
+        self._metrics, self._most = unit_volume(metric), _OFFSETS[space.dim][0]
 
     def measure(self, start: Array, stop: Array) -> Array:
         lengths = np.empty(len(start))
@@ -74,22 +115,11 @@ class _Edges:
         return lengths
 
     def wanted(self, nodes: Array, offset: Array) -> Array:
-        def square(v: Array) -> Array:
-            return (
-                np.einsum("nk,k->n", self._metric, np.outer(v, v).ravel().astype(float))
-                / self._cell
-            )
-
-        with np.errstate(all="ignore"):
-            near: Array = square(offset) <= self._size[1] ** 2
-            if len(offset) == 2 and np.abs(offset).max() > 1:
-                u, v = neighbours_of(offset)
-                near &= square(u) * square(v) <= self._size[3] ** 2
-        return near | (np.abs(offset).max() == 1)
+        return rank(self._metrics, offset) <= self._most
 
 
 @torch.no_grad()
-def chart_lattice(space: Space) -> Lattice:
-    layout = _layout(space)
-    edges, offsets = _Edges(space, layout), directions([_SIZES[space.dim][2]] * space.dim)
-    return Lattice(layout, edges.measure, offsets, wanted=edges.wanted)
+def chart_lattice(space: Space, layout: Layout) -> Lattice:
+    longest = [min(_OFFSETS[space.dim][1], max(1, size // 4)) for size in layout.shape]
+    edges = _Edges(space, layout)
+    return Lattice(layout, edges.measure, directions(longest), wanted=edges.wanted)

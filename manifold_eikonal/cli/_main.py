@@ -123,6 +123,17 @@ def _parser() -> argparse.ArgumentParser:
     matrix.add_argument(
         "other", metavar="OTHER", nargs="?", help="a second table of points, for the columns"
     )
+    neighbors = _query(
+        commands,
+        "neighbors",
+        "each point's nearest neighbours, one row for each",
+        "points.csv -k 10",
+        _POINTS,
+    )
+    neighbors.add_argument(
+        "other", metavar="QUERIES", nargs="?", help="find the neighbours of these points instead"
+    )
+    neighbors.add_argument("-k", "--neighbors", type=int, default=5, help="how many (default: 5)")
     path = _query(
         commands,
         "path",

@@ -70,6 +70,28 @@ def matrix(arguments: Namespace) -> None:
                 np.savetxt(stream, block, "%.7g", ",")
 
 
+def neighbors(arguments: Namespace) -> None:
+    field = open_field(arguments)
+    table, points = read_points(arguments, field.manifold, arguments.table)
+    asked, queries = table, None
+    if arguments.other is not None:
+        asked, queries = read_points(arguments, field.manifold, arguments.other)
+    distances, indices = field.kneighbors(points, arguments.neighbors, queries)
+    own, other = ([k for k in range(len(t.header)) if k not in t.chosen] for t in (asked, table))
+
+    def rows() -> Iterator[list[Any]]:
+        for point, (lengths, found) in enumerate(
+            zip(distances.tolist(), indices.tolist(), strict=True)
+        ):
+            for rank, (length, index) in enumerate(zip(lengths, found, strict=True), 1):
+                carried = [asked.rows[point].cells[k] for k in own]
+                carried += [table.rows[index].cells[k] for k in other]
+                yield [point, rank, index, _digits(length), *carried]
+
+    names = [asked.header[k] for k in own] + [f"neighbor_{table.header[k]}" for k in other]
+    write_table(arguments.output, ["point", "rank", "neighbor", "distance", *names], rows())
+
+
 def path(arguments: Namespace) -> None:
     field = open_field(arguments)
     table, p, q = read_pairs(arguments, field)
@@ -165,6 +187,7 @@ def info(arguments: Namespace) -> None:
             "parameters": sum(
                 v.numel() for k, v in record["weights"].items() if k.startswith("network.")
             ),
+            "megabytes": round(file.stat().st_size / 1e6, 1),
             "format_version": record["version"],
             **record["metrics"],
         }

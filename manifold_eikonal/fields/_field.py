@@ -2,17 +2,22 @@
 
 import copy
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
+from scipy.sparse import csr_matrix
 from torch import Tensor
+from torch.nn.functional import pad
 
 from manifold_eikonal._atomic import PathLike, write_tensors
+from manifold_eikonal._devices import pairs_at_once
 from manifold_eikonal._errors import InputError
+from manifold_eikonal.fields._bounds import bounds_of
+from manifold_eikonal.fields._coverage import Coverage
 from manifold_eikonal.fields._layers import store_by_columns
 from manifold_eikonal.fields._model import DistanceModel, Encoded
-from manifold_eikonal.fields._networks import PAIRS_PER_CHUNK
+from manifold_eikonal.fields._neighbours import as_sparse, nearest
 from manifold_eikonal.fields._record import to_record
 from manifold_eikonal.geodesics import Paths, solve_in_chunks, warn_unconverged
 from manifold_eikonal.geometry import (
@@ -26,6 +31,7 @@ from manifold_eikonal.geometry import (
     require_finite,
     safe_sqrt,
     show_point,
+    whole_number,
 )
 
 _COLUMNS_PER_BLOCK = 512
@@ -39,12 +45,17 @@ class DistanceField:
     """
 
     def __init__(
-        self, model: DistanceModel, source: Tensor | None, metrics: dict[str, Any]
+        self,
+        model: DistanceModel,
+        source: Tensor | None,
+        metrics: dict[str, Any],
+        coverage: Coverage | None = None,
     ) -> None:
         self.manifold: Manifold = model.lift.manifold
         self._space = model.space
         self.source = source
         self.metrics = metrics
+        self._coverage = coverage
         self._model = self._replica(model, torch.device("cpu"), model.log_reach.dtype)
         self._replicas: dict[tuple[torch.device, torch.dtype], DistanceModel] = {}
 
@@ -65,7 +76,8 @@ class DistanceField:
     ) -> DistanceModel:
         shared = {id(self.manifold): self.manifold, id(self._space): self._space}
         replica = copy.deepcopy(model, shared).requires_grad_(False).eval()
-        replica.to(device).network.to(dtype)
+        for part in filter(None, (replica.to(device).network, replica.gate)):
+            part.to(dtype)
         replica.log_reach.data = replica.log_reach.data.to(dtype)
         return replica
 
@@ -76,7 +88,9 @@ class DistanceField:
             store_by_columns(self._replicas[key].network)
         return self._replicas[key]
 
-    def _pair(self, p: ArrayLike, q: ArrayLike, names: str = "pq") -> list[Tensor]:
+    def _pair(
+        self, p: ArrayLike, q: ArrayLike, names: Sequence[str] = "pq", learned: bool = True
+    ) -> list[Tensor]:
         domain = self._space.domain
         first, second = self._space.points(p, names[0]), self._space.points(q, names[1])
         # A list has no precision of its own, so it takes the other argument's if that can hold it.
@@ -94,6 +108,10 @@ class DistanceField:
                     f"{names[0]} must be that point, and not require a gradient. Train without "
                     "source= for all pairs."
                 )
+        if learned and self._coverage is not None:
+            self._coverage.warn_if_far(second, names[1])
+            if p is not q and self.source is None:
+                self._coverage.warn_if_far(first, names[0])
         return common_type(first, second)
 
     @exact_derivatives
@@ -106,8 +124,8 @@ class DistanceField:
             return self._paths(p, q, 2, True)[0].length
         p, q = self._pair(p, q)
         shape, (start, stop) = flat_batch(p, q)
-        model = self._model_for(start)
-        chunks = zip(start.split(PAIRS_PER_CHUNK), stop.split(PAIRS_PER_CHUNK), strict=True)
+        model, size = self._model_for(start), 32 * pairs_at_once(start.device)
+        chunks = zip(start.split(size), stop.split(size), strict=True)
         # Written into one tensor: small results kept between large temporaries fragment the heap.
         distances, first = start.new_empty(len(start)), 0
         for a, b in chunks:
@@ -149,10 +167,11 @@ class DistanceField:
         self, a: Tensor, b: Tensor, upper_only: bool
     ) -> Iterator[tuple[slice, slice, Tensor]]:
         model = self._model_for(a)
-        size = _COLUMNS_PER_BLOCK
+        room = 1 if a.is_cpu else 4
+        size = room * _COLUMNS_PER_BLOCK
         if model.architecture.upper_bound or not self.manifold.has_immersion:
             entries = self.manifold.dim**2 * (32 if model.architecture.upper_bound else 1)
-            size = max(8, min(size, int(2048 / entries**0.5)))
+            size = max(8, min(size, int(room * 2048 / entries**0.5)))
 
         def encoded(x: Tensor, first: int, stop: int) -> Iterator[tuple[slice, Encoded]]:
             for start in range(first, min(stop, len(x)), size):
@@ -170,6 +189,48 @@ class DistanceField:
                         )
 
     @exact_derivatives
+    @torch.no_grad()
+    def kneighbors(self, X: ArrayLike, k: int, queries: ArrayLike = None) -> tuple[Tensor, Tensor]:
+        """`(m, k)` distances, nearest first, and indices into `X` `(n, dim)`.
+
+        They are for each of `queries` `(m, dim)`, or else for each point of `X`, which is then not
+        its own neighbour. A neighbour that no path reaches is at inf.
+        """
+        if self.source is not None:
+            raise InputError("Neighbours need all pairs: train a field without source=.")
+        asked, points = self._pair(X if queries is None else queries, X, ("queries", "X"))
+        if points.ndim != 2 or asked.ndim > 2:
+            raise InputError(f"kneighbors takes lists of points (n, {self.manifold.dim}).")
+        if whole_number(k, "k") > len(points) - (queries is None):
+            others = max(0, len(points) - (queries is None))
+            raise InputError(f"k is {k}, but X holds only {others} neighbours. Ask for fewer.")
+        given = None if queries is None else torch.atleast_2d(asked)
+        return nearest(self._model_for(points), points, given, k, self._finite)
+
+    def kneighbors_graph(self, X: ArrayLike, k: int, queries: ArrayLike = None) -> csr_matrix:
+        """`kneighbors` as the sparse `(m, n)` matrix that `metric="precomputed"` estimators take.
+
+        Without `queries`, each row also holds its own point, at 0, as scikit-learn expects.
+        """
+        distances, indices = self.kneighbors(X, k, queries)
+        if queries is None:
+            own = torch.arange(len(indices), device=indices.device)[:, None]
+            distances, indices = pad(distances, (1, 0)), torch.cat([own, indices], 1)
+        return as_sparse(distances, indices, len(X))
+
+    @exact_derivatives
+    @torch.no_grad()
+    def bounds(self, p: ArrayLike, q: ArrayLike) -> tuple[Tensor, Tensor]:
+        """`(...)` lower and upper values. They are not guaranteed: `metrics["bounds_coverage"]`
+        is the share of held-out pairs whose true distance lay between them."""
+        shape, (p, q) = flat_batch(*self._pair(p, q))
+        model, size = self._model_for(p), 8 * pairs_at_once(p.device)
+        chunks = zip(p.split(size), q.split(size), strict=True)
+        parts = [bounds_of(model, a, b, self.metrics) for a, b in chunks]
+        lower, upper = (self._finite(torch.cat(side), p, q) for side in zip(*parts, strict=True))
+        return lower.reshape(shape), upper.reshape(shape)
+
+    @exact_derivatives
     def geodesic(
         self, p: ArrayLike, q: ArrayLike, n_points: int = 65, refine: bool = True
     ) -> Paths:
@@ -179,7 +240,7 @@ class DistanceField:
     def _paths(
         self, p: ArrayLike, q: ArrayLike, n_points: int, refine: bool
     ) -> tuple[Paths, Tensor]:
-        p, q = self._pair(p, q)
+        p, q = self._pair(p, q, learned=not refine)
         model = self._model_for(p.new_empty(0, dtype=torch.float32))
         solver = functools.partial(self._space.follow, model, refine=refine)
         paths, covectors = solve_in_chunks(self._space, p, q, n_points, solver)
@@ -197,11 +258,9 @@ class DistanceField:
 
     def _gradient(self, fixed: Tensor, moving: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For `(n, dim)` points: d, its gradient `(n, dim)` at `moving`, and its norm."""
-        model = self._model_for(moving)
+        model, size = self._model_for(moving), pairs_at_once(moving.device)
         parts = []
-        for other, x in zip(
-            fixed.split(PAIRS_PER_CHUNK), moving.split(PAIRS_PER_CHUNK), strict=True
-        ):
+        for other, x in zip(fixed.split(size), moving.split(size), strict=True):
             distance, covector = pull_back(functools.partial(model, other), x)
             vector = require_finite(self._space.raise_index(x, covector), x, "gradient")
             parts.append((distance, vector, safe_sqrt(dot(vector, covector))))
@@ -236,9 +295,14 @@ class DistanceField:
     @exact_derivatives
     def save(self, path: PathLike) -> None:
         """Write the model file. An existing file is replaced only once the new one is whole."""
-        write_tensors(path, to_record(self._model, self.source, self.metrics))
+        write_tensors(path, to_record(self._model, self.source, self.metrics, self._coverage))
 
 
 def model_of(field: DistanceField, like: Tensor) -> DistanceModel:
     """The field's frozen model, in the precision and on the device of `like`."""
     return field._model_for(like)  # noqa: SLF001 (the one way in for other packages)
+
+
+def warn_if_far(field: DistanceField, x: Tensor, name: str) -> None:
+    if coverage := field._coverage:  # noqa: SLF001 (as above)
+        coverage.warn_if_far(x, name)

@@ -48,7 +48,7 @@ def _shape_values(space: Space, value: Tensor) -> Tensor:
     return (diagonal * space.domain.width.to(value).square()).log()
 
 
-def _main_directions(values: Tensor, least: float, room: int = 0) -> tuple[Tensor, Tensor]:
+def main_directions(values: Tensor, least: float, room: int = 0) -> tuple[Tensor, Tensor]:
     """Principal axes `(columns, k)` of centred rows, and their spreads `(k,)` above `least`."""
     _, spread, directions = torch.linalg.svd(values / math.sqrt(len(values)), full_matrices=False)
     kept = min(int((spread > least).sum()), max(room, _MOST_SHAPE_FEATURES))
@@ -75,29 +75,35 @@ class Lift(nn.Module):
         self.size = self.projection.shape[1]
 
     @classmethod
-    def fitted(cls, manifold: Manifold, scale: float, need_chart: bool = True) -> "Lift":
+    def fitted(cls, manifold: Manifold, scale: float, x: Tensor, need_chart: bool = True) -> "Lift":
         """Features: the chart's, then the main directions of the shape that they do not explain.
+
+        They are standardised over the points `x` `(n, dim)`.
 
         Unless `need_chart`, an immersed manifold whose chart may be badly distorted gets the
         immersion's alone: a coordinate that changes fast over a short distance ruins the residual.
         """
         space = space_of(manifold)
-        x = space.spread(4096)
         chart = _chart_features(space, x)
         shape = _shape_values(space, space.function(x))
         mean = torch.cat([chart.mean(0), shape.mean(0)])
         chart, shape = chart - chart.mean(0), shape - shape.mean(0)
+        varies = chart.std(0) > 1e-9
         diagonal = space.metric(x[:256]).diagonal(dim1=1, dim2=2)
         distorted = space.dim > 3 or (diagonal < 1e-2 * diagonal.median(0)[0]).any()
         least = 1e-3 * (scale if space.has_immersion else 1)
         if space.has_immersion and distorted and not need_chart:
-            directions, spread = _main_directions(shape, least, 2 * space.dim)
+            directions, spread = main_directions(shape, least, 2 * space.dim)
             projection = pad(directions / spread[0], (0, 0, chart.shape[1], 0))
         else:
-            explained = torch.linalg.solve(chart.T @ chart, chart.T @ shape)
-            directions, spread = _main_directions(shape - chart @ explained, least)
+            explained = torch.linalg.solve(
+                chart.T @ chart + torch.diag(1.0 * ~varies), chart.T @ shape
+            )
+            directions, spread = main_directions(shape - chart @ explained, least)
             directions = directions / (spread * spread[:1]).sqrt()
-            projection = torch.block_diag(torch.diag(1 / chart.std(0)), directions)
+            projection = torch.block_diag(
+                torch.diag(varies / chart.std(0).clamp_min(1e-9)), directions
+            )
             projection[: chart.shape[1], chart.shape[1] :] = -explained @ directions
         tensors = {
             "mean": mean,

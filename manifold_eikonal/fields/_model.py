@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
+from torch.nn.functional import pad, softplus
 
+from manifold_eikonal._devices import pairs_at_once
 from manifold_eikonal._errors import InputError
+from manifold_eikonal.fields._hubs import Gate, Hubs, Located
 from manifold_eikonal.fields._lift import Lift, Lifted
 from manifold_eikonal.fields._networks import (
     ModifiedMLP,
@@ -17,11 +18,14 @@ from manifold_eikonal.fields._networks import (
     SharedEncoder,
     UserNetwork,
 )
-from manifold_eikonal.geometry import PointFunction, dot, safe_sqrt
+from manifold_eikonal.geodesics import chart_line_length
+from manifold_eikonal.geometry import PointFunction
 
 NETWORKS = ("shared_encoder", "modified_mlp")
 CUSTOM_NETWORK = "custom"
-_QUADRATURE = np.polynomial.legendre.leggauss(32)
+_EXACTLY = "donot_use_mm_for_euclid_dist"
+# The outer share of the close radius, over which the two answers are blended.
+_FADE = 0.25
 
 
 @dataclass(frozen=True)
@@ -39,20 +43,34 @@ class Architecture:
     fourier_scale: float
     upper_bound: bool
     single_point: bool
+    gated: bool = False
+    hub_features: int = 0
 
 
 class Encoded(NamedTuple):
+    """All that the model works out once for each point. Without hubs, `located` is `(..., 0)`."""
+
     lifted: Lifted
     code: Tensor
+    located: Located
 
-    def take(self, index: object) -> "Encoded":
-        return Encoded(self.lifted.take(index), self.code[index])  # type: ignore[index]
+    def take(self, index: Any) -> "Encoded":
+        located = Located(*(part[index] for part in self.located))
+        return Encoded(self.lifted.take(index), self.code[index], located)
+
+    def halves(self) -> tuple["Encoded", "Encoded"]:
+        """The two ends of pairs that were encoded together as `(2, ...)`."""
+        first, second = map(
+            Encoded, map(Lifted, *self.lifted), self.code, map(Located, *self.located)
+        )
+        return first, second
 
 
 class DistanceModel(nn.Module):
     """d = chord · (1 + softplus(network)), or chord · exp(network) without an immersion.
 
     With `upper_bound`, a sigmoid places d between the chord and the straight chart line's length.
+    Hubs then mend the far pairs, and the space itself answers for the close ones.
     Each form is zero on the diagonal, positive elsewhere and symmetric, whatever the weights.
     """
 
@@ -62,10 +80,13 @@ class DistanceModel(nn.Module):
         super().__init__()
         self.architecture, self.lift, self.space = architecture, lift, lift.space
         self.network: SharedEncoder | ModifiedMLP | UserNetwork
-        a = architecture
+        self.hubs: Hubs | None = None
+        # The separation within which the space's own formula for close points takes over.
+        self.close_radius = 0.0
+        a, self.inputs = architecture, lift.size + architecture.hub_features
         if a.network == "shared_encoder":
             self.network = SharedEncoder(
-                lift.size,
+                self.inputs,
                 a.width,
                 a.depth,
                 a.head_width,
@@ -78,12 +99,13 @@ class DistanceModel(nn.Module):
         elif a.network == "modified_mlp":
             self.network = ModifiedMLP(lift.chart_size, a.width, a.depth, a.single_point)
         elif a.network == CUSTOM_NETWORK:
-            self.network = UserNetwork(network, lift.size)
+            self.network = UserNetwork(network, self.inputs)
         else:
             raise InputError(f"Unknown network {a.network!r}. Choose one of {', '.join(NETWORKS)}.")
         self.log_reach = nn.Parameter(
             torch.zeros(()), not (lift.space.has_immersion or a.upper_bound)
         )
+        self.gate = Gate() if a.gated else None
 
     @torch.no_grad()
     def start_from(self, ratio: float, reach: float) -> None:
@@ -104,16 +126,74 @@ class DistanceModel(nn.Module):
 
     def encode(self, x: Tensor) -> Encoded:
         lifted = self.lift(x, self.log_reach.dtype)
-        return Encoded(lifted, self.network.encode(lifted.features))
+        features, extra = lifted.features, self.architecture.hub_features
+        located = Located(features[..., :0], features[..., :0])
+        if self.hubs is not None:
+            located = self.hubs.locate(lifted.x, features.dtype)
+        if extra and self.hubs is not None:
+            features = torch.cat([features, self.hubs.features(located)], -1)
+        elif extra:
+            features = pad(features, (0, extra))
+        return Encoded(lifted, self.network.encode(features), located)
+
+    def learned(self, a: Encoded, b: Encoded) -> Tensor:
+        """`(...)`: the network's own distances, in the manifold's units."""
+        chord = self.lift.chord(a.lifted, b.lifted, self.log_reach.exp())
+        return self._bounded(a.lifted, b.lifted, self.network(a.code, b.code), chord)
+
+    def with_hubs(self, a: Encoded, b: Encoded, learned: Tensor) -> Tensor:
+        if self.hubs is None:
+            return learned
+        chord = self.lift.chord(a.lifted, b.lifted, self.log_reach.exp())
+        return self._gated(learned, *self.hubs.bounds(a.located, b.located), chord)
+
+    def _gated(self, learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor) -> Tensor:
+        assert self.gate is not None
+        scale = self.lift.scale.to(learned)
+        floor = chord if self.space.has_immersion else 0.01 * learned / scale
+        distance: Tensor = self.gate(learned / scale, upper, lower.maximum(floor), chord)
+        return distance.maximum(floor) * scale
+
+    def _far(self, a: Encoded, b: Encoded) -> Tensor:
+        distance = self.with_hubs(a, b, self.learned(a, b))
+        # One point can be lifted with different rounding in different places of a batch.
+        distance = distance.masked_fill((a.lifted.x == b.lifted.x).all(-1), 0)
+        return _infinite_between_regions(distance, a.lifted, b.lifted)
+
+    def _with_close(
+        self, distance: Tensor, p: Tensor, q: Tensor, gap: Tensor | None = None
+    ) -> Tensor:
+        """Replace the distances `(...)` of close points `(..., dim)`, fading in from the radius."""
+        if not self.close_radius:
+            return distance
+        gap = self.space.separation(p.detach(), q.detach()) if gap is None else gap
+        close = (gap < self.close_radius).reshape(-1).nonzero()[:, 0]
+        if len(close) == 0:
+            return distance
+        flat = distance.reshape(-1)
+        index = torch.unravel_index(close, (1, *distance.shape))
+        p, q = (x.expand(1, *distance.shape, -1)[index].double() for x in (p, q))
+        chunks = zip(*(x.split(4 * self.space.pairs_per_chunk) for x in (p, q)), strict=True)
+        known = torch.cat([self.space.close_distance(*chunk) for chunk in chunks])
+        inward = ((1 - self.space.separation(p, q) / self.close_radius) / _FADE).clamp(0, 1)
+        usable, far = known.isfinite() & flat[close].isfinite(), flat[close].double()
+        share = inward.square() * (3 - 2 * inward)
+        mixed = torch.lerp(far.masked_fill(~usable, 0), known.masked_fill(~usable, 0), share)
+        mixed = torch.where(usable, mixed, far).to(flat.dtype)
+        return flat.index_put((close,), mixed).view(distance.shape)
 
     def between(self, a: Encoded, b: Encoded) -> Tensor:
         """`(...)` distances, in the manifold's own units."""
-        distance = self._bounded(a.lifted, b.lifted, self.network(a.code, b.code))
-        # One point can be lifted with different rounding in different places of a batch.
-        return distance.masked_fill((a.lifted.x == b.lifted.x).all(-1), 0)
+        return self._with_close(self._far(a, b), a.lifted.x, b.lifted.x)
 
     def forward(self, p: Tensor, q: Tensor) -> Tensor:
-        return self.between(self.encode(p), self.encode(q))
+        size = pairs_at_once(p.device)
+        if p.ndim != 2 or p.shape != q.shape or len(p) <= size:
+            return self.between(self.encode(p), self.encode(q))
+        # The network is fastest in chunks that fit the cache, and the rare close pairs together.
+        chunks = zip(p.split(size), q.split(size), strict=True)
+        far = torch.cat([self._far(self.encode(a), self.encode(b)) for a, b in chunks])
+        return self._with_close(far, self.space.canonical(p), self.space.canonical(q))
 
     @property
     def symmetric(self) -> bool:
@@ -131,32 +211,33 @@ class DistanceModel(nn.Module):
         """`(n, m)` distances. Memory is proportional to the result."""
         output = self.network.all_pairs(a.code, b.code)
         first, second = a.lifted.take((slice(None), None)), b.lifted
-        chord = None
         if self.space.has_immersion:
-            exactly = "donot_use_mm_for_euclid_dist"
-            chord = torch.cdist(a.lifted.position, second.position, compute_mode=exactly)
+            chord = torch.cdist(a.lifted.position, second.position, compute_mode=_EXACTLY)
+        else:
+            chord = self.lift.chord(first, second, self.log_reach.exp())
         distance = self._bounded(first, second, output, chord)
+        if self.hubs is not None:
+            distance = self._gated(distance, *self.hubs.all_bounds(a.located, b.located), chord)
         if torch.isin(first.x[:, 0, 0], second.x[:, 0]).any():
-            return distance.masked_fill((first.x == second.x).all(-1), 0)
-        return distance
+            distance = distance.masked_fill((first.x == second.x).all(-1), 0)
+        gap = None
+        if self.close_radius and not self.space.periodic:
+            centre, unit = self.space.domain.centre.to(first.x), self.space.yardstick.to(first.x)
+            start, stop = ((end.lifted.x.detach() - centre) / unit for end in (a, b))
+            gap = torch.cdist(start, stop)
+        distance = _infinite_between_regions(distance, first, second)
+        return self._with_close(distance, first.x, second.x, gap)
 
-    def _bounded(self, a: Lifted, b: Lifted, output: Tensor, chord: Tensor | None = None) -> Tensor:
+    def _bounded(self, a: Lifted, b: Lifted, output: Tensor, chord: Tensor) -> Tensor:
         immersed, scale = self.space.has_immersion, self.lift.scale.to(output)
-        if chord is None:
-            chord = self.lift.chord(a, b, self.log_reach.exp())
         if self.architecture.upper_bound:
             lower = chord * (scale if immersed else 0)
-            gap = (self._line_length(a.x, b.x).to(output) - lower).clamp_min(0)
-            distance = lower + gap * output.sigmoid()
-        else:
-            distance = chord * scale * (1 + softplus(output) if immersed else output.exp())
-        if a.region.shape[-1]:
-            return distance.masked_fill(a.region[..., 0] != b.region[..., 0], torch.inf)
-        return distance
+            gap = (chart_line_length(self.space, a.x, b.x, 32).to(output) - lower).clamp_min(0)
+            return lower + gap * output.sigmoid()
+        return chord * scale * (1 + softplus(output) if immersed else output.exp())
 
-    def _line_length(self, p: Tensor, q: Tensor) -> Tensor:
-        space = self.space
-        nodes, weights = (p.new_tensor(part) for part in _QUADRATURE)
-        step = space.domain.difference(p, q)[..., None, :]
-        x = p[..., None, :] + step * (nodes[:, None] + 1) / 2
-        return safe_sqrt(dot(space.lower(x, step.expand_as(x)), step)) @ weights / 2
+
+def _infinite_between_regions(distance: Tensor, a: Lifted, b: Lifted) -> Tensor:
+    if a.region.shape[-1] == 0:
+        return distance
+    return distance.masked_fill(a.region[..., 0] != b.region[..., 0], torch.inf)

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from manifold_eikonal._devices import pairs_at_once
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.fields._layers import Layers, dense
 
-PAIRS_PER_CHUNK = 4096
 # The head alone is so cheap that a smaller chunk would be spent on starting its kernels.
-_PAIRS_PER_HEAD_CHUNK = 16384
+_HEAD_CHUNKS = 4
 
 NetworkFactory = Callable[[int], nn.Module]
 
@@ -89,7 +89,7 @@ class SharedEncoder(nn.Module):
         for_sum, for_product = first_weight.chunk(2, 1)
         biases = linear(a, for_sum, first_bias)
         parts = []
-        rows = max(1, _PAIRS_PER_HEAD_CHUNK // len(b))
+        rows = max(1, _HEAD_CHUNKS * pairs_at_once(b.device) // len(b))
         for codes, bias in zip(a.split(rows), biases.split(rows), strict=True):
             weight = torch.addcmul(for_sum, for_product, codes[:, None]).flatten(0, 1)
             parts.append(
@@ -168,5 +168,5 @@ class UserNetwork(nn.Module):
 
 
 def _pair_by_pair(network: nn.Module, a: Tensor, b: Tensor) -> Tensor:
-    chunks = a.split(max(1, PAIRS_PER_CHUNK // len(b)))
+    chunks = a.split(max(1, pairs_at_once(b.device) // len(b)))
     return torch.cat([network(rows[:, None], b) for rows in chunks])

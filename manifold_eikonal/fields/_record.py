@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from manifold_eikonal.fields._coverage import Coverage
+from manifold_eikonal.fields._hubs import Hubs
 from manifold_eikonal.fields._lift import Lift
 from manifold_eikonal.fields._model import CUSTOM_NETWORK, Architecture, DistanceModel
 from manifold_eikonal.fields._networks import NetworkFactory
@@ -18,7 +20,7 @@ FORMAT_VERSION = 2
 
 
 def to_record(
-    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any]
+    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any], coverage: Coverage | None
 ) -> dict[str, Any]:
     weights = {name: value.detach().cpu().clone() for name, value in model.state_dict().items()}
     return {
@@ -30,6 +32,9 @@ def to_record(
         "checksum": _checksum(weights),
         "source": None if source is None else source.tolist(),
         "metrics": metrics,
+        "hubs": None if model.hubs is None else model.hubs.record,
+        "close_radius": model.close_radius,
+        "points": None if coverage is None else coverage.points,
     }
 
 
@@ -57,4 +62,8 @@ def model_from_record(
     with torch.device("meta" if network is None else "cpu"):
         model = DistanceModel(architecture, lift, network)
     model.load_state_dict(weights, assign=True)
+    # Version 1 has neither.
+    if record.get("hubs") is not None:
+        model.hubs = Hubs(model.space, record["hubs"])
+    model.close_radius = float(record.get("close_radius", 0))
     return model

@@ -1,14 +1,19 @@
 """Scoring distances against true ones."""
 
+import itertools
+import math
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geometry import Space
+from manifold_eikonal.geometry import Sampler
 
 POOR_RELATIVE_L2 = 1e-2
 _TRIANGLES = 4096
+_BAND_EDGES = (0, 0.01, 0.1, 0.3, 1, math.inf)
 
 
 def errors(predicted: Tensor, true: Tensor) -> dict[str, float]:
@@ -21,12 +26,27 @@ def errors(predicted: Tensor, true: Tensor) -> dict[str, float]:
         "median_relative_error": float(relative.abs().median()),
         "max_relative_error": float(relative.abs().max()),
         "bias": float(relative.mean()),
+        "mean_relative_error": float(relative.abs().mean()),
+        "p99_relative_error": float(np.quantile(relative.abs().cpu().numpy(), 0.99)),
     }
 
 
-def triangle_violation_rate(distance: Callable[[Tensor, Tensor], Tensor], space: Space) -> float:
+def errors_by_band(predicted: Tensor, true: Tensor, scale: float) -> list[dict[str, Any]]:
+    """Relative errors for ranges of the true distance, which are shares of a typical one."""
+    bands = []
+    for low, high in itertools.pairwise(_BAND_EDGES):
+        inside = (true > low * scale) & (true <= high * scale)
+        if inside.any():
+            scores = errors(predicted[inside], true[inside])
+            kept = {name: scores[f"{name}_relative_error"] for name in ("mean", "p99", "max")}
+            span = {"from": low * scale, "to": min(high * scale, float(true.max()))}
+            bands.append({**span, "pairs": int(inside.sum()), **kept})
+    return bands
+
+
+def triangle_violation_rate(distance: Callable[[Tensor, Tensor], Tensor], draw: Sampler) -> float:
     """The share of random triples in which a detour beats the direct way by more than rounding."""
-    p, q, via = space.draw(3 * _TRIANGLES, torch.Generator().manual_seed(1)).chunk(3)
+    p, q, via = draw(3 * _TRIANGLES, torch.Generator().manual_seed(1)).chunk(3)
     return float(
         (distance(p, q) > (distance(p, via) + distance(via, q)) * (1 + 1e-6)).double().mean()
     )

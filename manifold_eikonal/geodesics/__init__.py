@@ -10,6 +10,7 @@ from manifold_eikonal.geodesics._paths import (
 from manifold_eikonal.geodesics._polylines import fine_lengths, interpolate, nodes_per_chunk
 from manifold_eikonal.geodesics._routes import bent_routes, shortest_of, with_segments
 from manifold_eikonal.geodesics._shooting import exp, parallel_transport, shoot
+from manifold_eikonal.geodesics._short import chart_line_length, short_length, trusted_radius
 from manifold_eikonal.geodesics._shortening import Effort, shorten
 from manifold_eikonal.geodesics._splines import spline_path
 from manifold_eikonal.geodesics._straight_pieces import from_polylines
@@ -18,6 +19,7 @@ __all__ = [
     "Effort",
     "Paths",
     "bent_routes",
+    "chart_line_length",
     "exp",
     "fine_lengths",
     "flow_paths",
@@ -27,11 +29,13 @@ __all__ = [
     "parallel_transport",
     "refined_paths",
     "shoot",
+    "short_length",
     "shorten",
     "shortest_of",
     "shortest_path",
     "solve_in_chunks",
     "spline_path",
+    "trusted_radius",
     "warn_unconverged",
     "with_segments",
 ]

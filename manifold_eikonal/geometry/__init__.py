@@ -16,13 +16,22 @@ from manifold_eikonal.geometry._derivatives import (
     exact_derivatives,
     jacobian,
     pull_back,
+    value_and_jacobian,
+    without_tracking,
 )
-from manifold_eikonal.geometry._devices import OnDevices
 from manifold_eikonal.geometry._domain import MAX_DIMENSION, Domain, first_point, show_box
-from manifold_eikonal.geometry._geometry import dot, identity_matrix, safe_sqrt
+from manifold_eikonal.geometry._geometry import dot, identity_matrix, safe_sqrt, solve_small
 from manifold_eikonal.geometry._manifold import Manifold, space_of
 from manifold_eikonal.geometry._solutions import Geodesics
-from manifold_eikonal.geometry._space import CAREFUL_STARTS, Guide, Probe, Sampler, Space
+from manifold_eikonal.geometry._space import (
+    CAREFUL_STARTS,
+    Guide,
+    HubSites,
+    Probe,
+    Sampler,
+    Space,
+    Stencil,
+)
 
 __all__ = [
     "CAREFUL_STARTS",
@@ -31,12 +40,13 @@ __all__ = [
     "Domain",
     "Geodesics",
     "Guide",
+    "HubSites",
     "Manifold",
-    "OnDevices",
     "PointFunction",
     "Probe",
     "Sampler",
     "Space",
+    "Stencil",
     "as_tensor",
     "checked_steps",
     "common_type",
@@ -52,6 +62,9 @@ __all__ = [
     "safe_sqrt",
     "show_box",
     "show_point",
+    "solve_small",
     "space_of",
+    "value_and_jacobian",
     "whole_number",
+    "without_tracking",
 ]

@@ -71,17 +71,31 @@ def pull_back(function: Callable[..., Tensor], *points: Tensor) -> tuple[Tensor,
     return value, *pull(torch.ones_like(value))
 
 
-def jacobian(function: PointFunction, x: Tensor) -> Tensor:
-    """`(..., *out, dim)` partial derivatives of a function `(..., dim) -> (..., *out)`."""
+def value_and_jacobian(function: PointFunction, x: Tensor) -> tuple[Tensor, Tensor]:
     value, pull, *_ = vjp(function, x)
     push = vjp(lambda weight: pull(weight)[0], torch.zeros_like(value))[1]
-    return _along_axes(push, x)[0]
+    return value, _along_axes(push, x)[0]
 
 
-def directional(function: PointFunction, x: Tensor, direction: Tensor) -> Tensor:
-    """`(..., *out)` derivative along `direction` `(..., dim)`."""
-    value, pull, *_ = vjp(function, x)
-    return vjp(lambda weight: pull(weight)[0], torch.zeros_like(value))[1](direction)[0]
+def jacobian(function: PointFunction, x: Tensor) -> Tensor:
+    """`(..., *out, dim)` partial derivatives of a function `(..., dim) -> (..., *out)`."""
+    return value_and_jacobian(function, x)[1]
+
+
+class _Untracked(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+        return function(*(a.detach() if isinstance(a, Tensor) else a for a in arguments))
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
+        context.mark_non_differentiable(output)
+
+
+def without_tracking(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    """Call `function` on plain tensors, which NumPy can read even inside `torch.func`."""
+    result: Tensor = _Untracked.apply(function, *arguments)
+    return result
 
 
 def second_order(function: PointFunction, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

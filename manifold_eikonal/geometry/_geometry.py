@@ -34,6 +34,14 @@ def identity_matrix(x: Tensor) -> Tensor:
     return torch.diag_embed(torch.ones_like(x))
 
 
+def solve_small(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """`(..., dim)` solutions for symmetric `(..., dim, dim)`; LAPACK is slow on tiny systems."""
+    if vectors.shape[-1] != 2:
+        return torch.linalg.solve_ex(matrices, vectors[..., None])[0][..., 0]
+    (a, b, _, c), (x, y) = matrices.flatten(-2).unbind(-1), vectors.unbind(-1)
+    return torch.stack([c * x - b * y, a * y - b * x], -1) / (a * c - b * b)[..., None]
+
+
 class Geometry:
     """A metric on `domain`, given directly or induced by an immersion. Points are `(..., dim)`."""
 

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry._arguments import ArrayLike
 from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import show_box
-from manifold_eikonal.geometry._geometry import Geometry
+from manifold_eikonal.geometry._geometry import Geometry, dot, safe_sqrt
 from manifold_eikonal.geometry._solutions import Geodesics
+from manifold_eikonal.graphs import Polylines
 
 CAREFUL_STARTS = 12
 # Gives `(count, dim)` random points.
@@ -43,6 +45,29 @@ class Guide(Protocol):
 
     def from_source(self, p: Tensor) -> PointFunction:
         """The function that gives the distances `(n,)` from `p` `(n, dim)` to points `(n, dim)`."""
+
+
+class Stencil(Protocol):
+    """Interpolation in a table of `size` nodes."""
+
+    size: int
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The nodes `(..., corners)` around points `(..., dim)`, and differentiable weights."""
+
+
+class HubSites(NamedTuple):
+    """A graph's nodes, which may become hubs.
+
+    `points` is `(nodes, dim)`, `trails(p, q)` lists the nodes on each pair's route, and
+    `rows(nodes)` gives the distances `(k, size)` to a table's nodes. With `only_corners`, every
+    path bends exactly at nodes.
+    """
+
+    points: Array
+    trails: Callable[[Tensor, Tensor], Polylines]
+    rows: Callable[[Array], Array]
+    only_corners: bool = False
 
 
 class Space(Geometry, ABC):
@@ -142,9 +167,9 @@ class Space(Geometry, ABC):
                 return p, q
         return p, torch.where(self.joined(p, q)[:, None], q, p)
 
-    def rough_probe(self) -> Probe:
+    def rough_probe(self, draw: Sampler) -> Probe:
         """The probe of a space that is known not to be smooth."""
-        p, q = self.draw_pairs(self.draw, 128, torch.Generator().manual_seed(0))
+        p, q = self.draw_pairs(draw, 128, torch.Generator().manual_seed(0))
         length = self.solve_many(p, q, 1, 1e-2, False).length
         real = (length > 0) & length.isfinite()
         if not real.any():
@@ -152,7 +177,7 @@ class Space(Geometry, ABC):
         return Probe(p[real], q[real], length[real], False)
 
     @abstractmethod
-    def probe(self) -> Probe:
+    def probe(self, draw: Sampler) -> Probe:
         """The same few pairs at every call, solved roughly."""
 
     @abstractmethod
@@ -171,6 +196,36 @@ class Space(Geometry, ABC):
         self, p: Tensor, q: Tensor, segments: int, tolerance: float, smooth: bool
     ) -> Geodesics:
         """Shortest paths to learn from, cheaply. Those that are good enough are `converged`."""
+
+    @abstractmethod
+    def hub_layout(self, nodes: int) -> dict[str, Any]:
+        """Plain values that fix a table of about `nodes` nodes, where `searches_routes`."""
+
+    @abstractmethod
+    def stencil(self, layout: dict[str, Any]) -> Stencil:
+        """The table's interpolation. It builds no graph, as every loaded model needs it."""
+
+    @abstractmethod
+    def hub_sites(self, layout: dict[str, Any]) -> HubSites:
+        """What fills the table."""
+
+    @property
+    def yardstick(self) -> Tensor:
+        """`(dim,)`: the unit of each coordinate in `separation`."""
+        return self.domain.width
+
+    def separation(self, p: Tensor, q: Tensor) -> Tensor:
+        """`(...)`: how far apart the coordinates are."""
+        step = self.domain.difference(p, q) / self.yardstick.to(p)
+        return safe_sqrt(dot(step, step))
+
+    @abstractmethod
+    def close_radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
+        """The `separation` up to which `close_distance` is within about `tolerance`."""
+
+    @abstractmethod
+    def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
+        """`(n,)` differentiable distances of close points, or inf where it cannot tell."""
 
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         """Paths with the help of a learned distance, if the space has a use for it."""

@@ -1,19 +1,15 @@
 """Dense graphs over a space, and the search for their shortest routes."""
 
+from manifold_eikonal.graphs._directions import directions, rank, unit_volume
 from manifold_eikonal.graphs._graph import Graph, Routes
-from manifold_eikonal.graphs._lattice import (
-    Lattice,
-    Layout,
-    directions,
-    fine_blocks,
-    in_three_axes,
-    neighbours_of,
-)
+from manifold_eikonal.graphs._lattice import Lattice, in_three_axes
+from manifold_eikonal.graphs._layout import LatticeStencil, Layout, fine_blocks
 from manifold_eikonal.graphs._ragged import Links, Polylines, grown, starts_of
 
 __all__ = [
     "Graph",
     "Lattice",
+    "LatticeStencil",
     "Layout",
     "Links",
     "Polylines",
@@ -22,6 +18,7 @@ __all__ = [
     "fine_blocks",
     "grown",
     "in_three_axes",
-    "neighbours_of",
+    "rank",
     "starts_of",
+    "unit_volume",
 ]

@@ -1,68 +1,18 @@
 """A graph on a regular lattice, with many directions at each node."""
 
 import itertools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
 
 from manifold_eikonal._compiled import Array, in_threads, spans
 from manifold_eikonal.graphs._graph import Graph, Routes, both_ways
+from manifold_eikonal.graphs._layout import Layout
 from manifold_eikonal.graphs._ragged import Links, Polylines
 
 _DOOR_REACH = {1: 1, 2: 4, 3: 2}
 # The lengths `(n,)` of the ways from points to points, both `(n, dim)` in lattice steps.
 Measure = Callable[[Array, Array], Array]
-
-
-class Layout(NamedTuple):
-    """Which nodes of a lattice are used.
-
-    Node i of an axis lies at `low + i * step`, and an axis that `wraps` does not repeat its first.
-    Only `free` nodes count, and of those every `stride`-th, except in blocks that are `fine`.
-    """
-
-    low: Array
-    step: Array
-    shape: tuple[int, ...]
-    wraps: Array
-    free: Array | None = None
-    stride: int = 1
-    fine: Array | None = None
-
-    def ticks(self, axis: int) -> Array:
-        """The coarse nodes of an axis, which bound its blocks. The last may wrap round."""
-        last = self.shape[axis] - 1 + self.wraps[axis]
-        return np.append(np.arange(0, last, self.stride), last)
-
-    def in_fine_blocks(self) -> Array:
-        """`shape` mask of the nodes in or on a fine block."""
-        assert self.fine is not None
-        mask = self.fine
-        for axis, size in enumerate(self.shape):
-            nodes, last = np.arange(size), mask.shape[axis] - 1
-            below = (nodes - 1) // self.stride
-            below = below if self.wraps[axis] else below.clip(0)
-            mask = mask.take(below, axis) | mask.take((nodes // self.stride).clip(0, last), axis)
-        return mask
-
-
-def fine_blocks(features: Array, stride: int, wraps: Array) -> Array:
-    """Which blocks of `stride` cells hold or touch a node that is marked in `features`."""
-    mask = ndimage.maximum_filter(features, 3, mode=["wrap" if w else "nearest" for w in wraps])
-    for axis, size in enumerate(features.shape):
-        mask = np.logical_or.reduceat(mask, np.arange(0, size - 1 + wraps[axis], stride), axis)
-    blocks: Array = mask
-    return blocks
-
-
-def directions(reach: Sequence[int]) -> Array:
-    """`(k, dim)` coprime offsets within `reach` on each axis, one of each opposite two."""
-    offsets = np.array(list(itertools.product(*(range(-r, r + 1) for r in reach))))
-    half = offsets[len(offsets) // 2 + 1 :]
-    coprime: Array = half[np.gcd.reduce(np.abs(half), 1) == 1]
-    return coprime
 
 
 class Lattice:
@@ -83,15 +33,8 @@ class Lattice:
     ) -> None:
         self.layout, self._measure = layout, measure
         self._size = np.array(layout.shape)
-        ticks = [layout.ticks(k)[: -1 if w else None] for k, w in enumerate(layout.wraps)]
-        coarse = np.zeros(layout.shape, bool)
-        coarse[np.ix_(*ticks)] = True
-        fine = np.zeros_like(coarse) if layout.fine is None else layout.in_fine_blocks()
-        if layout.free is not None:
-            coarse, fine = coarse & layout.free, fine & layout.free
-        nodes = np.argwhere(coarse | fine)
-        self.numbers = np.full(layout.shape, -1, np.int32)
-        self.numbers[tuple(nodes.T)] = np.arange(len(nodes))
+        (coarse, fine), self.numbers = layout.masks(), layout.numbers()
+        nodes = np.argwhere(self.numbers >= 0)
         self._corner_numbers = None
         jobs = [(np.argwhere(coarse), offsets, layout.stride)]
         if fine_offsets is not None:
@@ -168,6 +111,16 @@ class Lattice:
         short: Array = step - np.round(step / self._size) * self._size * self.layout.wraps
         return short
 
+    @property
+    def points(self) -> Array:
+        """`(nodes, dim)` coordinates."""
+        points: Array = self.layout.low + self.graph.points * self.layout.step
+        return points
+
+    def rows(self, nodes: Array) -> Array:
+        """`(k, lattice nodes)` distances from some nodes; the corners are left out."""
+        return np.ascontiguousarray(self.graph.rows(Links.at(nodes))[:, : self.numbers.max() + 1])
+
     def in_steps(self, x: Array) -> Array:
         """Coordinates `(..., dim)` in lattice steps."""
         steps: Array = (x - self.layout.low) / self.layout.step
@@ -201,11 +154,3 @@ def in_three_axes(x: Array, fill: float = 0.0) -> Array:
     padded = np.full((len(x), 3), fill)
     padded[:, : x.shape[1]] = x
     return padded
-
-
-def neighbours_of(offset: Array) -> tuple[Array, Array]:
-    """The two shorter directions that add up to a coprime 2-D offset, and whose gap it splits."""
-    a, b = np.abs(offset).tolist()
-    first = pow(b, -1, a) if a > 1 else 1
-    one = np.array([first, (first * b - 1) // a]) * np.sign(offset)
-    return one, offset - one

@@ -20,6 +20,7 @@ from manifold_eikonal.geometry import (
     Domain,
     Geodesics,
     Probe,
+    Sampler,
     checked_steps,
     exact_derivatives,
 )
@@ -27,7 +28,14 @@ from manifold_eikonal.graphs import Lattice, Layout, Polylines, Routes, in_three
 from manifold_eikonal.grids._ground import WGS84, Ellipsoid, Ground, Plane
 from manifold_eikonal.grids._interpolant import Interpolant, overshooting
 from manifold_eikonal.grids._lines import Medium, measure_lines
-from manifold_eikonal.grids._routing import blueprint, fine_directions, grid_lattice
+from manifold_eikonal.grids._routing import (
+    Blueprint,
+    blueprint,
+    fine_directions,
+    grid_lattice,
+    grid_layout,
+    subdivision,
+)
 from manifold_eikonal.grids._tightening import tightened
 from manifold_eikonal.obstacles import Obstacles, Walled
 
@@ -207,14 +215,38 @@ class Grid(Walled):
             self.has_immersion,
         )
 
-    def _build_lattice(self) -> Lattice:
-        wraps = self.domain.wraps.numpy()
-        layout = Layout(self._origin.numpy(), self._spacing.numpy(), self._shape, wraps)
-        return grid_lattice(self._medium, self._design, layout, self.obstacles)
+    @cached_property
+    def _route_layout(self) -> dict[str, Any]:
+        fine = self._design.fine
+        return {**self._design._asdict(), "fine": None if fine is None else torch.from_numpy(fine)}
+
+    def hub_layout(self, nodes: int) -> dict[str, Any]:
+        factor = subdivision(self._shape, nodes, self.obstacles is not None)
+        own = self._route_layout
+        return own if factor <= own["factor"] or own["stride"] > 1 else {**own, "factor": factor}
+
+    def _layout_of(self, layout: dict[str, Any]) -> Layout:
+        wraps, fine = self.domain.wraps.numpy(), layout["fine"]
+        design = Blueprint(
+            layout["factor"], layout["stride"], None if fine is None else fine.numpy()
+        )
+        own = Layout(self._origin.numpy(), self._spacing.numpy(), self._shape, wraps)
+        return grid_layout(own, design, self.obstacles)
+
+    def _lattice_of(self, layout: Layout) -> Lattice:
+        factor = round(float(self._spacing[0]) / layout.step[0])
+        return grid_lattice(self._medium, layout, factor, self.obstacles)
+
+    def close_radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
+        if self._by_newton:
+            return super().close_radius(draw, generator, tolerance)
+        # Any longer, and a step could pass over a contrast unseen.
+        return float((self._spacing / self.yardstick).min())
 
     @property
     def _graph_error(self) -> float:
-        few = fine_directions(self._design, self.dim) < 16 * (self.dim - 1)
+        _, stride, fine = self._design
+        few = fine is not None and fine_directions(fine, stride) < 16 * (self.dim - 1)
         # Only in two dimensions are the obstacles' corners nodes.
         cornered = self.dim == 3 and self.obstacles is not None
         return super()._graph_error + 0.1 * few + 0.2 * cornered
@@ -282,10 +314,10 @@ class Grid(Walled):
         if self._by_newton:
             super()._try_pole(pole, paths, p, q, effort)
 
-    def probe(self) -> Probe:
+    def probe(self, draw: Sampler) -> Probe:
         if not self._by_newton:
-            return self.rough_probe()
-        probe = super().probe()
+            return self.rough_probe(draw)
+        probe = super().probe(draw)
         if not probe.smooth:
             return probe
         # Straight starts can all miss a narrow fast lane.

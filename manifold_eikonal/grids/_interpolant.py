@@ -9,7 +9,8 @@ from scipy import ndimage
 from torch import Tensor
 
 from manifold_eikonal._compiled import Array
-from manifold_eikonal.geometry import OnDevices, dot
+from manifold_eikonal._devices import OnDevices
+from manifold_eikonal.geometry import dot
 from manifold_eikonal.grids._spline import GridSpline
 
 # The spline's ringing falls by 0.27 a node, so this far from a contrast it is 2e-6 of the jump.

@@ -1,20 +1,30 @@
 """The dense graph of a grid: as fine as the grid wherever it has a feature."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.graphs import Lattice, Layout, directions, fine_blocks, in_three_axes
+from manifold_eikonal.graphs import (
+    Lattice,
+    Layout,
+    directions,
+    fine_blocks,
+    in_three_axes,
+    rank,
+    unit_volume,
+)
 from manifold_eikonal.grids._lines import Medium, measure_lines
 from manifold_eikonal.obstacles import Obstacles
 
 # For each dimension: the most coarse nodes, the most fine ones, and the directions at a node.
 _COARSE_NODES = {2: 90_000, 3: 45_000}
 _MOST_FINE_NODES = {2: 16_000_000, 3: 6_000_000}
-_DIRECTIONS = {2: 88, 3: 145}
+_DIRECTIONS = {2: 72, 3: 145}
+_FEWEST_NODES = 5000
 _FINE_EDGES = 16_000_000
 
 
@@ -26,13 +36,18 @@ class Blueprint(NamedTuple):
     fine: Array | None
 
 
+def subdivision(shape: Sequence[int], nodes: int, obstructed: bool) -> int:
+    """Into how many steps to cut each cell for a lattice of up to about `nodes` nodes."""
+    factor = int((1.1 * nodes / math.prod(shape)) ** (1 / len(shape)))
+    # With an even factor, nodes would lie on the sides of blocked cells.
+    return max(1, factor - (obstructed and factor % 2 == 0))
+
+
 def blueprint(features: Array, wraps: Array, obstructed: bool, strict: bool) -> Blueprint:
     """Choose the lattice. Too many `features` are an error if `strict`, or else passed over."""
     dim, most = features.ndim, _COARSE_NODES[features.ndim]
     if features.size <= most:
-        factor = int((0.75 * most / features.size) ** (1 / dim))
-        # With an even factor, nodes would lie on the sides of blocked cells.
-        return Blueprint(max(1, factor - (obstructed and factor % 2 == 0)), 1, None)
+        return Blueprint(subdivision(features.shape, _FEWEST_NODES, obstructed), 1, None)
     stride = 2
     while math.prod(-(-size // stride) + 1 for size in features.shape) > most:
         stride += 1
@@ -50,41 +65,43 @@ def blueprint(features: Array, wraps: Array, obstructed: bool, strict: bool) -> 
     return Blueprint(1, stride, None)
 
 
-def _nearest_directions(metric: Array, count: int) -> Array:
-    """The `count` offsets that are shortest on the ground, and those to the nearest nodes."""
-    dim = len(metric)
-    sides = np.sqrt(metric.diagonal())
-    reach = (1.3 * count ** (1 / dim) * np.exp(np.log(sides).mean()) / sides).clip(1, 48 // dim)
-    offsets = directions(np.ceil(reach).astype(int).tolist())
-    squares = np.einsum("ni,ij,nj->n", offsets, metric, offsets) * (np.abs(offsets).max(1) > 1)
-    # Whole shells, so that no direction is favoured.
-    chosen: Array = offsets[squares <= np.sort(squares)[:count][-1] * (1 + 1e-9)]
+def _first_directions(metric: Array, count: int) -> Array:
+    """The `count` offsets that are needed first on this ground, and their equals."""
+    dim, sides = len(metric), np.sqrt(metric.diagonal())
+    reach = (2 * count ** (1 / dim) / (dim - 1) * np.exp(np.log(sides).mean()) / sides).clip(
+        1, 48 // dim
+    )
+    offsets, scaled = directions(np.ceil(reach).astype(int).tolist()), unit_volume(metric)
+    ranks = np.concatenate([rank(scaled, offset) for offset in offsets])
+    chosen: Array = offsets[ranks <= np.sort(ranks)[:count][-1] * (1 + 1e-9)]
     return chosen
 
 
-def fine_directions(design: Blueprint, dim: int) -> int:
+def fine_directions(fine: Array, stride: int) -> int:
     """Fewer as the fine nodes grow in number; shortening makes up for it."""
-    nodes = 1 if design.fine is None else max(1, int(design.fine.sum()) * design.stride**dim)
+    dim, nodes = fine.ndim, max(1, int(fine.sum()) * stride**fine.ndim)
     return max(3**dim // 2, min(_DIRECTIONS[dim] // 3, _FINE_EDGES // nodes))
 
 
-def grid_lattice(
-    medium: Medium, design: Blueprint, layout: Layout, obstacles: Obstacles | None
-) -> Lattice:
-    """`layout` has the grid's own nodes."""
-    factor, dim = design.factor, len(layout.shape)
-    shape = tuple(
-        ((np.array(layout.shape) - 1 + layout.wraps) * factor + 1 - layout.wraps).tolist()
-    )
-    free = corners = None
+def grid_layout(own: Layout, design: Blueprint, obstacles: Obstacles | None) -> Layout:
+    """The lattice over a grid whose own nodes are laid out as `own`."""
+    factor, free = design.factor, None
+    shape = tuple(((np.array(own.shape) - 1 + own.wraps) * factor + 1 - own.wraps).tolist())
     if obstacles is not None:
         cells = [
             (np.arange(n) + factor // 2) // factor % size
-            for n, size in zip(shape, layout.shape, strict=True)
+            for n, size in zip(shape, own.shape, strict=True)
         ]
         free = ~obstacles.blocked[np.ix_(*cells)]
-        if dim == 2:
-            corners = (obstacles.convex_corners()[0] - 0.5) * factor % shape
+    return Layout(own.low, own.step / factor, shape, own.wraps, free, design.stride, design.fine)
+
+
+def grid_lattice(
+    medium: Medium, layout: Layout, factor: int, obstacles: Obstacles | None
+) -> Lattice:
+    dim, corners = len(layout.shape), None
+    if obstacles is not None and dim == 2:
+        corners = (obstacles.convex_corners()[0] - 0.5) * factor % layout.shape
 
     def measure(start: Array, stop: Array) -> Array:
         lengths = np.empty(len(start))
@@ -93,9 +110,7 @@ def grid_lattice(
 
     xx, xy, yy, zz = np.median(medium.ground, (0, 1))
     metric = np.array([[xx, xy, 0], [xy, yy, 0], [0, 0, zz]])[:dim, :dim]
-    offsets = _nearest_directions(metric, _DIRECTIONS[dim])
-    few = None if design.fine is None else _nearest_directions(metric, fine_directions(design, dim))
-    finer = Layout(
-        layout.low, layout.step / factor, shape, layout.wraps, free, design.stride, design.fine
-    )
-    return Lattice(finer, measure, offsets, few, corners)
+    few = None
+    if layout.fine is not None:
+        few = _first_directions(metric, fine_directions(layout.fine, layout.stride))
+    return Lattice(layout, measure, _first_directions(metric, _DIRECTIONS[dim]), few, corners)

@@ -4,7 +4,8 @@ from manifold_eikonal.io._grids import from_heights, from_speeds
 from manifold_eikonal.io._maps import from_occupancy
 from manifold_eikonal.io._model_file import interpreting, load, model_path, read_record
 from manifold_eikonal.io._numbers import is_number
-from manifold_eikonal.io._tables import Table, output_stream, read_table, write_table
+from manifold_eikonal.io._points import read_pairs_table, read_points_table
+from manifold_eikonal.io._tables import Table, output_stream, write_table
 
 __all__ = [
     "Table",
@@ -16,7 +17,8 @@ __all__ = [
     "load",
     "model_path",
     "output_stream",
+    "read_pairs_table",
+    "read_points_table",
     "read_record",
-    "read_table",
     "write_table",
 ]

@@ -15,6 +15,7 @@ from manifold_eikonal.fields import (
     FORMAT_VERSION,
     MODEL_FORMAT,
     POOR_RELATIVE_L2,
+    Coverage,
     DistanceField,
     NetworkFactory,
     model_from_record,
@@ -87,7 +88,9 @@ def load(
         source = (
             None if record["source"] is None else model.space.points(record["source"], "source")
         )
-        field = DistanceField(model, source, dict(record["metrics"]))
+        points = record.get("points")
+        coverage = None if points is None else Coverage(model.space, points)
+        field = DistanceField(model, source, dict(record["metrics"]), coverage)
         error = field.metrics.get("relative_l2")
         if error is not None and not error <= POOR_RELATIVE_L2:
             message = (

@@ -1,6 +1,8 @@
 """A flat map of free and blocked cells. Its shortest paths are taut strings round corners."""
 
+import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,13 +16,20 @@ from manifold_eikonal.geometry import (
     ArrayLike,
     Domain,
     Geodesics,
+    HubSites,
     Manifold,
     Probe,
+    Sampler,
     checked_steps,
+    dot,
     exact_derivatives,
     identity_matrix,
+    safe_sqrt,
+    without_tracking,
 )
 from manifold_eikonal.graphs import Graph, Links, Routes
+from manifold_eikonal.maps._stencil import BlockStencil
+from manifold_eikonal.maps._table import table_rows
 from manifold_eikonal.maps._visibility import Sight, sight_of, visible_corners
 from manifold_eikonal.obstacles import Obstacles, Walled
 
@@ -84,8 +93,8 @@ class OccupancyMap(Walled):
 
         return Links.joined(in_threads(some, spans(len(places), 64, 4096)))
 
-    def _doors(self, x: Array, taut: bool = True) -> Links:
-        return self._links(np.ascontiguousarray(self.obstacles.in_cells(x)[:, :2]), None, taut)
+    def _doors(self, x: Array) -> Links:
+        return self._links(np.ascontiguousarray(self.obstacles.in_cells(x)[:, :2]))
 
     @cached_property
     def _graph(self) -> Graph:
@@ -122,8 +131,36 @@ class OccupancyMap(Walled):
     ) -> Geodesics:
         return self._taut(p, q, segments, with_corners=False)
 
-    def probe(self) -> Probe:
-        probe = self.rough_probe()
+    def hub_layout(self, nodes: int) -> dict[str, Any]:
+        ratio = (float((~self.obstacles.blocked).sum()) / nodes) ** 0.5
+        return {"factor": max(1, int(1 / ratio)), "stride": max(1, math.ceil(ratio - 0.15))}
+
+    def stencil(self, layout: dict[str, Any]) -> BlockStencil:
+        return BlockStencil(self.obstacles, self._origin, self._spacing, **layout)
+
+    def hub_sites(self, layout: dict[str, Any]) -> HubSites:
+        graph, places = self._graph, self.stencil(layout).places
+        doors = [self._links(places[part], taut=False) for part in spans(len(places), 1, 8192)]
+
+        def rows(hubs: Array) -> Array:
+            # A path may leave a hub in any direction, so not by the graph's own edges.
+            return table_rows(graph.rows(self._doors(graph.points[hubs])), doors)
+
+        return HubSites(graph.points, lambda p, q: self._routes(p, q).nodes, rows, True)
+
+    @property
+    def yardstick(self) -> Tensor:
+        return self.domain.width.max().expand(2)
+
+    def close_radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
+        return float(self.separation(*draw(2**14, generator).chunk(2)).quantile(0.03))
+
+    def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
+        clear = without_tracking(self._sees, self.settle(p.detach()), self.settle(q.detach()))
+        return safe_sqrt(dot(q - p, q - p)).masked_fill(~clear.to(p.device), torch.inf)
+
+    def probe(self, draw: Sampler) -> Probe:
+        probe = self.rough_probe(draw)
         return probe._replace(smooth=not self.obstacles.blocked.any())
 
 

@@ -12,8 +12,9 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from manifold_eikonal._compiled import Array, in_threads, spans
+from manifold_eikonal._devices import OnDevices
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry import Domain, OnDevices, dot
+from manifold_eikonal.geometry import Domain, dot
 from manifold_eikonal.graphs import Polylines, in_three_axes
 from manifold_eikonal.obstacles._sight import mark_clear, mark_corners
 

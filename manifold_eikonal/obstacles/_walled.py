@@ -5,7 +5,14 @@ from torch import Tensor
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.charts import Chart
-from manifold_eikonal.geometry import ArrayLike, Domain, Geodesics, Guide, first_point
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Domain,
+    Geodesics,
+    Guide,
+    first_point,
+    without_tracking,
+)
 from manifold_eikonal.obstacles._obstacles import Obstacles
 
 
@@ -48,6 +55,18 @@ class Walled(Chart):
     def region(self, x: Tensor) -> Tensor | None:
         connected = self.obstacles is None or self.obstacles.regions == 1
         return None if connected or self.obstacles is None else self.obstacles.locate(x)[1]
+
+    def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
+        length = super().close_distance(p, q)
+        if self.obstacles is None:
+            return length
+        start, step = self.settle(p.detach()), self.domain.difference(p, self.settle(q)).detach()
+        clear = without_tracking(self._sees, start, p.detach() + step)
+        return length.masked_fill(~clear.to(p.device), torch.inf)
+
+    def _sees(self, p: Tensor, q: Tensor) -> Tensor:
+        assert self.obstacles is not None
+        return torch.from_numpy(self.obstacles.clear(p.cpu().numpy(), q.cpu().numpy()))
 
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         # A learned flow can cut a corner, and no path may.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.fields import DistanceField, model_of
+from manifold_eikonal.fields import DistanceField, model_of, warn_if_far
 from manifold_eikonal.geometry import (
     ArrayLike,
     Domain,
@@ -46,6 +46,7 @@ class Cloud:
         if self.field is not None:
             if self.field.source is not None:
                 raise InputError("Statistics need all pairs: train a field without source=.")
+            warn_if_far(self.field, self.points, "X")
             # Encoding each point once leaves only the head to run in every iteration.
             self._model = model_of(self.field, self.points[:0].to(network))
             self._encoded = [self._model.encode(chunk) for chunk in self.points.split(CHUNK)]

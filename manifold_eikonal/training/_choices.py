@@ -1,9 +1,12 @@
 """Choosing the settings that were left open, and building the untrained model."""
 
 import copy
+import dataclasses
+import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.fields import (
@@ -44,29 +47,48 @@ def complete(given: Settings, space: Space, survey: Survey) -> Settings:
     _choose(loss, residual=0.004 if led else 1.0 if settings.anchors.count == 0 else 0.2)
     if not (loss.anchor or loss.tangent or loss.residual):
         raise InputError("Nothing is left to train on: give the anchors or the residual a weight.")
-    detailed = led and bool(space.detail)
+    if model.hubs and not (space.searches_routes and loss.anchor):
+        raise InputError(
+            "model.hubs needs anchors, and a graph, which exists up to three dimensions. "
+            "Set model.hubs=0."
+        )
+    plain = model.upper_bound or not (led and loss.anchor)
+    detailed, hubs = led and bool(space.detail), model.hubs != 0 and (bool(model.hubs) or not plain)
     width = 96 if not survey.smooth or space.dim > 8 else 64
     _choose(
         model,
-        width=max(width, 32 * (space.dim // 12 + 2)),
+        width=64 if hubs else max(width, 32 * (space.dim // 12 + 2)),
         # A head of 64 answers cdist 1.4 times as fast, and more steps make up its accuracy.
-        head_width=64 if led and not detailed else width,
+        head_width=64 if hubs or (led and not detailed) else width,
         branches=1 if survey.smooth else 4,
-        fourier_features=32 if detailed else 16 if led else 0,
-        fourier_scale=2.0 if detailed else 0.7,
+        fourier_features=32 if detailed and not hubs else 16 if led else 0,
+        fourier_scale=2.0 if detailed and not hubs else 0.7,
+        hub_features=24 if hubs and detailed else 0,
+        close_pairs=not (survey.flat or model.upper_bound),
     )
     _choose(
         settings.sampler,
         batch_size=2048 if led else 512 if survey.smooth else 1024,
         close_share=0.5,
     )
-    _choose(settings.anchors, tolerance=1e-6 if survey.smooth and not space.detail else 5e-4)
-    steps = 7000 if led and not detailed else 6000
+    _choose(
+        settings.anchors,
+        tolerance=1e-6 if survey.smooth and not space.detail else 2e-4 if hubs else 5e-4,
+        close_share=0.5 if hubs else 0.0,
+    )
+    steps = 3500 if hubs else 7000 if led and not detailed else 6000
     if survey.smooth:
         steps = 200 if survey.flat else 2000 + 300 * min(space.dim, 10)
     # A costly function, such as a decoder, takes its share of the time from the steps.
     _choose(
         settings.trainer, max_steps=int(round(steps / (1 + min(survey.point_cost, 20) / 8), -2))
+    )
+    # A short run gets a table that takes no longer to fill than the run does.
+    effort = min(1.0, (settings.trainer.max_steps or 0) / 2500)
+    _choose(
+        model,
+        hubs=64 * math.ceil(10 * effort**0.5) if hubs else 0,
+        hub_nodes=max(2500, int(60_000 * effort)),
     )
     if survey.flat and model.network == "shared_encoder" and not model.upper_bound:
         # It starts exact, and an adaptive optimiser would follow the rounding noise away.
@@ -88,20 +110,32 @@ def complete(given: Settings, space: Space, survey: Survey) -> Settings:
 
 @exact_derivatives
 def build_model(
-    settings: Settings, manifold: Manifold, survey: Survey, network: NetworkFactory | None = None
+    settings: Settings,
+    manifold: Manifold,
+    survey: Survey,
+    typical: Tensor,
+    network: NetworkFactory | None = None,
 ) -> DistanceModel:
-    sizes = {name: value for name, value in vars(settings.model).items() if name != "loss"}
+    given = vars(settings.model)
+    sizes = {
+        part.name: given[part.name]
+        for part in dataclasses.fields(Architecture)
+        if part.name in given
+    }
     if network is not None:
         sizes["network"] = CUSTOM_NETWORK
-    architecture = Architecture(**sizes, single_point=settings.source is not None)
+    architecture = Architecture(
+        **sizes, single_point=settings.source is not None, gated=bool(given["hubs"])
+    )
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(settings.seed)
         model = DistanceModel(
             architecture,
-            Lift.fitted(manifold, survey.scale, architecture.network == "modified_mlp"),
+            Lift.fitted(manifold, survey.scale, typical, architecture.network == "modified_mlp"),
             network,
         )
-    model.network.float()
+    for part in filter(None, (model.network, model.gate)):
+        part.float()
     model.log_reach.data = model.log_reach.data.float()
     if survey.flat:
         model.start_flat()

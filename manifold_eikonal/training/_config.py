@@ -15,8 +15,8 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.charts import from_immersion, from_metric
-from manifold_eikonal.geometry import Manifold, space_of
-from manifold_eikonal.io import from_heights, from_occupancy, from_speeds
+from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
+from manifold_eikonal.io import from_heights, from_occupancy, from_speeds, read_points_table
 from manifold_eikonal.training._settings import Settings, read_settings
 
 
@@ -79,7 +79,11 @@ def compose_config(overrides: Sequence[str]) -> DictConfig:
 
 
 def settings_of(config: DictConfig) -> Settings:
-    kept = [str(key) for key in config if key not in ("manifold", "resume", "logger", "callbacks")]
+    kept = [
+        str(key)
+        for key in config
+        if key not in ("manifold", "resume", "points", "logger", "callbacks")
+    ]
     with config_errors():
         values: Any = {
             key: OmegaConf.to_container(config[key], resolve=True)
@@ -96,6 +100,17 @@ def manifold_of(config: DictConfig) -> Manifold:
         manifold: Manifold = instantiate(config.manifold, _convert_="all")
     space_of(manifold)
     return manifold
+
+
+def points_of(config: DictConfig, manifold: Manifold, given: ArrayLike) -> ArrayLike:
+    """The points given in Python, or those in the table that `points` names, or None."""
+    if config.get("points") is None:
+        return given
+    if given is not None or not isinstance(config.points, str):
+        raise InputError(
+            "points= takes either an array in Python or one table's path as an override."
+        )
+    return read_points_table(manifold, config.points)[1]
 
 
 def terrain_from_config(path: str | None, **options: Any) -> Manifold:

@@ -4,20 +4,28 @@ import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from manifold_eikonal.fields import DistanceModel, Encoded, Lifted
+from manifold_eikonal.fields import DistanceModel
 from manifold_eikonal.geometry import dot
 from manifold_eikonal.training._data import Batch
 from manifold_eikonal.training._settings import LossSettings
+
+# With hubs: the weight of the network's own error, and the knee of the far smaller blended one.
+_OWN_WEIGHT = 0.15
+_BLENDED_KNEE = 1e-3
 
 
 def _huber(error: Tensor, knee: float) -> Tensor:
     return smooth_l1_loss(error, torch.zeros_like(error), beta=knee)
 
 
+def _miss(predicted: Tensor, true: Tensor, scale: Tensor, knee: float) -> Tensor:
+    """Between absolute and relative error, so that short pairs count without dominating."""
+    return 2 * _huber((predicted / scale - true / scale) / (true / scale + 0.07).sqrt(), knee)
+
+
 def _distances(model: DistanceModel, points: Tensor) -> Tensor:
-    """`(n,)` for points `(2, n, dim)`, encoded in one pass."""
-    lifted, codes = model.encode(points)
-    return model.between(*map(Encoded, map(Lifted, *lifted), codes))
+    """The network's own `(n,)`, for points `(2, n, dim)`, encoded in one pass."""
+    return model.learned(*model.encode(points).halves())
 
 
 def loss_terms(
@@ -25,8 +33,15 @@ def loss_terms(
 ) -> dict[str, Tensor]:
     """The unweighted terms, free of units. Errors below `knee` count by their square."""
     terms, predicted, known = {}, [], len(batch.tangents.p)
+    blended = None
     if len(batch.values.p):
-        predicted.append(_distances(model, torch.stack([batch.values.p, batch.values.q])))
+        pairs = torch.stack([batch.values.p, batch.values.q])
+        if model.hubs is None:
+            predicted.append(_distances(model, pairs))
+        else:
+            a, b = model.encode(pairs).halves()
+            predicted.append(model.learned(a, b))
+            blended = model.with_hubs(a, b, predicted[0])
     if known or len(batch.p):
         ends = torch.stack(
             [torch.cat([batch.tangents.p, batch.p]), torch.cat([batch.tangents.q, batch.q])]
@@ -54,9 +69,13 @@ def loss_terms(
                 else _huber(residual, 2 * knee)
             )
     if known or len(batch.values.p):
-        true = torch.cat([batch.values.distance, batch.tangents.distance]) / model.lift.scale
-        # Between absolute and relative error, so that short pairs count without dominating.
-        terms["anchor"] = 2 * _huber(
-            (torch.cat(predicted) / model.lift.scale - true) / (true + 0.07).sqrt(), knee
-        )
+        true = torch.cat([batch.values.distance, batch.tangents.distance])
+        terms["anchor"] = _miss(torch.cat(predicted), true, model.lift.scale, knee)
+    if blended is not None:
+        miss = _miss(blended, batch.values.distance, model.lift.scale, _BLENDED_KNEE)
+        terms["anchor"] = _OWN_WEIGHT * terms["anchor"] + miss
+    elif model.gate is not None:
+        # Several ranks need a gradient for every weight, used or not.
+        idle = 0 * torch.stack([weight.sum() for weight in model.gate.parameters()]).sum()
+        terms = {name: term + idle for name, term in terms.items()}
     return terms

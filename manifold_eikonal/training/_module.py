@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from manifold_eikonal._errors import TrainingError
-from manifold_eikonal.fields import DistanceField, NetworkFactory, errors
+from manifold_eikonal.fields import DistanceField, Hubs, NetworkFactory, errors
 from manifold_eikonal.geometry import exact_derivatives
 from manifold_eikonal.training._choices import build_model
 from manifold_eikonal.training._data import Batch, total_steps
@@ -34,7 +34,9 @@ class EikonalModule(LightningModule):
     def __init__(self, plan: Plan, network: NetworkFactory | None = None) -> None:
         super().__init__()
         self.plan = plan
-        self.model = build_model(plan.settings, plan.manifold, plan.survey, network)
+        self.model = build_model(
+            plan.settings, plan.manifold, plan.survey, plan.typical_points, network
+        )
         if plan.settings.trainer.precision.startswith("64"):
             self.model.double()
         self._terms: dict[str, Tensor] = {}
@@ -43,6 +45,18 @@ class EikonalModule(LightningModule):
     @property
     def _trained(self) -> list[Tensor]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def setup(self, stage: str) -> None:
+        self._adopt_samples()
+
+    def _adopt_samples(self) -> None:
+        """The hubs are no weights: a checkpoint leaves them out, and the plan makes them again."""
+        samples = self.plan.samples
+        if samples.hubs is not None and (
+            not self.model.hubs or self.model.hubs.record is not samples.hubs
+        ):
+            self.model.hubs = Hubs(self.plan.space, samples.hubs)
+        self.model.close_radius = samples.close_radius
 
     def forward(self, p: Tensor, q: Tensor) -> Tensor:
         distance: Tensor = self.model(p, q)
@@ -87,6 +101,7 @@ class EikonalModule(LightningModule):
         """A frozen copy of the model as it is now, with its errors on the held-out pairs."""
         if self.plan.samples.held_out is None:
             prepare(self.plan, Ranks())
+        self._adopt_samples()
         steps = self.global_step or self._loaded_steps
         return scored_field(self.plan, self.model, steps, total_steps(self.plan, self._trainer))
 

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geometry import Manifold, Sampler, exact_derivatives, space_of
+from manifold_eikonal.fields import Coverage
+from manifold_eikonal.geometry import ArrayLike, Manifold, Sampler, exact_derivatives, space_of
 from manifold_eikonal.training._choices import build_model, complete
 from manifold_eikonal.training._config import (
     checked_overrides,
     compose_config,
     labels_of,
+    points_of,
     settings_of,
 )
 from manifold_eikonal.training._samples import Samples
@@ -35,8 +37,9 @@ class Draft(NamedTuple):
 class Plan:
     """The settings for learning `manifold`, with every open one chosen from a survey of it.
 
-    `overrides` are those of `train.py`. `manifold`, `max_steps`, `batch_size`, `n_features` and
-    `settings` are for users; the other attributes serve the run.
+    `overrides` are those of `train.py`. With `points` `(n, dim)`, all training and scoring is done
+    around them. `manifold`, `max_steps`, `batch_size`, `n_features` and `settings` are for users;
+    the other attributes serve the run.
 
     >>> import manifold_eikonal as me
     >>> Plan(me.Hypersphere(2), ["trainer.max_steps=50"]).max_steps
@@ -50,19 +53,30 @@ class Plan:
         manifold: Manifold,
         overrides: Sequence[str] | str = (),
         *,
+        points: ArrayLike = None,
         _draft: Draft | None = None,
     ) -> None:
         self.started = time.monotonic()
         self.manifold, self.space = manifold, space_of(manifold)
         if _draft is None:
             words = checked_overrides(overrides)
-            _draft = Draft(settings_of(compose_config(words)), labels_of(words))
+            config = compose_config(words)
+            _draft, points = (
+                Draft(settings_of(config), labels_of(words)),
+                points_of(config, manifold, points),
+            )
+        self.coverage = None if points is None else Coverage(self.space, points)
+        self.draw: Sampler = self.space.draw if self.coverage is None else self.coverage.draw
+        self.typical_points = (
+            self.space.spread(4096)
+            if self.coverage is None
+            else self.draw(4096, torch.Generator().manual_seed(0))
+        )
         self.labels = _draft.labels
-        self.survey = _draft.survey or survey_manifold(manifold)
+        self.survey = _draft.survey or survey_manifold(manifold, self.draw, self.typical_points)
         self.settings = _draft.settings
         if _draft.survey is None:
             self.settings = complete(_draft.settings, self.space, self.survey)
-        self.draw: Sampler = self.space.draw
         self.samples = Samples()
 
     @property
@@ -81,4 +95,4 @@ class Plan:
     @cached_property
     def n_features(self) -> int:
         """How many numbers describe a point to a network."""
-        return build_model(self.settings, self.manifold, self.survey).lift.size
+        return build_model(self.settings, self.manifold, self.survey, self.typical_points).inputs

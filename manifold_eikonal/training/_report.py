@@ -10,22 +10,42 @@ from manifold_eikonal.fields import (
     POOR_RELATIVE_L2,
     DistanceField,
     DistanceModel,
+    bounds_of,
     errors,
+    errors_by_band,
+    measured_margins,
+    model_of,
     triangle_violation_rate,
 )
 from manifold_eikonal.training._plan import Plan
-from manifold_eikonal.training._samples import split_held_out
+from manifold_eikonal.training._samples import HeldOut, split_held_out
+
+
+def _bounds_scores(model: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
+    """Margins from every second pair, and how often they hold on the others."""
+    scores = {"bounds_margins": measured_margins(model, *(part[::2] for part in pairs[:3]))}
+    p, q, true = (part[1::2] for part in pairs[:3])
+    lower, upper = bounds_of(model, p, q, scores)
+    inside = (lower <= true * (1 + 1e-6)) & (true <= upper * (1 + 1e-6))
+    return {**scores, "bounds_coverage": float(inside.double().mean()) if len(p) else None}
 
 
 @torch.no_grad()
 def scored_field(plan: Plan, model: DistanceModel, step: int, total: int) -> DistanceField:
     """A frozen copy of the model, with its errors on the held-out pairs."""
     assert plan.samples.held_out is not None and plan.samples.anchors is not None
-    manifold, field = plan.manifold, DistanceField(model, plan.source, {})
-    p, q, true, converged, opinion = split_held_out(plan.samples.held_out)
+    manifold, samples = plan.manifold, plan.samples
+    field = DistanceField(model, plan.source, {}, plan.coverage)
+    p, _, true, converged, opinion = split_held_out(plan.samples.held_out)
+    frozen = model_of(field, p)
+    close = [] if samples.close_held_out is None else [samples.close_held_out]
+    every = split_held_out(torch.cat([plan.samples.held_out, *close]))
+    predicted = frozen(every.p, every.q)
     field.metrics = {
-        **errors(field.distance(p, q), true),
-        "triangle_violation_rate": triangle_violation_rate(field.distance, plan.space)
+        **errors(predicted[: len(p)], true),
+        "bands": errors_by_band(predicted, every.distance, plan.survey.scale),
+        **_bounds_scores(frozen, every),
+        "triangle_violation_rate": triangle_violation_rate(frozen, plan.draw)
         if plan.source is None
         else None,
         "truth": "closed form" if manifold.has_exact_distance else "solver",
@@ -35,6 +55,7 @@ def scored_field(plan: Plan, model: DistanceModel, step: int, total: int) -> Dis
         else errors(opinion, true)["relative_l2"],
         "pairs": len(p),
         "anchors": len(plan.samples.anchors),
+        "hubs": 0 if samples.hubs is None else samples.hubs["table"].shape[1],
         "steps": step,
         "finished": step >= total,
         "seconds": round(time.monotonic() - plan.started, 1),
@@ -47,6 +68,7 @@ def summary(metrics: dict[str, Any]) -> str:
     rows = [
         ("relative L2", "relative_l2", ".2e"),
         ("median relative error", "median_relative_error", ".2e"),
+        ("99th percentile", "p99_relative_error", ".2e"),
         ("worst relative error", "max_relative_error", ".2e"),
         ("bias", "bias", "+.2e"),
         ("triangle violations", "triangle_violation_rate", ".2%"),
@@ -56,6 +78,11 @@ def summary(metrics: dict[str, Any]) -> str:
         f"  {name:<25}{metrics[key]:{form}}" for name, key, form in rows if metrics[key] is not None
     ]
     title = f"Error on {metrics['pairs']} held-out pairs, against the {metrics['truth']}:"
+    lines.append(f"  {'by distance, with close pairs':<32}pairs      mean      99th     worst")
+    for band in metrics["bands"]:
+        span = f"{band['from']:.3g} to {band['to']:.3g}"
+        scores = "".join(f"{band[name]:10.1e}" for name in ("mean", "p99", "max"))
+        lines.append(f"    {span:<28}{band['pairs']:7}{scores}")
     return "\n".join([title, *lines])
 
 

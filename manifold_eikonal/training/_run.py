@@ -69,6 +69,7 @@ class Run:
             "settings": settings,
             "survey": dataclasses.asdict(self.plan.survey),
             "labels": self.plan.labels,
+            "points": None if self.plan.coverage is None else self.plan.coverage.points,
         }
         write_tensors(self.folder / "checkpoints" / "run.pt", content)
         self.plan.samples.folder = self.folder / "checkpoints"
@@ -93,7 +94,11 @@ class Run:
         with interpreting(saved):
             settings, survey = read_settings(record["settings"]), Survey(**record["survey"])
             manifold = rebuild(record["manifold"], manifold)
-            plan = Plan(manifold, _draft=Draft(settings, dict(record["labels"]), survey))
+            plan = Plan(
+                manifold,
+                points=record.get("points"),
+                _draft=Draft(settings, dict(record["labels"]), survey),
+            )
             plan.samples = Samples.read(saved)
             run = cls(plan, folder, resumed=True)
             if (saved / "last.ckpt").exists():

@@ -1,5 +1,6 @@
 """What the solver makes for a run, and where it is kept."""
 
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,36 +13,7 @@ from manifold_eikonal.fields import FORMAT_VERSION
 from manifold_eikonal.io import read_record
 
 _FORMAT = "manifold-eikonal sample set"
-
-
-@dataclass
-class Samples:
-    """`anchors` are paths `(n, 17, 2 dim + 1)`. A row of `held_out` is a `HeldOut`.
-
-    With a `folder`, they outlive the process.
-    """
-
-    anchors: Tensor | None = None
-    held_out: Tensor | None = None
-    folder: Path | None = None
-
-    def save(self) -> None:
-        if self.folder is not None:
-            content: dict[str, Any] = {"anchors": self.anchors, "held_out": self.held_out}
-            write_tensors(
-                self.folder / "samples.pt",
-                {"format": _FORMAT, "version": FORMAT_VERSION, **content},
-            )
-
-    @classmethod
-    def read(cls, folder: Path) -> "Samples":
-        if not (folder / "samples.pt").exists():
-            return cls(folder=folder)
-        record = read_record(folder / "samples.pt", _FORMAT)
-        held_out = record["held_out"]
-        if record["version"] == 1:
-            held_out = torch.nn.functional.pad(held_out, (0, 1), value=torch.nan)
-        return cls(record["anchors"], held_out, folder)
+_STORED = ("anchors", "held_out", "close_held_out", "hubs", "close_radius")
 
 
 class HeldOut(NamedTuple):
@@ -57,3 +29,48 @@ class HeldOut(NamedTuple):
 def split_held_out(rows: Tensor) -> HeldOut:
     p, q = rows[:, :-3].chunk(2, 1)
     return HeldOut(p, q, *rows[:, -3:].unbind(1))
+
+
+@dataclass
+class Samples:
+    """`anchors` are paths `(n, 17, 2 dim + 1)`, and a held-out row is a `HeldOut`.
+
+    With a `folder` they outlive the process, and so do the parts that they are being made of.
+    """
+
+    anchors: Tensor | None = None
+    held_out: Tensor | None = None
+    close_held_out: Tensor | None = None
+    hubs: dict[str, Any] | None = None
+    close_radius: float = 0.0
+    folder: Path | None = None
+
+    def _write(self, name: str, content: dict[str, Any]) -> None:
+        if self.folder is not None:
+            write_tensors(
+                self.folder / name, {"format": _FORMAT, "version": FORMAT_VERSION, **content}
+            )
+
+    def save(self) -> None:
+        self._write("samples.pt", {name: getattr(self, name) for name in _STORED})
+        if self.folder is not None:
+            shutil.rmtree(self.folder / "parts", ignore_errors=True)
+
+    def save_part(self, name: str, value: Any) -> None:
+        self._write(f"parts/{name}.pt", {"value": value})
+
+    def part(self, name: str) -> Any:
+        """What an earlier sitting saved under this name, or None."""
+        if self.folder is None or not (file := self.folder / f"parts/{name}.pt").exists():
+            return None
+        return read_record(file, _FORMAT)["value"]
+
+    @classmethod
+    def read(cls, folder: Path) -> "Samples":
+        if not (folder / "samples.pt").exists():
+            return cls(folder=folder)
+        record = read_record(folder / "samples.pt", _FORMAT)
+        if record["version"] == 1:
+            held_out = torch.nn.functional.pad(record["held_out"], (0, 1), value=torch.nan)
+            return cls(record["anchors"], held_out, folder=folder)
+        return cls(**{name: record[name] for name in _STORED}, folder=folder)

@@ -35,6 +35,11 @@ class ModelSettings:
     fourier_scale: float | None
     upper_bound: bool
     loss: LossSettings
+    # The defaults are what runs and configs from before these settings mean.
+    hubs: int | None = 0
+    hub_nodes: int | None = None
+    hub_features: int | None = 0
+    close_pairs: bool | None = False
 
 
 @dataclass
@@ -77,6 +82,7 @@ class TrainerSettings:
 class AnchorSettings:
     count: int | None
     tolerance: float | None
+    close_share: float | None = 0.0
 
 
 @dataclass
@@ -104,9 +110,12 @@ _RANGES: dict[tuple[float, float], str] = {
     (1, math.inf): "sampler.chains optimizer.decay_steps trainer.max_steps trainer.num_nodes "
     "trainer.checkpoint_every_n_steps trainer.log_every_n_steps evaluation.pairs",
     (1, 4096): "model.width model.head_width model.branches model.creases",
+    (0, 8192): "model.hubs",
+    (0, 256): "model.hub_features",
+    (64, 10**7): "model.hub_nodes",
     (1, 64): "model.depth model.head_depth",
     (8, 2**24): "sampler.batch_size",
-    (0, 1): "sampler.close_share sampler.curvature_share",
+    (0, 1): "anchors.close_share sampler.close_share sampler.curvature_share",
     (1e-12, math.inf): "optimizer.lr optimizer.decay_rate sampler.step_size anchors.tolerance",
 }
 _CHOICES = {

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.flop_counter import FlopCounterMode
 
 from manifold_eikonal._errors import AccuracyWarning, warn
 from manifold_eikonal.fields import Lift
-from manifold_eikonal.geometry import Manifold, Space, space_of
+from manifold_eikonal.geometry import Manifold, Sampler, Space, space_of
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def node_cost(space: Space, survey: Survey) -> float:
     return 0.12 * space.dim**2 + passes * survey.point_cost
 
 
-def survey_manifold(manifold: Manifold) -> Survey:
+def survey_manifold(manifold: Manifold, draw: Sampler, typical: Tensor) -> Survey:
     space = space_of(manifold)
     if space.kink is not None:
         warn(
@@ -66,9 +67,9 @@ def survey_manifold(manifold: Manifold) -> Survey:
             "accurately, and curvature and exp are unavailable. A smooth activation avoids this.",
             AccuracyWarning,
         )
-    p, q, length, smooth = space.probe()
+    p, q, length, smooth = space.probe(draw)
     scale = float(length.nanmedian())
-    lift = Lift.fitted(manifold, scale)
+    lift = Lift.fitted(manifold, scale, typical)
     ratio = length / (scale * lift.chord(lift(p, p.dtype), lift(q, q.dtype), p.new_tensor(1e3)))
     flat = smooth and bool((ratio - 1).abs().max() < 1e-8)
     return Survey(scale, float(ratio.nanmedian()), smooth, flat, _point_cost(space))

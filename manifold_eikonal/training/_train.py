@@ -20,7 +20,7 @@ from omegaconf import DictConfig
 from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import AccuracyWarning, InputError, TrainingError, warn
 from manifold_eikonal.fields import DistanceField
-from manifold_eikonal.geometry import Manifold, exact_derivatives, space_of
+from manifold_eikonal.geometry import ArrayLike, Manifold, exact_derivatives, space_of
 from manifold_eikonal.io import load
 from manifold_eikonal.plots import distance_field, error_map, save
 from manifold_eikonal.training._callbacks import STOP_SIGNALS, Recorder, Stopper
@@ -29,6 +29,7 @@ from manifold_eikonal.training._config import (
     compose_config,
     labels_of,
     manifold_of,
+    points_of,
     settings_of,
 )
 from manifold_eikonal.training._data import EikonalDataModule
@@ -91,12 +92,20 @@ def _reopened(config: DictConfig, labels: dict[str, str], manifold: Manifold | N
 
 
 def _started(
-    config: DictConfig, labels: dict[str, str], manifold: Manifold | None, folder: Path | None
+    config: DictConfig,
+    labels: dict[str, str],
+    manifold: Manifold | None,
+    folder: Path | None,
+    points: ArrayLike,
 ) -> Run:
     settings = settings_of(config)
     if folder is not None and not _launched_by_others():
         require_unused(folder)
-    return Run(Plan(manifold or manifold_of(config), _draft=Draft(settings, labels)), folder)
+    manifold = manifold or manifold_of(config)
+    return Run(
+        Plan(manifold, points=points_of(config, manifold, points), _draft=Draft(settings, labels)),
+        folder,
+    )
 
 
 @contextmanager
@@ -216,12 +225,13 @@ def train(
     folder: Path | None,
     manifold: Manifold | None = None,
     ddp_refusal: str | None = None,
+    points: ArrayLike = None,
 ) -> DistanceField:
     """Run a composed config. `ddp_refusal` is the error for starting further ranks from here."""
     labels = labels_of(overrides)
     if config.resume is None:
         _require_launcher(settings_of(config), ddp_refusal)
-        return _optimise(_started(config, labels, manifold, folder), config)
+        return _optimise(_started(config, labels, manifold, folder, points), config)
     run = _reopened(config, labels, manifold)
     assert run.folder is not None
     if run.first_step >= run.plan.max_steps:
@@ -232,11 +242,16 @@ def train(
 
 
 def fit(
-    manifold: Manifold, overrides: Sequence[str] = (), run_dir: PathLike | None = None
+    manifold: Manifold,
+    overrides: Sequence[str] = (),
+    run_dir: PathLike | None = None,
+    *,
+    points: ArrayLike = None,
 ) -> DistanceField:
     """Learn the manifold's distance. `overrides` are those of `train.py`.
 
     With `run_dir`, the model, checkpoints and logs are kept there; otherwise no file is written.
+    With `points` `(n, dim)`, the field is trained and scored around them, and warns far from them.
     """
     space_of(manifold)
     overrides = checked_overrides(overrides)
@@ -248,4 +263,4 @@ def fit(
         "manifold-eikonal train trainer=ddp."
     )
     folder = None if run_dir is None else Path(run_dir).expanduser()
-    return train(compose_config(overrides), overrides, folder, manifold, refusal)
+    return train(compose_config(overrides), overrides, folder, manifold, refusal, points)

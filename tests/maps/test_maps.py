@@ -17,10 +17,11 @@ BLOCKED = np.array([[cell == "@" for cell in row] for row in ROWS]).T
 
 
 def _sees(blocked, a, b):
-    """By sampling: the line, moved a hair to one side, meets no blocked cell."""
+    """By sampling: the line meets no blocked cell, and never slips between two."""
     padded, step = np.pad(blocked, 1, constant_values=True), b - a
     line = a + np.linspace(1e-6, 1 - 1e-6, 4001)[:, None] * step
-    return not padded[*(np.floor(line).astype(int) + 1).T].any()
+    i, j = (np.floor(line).astype(int) + 1).T
+    return not (padded[i, j].any() or (padded[i[1:], j[:-1]] & padded[i[:-1], j[1:]]).any())
 
 
 @given(st.integers(0, 9999), st.floats(0.05, 0.35))

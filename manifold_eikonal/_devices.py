@@ -1,4 +1,4 @@
-"""Large constant tables that follow the points' device."""
+"""What depends on the points' device: copies of large tables, and the sizes of chunks."""
 
 import torch
 from torch import Tensor
@@ -21,3 +21,8 @@ class OnDevices:
         if device not in self._copies:
             self._copies[device] = self.cpu.to(device)
         return self._copies[device]
+
+
+def pairs_at_once(device: torch.device) -> int:
+    """A CPU is fastest on what fits its cache; an accelerator needs far more to be kept busy."""
+    return 4096 if device.type == "cpu" else 131072

@@ -1,0 +1,168 @@
+"""Hubs: points whose distance to everywhere is tabulated, and the bounds that follow from them."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import gelu
+
+from manifold_eikonal._devices import OnDevices
+from manifold_eikonal.fields._lift import main_directions
+from manifold_eikonal.fields._minplus import all_bounds, best_hubs
+from manifold_eikonal.geometry import Space, dot, without_tracking
+
+# Sixteen bits resolve this many typical distances to 1e-4 of one.
+_WIDEST_RANGE = 12.0
+_LEVELS = 65535
+# In typical distances: how far the lower bound may be off, and where a pair counts as close.
+_TABLE_NOISE = 0.01
+_CLOSE = 0.03
+
+
+class Located(NamedTuple):
+    """The table's `nodes` `(..., corners)` around points, and their `weights`."""
+
+    nodes: Tensor
+    weights: Tensor
+
+
+def needs_float32(rows: Tensor, scale: float) -> bool:
+    """Whether distances `(hubs, nodes)` span more than 16 bits resolve, as in a slow wall."""
+    sample = rows[:, :: max(1, rows.shape[1] // 4096)]
+    lower_quartile = float(sample[sample.isfinite()].quantile(0.25))
+    return float(rows.nan_to_num(0, 0).max()) > _WIDEST_RANGE * min(scale, 1.5 * lower_quartile)
+
+
+def hub_record(layout: dict[str, Any], rows: Tensor, scale: float, features: int) -> dict[str, Any]:
+    """The stored form of distances `(hubs, nodes)`: `(table + offset) * quantum` typical distances.
+
+    A hub in another region counts as far as the farthest, which leaves both bounds true.
+    """
+    wide, farthest = needs_float32(rows, scale), float(rows.nan_to_num(0, 0).max())
+    quantum, offset = (scale, 0) if wide else (farthest / _LEVELS, 2**15)
+    table = torch.empty(rows.shape[::-1], dtype=torch.float32 if wide else torch.int16)
+    for part, columns in zip(table.split(4096), rows.split(4096, 1), strict=True):
+        levels = columns.T.clamp_max(farthest) / quantum - offset
+        part.copy_(levels if wide else levels.round().clamp(-(2**15), 2**15 - 1))
+    record = {"layout": layout, "table": table, "offset": offset, "quantum": quantum / scale}
+    return {**record, **_components(record, features)}
+
+
+def _compressed(record: dict[str, Any], rows: Tensor) -> Tensor:
+    """Distances that grow only slowly beyond a few typical ones, so that walls do not dominate."""
+    return torch.asinh((rows.float() + record["offset"]) * (record["quantum"] / 3))
+
+
+def _components(record: dict[str, Any], count: int) -> dict[str, Tensor]:
+    """The main directions `(hubs, count)` in which the table varies."""
+    table = record["table"]
+    sample = _compressed(record, table[:: max(1, len(table) // 8192)]).double()
+    mean = sample.mean(0)
+    basis = sample.new_zeros(table.shape[1], count)
+    if count:
+        directions, spread = main_directions(sample - mean, 1e-6, count)
+        basis[:, : len(spread[:count])] = (directions / (spread * spread[:1]).sqrt())[:, :count]
+    return {"mean": mean.float(), "basis": basis.float()}
+
+
+class Hubs:
+    """With F the distance from a hub, min F(p) + F(q) is an upper bound and max |F(p) - F(q)| a
+    lower one. Both are in units of the typical distance, and as exact as the table."""
+
+    def __init__(self, space: Space, record: dict[str, Any]) -> None:
+        self.record, self._stencil = record, space.stencil(record["layout"])
+        table = record["table"].contiguous()
+        if len(table) != self._stencil.size or table.dtype not in (torch.int16, torch.float32):
+            raise ValueError("the hubs' table does not match the manifold")
+        self._table, self._offset = OnDevices(table), float(record["offset"])
+        self._quantum = float(record["quantum"])
+        parts = table.split(8192 if record["basis"].numel() else len(table))
+        features = [
+            (_compressed(record, part) - record["mean"]) @ record["basis"]
+            if record["basis"].numel()
+            else torch.empty(len(part), 0, device="cpu")
+            for part in parts
+        ]
+        self._features = OnDevices(torch.cat(features))
+
+    def __deepcopy__(self, memo: object) -> "Hubs":
+        return self
+
+    def locate(self, x: Tensor, dtype: torch.dtype) -> Located:
+        nodes, weights = self._stencil(x)
+        return Located(nodes, weights.to(dtype))
+
+    def features(self, at: Located) -> Tensor:
+        """`(..., count)`: what tells apart points that are close in space and far on the way."""
+        values = self._features.on(at.nodes.device)[at.nodes].to(at.weights.dtype)
+        return (values * at.weights[..., None]).sum(-2)
+
+    def bounds(self, a: Located, b: Located) -> tuple[Tensor, Tensor]:
+        """Differentiable upper and lower bounds `(...)` for points that broadcast."""
+        nodes, weights = (
+            torch.stack(torch.broadcast_tensors(*ends), -2) for ends in zip(a, b, strict=True)
+        )
+        shape, nodes, weights = (
+            nodes.shape[:-2],
+            *(part.reshape(-1, *part.shape[-2:]) for part in (nodes, weights)),
+        )
+        table = self._table.on(nodes.device)
+        chosen = without_tracking(best_hubs, table, self._offset, nodes, weights, not nodes.is_cpu)
+        # Only the two chosen hubs are interpolated again, with derivatives.
+        values = table.take(nodes[:, None] * table.shape[1] + chosen[:, :, None, None])
+        ends = dot(values.to(weights.dtype) + self._offset, weights[:, None]) * self._quantum
+        upper, lower = ends[:, 0, 0] + ends[:, 0, 1], (ends[:, 1, 0] - ends[:, 1, 1]).abs()
+        return upper.view(shape), lower.view(shape)
+
+    def all_bounds(self, a: Located, b: Located) -> tuple[Tensor, Tensor]:
+        """The same `(n, m)` for all pairs of two lists."""
+        if a.weights.dtype == torch.float64 or a.weights.requires_grad or b.weights.requires_grad:
+            size = max(1, 2**14 // max(1, len(b.nodes)))
+            rows = map(Located, *(part[:, None].split(size) for part in a))
+            upper, lower = map(
+                torch.cat, zip(*(self.bounds(some, b) for some in rows), strict=True)
+            )
+            return upper, lower
+        table = self._table.on(a.nodes.device)
+        upper, lower = all_bounds(table, self._offset, a, b, not table.is_cpu)
+        return upper * self._quantum, lower * self._quantum
+
+
+def _signed_log(x: Tensor) -> Tensor:
+    return x.abs().log1p().copysign(x)
+
+
+class Gate(nn.Module):
+    """Blends the network's distance with the hubs' upper bound, which it also rids of its bias.
+
+    The bound is all but exact for far pairs, and many times too long for close ones.
+    """
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+        self.hidden, self.output = nn.Linear(5, width), nn.Linear(width, 2)
+        nn.init.zeros_(self.output.weight)
+        nn.init.zeros_(self.output.bias)
+
+    def forward(self, learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor) -> Tensor:
+        """All are `(...)`, in units of the typical distance."""
+        upper = upper + 1e-7
+        sharp = 300 * (upper + 0.07).rsqrt()
+        inputs = [
+            _signed_log(sharp * (upper - learned)),
+            _signed_log(sharp * (learned - lower)),
+            (sharp * (upper - lower).clamp_min(0)).log1p(),
+            upper.log(),
+            (upper / (chord + 1e-6)).log(),
+        ]
+        # With the pairs last, each step is one long vector operation.
+        stacked = torch.stack(inputs).reshape(5, -1)
+        hidden = torch.addmm(self.hidden.bias[:, None], self.hidden.weight, stacked)
+        output = torch.addmm(self.output.bias[:, None], self.output.weight, gelu(hidden))
+        trust, bias = output.view(2, *upper.shape)
+        upper = upper - 1e-3 * bias * upper.sqrt()
+        learned = learned.maximum(lower - _TABLE_NOISE)
+        # The slightest trust in the bound would ruin a close pair, so it is shut off for those.
+        apart = learned.square().square()
+        trust = (trust + 3 - 2 * inputs[0].view_as(trust)).sigmoid() * apart / (apart + _CLOSE**4)
+        return torch.lerp(learned.minimum(upper), upper, trust)

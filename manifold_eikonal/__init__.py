@@ -21,7 +21,7 @@ from manifold_eikonal.charts import (
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import Paths, exp, parallel_transport, shortest_path
 from manifold_eikonal.geometry import Manifold
-from manifold_eikonal.io import from_heights, from_occupancy, from_speeds, load
+from manifold_eikonal.io import from_heights, from_mesh, from_occupancy, from_speeds, load
 
 if TYPE_CHECKING:
     from manifold_eikonal import baselines, plots
@@ -53,6 +53,7 @@ __all__ = [
     "from_formula",
     "from_heights",
     "from_immersion",
+    "from_mesh",
     "from_metric",
     "from_occupancy",
     "from_speeds",

@@ -1,5 +1,6 @@
 """Manifolds and short training runs that several test files use."""
 
+import itertools
 import math
 import warnings
 from pathlib import Path
@@ -68,6 +69,12 @@ def wall_with_gap(shape=(24, 20)):
     return blocked
 
 
+def cube():
+    vertices = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
+    quads = [[0, 1, 3, 2], [4, 6, 7, 5], [0, 4, 5, 1], [2, 3, 7, 6], [0, 2, 6, 4], [1, 5, 7, 3]]
+    return vertices, np.array(quads)
+
+
 SMOOTH_KINDS = {
     "euclidean": lambda: me.Euclidean(3),
     "line": lambda: me.Euclidean(1),
@@ -87,5 +94,6 @@ EVERY_KIND = {
     **SMOOTH_KINDS,
     "layers": lambda: me.from_speeds(np.where(np.arange(40) < 15, 1.0, 4.0) * np.ones((50, 1))),
     "blocked-heights": lambda: me.from_heights(hills(), (0.2, 0.3), blocked=wall_with_gap()),
+    "mesh": lambda: me.from_mesh(*cube()),
     "map": lambda: me.from_occupancy(wall_with_gap(), (0.2, 0.3)),
 }

@@ -96,9 +96,7 @@ class Lift(nn.Module):
             directions, spread = main_directions(shape, least, 2 * space.dim)
             projection = pad(directions / spread[0], (0, 0, chart.shape[1], 0))
         else:
-            explained = torch.linalg.solve(
-                chart.T @ chart + torch.diag(1.0 * ~varies), chart.T @ shape
-            )
+            explained = torch.linalg.pinv(chart, rtol=1e-9) @ shape
             directions, spread = main_directions(shape - chart @ explained, least)
             directions = directions / (spread * spread[:1]).sqrt()
             projection = torch.block_diag(

@@ -96,6 +96,11 @@ class Space(Geometry, ABC):
         return True
 
     @property
+    def is_surface(self) -> bool:
+        """Whether one picture can show the whole space."""
+        return self.dim == 2
+
+    @property
     def pairs_per_chunk(self) -> int:
         return max(16, 2**15 // max(self.dim**2, self.output_size))
 

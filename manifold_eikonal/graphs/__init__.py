@@ -5,6 +5,7 @@ from manifold_eikonal.graphs._graph import Graph, Routes
 from manifold_eikonal.graphs._lattice import Lattice, in_three_axes
 from manifold_eikonal.graphs._layout import LatticeStencil, Layout, fine_blocks
 from manifold_eikonal.graphs._ragged import Links, Polylines, grown, starts_of
+from manifold_eikonal.graphs._tables import table_rows
 
 __all__ = [
     "Graph",
@@ -20,5 +21,6 @@ __all__ = [
     "in_three_axes",
     "rank",
     "starts_of",
+    "table_rows",
     "unit_volume",
 ]

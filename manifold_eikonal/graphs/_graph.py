@@ -5,12 +5,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import coo_array
 
 from manifold_eikonal._compiled import Array, in_threads, spans
 from manifold_eikonal.graphs._ragged import Links, Polylines, starts_of
-from manifold_eikonal.graphs._search import fill_rows, find_trails
+from manifold_eikonal.graphs._search import fill_rows, fill_steps, find_trails
 
 _LANDMARKS = 8
 # Beyond this many targets, one plain search from their source beats a guided one for each.
@@ -18,11 +17,15 @@ _FEW_TARGETS = 8
 
 
 class Routes(NamedTuple):
-    """Polylines from p to q, the `nodes` between their ends, and `lengths`, inf if unreachable."""
+    """Polylines from p to q, the `nodes` between their ends, and `lengths`, inf if unreachable.
+
+    `steps` holds the cost of the edge or door that arrives at each of the polylines' points.
+    """
 
     lines: Polylines
     nodes: Polylines
     lengths: Array
+    steps: Array
 
 
 def both_ways(count: int, first: Array, second: Array, costs: Array) -> Links:
@@ -44,15 +47,6 @@ class Graph:
     def __init__(self, points: Array, edges: Links, doors: Callable[[Array], Links]) -> None:
         self.points, self.edges, self.doors = points, edges, doors
 
-    @cached_property
-    def parts(self) -> Array:
-        """`(nodes,)`: which connected part each node is in."""
-        count, edges = len(self.points), self.edges
-        links = np.broadcast_to(np.float64(1), edges.nodes.shape)
-        matrix = csr_array((links, edges.nodes, edges.starts.astype(np.int32)), (count, count))
-        labels: Array = connected_components(matrix, connection="strong")[1]
-        return labels
-
     def rows(self, doors: Links) -> Array:
         """`(points, nodes)` float32 distances from points that enter by these doors."""
         rows = np.empty((len(doors.starts) - 1, len(self.points)), np.float32)
@@ -63,9 +57,11 @@ class Graph:
 
     @cached_property
     def _landmarks(self) -> Array:
-        """`(nodes, k)` distances from far-flung nodes of the largest part; 0 in other parts."""
-        inside = self.parts == np.bincount(self.parts).argmax()
-        columns = [np.where(inside, self.rows(Links.at(inside.nonzero()[0][:1]))[0], 0)]
+        """`(nodes, k)` distances from far-flung nodes of a large part; 0 in other parts."""
+        trials = self.rows(Links.at(np.arange(1, 5) * len(self.points) // 5))
+        first = trials[np.isfinite(trials).sum(1).argmax()]
+        inside = np.isfinite(first)
+        columns = [np.where(inside, first, 0)]
         for _ in range(_LANDMARKS):
             farthest = np.min(columns[1:] or columns, 0).argmax(keepdims=True)
             columns.append(np.where(inside, self.rows(Links.at(farthest))[0], 0))
@@ -102,4 +98,6 @@ class Graph:
         points, inner = np.empty((starts[-1], p.shape[1])), np.ones(starts[-1], bool)
         inner[starts[:-1]] = inner[starts[1:] - 1] = False
         points[starts[:-1]], points[starts[1:] - 1], points[inner] = p, q, self.points[nodes.points]
-        return Routes(Polylines(starts, points), nodes, np.where(hops > 0, lengths, direct))
+        steps = np.zeros(len(points))
+        fill_steps(self.edges, entries, exits, sources, nodes, steps)
+        return Routes(Polylines(starts, points), nodes, np.where(hops > 0, lengths, direct), steps)

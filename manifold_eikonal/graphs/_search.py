@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from manifold_eikonal._compiled import Array, compiled, compiled_inner
-from manifold_eikonal.graphs._ragged import Links, grown
+from manifold_eikonal.graphs._ragged import Links, Polylines, grown
 
 
 class _Front(NamedTuple):
@@ -175,3 +175,28 @@ def find_trails(
             trails[used + count - 1 - hop], last = last, front.previous[last]
         hops[pair], used = count, used + count
     return trails[:used]
+
+
+@compiled_inner
+def _cheapest(links: Links, item: int, node: int) -> float:
+    cost = np.inf
+    for link in range(links.starts[item], links.starts[item + 1]):
+        if links.nodes[link] == node:
+            cost = min(cost, links.costs[link])
+    return cost
+
+
+@compiled_inner
+def fill_steps(
+    edges: Links, entries: Links, exits: Links, sources: Array, trails: Polylines, steps: Array
+) -> None:
+    """Write the cost of arriving at each point of the routes, their two ends included."""
+    for pair in range(len(sources)):
+        first, stop = trails.starts[pair], trails.starts[pair + 1]
+        for k in range(first, stop):
+            links, item = (
+                (entries, sources[pair]) if k == first else (edges, np.int64(trails.points[k - 1]))
+            )
+            steps[k + 2 * pair + 1] = _cheapest(links, item, trails.points[k])
+        if stop > first:
+            steps[stop + 2 * pair + 1] = _cheapest(exits, pair, trails.points[stop - 1])

@@ -2,6 +2,7 @@
 
 from manifold_eikonal.io._grids import from_heights, from_speeds
 from manifold_eikonal.io._maps import from_occupancy
+from manifold_eikonal.io._meshes import from_mesh
 from manifold_eikonal.io._model_file import interpreting, load, model_path, read_record
 from manifold_eikonal.io._numbers import is_number
 from manifold_eikonal.io._points import read_pairs_table, read_points_table
@@ -10,6 +11,7 @@ from manifold_eikonal.io._tables import Table, output_stream, write_table
 __all__ = [
     "Table",
     "from_heights",
+    "from_mesh",
     "from_occupancy",
     "from_speeds",
     "interpreting",

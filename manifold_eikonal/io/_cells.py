@@ -60,7 +60,7 @@ def read_content(path: PathLike) -> bytes:
     return content
 
 
-def decode(content: bytes, name: PathLike) -> str:
+def decode(content: bytes, name: PathLike, quiet: bool = False) -> str:
     encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
     if not encodings and content[:200].count(0) > len(content[:200]) // 4:
         encodings = [
@@ -72,7 +72,7 @@ def decode(content: bytes, name: PathLike) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            if encoding == "cp1252":
+            if encoding == "cp1252" and not quiet:
                 warn(f"{name} is not UTF-8; read as Windows-1252.", DataWarning)
             return text.replace("\ufeff", "").rstrip("\x1a")
     raise InputError(

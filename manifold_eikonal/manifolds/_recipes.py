@@ -18,6 +18,7 @@ from manifold_eikonal.charts import (
 from manifold_eikonal.geometry import Manifold, show_box, show_point, space_of
 from manifold_eikonal.grids import speed_model, terrain
 from manifold_eikonal.maps import occupancy
+from manifold_eikonal.meshes import Mesh
 
 _KINDS: dict[str, Callable[..., Manifold]] = {
     "euclidean": Euclidean,
@@ -30,6 +31,7 @@ _KINDS: dict[str, Callable[..., Manifold]] = {
     "heights": terrain,
     "speeds": speed_model,
     "occupancy": occupancy,
+    "mesh": Mesh,
 }
 _PROBES = 32
 

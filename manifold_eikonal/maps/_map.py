@@ -27,9 +27,8 @@ from manifold_eikonal.geometry import (
     safe_sqrt,
     without_tracking,
 )
-from manifold_eikonal.graphs import Graph, Links, Routes
+from manifold_eikonal.graphs import Graph, Links, Routes, table_rows
 from manifold_eikonal.maps._stencil import BlockStencil
-from manifold_eikonal.maps._table import table_rows
 from manifold_eikonal.maps._visibility import Sight, sight_of, visible_corners
 from manifold_eikonal.obstacles import Obstacles, Walled
 
@@ -110,7 +109,7 @@ class OccupancyMap(Walled):
         )
 
     def _taut(self, p: Tensor, q: Tensor, segments: int, with_corners: bool) -> Geodesics:
-        lines, _, lengths = self._routes(p, q)
+        lines, _, lengths, _ = self._routes(p, q)
         corner = np.full(len(lines.points), with_corners)
         paths = from_polylines(self, lines, _straight, np.isfinite(lengths), segments, corner)
         paths.compare(torch.from_numpy(lengths), 1e-5, 1e-5, 1e-6 * self._spacing.max())

@@ -12,6 +12,7 @@ from torch import Tensor
 from manifold_eikonal._atomic import PathLike, atomic_write
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import ArrayLike, Manifold, PointFunction, as_tensor, space_of
+from manifold_eikonal.obstacles import Walled
 
 
 def new_axes(ax: Axes | None, **options: Any) -> tuple[Figure, Any]:
@@ -100,7 +101,7 @@ def where_reachable(
 
 def draw_obstacles(ax: Axes, manifold: Manifold) -> None:
     space = space_of(manifold)
-    if manifold.dim > 1 and space.detail:
+    if isinstance(space, Walled) and space.obstacles is not None:
         # Two samples to a cell, so that a wall one cell thick shows.
         size = min(2048, max(512, 2 * space.detail))
         blocked = ~space.admits(plane(manifold, size, inset=0.5 / size)).numpy().T

@@ -1,6 +1,7 @@
 """Pictures of functions over the chart."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from manifold_eikonal.plots._canvas import (
     where_reachable,
     xy,
 )
+from manifold_eikonal.plots._meshes import mesh_distances, mesh_view
 
 
 def _source(field: DistanceField, source: ArrayLike) -> torch.Tensor:
@@ -39,6 +41,8 @@ def distance_field(
 ) -> Figure:
     """The distance from `source` (by default the centre), with contours and the flow's arrows."""
     manifold, source = field.manifold, _source(field, source)
+    if on_mesh := mesh_distances(field, source, ax):
+        return on_mesh
     figure, ax = chart_axes(manifold, ax, "Distance and geodesic flow")
     points = plane(manifold, 128, source)
     distance = where_reachable(manifold, source, points, partial(field.distance, source))
@@ -74,6 +78,7 @@ def distance_field(
 @torch.no_grad()
 def curvature(manifold: Manifold, samples: ArrayLike = None, *, ax: Axes | None = None) -> Figure:
     """The scalar curvature, with `samples` `(n, dim)` over it."""
+    space_of(manifold).require_smooth("curvature")
     figure, ax = chart_axes(manifold, ax, "Scalar curvature")
     points = plane(manifold, 160 if manifold.dim <= 2 else 24)
     values = manifold.ricci_scalar(points).numpy()
@@ -107,11 +112,12 @@ def error_map(
     Without `q`, over the whole plane from the one point `p` (by default the centre).
     """
     manifold = field.manifold
-    figure, ax = chart_axes(manifold, ax, "Relative error of the distance")
-    whole = q is None
+    whole, title = q is None, "Relative error of the distance"
+    p = _source(field, p) if whole else p
+    view = mesh_view(manifold, ax, title, p)
+    figure, ax = (view.figure, view.ax) if view else chart_axes(manifold, ax, title)
     if whole:
-        p = _source(field, p)
-        q = plane(manifold, 48 if manifold.dim <= 3 else 16, p)
+        q = manifold.sample(2000) if view else plane(manifold, 48 if manifold.dim <= 3 else 16, p)
     p, q = on_cpu(p), on_cpu(q)
 
     def percent(at: torch.Tensor) -> torch.Tensor:
@@ -126,8 +132,11 @@ def error_map(
         where_reachable(manifold, p, q, percent) if whole and truth is None else percent(q).numpy()
     )
     top = float(np.nanquantile(np.abs(error), 0.995)) or 1e-6
-    colours = {"cmap": "coolwarm", "vmin": -top, "vmax": top}
-    if whole and manifold.dim > 1:
+    colours: dict[str, Any] = {"cmap": "coolwarm", "vmin": -top, "vmax": top}
+    if view:
+        view.surface()
+        drawn = view.points(q, c=error, s=12, **colours)
+    elif whole and manifold.dim > 1:
         drawn = ax.pcolormesh(*xy(manifold, q), error, **colours)
     else:
         drawn = ax.scatter(*xy(manifold, q), c=error, s=12, **colours)

@@ -18,6 +18,7 @@ from manifold_eikonal.plots._canvas import (
     plane,
     xy,
 )
+from manifold_eikonal.plots._meshes import mesh_view
 
 
 @torch.no_grad()
@@ -26,6 +27,11 @@ def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = Non
     points = on_cpu(paths.points if isinstance(paths, Paths) else paths)
     points = points.reshape(-1, *points.shape[-2:])
     points = points[space_of(manifold).joined(points[:, 0], points[:, -1])]
+    if view := mesh_view(manifold, ax, "Shortest paths", points):
+        view.surface()
+        view.lines(points, color="crimson")
+        view.points(points[:, [0, -1]], color="black", s=16)
+        return view.figure
     surface = manifold.has_immersion and (manifold.dim, space_of(manifold).output_size) == (2, 3)
     if not surface or (ax is not None and ax.name != "3d"):
         figure, ax = chart_axes(manifold, ax, "Shortest paths")
@@ -74,6 +80,12 @@ def mean_trajectories(
     manifold: Manifold, X: ArrayLike, estimator: Any, *, ax: Axes | None = None
 ) -> Figure:
     """The points `X`, and how each start of a fitted mean or median moved."""
+    if view := mesh_view(manifold, ax, "Descent from each start", estimator.estimate_):
+        view.surface()
+        view.points(X, s=4, color="steelblue", linewidths=0)
+        view.points(estimator.trajectories_, s=8, color="darkorange")
+        view.points(estimator.estimate_, False, marker="*", s=220, color="red", edgecolors="black")
+        return view.figure
     figure, ax = chart_axes(manifold, ax, "Descent from each start")
     draw_relief(ax, manifold)
     ax.scatter(*xy(manifold, X), s=4, color="steelblue", alpha=0.5, linewidths=0)
@@ -94,20 +106,16 @@ def mean_trajectories(
 
 def clusters(manifold: Manifold, X: ArrayLike, estimator: Any, *, ax: Axes | None = None) -> Figure:
     """The points `X` coloured by a fitted estimator's `labels_`, with its centres."""
-    figure, ax = chart_axes(manifold, ax, "Clusters")
-    draw_relief(ax, manifold)
-    ax.scatter(
-        *xy(manifold, X),
-        c=np.asarray(estimator.labels_) % 10,
-        cmap="tab10",
-        vmin=-0.5,
-        vmax=9.5,
-        s=9,
-        linewidths=0,
-    )
+    view = mesh_view(manifold, ax, "Clusters", X)
+    figure, ax = (view.figure, view.ax) if view else chart_axes(manifold, ax, "Clusters")
+    view.surface() if view else draw_relief(ax, manifold)
+
+    def scatter(points: ArrayLike, **style: Any) -> None:
+        view.points(points, **style) if view else ax.scatter(*xy(manifold, points), **style)
+
+    labels = np.asarray(estimator.labels_) % 10
+    scatter(X, c=labels, cmap="tab10", vmin=-0.5, vmax=9.5, s=9, linewidths=0)
     centres = getattr(estimator, "cluster_centers_", None)
     if centres is not None and centres.shape[1] == manifold.dim:
-        ax.scatter(
-            *xy(manifold, centres), marker="*", s=200, color="white", edgecolors="black", zorder=3
-        )
+        scatter(centres, marker="*", s=200, color="white", edgecolors="black", zorder=3)
     return figure

@@ -16,7 +16,13 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.charts import from_immersion, from_metric
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
-from manifold_eikonal.io import from_heights, from_occupancy, from_speeds, read_points_table
+from manifold_eikonal.io import (
+    from_heights,
+    from_mesh,
+    from_occupancy,
+    from_speeds,
+    read_points_table,
+)
 from manifold_eikonal.training._settings import Settings, read_settings
 
 
@@ -133,6 +139,10 @@ def speed_from_config(path: str, **options: Any) -> Manifold:
 
 def occupancy_from_config(path: str, **options: Any) -> Manifold:
     return from_occupancy(str(path), **options)
+
+
+def mesh_from_config(path: str) -> Manifold:
+    return from_mesh(str(path))
 
 
 def _callable(function: Any) -> Callable[..., Any]:

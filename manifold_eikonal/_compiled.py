@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import numba
 import torch
+from llvmlite import ir
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -48,3 +50,19 @@ def spans(count: int, least: int, most: int = 2**62) -> list[slice]:
     """Slices that share `count` items among the threads, of `least` to `most` items each."""
     size = min(most, max(least, -(-count // (2 * torch.get_num_threads()))))
     return [slice(first, min(count, first + size)) for first in range(0, max(1, count), size)]
+
+
+@intrinsic
+def prefetch(typing: Any, row: Any, index: Any) -> Any:
+    """In compiled code, `prefetch(row, index)` asks for the cache line of `row[index]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), byte)
+        builder.call(function, [address, word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return numba.void(row, numba.int64), generate

@@ -1,8 +1,5 @@
 # @package _global_
-model:
-  width: 64
-  head_width: 64
 sampler:
-  batch_size: 1536
+  batch_size: 1024
 trainer:
-  max_steps: 1000
+  max_steps: 800

@@ -1,10 +1,10 @@
 network: shared_encoder
 width: null
-depth: 3
+depth: null
 head_width: null
 head_depth: 2
 branches: null
-creases: 8
+creases: null
 fourier_features: null
 fourier_scale: null
 upper_bound: false

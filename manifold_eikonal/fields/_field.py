@@ -124,7 +124,8 @@ class DistanceField:
             return self._paths(p, q, 2, True)[0].length
         p, q = self._pair(p, q)
         shape, (start, stop) = flat_batch(p, q)
-        model, size = self._model_for(start), 32 * pairs_at_once(start.device)
+        model = self._model_for(start)
+        size = model.pairs_per_call(start.device)
         chunks = zip(start.split(size), stop.split(size), strict=True)
         # Written into one tensor: small results kept between large temporaries fragment the heap.
         distances, first = start.new_empty(len(start)), 0
@@ -168,7 +169,8 @@ class DistanceField:
     ) -> Iterator[tuple[slice, slice, Tensor]]:
         model = self._model_for(a)
         room = 1 if a.is_cpu else 4
-        size = room * _COLUMNS_PER_BLOCK
+        # Close pairs are measured once for each block, at a high fixed cost.
+        size = room * _COLUMNS_PER_BLOCK * (2 if model.close_radius else 1)
         if model.architecture.upper_bound or not self.manifold.has_immersion:
             entries = self.manifold.dim**2 * (32 if model.architecture.upper_bound else 1)
             size = max(8, min(size, int(room * 2048 / entries**0.5)))
@@ -224,7 +226,8 @@ class DistanceField:
         """`(...)` lower and upper values. They are not guaranteed: `metrics["bounds_coverage"]`
         is the share of held-out pairs whose true distance lay between them."""
         shape, (p, q) = flat_batch(*self._pair(p, q))
-        model, size = self._model_for(p), 8 * pairs_at_once(p.device)
+        model = self._model_for(p)
+        size = model.pairs_per_call(p.device)
         chunks = zip(p.split(size), q.split(size), strict=True)
         parts = [bounds_of(model, a, b, self.metrics) for a, b in chunks]
         lower, upper = (self._finite(torch.cat(side), p, q) for side in zip(*parts, strict=True))

@@ -3,20 +3,16 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import gelu
+from torch import Tensor
 
 from manifold_eikonal._devices import OnDevices
 from manifold_eikonal.fields._lift import main_directions
-from manifold_eikonal.fields._minplus import all_bounds, best_hubs
+from manifold_eikonal.fields._minplus import all_bounds, best_hubs, pair_bounds
 from manifold_eikonal.geometry import Space, dot, without_tracking
 
 # Sixteen bits resolve this many typical distances to 1e-4 of one.
 _WIDEST_RANGE = 12.0
 _LEVELS = 65535
-# In typical distances: how far the lower bound may be off, and where a pair counts as close.
-_TABLE_NOISE = 0.01
-_CLOSE = 0.03
 
 
 class Located(NamedTuple):
@@ -71,7 +67,8 @@ class Hubs:
 
     def __init__(self, space: Space, record: dict[str, Any]) -> None:
         self.record, self._stencil = record, space.stencil(record["layout"])
-        table = record["table"].contiguous()
+        # Through NumPy, which asks for huge pages: the table is read at random.
+        table = record["table"] = torch.from_numpy(record["table"].numpy().copy())
         if len(table) != self._stencil.size or table.dtype not in (torch.int16, torch.float32):
             raise ValueError("the hubs' table does not match the manifold")
         self._table, self._offset = OnDevices(table), float(record["offset"])
@@ -107,6 +104,11 @@ class Hubs:
             *(part.reshape(-1, *part.shape[-2:]) for part in (nodes, weights)),
         )
         table = self._table.on(nodes.device)
+        if nodes.is_cpu and weights.dtype == torch.float32 and not weights.requires_grad:
+            both = (
+                without_tracking(pair_bounds, table, self._offset, nodes, weights) * self._quantum
+            )
+            return both[:, 0].view(shape), both[:, 1].view(shape)
         chosen = without_tracking(best_hubs, table, self._offset, nodes, weights, not nodes.is_cpu)
         # Only the two chosen hubs are interpolated again, with derivatives.
         values = table.take(nodes[:, None] * table.shape[1] + chosen[:, :, None, None])
@@ -126,43 +128,3 @@ class Hubs:
         table = self._table.on(a.nodes.device)
         upper, lower = all_bounds(table, self._offset, a, b, not table.is_cpu)
         return upper * self._quantum, lower * self._quantum
-
-
-def _signed_log(x: Tensor) -> Tensor:
-    return x.abs().log1p().copysign(x)
-
-
-class Gate(nn.Module):
-    """Blends the network's distance with the hubs' upper bound, which it also rids of its bias.
-
-    The bound is all but exact for far pairs, and many times too long for close ones.
-    """
-
-    def __init__(self, width: int = 16) -> None:
-        super().__init__()
-        self.hidden, self.output = nn.Linear(5, width), nn.Linear(width, 2)
-        nn.init.zeros_(self.output.weight)
-        nn.init.zeros_(self.output.bias)
-
-    def forward(self, learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor) -> Tensor:
-        """All are `(...)`, in units of the typical distance."""
-        upper = upper + 1e-7
-        sharp = 300 * (upper + 0.07).rsqrt()
-        inputs = [
-            _signed_log(sharp * (upper - learned)),
-            _signed_log(sharp * (learned - lower)),
-            (sharp * (upper - lower).clamp_min(0)).log1p(),
-            upper.log(),
-            (upper / (chord + 1e-6)).log(),
-        ]
-        # With the pairs last, each step is one long vector operation.
-        stacked = torch.stack(inputs).reshape(5, -1)
-        hidden = torch.addmm(self.hidden.bias[:, None], self.hidden.weight, stacked)
-        output = torch.addmm(self.output.bias[:, None], self.output.weight, gelu(hidden))
-        trust, bias = output.view(2, *upper.shape)
-        upper = upper - 1e-3 * bias * upper.sqrt()
-        learned = learned.maximum(lower - _TABLE_NOISE)
-        # The slightest trust in the bound would ruin a close pair, so it is shut off for those.
-        apart = learned.square().square()
-        trust = (trust + 3 - 2 * inputs[0].view_as(trust)).sigmoid() * apart / (apart + _CLOSE**4)
-        return torch.lerp(learned.minimum(upper), upper, trust)

@@ -4,76 +4,119 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array, compiled_vector, in_threads, spans
+from manifold_eikonal._compiled import Array, compiled_vector, in_threads, prefetch, spans
 
 _EAGER_ENTRIES = 2**24
 
 
 @compiled_vector
-def _interpolate(table: Array, nodes: Array, weights: Array, row: Array) -> None:
+def _interpolate(
+    table: Array, nodes: Array, weights: Array, offset: np.float32, row: Array
+) -> None:
     for hub in range(len(row)):
-        row[hub] = 0
-    for corner in range(len(nodes)):
-        values, weight = table[nodes[corner]], weights[corner]
+        row[hub] = offset
+    # Four at a time, so that their waits for memory overlap.
+    last = len(nodes) - 1
+    for k in range(0, len(nodes), 4):
+        a, b = table[nodes[k]], table[nodes[k + 1]]
+        c, d = table[nodes[min(k + 2, last)]], table[nodes[min(k + 3, last)]]
+        s, t, none = weights[k], weights[k + 1], np.float32(0)
+        u, v = weights[k + 2] if k + 2 <= last else none, weights[k + 3] if k + 3 <= last else none
         for hub in range(len(row)):
-            row[hub] += weight * np.float32(values[hub])
+            near = s * np.float32(a[hub]) + t * np.float32(b[hub])
+            row[hub] += near + u * np.float32(c[hub]) + v * np.float32(d[hub])
 
 
 @compiled_vector
-def _fill_rows(table: Array, nodes: Array, weights: Array, rows: Array) -> None:
+def _fill_rows(table: Array, nodes: Array, weights: Array, offset: np.float32, rows: Array) -> None:
     for n in range(len(rows)):
-        _interpolate(table, nodes[n], weights[n], rows[n])
+        _interpolate(table, nodes[n], weights[n], offset, rows[n])
 
 
 @compiled_vector
-def _extremes(a: Array, b: Array, offset: np.float32) -> tuple[int, int]:
-    """The least sum, plus `offset`, and the greatest difference, as the bits of float32 numbers.
+def _extremes(a: Array, b: Array) -> tuple[int, int]:
+    """The least sum and the greatest difference, as the bits of float32 numbers.
 
     Positive floats are ordered as their bits are, and a minimum of integers is vectorised.
     """
     least, most = np.int32(2**31 - 1), np.int32(0)
     for hub in range(len(a)):
-        least = min(least, np.float32(abs(a[hub] + b[hub] + offset)).view(np.int32))
+        least = min(least, np.float32(a[hub] + b[hub]).view(np.int32))
         most = max(most, np.float32(abs(a[hub] - b[hub])).view(np.int32))
     return int(least), int(most)
 
 
 @compiled_vector
-def _fill_all_pairs(a: Array, b: Array, offset: np.float32, upper: Array, lower: Array) -> None:
+def _fill_all_pairs(a: Array, b: Array, upper: Array, lower: Array) -> None:
     # In tiles that stay in the fastest cache.
     for first in range(0, len(b), 8):
         for i in range(len(a)):
             for j in range(first, min(first + 8, len(b))):
-                upper[i, j], lower[i, j] = _extremes(a[i], b[j], offset)
+                upper[i, j], lower[i, j] = _extremes(a[i], b[j])
 
 
 @compiled_vector
-def _fill_choices(
-    table: Array, nodes: Array, weights: Array, offset: np.float32, rows: Array, chosen: Array
+def _fill_pairs(
+    table: Array,
+    nodes: Array,
+    weights: Array,
+    offset: np.float32,
+    order: Array,
+    rows: Array,
+    found: Array,
+    want_hubs: bool,
 ) -> None:
     a, b = rows[0], rows[1]
-    for n in range(len(chosen)):
-        _interpolate(table, nodes[n, 0], weights[n, 0], a)
-        _interpolate(table, nodes[n, 1], weights[n, 1], b)
-        least, most = _extremes(a, b, offset)
-        upper = lower = np.int32(0)
-        for hub in range(len(a)):
-            total, gap = np.float32(abs(a[hub] + b[hub] + offset)), np.float32(abs(a[hub] - b[hub]))
-            # A few bits to spare, as the sum may be reordered here.
-            upper = max(upper, np.int32(hub if total.view(np.int32) <= least + 2 else 0))
-            lower = max(lower, np.int32(hub if gap.view(np.int32) >= most else 0))
-        chosen[n, 0], chosen[n, 1] = upper, lower
+    for turn in range(len(order)):
+        # The table is too large for the cache, and its rows too short for the CPU to foresee.
+        for node in nodes[order[min(turn + 1, len(order) - 1)], 1]:
+            for hub in range(0, len(a), 64 // table.itemsize):
+                prefetch(table[node], hub)
+        n = order[turn]
+        _interpolate(table, nodes[n, 0], weights[n, 0], offset, a)
+        _interpolate(table, nodes[n, 1], weights[n, 1], offset, b)
+        least, most = _extremes(a, b)
+        found[n, 0], found[n, 1] = least, most
+        if want_hubs:
+            upper = lower = np.int32(0)
+            for hub in range(len(a)):
+                total = np.float32(a[hub] + b[hub]).view(np.int32)
+                upper = max(upper, np.int32(hub if total == np.int32(least) else 0))
+                gap = np.float32(abs(a[hub] - b[hub])).view(np.int32)
+                lower = max(lower, np.int32(hub if gap == np.int32(most) else 0))
+            found[n, 0], found[n, 1] = upper, lower
+
+
+def _search(
+    table: Tensor, offset: float, nodes: Tensor, weights: Tensor, want_hubs: bool
+) -> Tensor:
+    found = np.empty((len(nodes), 2), np.int32)
+    given = table.numpy(), nodes.numpy(), weights.float().numpy(), np.float32(offset)
+    # Memory is the limit, so pairs that start near each other take their turns together.
+    order = np.argsort((given[1][:, 0, 0] * 65535 // len(table)).astype(np.uint16), stable=True)
+
+    def some(part: slice) -> None:
+        _fill_pairs(
+            *given, order[part], np.empty((2, table.shape[1]), np.float32), found, want_hubs
+        )
+
+    in_threads(some, spans(len(found), 4096))
+    return torch.from_numpy(found)
+
+
+def pair_bounds(table: Tensor, offset: float, nodes: Tensor, weights: Tensor) -> Tensor:
+    """`(n, 2)` float32 upper and lower bounds on the CPU, with the arguments of `best_hubs`."""
+    return _search(table, offset, nodes, weights, False).view(torch.float32)
 
 
 def _eager_rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
     return (table[nodes] * weights[..., None].float()).sum(-2)
 
 
-def _rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Array:
+def _rows(table: Tensor, offset: float, nodes: Tensor, weights: Tensor) -> Array:
     rows = np.empty((len(nodes), table.shape[1]), np.float32)
-    _fill_rows(
-        table.numpy(), nodes.contiguous().numpy(), weights.float().contiguous().numpy(), rows
-    )
+    index, weight = nodes.contiguous().numpy(), weights.float().contiguous().numpy()
+    _fill_rows(table.numpy(), index, weight, np.float32(offset), rows)
     return rows
 
 
@@ -89,15 +132,7 @@ def best_hubs(table: Tensor, offset: float, nodes: Tensor, weights: Tensor, eage
         return torch.cat(
             [torch.stack([(a + b).argmin(1), (a - b).abs().argmax(1)], 1) for a, b in ends]
         )
-    chosen = np.empty((len(nodes), 2), np.int64)
-    values, index, weight = table.numpy(), nodes.numpy(), weights.float().numpy()
-
-    def some(part: slice) -> None:
-        rows = np.empty((2, table.shape[1]), np.float32)
-        _fill_choices(values, index[part], weight[part], np.float32(2 * offset), rows, chosen[part])
-
-    in_threads(some, spans(len(chosen), 8192))
-    return torch.from_numpy(chosen)
+    return _search(table, offset, nodes, weights, True).long()
 
 
 def all_bounds(
@@ -109,12 +144,10 @@ def all_bounds(
         chunks = first[:, None].split(max(1, _EAGER_ENTRIES // max(1, second.numel())))
         sums = torch.cat([(chunk + second).amin(-1) for chunk in chunks])
         return sums, torch.cdist(first, second, torch.inf)
-    rows, columns = _rows(table, *a), _rows(table, *b)
+    rows, columns = _rows(table, offset, *a), _rows(table, offset, *b)
     upper, lower = np.empty((2, len(rows), len(columns)), np.int32)
     in_threads(
-        lambda part: _fill_all_pairs(
-            rows[part], columns, np.float32(2 * offset), upper[part], lower[part]
-        ),
+        lambda part: _fill_all_pairs(rows[part], columns, upper[part], lower[part]),
         spans(len(rows), 128),
     )
     return torch.from_numpy(upper).view(torch.float32), torch.from_numpy(lower).view(torch.float32)

@@ -10,7 +10,8 @@ from torch.nn.functional import pad, softplus
 
 from manifold_eikonal._devices import pairs_at_once
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.fields._hubs import Gate, Hubs, Located
+from manifold_eikonal.fields._gate import Gate
+from manifold_eikonal.fields._hubs import Hubs, Located
 from manifold_eikonal.fields._lift import Lift, Lifted
 from manifold_eikonal.fields._networks import (
     ModifiedMLP,
@@ -124,7 +125,8 @@ class DistanceModel(nn.Module):
         if isinstance(self.network, SharedEncoder):
             nn.init.zeros_(self.network.output.weight)
 
-    def encode(self, x: Tensor) -> Encoded:
+    def _inputs(self, x: Tensor) -> Encoded:
+        """With the network's input in place of its code."""
         lifted = self.lift(x, self.log_reach.dtype)
         features, extra = lifted.features, self.architecture.hub_features
         located = Located(features[..., :0], features[..., :0])
@@ -134,6 +136,10 @@ class DistanceModel(nn.Module):
             features = torch.cat([features, self.hubs.features(located)], -1)
         elif extra:
             features = pad(features, (0, extra))
+        return Encoded(lifted, features, located)
+
+    def encode(self, x: Tensor) -> Encoded:
+        lifted, features, located = self._inputs(x)
         return Encoded(lifted, self.network.encode(features), located)
 
     def learned(self, a: Encoded, b: Encoded) -> Tensor:
@@ -150,15 +156,22 @@ class DistanceModel(nn.Module):
     def _gated(self, learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor) -> Tensor:
         assert self.gate is not None
         scale = self.lift.scale.to(learned)
+        chord = chord.expand_as(learned)
         floor = chord if self.space.has_immersion else 0.01 * learned / scale
         distance: Tensor = self.gate(learned / scale, upper, lower.maximum(floor), chord)
         return distance.maximum(floor) * scale
 
-    def _far(self, a: Encoded, b: Encoded) -> Tensor:
-        distance = self.with_hubs(a, b, self.learned(a, b))
+    def _finished(self, a: Encoded, b: Encoded, output: Tensor) -> Tensor:
+        first, second = a.lifted, b.lifted
+        chord = self.lift.chord(first, second, self.log_reach.exp())
+        distance = self._bounded(first, second, output, chord)
+        if self.hubs is not None:
+            distance = self._gated(distance, *self.hubs.bounds(a.located, b.located), chord)
         # One point can be lifted with different rounding in different places of a batch.
-        distance = distance.masked_fill((a.lifted.x == b.lifted.x).all(-1), 0)
-        return _infinite_between_regions(distance, a.lifted, b.lifted)
+        distance = distance.masked_fill((first.x == second.x).all(-1), 0)
+        return self._with_close(
+            _infinite_between_regions(distance, first, second), first.x, second.x
+        )
 
     def _with_close(
         self, distance: Tensor, p: Tensor, q: Tensor, gap: Tensor | None = None
@@ -184,16 +197,24 @@ class DistanceModel(nn.Module):
 
     def between(self, a: Encoded, b: Encoded) -> Tensor:
         """`(...)` distances, in the manifold's own units."""
-        return self._with_close(self._far(a, b), a.lifted.x, b.lifted.x)
+        return self._finished(a, b, self.network(a.code, b.code))
 
     def forward(self, p: Tensor, q: Tensor) -> Tensor:
-        size = pairs_at_once(p.device)
+        size, network = pairs_at_once(p.device), self.network
         if p.ndim != 2 or p.shape != q.shape or len(p) <= size:
             return self.between(self.encode(p), self.encode(q))
-        # The network is fastest in chunks that fit the cache, and the rare close pairs together.
-        chunks = zip(p.split(size), q.split(size), strict=True)
-        far = torch.cat([self._far(self.encode(a), self.encode(b)) for a, b in chunks])
-        return self._with_close(far, self.space.canonical(p), self.space.canonical(q))
+        # The network is fastest in chunks that fit the cache, and all else on many pairs together.
+        a, b = self._inputs(p), self._inputs(q)
+        chunks = zip(a.code.split(size), b.code.split(size), strict=True)
+        outputs = [
+            network(network.encode(first), network.encode(second)) for first, second in chunks
+        ]
+        return self._finished(a, b, torch.cat(outputs))
+
+    def pairs_per_call(self, device: torch.device) -> int:
+        """How many pairs `forward` takes in modest memory."""
+        entries = self.space.output_size * (32 if self.architecture.upper_bound else 1)
+        return pairs_at_once(device) * max(1, min(16, 128 // entries))
 
     @property
     def symmetric(self) -> bool:

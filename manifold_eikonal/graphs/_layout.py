@@ -1,7 +1,7 @@
 """Which nodes of a regular lattice are used, and how a value between them is interpolated."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -75,33 +75,42 @@ class LatticeStencil:
         self._numbers = OnDevices(torch.from_numpy(numbers))
         self._fine = None if layout.fine is None else OnDevices(torch.from_numpy(layout.fine))
 
+    def _place(self, coordinate: Tensor, axis: int) -> Tensor:
+        low, step, shape, wraps = self._layout[:4]
+        place = (coordinate.double() - float(low[axis])) / float(step[axis])
+        return place % shape[axis] if wraps[axis] else place.clamp(0, shape[axis] - 1)
+
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Nodes `(..., 2^dim)` and their weights, for points `(..., dim)`."""
         layout, numbers, dim = self._layout, self._numbers.on(x.device), x.shape[-1]
-        place = x.double()
-        place = (place - place.new_tensor(layout.low)) / place.new_tensor(layout.step)
-        size, wraps = place.new_tensor(layout.shape), place.new_tensor(layout.wraps)
-        last = size - 1 + wraps
-        if layout.wraps.any():
-            place = place - (place.detach() / size).floor() * size * wraps
-        place = place.clamp(0 * last, last)
-        low = place.detach().floor().minimum(last - 1)
-        high = low + 1
-        if layout.stride > 1:
-            block = (low / layout.stride).floor()
-            coarse = torch.ones_like(low[..., :1], dtype=torch.bool)
-            if self._fine is not None:
-                coarse = ~self._fine.on(x.device)[block.long().unbind(-1)][..., None]
-            high = torch.where(coarse, ((block + 1) * layout.stride).minimum(last), high)
-            low = torch.where(coarse, block * layout.stride, low)
-        share = ((place - low) / (high - low)).to(x.dtype).unbind(-1)
-        strides = place.new_tensor(numbers.stride())
-        ends = [(end * strides).long().unbind(-1) for end in (low, high % size)]
-        index, weights = [0 * ends[0][0]], [torch.ones_like(share[0])]
-        for axis in range(dim):
-            index = [i + end[axis] for end in ends for i in index]
-            weights = [w * part for part in (1 - share[axis], share[axis]) for w in weights]
-        nodes, weight = numbers.take(torch.stack(index, -1)).long(), torch.stack(weights, -1)
+        # Axis by axis, as operations along a short last axis are slow.
+        places = [self._place(along, axis) for axis, along in enumerate(x.unbind(-1))]
+        lasts = [
+            int(size - 1 + wraps) for size, wraps in zip(layout.shape, layout.wraps, strict=True)
+        ]
+        cells = [
+            place.detach().long().clamp_max(last - 1)
+            for place, last in zip(places, lasts, strict=True)
+        ]
+        stride: Tensor | int = layout.stride
+        if self._fine is not None:
+            fine = self._fine.on(x.device)[tuple(cell // layout.stride for cell in cells)]
+            stride = torch.where(fine, 1, layout.stride)
+        index: list[Any] = [0]
+        weights: list[Any] = [1]
+        for axis, (place, low, last) in enumerate(zip(places, cells, lasts, strict=True)):
+            high, share = low + 1, place - low
+            if layout.stride > 1:
+                low = low // stride * stride
+                high = (low + stride).clamp_max(last)
+                share = (place - low) / (high - low)
+            high, share = high % last if layout.wraps[axis] else high, share.to(x.dtype)
+            ends = (low * numbers.stride(axis), high * numbers.stride(axis))
+            index = [i + end for end in ends for i in index]
+            weights = [w * part for part in (1 - share, share) for w in weights]
+        nodes, weight = torch.stack(index, -1), torch.stack(weights, -1)
+        if self.size < numbers.numel():
+            nodes = numbers.take(nodes).long()
         if layout.free is None:
             return nodes, weight
         free, corners = nodes >= 0, torch.arange(2**dim, device=x.device)

@@ -58,8 +58,10 @@ def complete(given: Settings, space: Space, survey: Survey) -> Settings:
     _choose(
         model,
         width=64 if hubs else max(width, 32 * (space.dim // 12 + 2)),
-        # A head of 64 answers cdist 1.4 times as fast, and more steps make up its accuracy.
-        head_width=64 if hubs or (led and not detailed) else width,
+        # Hubs take time from each query, and leave the network less to learn.
+        depth=2 if hubs else 3,
+        head_width=32 if hubs else 64 if led and not detailed else width,
+        creases=4 if hubs else 8,
         branches=1 if survey.smooth else 4,
         fourier_features=32 if detailed and not hubs else 16 if led else 0,
         fourier_scale=2.0 if detailed and not hubs else 0.7,
@@ -68,7 +70,7 @@ def complete(given: Settings, space: Space, survey: Survey) -> Settings:
     )
     _choose(
         settings.sampler,
-        batch_size=2048 if led else 512 if survey.smooth else 1024,
+        batch_size=1536 if hubs else 2048 if led else 512 if survey.smooth else 1024,
         close_share=0.5,
     )
     _choose(
@@ -76,7 +78,7 @@ def complete(given: Settings, space: Space, survey: Survey) -> Settings:
         tolerance=1e-6 if survey.smooth and not space.detail else 2e-4 if hubs else 5e-4,
         close_share=0.5 if hubs else 0.0,
     )
-    steps = 3500 if hubs else 7000 if led and not detailed else 6000
+    steps = 4000 if hubs else 7000 if led and not detailed else 6000
     if survey.smooth:
         steps = 200 if survey.flat else 2000 + 300 * min(space.dim, 10)
     # A costly function, such as a decoder, takes its share of the time from the steps.
@@ -87,7 +89,7 @@ def complete(given: Settings, space: Space, survey: Survey) -> Settings:
     effort = min(1.0, (settings.trainer.max_steps or 0) / 2500)
     _choose(
         model,
-        hubs=64 * math.ceil(10 * effort**0.5) if hubs else 0,
+        hubs=64 * math.ceil(9 * effort**0.5) if hubs else 0,
         hub_nodes=max(2500, int(60_000 * effort)),
     )
     if survey.flat and model.network == "shared_encoder" and not model.upper_bound:

@@ -9,9 +9,10 @@ from manifold_eikonal.geometry import dot
 from manifold_eikonal.training._data import Batch
 from manifold_eikonal.training._settings import LossSettings
 
-# With hubs: the weight of the network's own error, and the knee of the far smaller blended one.
+# With hubs: the weight of the network's own error, and the knees of the far smaller blended one.
+# The first knee suits the usual pair, and the second makes the rare bad one count.
 _OWN_WEIGHT = 0.15
-_BLENDED_KNEE = 1e-3
+_BLENDED_KNEES = (1e-3, 2e-2)
 
 
 def _huber(error: Tensor, knee: float) -> Tensor:
@@ -72,8 +73,10 @@ def loss_terms(
         true = torch.cat([batch.values.distance, batch.tangents.distance])
         terms["anchor"] = _miss(torch.cat(predicted), true, model.lift.scale, knee)
     if blended is not None:
-        miss = _miss(blended, batch.values.distance, model.lift.scale, _BLENDED_KNEE)
-        terms["anchor"] = _OWN_WEIGHT * terms["anchor"] + miss
+        fine, coarse = (
+            _miss(blended, batch.values.distance, model.lift.scale, k) for k in _BLENDED_KNEES
+        )
+        terms["anchor"] = _OWN_WEIGHT * terms["anchor"] + fine + 4 * coarse
     elif model.gate is not None:
         # Several ranks need a gradient for every weight, used or not.
         idle = 0 * torch.stack([weight.sum() for weight in model.gate.parameters()]).sum()

@@ -159,7 +159,7 @@ class _Preparation:
             "anchors",
             lambda p, q: solve_anchors(space, plan.survey, p, q, settings.tolerance or 0),
             settings.count,
-            _ANCHOR_BUDGET,
+            _ANCHOR_BUDGET / (2 if plan.settings.model.hubs else 1),
             (256, 16384 if few else _MOST_ANCHOR_ENTRIES // (17 * (2 * space.dim + 1))),
             (settings.close_share or 0, 0.1),
         )

@@ -26,11 +26,11 @@ class LossSettings:
 class ModelSettings:
     network: str
     width: int | None
-    depth: int
+    depth: int | None
     head_width: int | None
     head_depth: int
     branches: int | None
-    creases: int
+    creases: int | None
     fourier_features: int | None
     fourier_scale: float | None
     upper_bound: bool

@@ -6,6 +6,7 @@ python -m scripts.ablation [CASE ...] [--steps 600] [--seeds 3] [--variants NAME
 import argparse
 import logging
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ VARIANTS = {
     "no tangents": ["model.loss.tangent=0"],
     "no residual": ["model.loss.residual=0"],
     "neither": ["model.loss.tangent=0", "model.loss.residual=0"],
+    "no hubs": ["model.hubs=0"],
     "no anchors": ["anchors.count=0", "sampler.batch_size=512"],
     "Adam": ["optimizer.name=adam", "optimizer.lr=3e-3"],
     "modified MLP": ["model.network=modified_mlp", "model.depth=4"],
@@ -30,8 +32,6 @@ VARIANTS = {
     "upper bound": ["model.upper_bound=true"],
 }
 SIZES = [
-    "model.width=64",
-    "model.head_width=64",
     "sampler.batch_size=1024",
     "evaluation.pairs=16",
     "trainer.enable_progress_bar=false",
@@ -41,11 +41,12 @@ SIZES = [
 def _scores(case: str, shared: Plan, overrides: list[str]) -> list[float]:
     """The relative L2 error, the median error of the flow's norm, and the seconds of training."""
     plan = Plan(shared.manifold, [*SIZES, *overrides])
-    plan.samples = shared.samples
+    EikonalDataModule(shared).setup("fit")
+    plan.samples = replace(
+        shared.samples, hubs=shared.samples.hubs if plan.settings.model.hubs else None
+    )
     module = EikonalModule(plan)
     trainer = Trainer(max_steps=plan.max_steps, limit_val_batches=0, barebones=True)
-    data = EikonalDataModule(shared)
-    data.setup("fit")
     seconds = timed(lambda: trainer.fit(module, datamodule=EikonalDataModule(plan)))[1]
     field, (p, q, true) = module.to_field(), truth_of(CASES[case], plan.manifold)
     flow = (plan.manifold.norm(q, field.flow(p, q)) - 1).abs().median()

@@ -1,22 +1,34 @@
 """Train with default settings, and score against truth that training never saw.
 
-python -m scripts.accuracy [CASE ...] [--marmousi GRID.npy TABLE.csv]
+python -m scripts.accuracy [CASE ...] [--data FOLDER] [--set OVERRIDE ...]
 """
 
 import argparse
 import math
+import resource
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 import manifold_eikonal as me
 from manifold_eikonal.fields import errors
 from manifold_eikonal.training import terrain_from_config
-from scripts.measuring import REFERENCE, Truth, markdown, read_truth, remembered, timed, trained
+from scripts.measuring import (
+    REFERENCE,
+    Truth,
+    found_in,
+    markdown,
+    read_truth,
+    remembered,
+    timed,
+    trained,
+)
 
 
 @dataclass
@@ -28,15 +40,24 @@ class Case:
     overrides: tuple[str, ...] = ()
 
 
+class Stored(NamedTuple):
+    """A case whose input and table, `<case>.csv`, are not part of the project."""
+
+    file: str
+    read: Callable[[Path], me.Manifold]
+    target: float
+    measure: str = "mean_relative_error"
+
+
 def _warp(x: Tensor) -> Tensor:
-    return x + 0.3 * (1.5 * x.roll(-1, -1)).sin()
+    return x + 0.3 * (2 * x.roll(-1, -1)).sin()
 
 
 def _warped_flat_space() -> me.Manifold:
     """Flat 5-space in the coordinates of `_warp`, known only by its metric."""
 
     def metric(x: Tensor) -> Tensor:
-        coupling = torch.diag_embed(0.45 * (1.5 * x).cos()).roll(-1, -2)
+        coupling = torch.diag_embed(0.6 * (2 * x).cos()).roll(-1, -2)
         frame = torch.diag_embed(torch.ones_like(x)) + coupling
         return frame.mT @ frame
 
@@ -57,11 +78,18 @@ def _round_the_torus(p: Tensor, q: Tensor) -> Tensor:
     return torch.sqrt(((p - q + math.pi) % math.tau - math.pi).square().sum(-1))
 
 
+def _layers_and_lens() -> me.Manifold:
+    x, y, z = np.mgrid[:40, :40, :30] / 39
+    speeds = np.select([z + 0.2 * x < 0.25, z - 0.1 * y < 0.5], [1.5, 2.5], 4.0)
+    speeds[(x - 0.5) ** 2 + (y - 0.5) ** 2 + 4 * (z - 0.35) ** 2 < 0.06] = 5.0
+    return me.from_speeds(speeds, 1 / 39)
+
+
 CASES = {
-    "peaks": Case(me.Peaks, 1.5e-3, REFERENCE / "peaks.csv"),
+    "peaks": Case(me.Peaks, 5e-4, REFERENCE / "peaks.csv"),
     "peaks-quick": Case(me.Peaks, 1e-2, REFERENCE / "peaks.csv", overrides=("experiment=quick",)),
     "peaks-accurate": Case(
-        me.Peaks, 7e-4, REFERENCE / "peaks.csv", overrides=("experiment=accurate",)
+        me.Peaks, 2e-4, REFERENCE / "peaks.csv", overrides=("experiment=accurate",)
     ),
     "sphere-2": Case(lambda: me.Hypersphere(2), 2e-4),
     "sphere-20": Case(lambda: me.Hypersphere(20), 1e-3),
@@ -70,18 +98,36 @@ CASES = {
     "hyperbolic-2": Case(lambda: me.Hyperbolic(2), 3e-4),
     "hyperbolic-10": Case(lambda: me.Hyperbolic(10), 3e-4),
     "jacksboro": Case(lambda: terrain_from_config(None), 2e-3, REFERENCE / "jacksboro.csv"),
-    "egg-crate": Case(_surface("2*sin(2*x)*cos(1.5*y)"), 3e-3),
+    "egg-crate": Case(_surface("2*sin(2*x)*cos(1.5*y)"), 6e-4),
+    "ripples": Case(_surface("cos(x^2+y^2)*exp(-0.1*(x^2+y^2))+0.5*sin(x*y)"), 6e-4),
     "flat-5": Case(
-        _warped_flat_space, 2e-3, lambda p, q: torch.sqrt((_warp(p) - _warp(q)).square().sum(-1))
+        _warped_flat_space, 1.5e-3, lambda p, q: torch.sqrt((_warp(p) - _warp(q)).square().sum(-1))
     ),
-    "flat-torus": Case(_flat_torus, 3e-3, _round_the_torus),
+    "flat-torus": Case(_flat_torus, 6e-4, _round_the_torus),
+    "layers-3d": Case(_layers_and_lens, 5e-3),
 }
+STORED = {
+    "marmousi": Stored("marmousi.npy", lambda f: me.from_speeds(f, 0.0125), 5e-4, "relative_mae"),
+    "AR0500SR": Stored("AR0500SR.map", me.from_occupancy, 5e-3),
+    "Milan_1_1024": Stored("Milan_1_1024.map", me.from_occupancy, 5e-3),
+    "spot": Stored("spot.obj", me.from_mesh, 1e-3),
+    "fandisk": Stored("fandisk.obj", me.from_mesh, 1e-3),
+    "armadillo": Stored("armadillo.obj", me.from_mesh, 1e-3),
+    "pial": Stored("fsaverage5_pial_left.gii.gz", me.from_mesh, 1.5e-3),
+}
+
+
+def case_named(name: str, data: Path | None) -> Case:
+    if name in CASES:
+        return CASES[name]
+    file, read, target, measure = STORED[name]
+    return Case(partial(read, found_in(data, file)), target, found_in(data, f"{name}.csv"), measure)
 
 
 def truth_of(case: Case, manifold: me.Manifold) -> Truth:
     if isinstance(case.truth, Path):
         return read_truth(case.truth)
-    p, q = manifold.sample(4000, seed=99).chunk(2)
+    p, q = manifold.sample(2000, seed=99).chunk(2)
     if case.truth is not None or manifold.has_exact_distance:
         return Truth(p, q, (case.truth or manifold.exact_distance)(p, q))
     return Truth(p, q, me.shortest_path(manifold, p, q, 2).length)
@@ -91,15 +137,25 @@ def _row(name: str, case: Case, output: Path) -> dict[str, Any]:
     manifold = case.manifold()
     field = trained(manifold, case.overrides, output / name)
     truth = truth_of(case, manifold)
-    error = errors(field.distance(truth.p, truth.q), truth.distance)[case.measure]
+    scores = errors(field.distance(truth.p, truth.q), truth.distance)
+    error = scores[case.measure]
+    true, (lower, upper) = truth.distance, field.bounds(truth.p, truth.q)
     return {
         "case": name,
         "error": error,
         "self-reported": field.metrics[case.measure],
+        "99th percentile": scores["p99_relative_error"],
+        "worst": scores["max_relative_error"],
+        "within bounds": float(
+            ((lower <= true * (1 + 1e-6)) & (true <= upper * (1 + 1e-6))).double().mean()
+        ),
+        "width": float(((upper - lower) / true).nanmedian()),
         "target": case.target,
         "met": error <= case.target,
         "seconds": field.metrics["seconds"],
         "threads": torch.get_num_threads(),
+        "model MB": (output / name / "model.pt").stat().st_size / 1e6,
+        "peak MB so far": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
     }
 
 
@@ -132,30 +188,45 @@ def _paper_row(output: Path) -> dict[str, Any]:
     return {"case": name, "error": error, "met": ratio >= 25, "seconds": field.metrics["seconds"]}
 
 
+def _close_row(output: Path) -> dict[str, Any]:
+    """The mean relative error on peaks at each step in the chart, against the solver."""
+    field = trained(me.Peaks(), (), output / "peaks")
+    p = 0.89 * field.manifold.sample(1000, seed=7)
+    angle = math.tau * torch.rand(len(p), generator=torch.Generator().manual_seed(7))
+    row: dict[str, Any] = {"case": "peaks-close"}
+    for step in (0.001, 0.01, 0.03, 0.1, 0.3):
+        q = p + step * torch.stack([angle.cos(), angle.sin()], 1)
+        true = me.shortest_path(field.manifold, p, q, 2).length
+        row[f"step {step}"] = errors(field.distance(p, q), true)["mean_relative_error"]
+    return row
+
+
+def _measure(name: str, arguments: argparse.Namespace) -> dict[str, Any]:
+    if name == "peaks-solver":
+        return _solver_row()
+    if name in ("peaks-paper", "peaks-close"):
+        return (_paper_row if name == "peaks-paper" else _close_row)(arguments.output)
+    case = case_named(name, arguments.data)
+    return _row(name, replace(case, overrides=(*case.overrides, *arguments.set)), arguments.output)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = [*CASES, "peaks-solver", "peaks-paper"]
+    names = [*CASES, "peaks-solver", "peaks-close", "peaks-paper", *STORED]
     parser.add_argument(
         "cases", nargs="*", help=f"default: all but peaks-accurate, of {', '.join(names)}"
     )
-    parser.add_argument("--marmousi", nargs=2, type=Path, metavar=("GRID", "TABLE"))
+    parser.add_argument("--data", type=Path, help="the folder of the last cases' files")
+    parser.add_argument("--set", nargs="+", default=[], metavar="OVERRIDE")
     parser.add_argument("--output", type=Path, default=Path("outputs/accuracy"))
     arguments = parser.parse_args()
-    if arguments.marmousi:
-        grid, table = arguments.marmousi
-        CASES["marmousi"] = Case(lambda: me.from_speeds(grid, 0.0125), 2e-3, table, "relative_mae")
-        names.append("marmousi")
     if unknown := set(arguments.cases) - set(names):
         parser.error(f"unknown case {unknown.pop()}; choose from {', '.join(names)}")
-    rows = []
-    for name in arguments.cases or [name for name in names if name != "peaks-accurate"]:
-
-        def measure(name: str = name) -> dict[str, Any]:
-            if name in CASES:
-                return _row(name, CASES[name], arguments.output)
-            return _solver_row() if name == "peaks-solver" else _paper_row(arguments.output)
-
-        rows.append(remembered(arguments.output / f"{name}.json", measure))
+    left_out = {"peaks-accurate", *([] if arguments.data else STORED)}
+    rows = [
+        remembered(arguments.output / f"{name}.json", partial(_measure, name, arguments))
+        for name in arguments.cases or [name for name in names if name not in left_out]
+    ]
     print(markdown(rows))
 
 

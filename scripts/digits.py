@@ -56,14 +56,14 @@ def main() -> None:
     pixels, digits = load_digits(return_X_y=True)
     decoder, codes = train_autoencoder(torch.tensor(pixels / 16).float(), arguments.dim)
     manifold = me.from_immersion(decoder, [[-1, 1]] * arguments.dim)
-    field = trained(manifold, arguments.overrides, folder)
+    field = trained(manifold, arguments.overrides, folder, points=codes[400:])
 
-    p, q = codes[:100], codes[100:200]
+    p, q = codes[:200], codes[200:400]
     true = me.shortest_path(manifold, p, q, starts=4, tolerance=1e-4).length
     error = (field.distance(p, q) - true).norm() / true.norm()
     print(
-        f"Relative L2 error: {field.metrics['relative_l2']:.1e} over the box, "
-        f"{error:.1e} between digits"
+        f"Relative L2 error: {field.metrics['relative_l2']:.1e} as reported, "
+        f"{error:.1e} between digits that training did not see"
     )
     clusters = me.KMeans(field, 10, n_init=3, random_state=0).fit(codes)
     straight = KMeans(10, n_init=3, random_state=0).fit(codes)

@@ -25,7 +25,16 @@ class Truth(NamedTuple):
 
 def read_truth(path: Path) -> Truth:
     table = torch.from_numpy(np.loadtxt(path, delimiter=",", skiprows=1))
-    return Truth(table[:, :2], table[:, 2:4], table[:, 4])
+    p, q = table[:, :-1].chunk(2, 1)
+    return Truth(p, q, table[:, -1])
+
+
+def found_in(folder: Path | None, name: str) -> Path:
+    """The file of this name anywhere under the folder that --data gives."""
+    files = [] if folder is None else sorted(folder.rglob(name))
+    if not files:
+        raise SystemExit(f"This needs {name}. Give a folder that holds it with --data.")
+    return files[0]
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:
@@ -33,11 +42,13 @@ def timed(work: Callable[[], Result]) -> tuple[Result, float]:
     return work(), time.perf_counter() - start
 
 
-def trained(manifold: me.Manifold, overrides: Sequence[str], folder: Path) -> me.DistanceField:
+def trained(
+    manifold: me.Manifold, overrides: Sequence[str], folder: Path, points: Tensor | None = None
+) -> me.DistanceField:
     """Train into `folder`, or pick up the run that is already there."""
     if (folder / "checkpoints").exists():
         return me.fit(manifold, [f"resume='{folder}'"])
-    return me.fit(manifold, overrides, folder)
+    return me.fit(manifold, overrides, folder, points=points)
 
 
 def remembered(file: Path, work: Callable[[], Any]) -> Any:

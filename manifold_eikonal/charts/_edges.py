@@ -85,25 +85,36 @@ def _turning(table: MetricTable, at: Vector, v: Vector) -> Vector:
 
 @compiled_inner
 def _on_cubic(
-    start: float, step: float, early: float, late: float, t: float, size: int, wraps: bool
+    start: float, step: float, early: float, late: float, t: float
 ) -> tuple[float, float]:
     """Place and speed of the cubic whose acceleration is -early at t = 1/4 and -late at 3/4."""
     bow, twist, hump = (early + late) / 4, (late - early) / 3, t * (1 - t)
     place = start + t * step + hump * (bow + twist * (t - 0.5))
-    if not wraps and not 0 <= place <= size - 1:
-        return min(max(place, 0.0), size - 1.0), step
     return place, step + (1 - 2 * t) * (bow + twist * (t - 0.5)) + hump * twist
 
 
 @compiled_inner
-def _on_curve(
-    table: MetricTable, a: Vector, v: Vector, early: Vector, late: Vector, t: float
-) -> tuple[Vector, Vector]:
-    shape, wraps = table.metric.shape, table.wraps
-    x, u = _on_cubic(a[0], v[0], early[0], late[0], t, shape[0], wraps[0])
-    y, w = _on_cubic(a[1], v[1], early[1], late[1], t, shape[1], wraps[1])
-    z, s = _on_cubic(a[2], v[2], early[2], late[2], t, shape[2], wraps[2])
+def _on_curve(a: Vector, v: Vector, early: Vector, late: Vector, t: float) -> tuple[Vector, Vector]:
+    x, u = _on_cubic(a[0], v[0], early[0], late[0], t)
+    y, w = _on_cubic(a[1], v[1], early[1], late[1], t)
+    z, s = _on_cubic(a[2], v[2], early[2], late[2], t)
     return (x, y, z), (u, w, s)
+
+
+@compiled_inner
+def _within_walls(
+    table: MetricTable, axis: int, a: Vector, v: Vector, early: Vector, late: Vector
+) -> tuple[float, float]:
+    """The accelerations of the cubic whose Bézier points, and so all of it, stay in the box."""
+    if table.wraps[axis]:
+        return early[axis], late[axis]
+    bow, twist = (early[axis] + late[axis]) / 4, (late[axis] - early[axis]) / 3
+    first, second = a[axis] + v[axis] / 3, a[axis] + 2 * v[axis] / 3
+    top = table.metric.shape[axis] - 1.0
+    leaving = min(max(bow - twist / 2, -3 * first), 3 * (top - first))
+    arriving = min(max(bow + twist / 2, -3 * second), 3 * (top - second))
+    total, change = leaving + arriving, 1.5 * (arriving - leaving)
+    return total - change, total + change
 
 
 @compiled_inner
@@ -111,7 +122,7 @@ def _curve_length(table: MetricTable, a: Vector, v: Vector, early: Vector, late:
     pieces, total = 1 + int(np.sqrt(v[0] ** 2 + v[1] ** 2 + v[2] ** 2) / _STEPS_PER_RULE), 0.0
     for piece in range(pieces):
         for k in range(3):
-            at, speed = _on_curve(table, a, v, early, late, (piece + _GAUSS_NODES[k]) / pieces)
+            at, speed = _on_curve(a, v, early, late, (piece + _GAUSS_NODES[k]) / pieces)
             square = _square(table, at, speed)
             total += _GAUSS_WEIGHTS[k] * (0.0 if square < 0 else np.sqrt(square))
     return total / pieces
@@ -129,9 +140,13 @@ def measure_edges(table: MetricTable, start: Array, stop: Array, lengths: Array)
         v = (stop[n, 0] - a[0], stop[n, 1] - a[1], stop[n, 2] - a[2])
         early, late, bend, square = none, none, 0.0, v[0] ** 2 + v[1] ** 2 + v[2] ** 2
         for _ in range(2):
-            first = _on_curve(table, a, v, early, late, 0.25)
-            second = _on_curve(table, a, v, early, late, 0.75)
-            early, late, bend = _turning(table, *first), _turning(table, *second), 0.0
+            first = _on_curve(a, v, early, late, 0.25)
+            second = _on_curve(a, v, early, late, 0.75)
+            early, late = _turning(table, *first), _turning(table, *second)
+            x = _within_walls(table, 0, a, v, early, late)
+            y = _within_walls(table, 1, a, v, early, late)
+            z = _within_walls(table, 2, a, v, early, late)
+            early, late, bend = (x[0], y[0], z[0]), (x[1], y[1], z[1]), 0.0
             for k in range(3):
                 bend += early[k] ** 2 + late[k] ** 2
             if not 1e-2 * square < bend <= 16 * square:

@@ -50,6 +50,7 @@ class Geodesics:
         """
         own = self.length[rows] * (1 + doubt * ~self.converged[rows])
         shorter = ~(own <= (rival.length * (1 + doubt * ~rival.converged)).nan_to_num(torch.inf))
+        shorter |= rival.converged & ~self.converged[rows] & (rival.length <= own)
         for name in _PER_PATH:
             getattr(self, name)[rows[shorter]] = getattr(rival, name)[shorter]
 

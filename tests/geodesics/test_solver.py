@@ -11,6 +11,7 @@ import manifold_eikonal as me
 from manifold_eikonal.geodesics._newton import _quadratic, relax
 from manifold_eikonal.geodesics._polylines import arc_lengths, squared_lengths, subdivide
 from manifold_eikonal.geodesics._tridiagonal import blocks_first, solve_tridiagonal
+from manifold_eikonal.geometry._manifold import space_of
 from tests.spaces import EVERY_KIND, double, relative_l2, round_sphere
 
 
@@ -168,3 +169,12 @@ def test_a_path_crosses_a_pole_and_a_pole_has_no_longitude(by_metric):
     ]
     true = double([0.02, 1.5, math.tau - 6, 1, 1, 0, math.pi])
     assert_close(me.shortest_path(sphere, p, q).length, true, rtol=1e-4, atol=1e-9)
+
+
+def test_the_graph_finds_no_short_cut_along_a_steep_wall():
+    crate = me.from_formula(["x", "y", "2*sin(2*x)*cos(1.5*y)"], {"x": [-3, 3], "y": [-3, 3]})
+    paths = space_of(crate).solve(
+        double([[0.02, -2.95], [-3, -2.93]]), double([[-0.95, -3], [2.09, -2.75]])
+    )
+    assert paths.converged.all()
+    assert (paths.opinion > paths.length * (1 - 2e-4)).all()

@@ -19,7 +19,13 @@ from manifold_eikonal.geometry._derivatives import (
     value_and_jacobian,
     without_tracking,
 )
-from manifold_eikonal.geometry._domain import MAX_DIMENSION, Domain, first_point, show_box
+from manifold_eikonal.geometry._domain import (
+    MAX_DIMENSION,
+    Domain,
+    first_point,
+    regular_nodes,
+    show_box,
+)
 from manifold_eikonal.geometry._geometry import dot, identity_matrix, safe_sqrt, solve_small
 from manifold_eikonal.geometry._manifold import Manifold, space_of
 from manifold_eikonal.geometry._solutions import Geodesics
@@ -58,6 +64,7 @@ __all__ = [
     "jacobian",
     "per_axis",
     "pull_back",
+    "regular_nodes",
     "require_finite",
     "safe_sqrt",
     "show_box",

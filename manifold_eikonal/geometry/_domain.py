@@ -152,6 +152,12 @@ class Domain:
         return self.from_unit(torch.stack(torch.meshgrid([ticks] * self.dim, indexing="ij"), -1))
 
 
+def regular_nodes(first: Tensor, steps: Tensor, shape: Sequence[int]) -> Tensor:
+    """`(*shape, dim)` points from `first` `(dim,)` in `steps` `(dim,)`."""
+    ticks = [first[k] + steps[k] * torch.arange(n).to(first) for k, n in enumerate(shape)]
+    return torch.stack(torch.meshgrid(ticks, indexing="ij"), -1)
+
+
 def show_box(box: Tensor) -> str:
     sides = [f"[{low:.9g}, {high:.9g}]" for low, high in box.tolist()]
     return (

@@ -1,5 +1,7 @@
 """A Riemannian manifold as users see it: a space whose methods check their input."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -43,6 +45,11 @@ class Manifold:
     def extent(self) -> Tensor:
         """`(dim, 2)`: where paths lie."""
         return self._space.domain.extent.clone()
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What was understood of a grid, a map or a mesh, for people to check."""
+        return dict(self._space.facts)
 
     def sample(self, n: int, seed: int = 0) -> Tensor:
         """`(n, dim)` float64 points, uniform in the chart."""

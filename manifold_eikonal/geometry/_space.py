@@ -81,6 +81,10 @@ class Space(Geometry, ABC):
     coordinate_aliases: tuple[tuple[str, ...], ...] = ()
     # What was understood of the input, as plain values for people to check.
     facts: Mapping[str, Any] = MappingProxyType({})
+    # For a space on a map: its coordinate system's `wkt`, and the `factor` that gives its units.
+    georeference: Mapping[str, Any] | None = None
+    # Whether users know `nodes()` by their numbers, as they know a mesh's vertices.
+    has_numbered_nodes = False
 
     def __getstate__(self) -> dict[str, Any]:
         # Graphs are large, and are built again on first use.
@@ -119,6 +123,15 @@ class Space(Geometry, ABC):
     def spread(self, count: int, seed: int = 0) -> Tensor:
         """`(count, dim)` float64 points that cover the space evenly."""
         return self.domain.spread(count, seed)
+
+    def nodes(self) -> Tensor:
+        """`(..., dim)`: the input's own nodes, or else a lattice. Some may not be admitted."""
+        if self.dim > 3:
+            raise InputError(
+                f"A lattice in {self.dim} dimensions is too large. Give a table of points to the "
+                "distance command instead."
+            )
+        return self.domain.lattice((1025, 257, 49)[self.dim - 1])
 
     def settle(self, x: Tensor) -> Tensor:
         """The points of the space nearest to `(..., dim)`; a step is `settle(x + vector)`."""

@@ -9,13 +9,13 @@ import sys
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import DataWarning, InputError, warn
-from manifold_eikonal.io._numbers import looks_numeric
+from manifold_eikonal.io._numbers import Exact, looks_numeric
 
 MAX_BYTES = 2**30
 MAX_ROWS = 10_000_000
@@ -26,6 +26,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE_ROWS = 200
+_STRAY = re.compile("[\udc80-\udcff]")
 
 
 class Row(NamedTuple):
@@ -60,24 +61,56 @@ def read_content(path: PathLike) -> bytes:
     return content
 
 
-def decode(content: bytes, name: PathLike, quiet: bool = False) -> str:
-    encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
-    if not encodings and content[:200].count(0) > len(content[:200]) // 4:
-        encodings = [
-            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
-        ]
-    for encoding in encodings or ["utf-8-sig", "cp1252"]:
+def _mend_stray_bytes(text: str) -> str:
+    """Bytes that were not UTF-8, read one by one as Windows-1252, where most come from."""
+    return _STRAY.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+
+
+def _guessed(content: bytes) -> tuple[str, str | None]:
+    """The text, and what is doubtful about it."""
+    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:200].count(0) > len(content[:200]) // 4:
+        little = content[1:200:2].count(0) > content[:200:2].count(0)
+        encoding = "utf-16-le" if little else "utf-16-be"
+    if encoding is not None:
+        return _declared(content, encoding)
+    text = content.decode("utf-8", "surrogateescape")
+    if not (first := _STRAY.search(text)):
+        return text, None
+    stray = _STRAY.subn("", text)[1]
+    sound = len(text) - len(text.encode("ascii", "ignore")) - stray
+    if sound < stray and not content.startswith(codecs.BOM_UTF8):
+        return content.decode("cp1252", "replace"), "is not UTF-8, and was read as Windows-1252"
+    line = text.count("\n", 0, first.start()) + 1
+    return _mend_stray_bytes(text), f"has {stray} byte(s) that are not UTF-8, first in line {line}"
+
+
+def _declared(content: bytes, encoding: str) -> tuple[str, str | None]:
+    try:
         try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            if encoding == "cp1252" and not quiet:
-                warn(f"{name} is not UTF-8; read as Windows-1252.", DataWarning)
-            return text.replace("\ufeff", "").rstrip("\x1a")
-    raise InputError(
-        f"{name} is not a table that can be read. Save it as CSV (UTF-8), .xlsx or .npy."
-    )
+            return content.decode(encoding), None
+        except UnicodeDecodeError as error:
+            return content.decode(encoding, "replace"), f"is not {encoding} at byte {error.start}"
+    except (LookupError, ValueError):
+        raise InputError(
+            f"{encoding!r} is no text encoding. Give one such as utf-8, cp1251, gbk or shift_jis."
+        ) from None
+
+
+def decode(content: bytes, name: PathLike, quiet: bool = False, encoding: str | None = None) -> str:
+    text, doubt = _guessed(content) if encoding is None else _declared(content, str(encoding))
+    if "\0" in text or text.count("\ufffd") > 8 + len(text) // 2:
+        raise InputError(
+            f"{name} is not a table that can be read. Save it as CSV (UTF-8), .xlsx or .npy, or "
+            "if it is text, name its encoding with --encoding."
+        )
+    if doubt and not quiet:
+        warn(
+            f"{name} {doubt}. If names are garbled, give its encoding, such as --encoding cp1251, "
+            "gbk or shift_jis.",
+            DataWarning,
+        )
+    return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def _split(text: str, delimiter: str, name: PathLike, strict: bool = True) -> Iterator[Row]:
@@ -118,25 +151,40 @@ def _delimiter(text: str, needed: int, name: PathLike) -> str:
     return max(",\t;| ", key=merit)
 
 
-def _sheet_rows(content: bytes, name: PathLike) -> list[Row]:
+def _cell_of(value: object) -> str:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return Exact(value)
+    return "" if value is None else str(value)
+
+
+def _rows_of(sheet: Any) -> list[Row]:
+    sheet.reset_dimensions()
+    numbered = enumerate(sheet.iter_rows(values_only=True), 1)
+    rows = (Row(number, list(map(_cell_of, values))) for number, values in numbered)
+    return [row for row in rows if any(cell.strip() for cell in row.cells)]
+
+
+def _sheets_to_read(sheets: list[Any], wanted: str | None, name: PathLike) -> list[Any]:
+    if wanted is None:
+        return [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+    titled = [sheet for sheet in sheets if sheet.title.casefold() == wanted.casefold()]
+    numbered = [sheet for number, sheet in enumerate(sheets, 1) if str(number) == wanted]
+    if not (titled or numbered):
+        titles = ", ".join(repr(sheet.title) for sheet in sheets)
+        raise InputError(f"{name} has no sheet {wanted!r}. Give --sheet one of {titles}.")
+    return titled or numbered
+
+
+def _sheet_rows(content: bytes, name: PathLike, wanted: str | None) -> list[Row]:
     import openpyxl
 
     try:
-        if (
-            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > 2 * MAX_BYTES
-        ):
+        parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        if sum(part.file_size for part in parts) > 2 * MAX_BYTES:
             raise _too_large(name)
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()
-            rows = [
-                Row(number, ["" if value is None else str(value) for value in values])
-                for number, values in enumerate(sheet.iter_rows(values_only=True), 1)
-            ]
-            if rows := [row for row in rows if any(cell.strip() for cell in row.cells)]:
-                sheets[sheet.title] = rows
+        chosen = _sheets_to_read(book.worksheets, wanted, name)
+        sheets = {sheet.title: rows for sheet in chosen if (rows := _rows_of(sheet))}
     except InputError:
         raise
     except Exception as error:
@@ -146,14 +194,14 @@ def _sheet_rows(content: bytes, name: PathLike) -> list[Row]:
     filled = [title for title, rows in sheets.items() if any(map(looks_numeric, rows[-1].cells))]
     title = next(iter(filled or sheets), "")
     if len(sheets) > 1:
-        warn(f"{name} has several sheets; read {title!r}.", DataWarning)
+        warn(f"{name} has several sheets; read {title!r}. Choose with --sheet.", DataWarning)
     return sheets.get(title, [])
 
 
 def _array_rows(content: bytes, name: PathLike) -> list[Row]:
     try:
         array = np.load(io.BytesIO(content), allow_pickle=False)
-    except (ValueError, EOFError, MemoryError) as error:
+    except Exception as error:
         raise InputError(f"{name} is not a readable array of numbers ({error}).") from None
     if array.ndim not in (1, 2, 3) or array.dtype.kind not in "fiu":
         raise InputError(
@@ -162,18 +210,20 @@ def _array_rows(content: bytes, name: PathLike) -> list[Row]:
     if len(array) > MAX_ROWS:
         raise _too_large(name)
     rows = array.reshape(len(array), -1).tolist() if len(array) else []
-    return [Row(number, list(map(repr, values))) for number, values in enumerate(rows, 1)]
+    return [Row(number, list(map(Exact, values))) for number, values in enumerate(rows, 1)]
 
 
-def read_rows(path: PathLike, needed: int) -> list[Row]:
+def read_rows(
+    path: PathLike, needed: int, encoding: str | None = None, sheet: str | int | None = None
+) -> list[Row]:
     """The non-empty rows of a file (`-` is standard input) with `needed` numbers in a row."""
     content = read_content(path)
     name = display_name(path)
+    if content.startswith(b"PK\x03\x04"):
+        return _sheet_rows(content, name, None if sheet is None else str(sheet))
     if content.startswith(b"\x93NUMPY"):
         return _array_rows(content, name)
-    if content.startswith(b"PK\x03\x04"):
-        return _sheet_rows(content, name)
-    text = decode(content, name)
+    text = decode(content, name, encoding=encoding)
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS + 100:
         raise _too_large(name)
     return list(_split(text, _delimiter(text, needed, name), name))

@@ -29,6 +29,10 @@ _TO_PLAIN = {
 }
 
 
+class Exact(str):
+    """The text of a cell that was stored as a number, so that no decimal mark is in question."""
+
+
 def _trimmed(cell: str) -> str:
     return cell.strip().strip('"').replace("\N{MINUS SIGN}", "-")
 
@@ -88,8 +92,12 @@ def parse_numbers(
         except ValueError:
             pass
     texts = [_trimmed(cell) for cell in cells]
-    mark = decimal or _decimal_mark(texts, where)
+    typed = [
+        "" if isinstance(cell, Exact) else text for cell, text in zip(cells, texts, strict=True)
+    ]
+    written = decimal or _decimal_mark(typed, where)
     for index, text in enumerate(texts):
+        mark = written if typed[index] else "."
         plain = text.translate(_TO_PLAIN[mark])
         if _WRITTEN_WITH[mark].fullmatch(text) and math.isfinite(float(plain)):
             texts[index] = plain

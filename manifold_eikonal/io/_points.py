@@ -1,5 +1,6 @@
 """Tables whose rows are points of a manifold, or pairs of them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,6 +10,19 @@ from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import Manifold, show_point, space_of
 from manifold_eikonal.io._tables import Table, read_table
+
+_VERTEX = [[name] for name in ("vertex_id", "vertex_index", "v", "index", "i", "vertex")]
+_VERTEX_PAIRS = [
+    ["source", "target"],
+    ["from", "to"],
+    ["start", "end"],
+    ["i", "j"],
+    ["v0", "v1"],
+    ["v1", "v2"],
+    ["vertex0", "vertex1"],
+    ["vertex1", "vertex2"],
+    ["p", "q"],
+]
 
 
 def _point_namings(manifold: Manifold) -> list[list[str]]:
@@ -45,18 +59,48 @@ def _inside(table: Table, manifold: Manifold, points: Tensor) -> Tensor:
             f"{space.fault(points[index])}. "
             "Correct or remove that row."
         )
-    return points
+    return space.points(points, table.name)
+
+
+def numbered_points(manifold: Manifold, numbers: Tensor, where: Callable[[int], str]) -> Tensor:
+    """`(n, dim)` vertices with these `numbers` `(n,)`. `where(index)` names a bad one."""
+    vertices = space_of(manifold).nodes()
+    wrong = ((numbers != numbers.round()) | (numbers < 0) | (numbers >= len(vertices))).nonzero()
+    if len(wrong):
+        raise InputError(
+            f"{where(int(wrong[0]))}: {float(numbers[wrong[0]]):.12g} is no vertex. Vertices are "
+            f"numbered from 0 to {len(vertices) - 1}."
+        )
+    return vertices[numbers.long()]
+
+
+def _read(
+    manifold: Manifold,
+    path: PathLike,
+    namings: list[list[str]],
+    numberings: list[list[str]],
+    options: dict[str, Any],
+) -> tuple[Table, list[Tensor]]:
+    ends, numbered = len(numberings[0]), space_of(manifold).has_numbered_nodes
+    table = read_table(path, namings + numberings * numbered, **options)
+    values = torch.from_numpy(table.values[:, : len(table.chosen) - len(options.get("extra", ()))])
+    if values.shape[1] == ends * manifold.dim:
+        return table, [_inside(table, manifold, x) for x in values.chunk(ends, 1)]
+
+    def where(index: int) -> str:
+        return f"{table.name}, row {table.rows[index].number}"
+
+    return table, [numbered_points(manifold, numbers, where) for numbers in values.T]
 
 
 def read_points_table(manifold: Manifold, path: PathLike, **options: Any) -> tuple[Table, Tensor]:
     """A table and its points `(rows, dim)`. The options are `read_table`'s."""
-    table = read_table(path, _point_namings(manifold), **options)
-    return table, _inside(table, manifold, torch.from_numpy(table.values[:, : manifold.dim]))
+    table, (points,) = _read(manifold, path, _point_namings(manifold), _VERTEX, options)
+    return table, points
 
 
 def read_pairs_table(
     manifold: Manifold, path: PathLike, **options: Any
 ) -> tuple[Table, Tensor, Tensor]:
-    table = read_table(path, _pair_namings(manifold), **options)
-    p, q = torch.from_numpy(table.values[:, : 2 * manifold.dim]).chunk(2, 1)
-    return table, _inside(table, manifold, p), _inside(table, manifold, q)
+    table, (p, q) = _read(manifold, path, _pair_namings(manifold), _VERTEX_PAIRS, options)
+    return table, p, q

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 from manifold_eikonal._atomic import PathLike, atomic_write
 from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.io._cells import Row, display_name, read_rows
+from manifold_eikonal.io._headers import column_key, split_header
 from manifold_eikonal.io._numbers import is_number, looks_numeric, parse_numbers
 
 
@@ -30,51 +30,13 @@ class Table:
     chosen: list[int]
 
 
-def _key(name: str) -> str:
-    """A column's name without case, punctuation or a bracketed unit."""
-    return re.sub(r"[\W_]", "", re.sub(r"(?<=\S)\s*[(\[].*[)\]]\s*$", "", name)).casefold()
-
-
-def _filled(row: Row) -> int:
-    return sum(bool(cell.strip()) for cell in row.cells)
-
-
-def split_header(rows: list[Row], needed: int, name: str) -> tuple[list[str] | None, list[Row]]:
-    """The header, if there is one, and the data. Titles above them are left out, with a warning."""
-    counts = [sum(map(looks_numeric, row.cells)) for row in rows[:200]]
-    usual = Counter(count for count in counts if count).most_common(1)
-    enough = min(needed, usual[0][0]) if usual else needed
-    start = next((k for k, count in enumerate(counts) if count >= enough), len(counts))
-    spaced = start < len(rows) and _filled(rows[start]) == len(rows[start].cells)
-    header = None
-    for index in range(start):
-        cells = rows[index].cells
-        cells = (
-            cells[1:]
-            if cells[0].strip() == "#" and spaced and len(cells) > len(rows[start].cells)
-            else cells
-        )
-        too_wide = spaced and _filled(Row(0, cells)) > len(rows[start].cells)
-        wide_enough = _filled(rows[index]) >= enough and (not too_wide or index == start - 1)
-        if counts[index] == 0 and wide_enough:
-            header, first = [cell.strip().strip('"') for cell in cells], index + 1
-    if header is None:
-        # A row with a number among several cells is faulty data, not a title.
-        first = next((k for k in range(start) if counts[k] and _filled(rows[k]) > 1), start)
-    titles = [row.number for row in rows[: first - (header is not None)]]
-    if titles:
-        listed = ", ".join(map(str, titles[:10]))
-        warn(f"{name}: skipped row {listed} as a title.", DataWarning)
-    return header, rows[first:]
-
-
 def _named(header: list[str], wanted: Sequence[str], name: str) -> list[int] | None:
-    keys = [_key(cell) for cell in header]
-    if not all(_key(column) in keys for column in wanted):
+    keys = [column_key(cell) for cell in header]
+    if not all(column_key(column) in keys for column in wanted):
         return None
     chosen = []
     for column in wanted:
-        matches = [k for k, key in enumerate(keys) if key == _key(column)]
+        matches = [k for k, key in enumerate(keys) if key == column_key(column)]
         exact = [k for k in matches if header[k] == column]
         if len(matches) > 1 and len(exact) != 1:
             raise InputError(f"{name} has several columns named {column!r}. Choose them by number.")
@@ -99,19 +61,20 @@ def _choose(
     for naming in namings:
         if chosen := _named(header, naming, name):
             return chosen
-    needed = len(namings[0])
+    needed, fewest = len(namings[0]), len(namings[-1])
     sample = [row.cells for row in rows[:1000]]
     used = [k for k in range(width) if (header and header[k]) or any(c[k].strip() for c in sample)]
-    if len(used) == needed:
-        return used
     numeric = [k for k in used if 2 * sum(looks_numeric(c[k]) for c in sample) >= len(sample)]
     # An unnamed first column under a header is a data frame's index.
     numeric = [k for k in numeric if k or not header or header[0]]
-    if len(numeric) != needed:
+    if len(used) == needed and not len(numeric) == fewest < needed:
+        return used
+    if len(numeric) not in (needed, fewest):
+        other = f" (or {', '.join(namings[-1])})" if fewest < needed else ""
         raise InputError(
             f"{name} holds numbers of shape {(len(rows), len(numeric))}, but shape "
-            f"{(len(rows), needed)} is needed: {', '.join(namings[0])}, in chart coordinates. "
-            "Name the columns so, or choose them with --columns."
+            f"{(len(rows), needed)} is needed: {', '.join(namings[0])}, in chart coordinates"
+            f"{other}. Name the columns so, or choose them with --columns."
         )
     return numeric
 
@@ -122,23 +85,26 @@ def read_table(
     columns: Sequence[str] | None = None,
     extra: Sequence[str] = (),
     decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Table:
     """Read `columns`, or else those with one of the `namings`, or else the only numeric ones.
 
     The `extra` columns are read after them; an empty name is `distance`, or else the last column.
+    The last namings may be shorter than the first, as vertex numbers are than coordinates.
     """
     name, needed = display_name(path), len(namings[0])
-    if columns is not None and len(columns) != needed:
+    if columns is not None and len(columns) not in (needed, len(namings[-1])):
         raise InputError(
             f"--columns needs {needed} names ({', '.join(namings[0])}), not {len(columns)}."
         )
-    rows = read_rows(path, needed)
+    rows = read_rows(path, needed, encoding, sheet)
     if not rows:
         raise InputError(f"{name} is empty.")
-    header, rows = split_header(rows, needed, name)
+    header, rows = split_header(rows, needed, name, namings)
     width = max([len(header or ()), *(len(row.cells) for row in rows)])
     _require_aligned(rows, header, name)
-    if rows and any(_key(cell) in ("total", "totals", "sum") for cell in rows[-1].cells):
+    if rows and any(column_key(cell) in ("total", "totals", "sum") for cell in rows[-1].cells):
         message = f"{name}, row {rows[-1].number}: this looks like a total, but is read as data."
         warn(message, DataWarning)
     for row in rows:
@@ -154,6 +120,7 @@ def read_table(
         )
         names = [header[k] for k in kept] if header else []
         chosen = [kept[k] for k in _choose(names, visible, len(kept), namings, name)]
+    labels = dict(zip(chosen, namings[0 if len(chosen) == needed else -1], strict=True))
     chosen += others
 
     def where(index: int) -> str:
@@ -166,7 +133,6 @@ def read_table(
     for row in rows:
         for k in chosen:
             row.cells[k] = next(plain)
-    labels = dict(zip(chosen, namings[0], strict=False))
     shown = [
         k
         for k in range(width)

@@ -24,6 +24,7 @@ from manifold_eikonal.geometry import (
     dot,
     exact_derivatives,
     identity_matrix,
+    regular_nodes,
     safe_sqrt,
     without_tracking,
 )
@@ -71,6 +72,11 @@ class OccupancyMap(Walled):
         self.obstacles = Obstacles(blocked.numpy(), self._origin, self._spacing, domain)
         self.detail = max(blocked.shape)
         self.facts = {"cells": list(blocked.shape), "blocked": float(blocked.numpy().mean())}
+
+    def nodes(self) -> Tensor:
+        return regular_nodes(
+            self._origin + self._spacing / 2, self._spacing, self.obstacles.blocked.shape
+        )
 
     @cached_property
     def _sight(self) -> Sight:

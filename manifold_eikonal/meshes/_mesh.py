@@ -54,6 +54,8 @@ _CLOSE_SHARE = 0.006
 class MeshSpace(Space):
     """`given` holds the vertices as the file numbers them; the surface is welded and evened."""
 
+    has_numbered_nodes = True
+
     def __init__(self, given: Array, given_faces: Array) -> None:
         fixed = repaired(given, given_faces)
         self.given, self.given_faces, self.notes = given, given_faces, fixed.notes
@@ -88,6 +90,9 @@ class MeshSpace(Space):
     @property
     def is_surface(self) -> bool:
         return True
+
+    def nodes(self) -> Tensor:
+        return torch.tensor(self.given, device="cpu")
 
     def _located(self, x: Tensor) -> Tensor:
         """`(..., 4)`: the nearest face, and the weights of its corners."""
@@ -273,7 +278,7 @@ class Mesh(Manifold):
     @property
     def vertices(self) -> Tensor:
         """`(n, 3)` float64, numbered as they were given."""
-        return torch.tensor(self._mesh.given, device="cpu")
+        return self._mesh.nodes()
 
     @property
     def faces(self) -> Tensor:

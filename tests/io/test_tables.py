@@ -95,3 +95,47 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     write_table(tmp_path / "out.csv", ["=h", "n"], [["=1+1", "-2.5"], ["@x", "a,b"]])
     with (tmp_path / "out.csv").open() as file:
         assert list(csv.reader(file)) == [["'=h", "n"], ["'=1+1", "-2.5"], ["'@x", "a,b"]]
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["y,x,name\nm,m,", "y,x,name\n[km],[km],text", "Two points,on,a map\ny,x,name\n(m),(m)"],
+)
+def test_units_under_the_header_are_not_the_header(tmp_path, header):
+    table = _read(tmp_path, f"{header}\n-1.25,0.5,a\n0.001,2,b\n")
+    assert (table.header, table.values.tolist()) == (["y", "x", "name"], VALUES)
+
+
+def test_units_under_names_that_are_not_known(tmp_path):
+    assert _read(tmp_path, "east,up\nm,m\n1,2\n").header == ["east", "up"]
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Москва", "cp1251"), ("北京", "gbk"), ("東京、表", "shift_jis")]
+)
+def test_other_encodings_are_intact_or_name_the_option(tmp_path, name, encoding):
+    content = f"name,x,y\n{name},1,2\n".encode(encoding)
+    with pytest.warns(me.DataWarning, match="--encoding"):
+        _read(tmp_path, content)
+    assert _read(tmp_path, content, encoding=encoding).rows[0].cells[0] == name
+    with pytest.raises(me.InputError, match="no text encoding"):
+        _read(tmp_path, content, encoding="hex")
+
+
+def test_a_stray_byte_spoils_only_its_own_cell(tmp_path):
+    with pytest.warns(me.DataWarning, match="line 3"):
+        table = _read(tmp_path, "name,x,y\nZürich,1,2\n".encode() + b"a\x81,3,4\n")
+    assert [row.cells[0] for row in table.rows] == ["Zürich", "a\ufffd"]
+
+
+def test_a_workbooks_numbers_are_numbers_and_hidden_sheets_wait_to_be_named(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "a.xlsx"
+    book.active.append([7, 8])
+    book.create_sheet("Shown").append([1.234, "2,5"])
+    book.active.sheet_state, book.active = "hidden", 1
+    book.save(path)
+    for decimal in (None, ","):
+        assert read_table(path, XY, decimal=decimal).values.tolist() == [[1.234, 2.5]]
+    assert read_table(path, XY, sheet="sheet").values.tolist() == [[7, 8]]
+    with pytest.raises(me.InputError, match="'Sheet', 'Shown'"):
+        read_table(path, XY, sheet="3")

@@ -21,7 +21,15 @@ from manifold_eikonal.charts import (
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import Paths, exp, parallel_transport, shortest_path
 from manifold_eikonal.geometry import Manifold
-from manifold_eikonal.io import from_heights, from_mesh, from_occupancy, from_speeds, load
+from manifold_eikonal.io import (
+    from_heights,
+    from_mesh,
+    from_occupancy,
+    from_speeds,
+    load,
+    write_geojson,
+    write_geotiff,
+)
 
 if TYPE_CHECKING:
     from manifold_eikonal import baselines, plots
@@ -61,6 +69,8 @@ __all__ = [
     "parallel_transport",
     "plots",
     "shortest_path",
+    "write_geojson",
+    "write_geotiff",
 ]
 
 # Imported on first use, so that a query loads no Lightning, Hydra, matplotlib or scikit-learn.

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import rasterio
 import torch
 
 import manifold_eikonal as me
@@ -52,6 +53,15 @@ def flat_torus():
 def hills(rows=24, columns=20):
     x, y = np.meshgrid(np.linspace(0, 3, rows), np.linspace(0, 3, columns), indexing="ij")
     return np.sin(2 * x) * np.cos(y)
+
+
+def write_raster(path, values, transform, crs, driver="GTiff", unit=None, scale=1, **profile):
+    profile = {"height": len(values), "width": values.shape[1], "dtype": "float32", **profile}
+    with rasterio.open(path, "w", driver, count=1, crs=crs, transform=transform, **profile) as file:
+        file.write(values.astype(profile["dtype"]), 1)
+        if unit or scale != 1:
+            file.units, file.scales = [unit or ""], [scale]
+    return path
 
 
 def _skewed_metric(x):

@@ -1,11 +1,19 @@
 _target_: manifold_eikonal.training._config.terrain_from_config
 path: null  # null is matplotlib's Jacksboro sample
-spacing: null
+spacing: null  # a step for each axis, or the list of its nodes
 origin: null
 degrees: null
-height_scale: 1.0
+crs: null  # such as EPSG:32633, in place of the file's own
+height_scale: null  # null follows the file's unit
 blocked: null  # a file of the grid's shape, nonzero where blocked
 nodata: null
 max_hole: null
-key: null
+window: null  # [[low, high], ...] in the grid's coordinates
+stride: null  # read every nth node
+key: null  # the array of an .npz or netCDF file
+band: null
 decimal: null
+encoding: null
+sheet: null
+shape: null  # of a file of raw numbers
+dtype: null

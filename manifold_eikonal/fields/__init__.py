@@ -7,6 +7,7 @@ from manifold_eikonal.fields._hubs import Hubs, hub_record, needs_float32
 from manifold_eikonal.fields._lift import Lift
 from manifold_eikonal.fields._model import CUSTOM_NETWORK, NETWORKS, Architecture, DistanceModel
 from manifold_eikonal.fields._networks import NetworkFactory, SharedEncoder
+from manifold_eikonal.fields._nodes import distances_to_nodes
 from manifold_eikonal.fields._record import FORMAT_VERSION, MODEL_FORMAT, model_from_record
 from manifold_eikonal.fields._scores import (
     POOR_RELATIVE_L2,
@@ -30,6 +31,7 @@ __all__ = [
     "NetworkFactory",
     "SharedEncoder",
     "bounds_of",
+    "distances_to_nodes",
     "errors",
     "errors_by_band",
     "hub_record",

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
+from torch.nn.functional import pad
 
 from manifold_eikonal._compiled import Array, in_threads
 from manifold_eikonal._errors import InputError
@@ -23,6 +24,7 @@ from manifold_eikonal.geometry import (
     Sampler,
     checked_steps,
     exact_derivatives,
+    regular_nodes,
 )
 from manifold_eikonal.graphs import Lattice, Layout, Polylines, Routes, in_three_axes, starts_of
 from manifold_eikonal.grids._ground import WGS84, Ellipsoid, Ground, Plane
@@ -72,7 +74,7 @@ def _cells_of_detail(values: Tensor, cell: Tensor | None) -> int:
     return max(values.shape) - 1
 
 
-def _filled(values: Array, blocked: Array) -> Array:
+def filled_from_nearest(values: Array, blocked: Array) -> Array:
     if not blocked.any():
         return values
     nearest = ndimage.distance_transform_edt(blocked, return_distances=False, return_indices=True)
@@ -103,6 +105,7 @@ class Grid(Walled):
         ellipsoid: dict[str, Any] | None = None,
         periodic: bool = False,
         facts: dict[str, Any] | None = None,
+        georeference: dict[str, Any] | None = None,
     ) -> None:
         check_grid_shape(tuple(values.shape), self.dimensions)
         self._spacing, self._origin = steps, first = checked_steps(spacing, origin, values.ndim)
@@ -118,7 +121,7 @@ class Grid(Walled):
         if blocked.any():
             self.obstacles = Obstacles(blocked, first - steps / 2, steps, domain)
         cell = self.ground.metric(domain.centre).diagonal().sqrt() * steps
-        smooth, linear = self._forms(_filled(values.double().numpy(), blocked))
+        smooth, linear = self._forms(filled_from_nearest(values.double().numpy(), blocked))
         sharp = overshooting(smooth, self._harmless_overshoot(smooth, cell.numpy()))
         self._interpolant = Interpolant(
             smooth, linear, sharp & limited, blocked, first, steps, periodic
@@ -131,7 +134,9 @@ class Grid(Walled):
             features |= blocked & ndimage.maximum_filter(~blocked, 3, mode="wrap")
         self._design = blueprint(features, domain.wraps.numpy(), bool(blocked.any()), limited)
         self._by_newton = self._interpolant.is_spline and not sharp.any()
-        self.coordinate_aliases = _MAP_AXES if values.ndim == 2 else ()
+        own = [tuple(facts["axes"])] if facts and "axes" in facts else []
+        self.coordinate_aliases = (*own, *(_MAP_AXES if values.ndim == 2 else ()))
+        self.georeference = georeference
         self.facts = {
             **(facts or {}),
             "nodes": list(values.shape),
@@ -150,6 +155,7 @@ class Grid(Walled):
             "ellipsoid": ellipsoid,
             "periodic": periodic,
             "facts": facts,
+            "georeference": georeference,
         }
         functions = (self._function, None) if self.kind == "heights" else (None, self._function)
         super().__init__(domain, functions[0], functions[1], recipe=recipe)
@@ -180,8 +186,11 @@ class Grid(Walled):
         if turn is None or self.periodic:
             return x
         turns = ((x.detach()[..., :1] - float(self.domain.centre[0])) / turn).round()
-        turned = x - turns * x.new_tensor([turn, 0])
+        turned = x - turns * x.new_tensor([turn, 0, 0][: self.dim])
         return torch.where(self.domain.outside(turned)[..., None], x, turned)
+
+    def nodes(self) -> Tensor:
+        return regular_nodes(self._origin, self._spacing, self._shape)
 
     def points(self, values: ArrayLike, name: str) -> Tensor:
         return super().points(self._in_convention(values, name), name)
@@ -199,7 +208,9 @@ class Grid(Walled):
         def solid(table: Tensor) -> Array:
             return table.reshape(*table.shape, *[1] * (3 - dim)).numpy()
 
-        x = self.domain.lattice(257) if self.ground.curvature else self.domain.low[None, None]
+        x, sink = self.domain.low[None, None], self.ground.sink
+        if self.ground.curvature:
+            x = pad(Domain(self.domain.bounds[:2]).lattice(257), (0, dim - 2))
         g = (self.ground.metric(x) * self._spacing * self._spacing[:, None]).numpy()
         ground = np.stack([g[..., 0, 0], g[..., 0, 1], g[..., 1, 1], g[..., -1, -1]], -1)
         x_last, y_last, z_last = [*(self.domain.width / self._spacing).round().tolist(), 0.0][:3]
@@ -211,6 +222,7 @@ class Grid(Walled):
             ground,
             (x_last, y_last, z_last),
             float(self.ground.curvature),
+            (1 - sink * float(self._origin[-1]), sink * float(self._spacing[-1])),
             self._shape[0] if self.periodic else 0,
             self.has_immersion,
         )

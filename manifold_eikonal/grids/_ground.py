@@ -16,7 +16,7 @@ WGS84 = {"radius": 6378137.0, "eccentricity_squared": 6.69437999014e-3}
 class Plane:
     """Flat ground, where a step is `unit` (a number or a matrix) times its coordinates."""
 
-    curvature = 0.0
+    curvature = sink = 0.0
     turn = None
 
     def __init__(self, unit: Any, dim: int) -> None:
@@ -34,6 +34,7 @@ class Ellipsoid:
     """Curved ground. The coordinates are longitude and latitude, of which `turn` make a circle.
 
     For a map projection, `normals` `(m, m, 3)` give the ground's normal over the box instead.
+    A third coordinate is `depth` metres down for each of its units.
     """
 
     def __init__(
@@ -43,9 +44,10 @@ class Ellipsoid:
         eccentricity_squared: float,
         turn: float | None = 360.0,
         normals: Tensor | None = None,
+        depth: float = 0.0,
     ) -> None:
         self._radius, self._squeeze, self.turn = radius, eccentricity_squared, turn
-        self.curvature = 1 / radius
+        self.curvature, self._depth, self.sink = 1 / radius, depth, depth / radius
         self._splines = None
         if normals is not None:
             step = domain.width / (len(normals) - 1)
@@ -61,7 +63,7 @@ class Ellipsoid:
             normal = torch.stack([spline(x) for spline in self._splines], -1)
             return normal / dot(normal, normal).sqrt()[..., None]
         assert self.turn is not None
-        longitude, latitude = (x * (2 * math.pi / self.turn)).unbind(-1)
+        longitude, latitude = (x[..., :2] * (2 * math.pi / self.turn)).unbind(-1)
         ring = latitude.cos()
         return torch.stack([ring * longitude.cos(), ring * longitude.sin(), latitude.sin()], -1)
 
@@ -81,8 +83,13 @@ class Ellipsoid:
         angle = 2 * math.pi / self.turn
         squeeze = 1 - self._squeeze * (x[..., 1] * angle).sin().square()
         across = self._radius / squeeze.sqrt()
-        radii = [across * (x[..., 1] * angle).cos(), across * (1 - self._squeeze) / squeeze]
-        return torch.diag_embed((torch.stack(radii, -1) * angle).square())
+        down = x[..., -1] * self._depth
+        sides = [
+            (across - down) * (x[..., 1] * angle).cos() * angle,
+            (across * (1 - self._squeeze) / squeeze - down) * angle,
+            torch.full_like(down, self._depth),
+        ]
+        return torch.diag_embed(torch.stack(sides[: x.shape[-1]], -1).square())
 
 
 Ground = Plane | Ellipsoid

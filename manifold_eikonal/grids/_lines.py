@@ -15,7 +15,8 @@ class Medium(NamedTuple):
     """A grid as the compiled loops see it; see `Interpolant`. Arrays that are not needed are empty.
 
     `ground` `(m, m, 4)` is the ground's metric in node steps (xx, xy, yy, zz) over the box, which
-    is `last` nodes wide. Axis 0 repeats after `period` nodes, unless that is 0.
+    is `last` nodes wide. Axis 0 repeats after `period` nodes, unless that is 0. Below curved
+    ground, level steps are `shrinking[0] - z * shrinking[1]` times as long.
     """
 
     coefficients: Array
@@ -25,6 +26,7 @@ class Medium(NamedTuple):
     ground: Array
     last: Vector
     curvature: float
+    shrinking: tuple[float, float]
     period: int
     is_height: bool
 
@@ -70,8 +72,8 @@ def _value(medium: Medium, x: float, y: float, z: float) -> float:
 
 
 @compiled_inner
-def _ground_length(medium: Medium, x: float, y: float, v: Vector) -> float:
-    g, total = medium.ground, 0.0
+def _ground_length(medium: Medium, x: float, y: float, z: float, v: Vector) -> float:
+    g, total, level = medium.ground, 0.0, (medium.shrinking[0] - z * medium.shrinking[1]) ** 2
     x = (x % medium.period if medium.period else x) / medium.last[0] * (g.shape[0] - 1)
     y = y / medium.last[1] * (g.shape[1] - 1)
     i, j = max(0, min(int(x), g.shape[0] - 2)), max(0, min(int(y), g.shape[1] - 2))
@@ -79,7 +81,9 @@ def _ground_length(medium: Medium, x: float, y: float, v: Vector) -> float:
         for b in range(min(2, g.shape[1])):
             m, n = i + a, j + b
             square = g[m, n, 0] * v[0] ** 2 + 2 * g[m, n, 1] * v[0] * v[1] + g[m, n, 2] * v[1] ** 2
-            total += abs((1 - a - x + i) * (1 - b - y + j)) * (square + g[m, n, 3] * v[2] ** 2)
+            total += abs((1 - a - x + i) * (1 - b - y + j)) * (
+                level * square + g[m, n, 3] * v[2] ** 2
+            )
     return float(np.sqrt(max(0.0, total)))
 
 
@@ -99,14 +103,14 @@ def line_length(medium: Medium, a: Vector, b: Vector) -> float:
         first_crossing(a[1], v[1]),
         first_crossing(a[2], v[2]),
     )
-    t, total, run = 0.0, 0.0, _ground_length(medium, a[0], a[1], v)
+    t, total, run = 0.0, 0.0, _ground_length(medium, a[0], a[1], a[2], v)
     start = _value(medium, a[0], a[1], a[2]) if medium.is_height else 0.0
     while t < 1:
         ahead = min(tx, ty, tz, 1.0)
         span, middle = ahead - t, (t + ahead) / 2
         x, y, z = a[0] + middle * v[0], a[1] + middle * v[1], a[2] + middle * v[2]
         if medium.curvature:
-            run = _ground_length(medium, x, y, v)
+            run = _ground_length(medium, x, y, z, v)
         if span > 1e-12 and medium.is_height:
             centre = _value(medium, x, y, z)
             stop = _value(medium, a[0] + ahead * v[0], a[1] + ahead * v[1], z)

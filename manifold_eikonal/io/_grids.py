@@ -1,93 +1,135 @@
 """Terrain and speed models, from arrays or files."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
-from manifold_eikonal.geometry import ArrayLike, Manifold, per_axis, whole_number
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geometry import ArrayLike, Manifold, space_of, whole_number
 from manifold_eikonal.grids import check_grid_shape, speed_model, terrain
+from manifold_eikonal.io._frames import Frame, Placing
+from manifold_eikonal.io._grid_files import Reading, opened_grid
 from manifold_eikonal.io._holes import repair
 from manifold_eikonal.io._maps import blocked_cells
-from manifold_eikonal.io._rasters import Raster, as_raster
+from manifold_eikonal.io._raster import Raster
+from manifold_eikonal.io._resampling import evened, is_even, unturned
+from manifold_eikonal.io._voids import refuse_cells, values_of
+from manifold_eikonal.io._window import Selection, read_cells, select
 
-_USUAL_NODATA = (-9999, -32767, -32768, -99999)
+# No height or speed comes near this, and its square would overflow float32.
+_MOST = 1e18
 
 
-def _with_gaps_as_nan(cells: NDArray[Any], nodata: float | None) -> NDArray[np.float64]:
-    if cells.dtype.kind not in "fiu":
-        raise InputError(f"The grid holds {cells.dtype}; it needs real numbers.")
-    values = np.array(np.ma.getdata(cells), dtype=np.float64)
-    values[np.ma.getmaskarray(cells)] = np.nan
-    if nodata is not None:
-        values[np.ma.getdata(cells) == nodata] = np.nan
-    else:
-        # A usual marker is data too if real values lie near it, as on the sea floor.
-        marked = np.isin(values, _USUAL_NODATA) | (values < -1e30)
-        if marked.any() and not (values[~marked] < -9000).any():
-            message = (
-                f"Took {values[marked][0]:g} to mean no data. Set nodata to choose the marker."
+class _Cleaning(NamedTuple):
+    scale: float | None
+    nodata: float | None
+    max_hole: int | None
+    blocked: Any
+    window: Any
+    stride: Any
+
+
+def _mask(blocked: Any, raster: Raster, indices: list[Array]) -> Array:
+    if blocked is None:
+        return np.zeros([len(index) for index in indices], bool)
+    with opened_grid(blocked, Reading()) as mask:
+        if mask.shape != raster.shape:
+            raise InputError(
+                f"blocked has shape {mask.shape}, but it needs the grid's, {raster.shape}."
             )
-            warn(message, DataWarning)
-            values[marked] = np.nan
-    _refuse(np.isinf(values), values, "must be finite")
-    return values
+        return blocked_cells(read_cells(mask, indices), "blocked")
 
 
-def _refuse(wrong: NDArray[np.bool_], values: NDArray[np.float64], rule: str) -> None:
-    if wrong.any():
-        cell = tuple(np.argwhere(wrong)[0].tolist())
-        raise InputError(
-            f"Grid cell {cell} is {values[cell]:g}, but values {rule}. Correct it, or set "
-            "nodata to that value if it marks a gap."
-        )
+def _read(
+    raster: Raster, frame: Frame, chosen: Selection, is_height: bool, options: _Cleaning
+) -> tuple[Array, Array]:
+    """The values and the mask, with coordinate k ascending along axis k."""
+    indices = [chosen.indices[k] for k in np.argsort(frame.order)]
+    check_grid_shape(tuple(map(len, indices)), (2, 3))
+    values = values_of(raster, read_cells(raster, indices), options.nodata)
+    mask = _mask(options.blocked, raster, indices)
+    refuse_cells((np.abs(values) > _MOST) & ~mask, values, "must be finite", indices)
+    if not is_height:
+        mask |= (values >= 0) & (values < 1 / _MOST)
+        refuse_cells((values < 0) & ~mask, values, "of speed must not be negative", indices)
+    return values.transpose(frame.order), mask.transpose(frame.order)
 
 
-def _mask(blocked: Any, values: Array) -> Array:
-    mask = np.zeros(values.shape, bool) if blocked is None else blocked_cells(blocked, "blocked")
-    if mask.shape != values.shape:
-        raise InputError(
-            f"blocked has shape {mask.shape}, but it needs the grid's, {values.shape}."
-        )
-    return mask
+def _closed(values: Array, ticks: Array, period: float) -> tuple[Array, Array]:
+    """With the first column again, one period on."""
+    closed = np.append(ticks, ticks[0] + period)
+    # A step that was written with few digits does not quite add up to the period.
+    if is_even(ticks) and abs(np.ptp(ticks) * len(ticks) / (len(ticks) - 1) / period - 1) < 5e-5:
+        closed = np.linspace(closed[0], closed[-1], len(closed))
+    return np.concatenate([values, values[:1]]), closed
 
 
-def _placed(
-    raster: Raster,
-    values: NDArray[np.float64],
-    spacing: Any,
-    origin: Any,
-    degrees: bool | None,
-    max_hole: int | None,
-    blocked: Array,
-) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, bool]:
-    """Repaired values with coordinate k along axis k, their spacing and origin, and `degrees`."""
-    values, corner, _ = repair(
-        values, blocked, None if max_hole is None else whole_number(max_hole, "max_hole", 0)
+def _north_up(
+    values: Array, ticks: list[Array], raster: Raster, is_height: bool
+) -> tuple[Array, list[Array]]:
+    turned = np.asarray(raster.turned)
+    matrix = turned * [own[1] - own[0] for own in ticks]
+    steps = np.linalg.norm(matrix, axis=0)
+    make = terrain if is_height else speed_model
+    own = space_of(make(torch.from_numpy(values.copy()), steps, 0.0, limited=True))
+
+    def interpolate(places: Array) -> Array:
+        found = own.function(torch.from_numpy(places * steps))
+        return (found[:, 2] if is_height else found[:, 0, 0].rsqrt()).numpy()
+
+    return unturned(values, turned @ [t[0] for t in ticks] + raster.corner, matrix, interpolate)
+
+
+def _build(
+    grid: ArrayLike, is_height: bool, reading: Reading, placing: Placing, options: _Cleaning
+) -> Manifold:
+    most = None if options.max_hole is None else whole_number(options.max_hole, "max_hole", 0)
+    with opened_grid(grid, reading) as raster:
+        dimensions = (2,) if is_height else (2, 3)
+        if (
+            len(raster.shape) not in dimensions
+            or not 2 <= min(raster.shape) <= max(raster.shape) <= 10**8
+        ):
+            check_grid_shape(raster.shape, dimensions)
+        frame = Frame(raster, placing)
+        scale, unit = frame.value_scale(is_height, options.scale)
+        chosen = select(raster, frame.ticks, options.window, options.stride, frame.turn)
+        values, mask = _read(raster, frame, chosen, is_height, options)
+    if not is_height and not scale > 0:
+        raise InputError(f"speed_scale must be positive, not {scale}.")
+    ticks, period = chosen.ticks, frame.period(chosen.ticks)
+    if period:
+        once = ticks[0] < ticks[0][0] + period - np.diff(ticks[0]).min() / 2
+        values, mask, ticks[0] = values[once], mask[once], ticks[0][once]
+    values, corner, filled = repair(values * scale, mask, most, keep_first_axis=bool(period))
+    ticks = [own[k : k + n] for own, k, n in zip(ticks, corner, values.shape, strict=True)]
+    if period:
+        values, ticks[0] = _closed(values, ticks[0], period)
+    if raster.turned is not None:
+        values, ticks = _north_up(values, ticks, raster, is_height)
+    values, ticks = evened(values, ticks, smooth=is_height)
+    box = np.array([own[[0, -1]] for own in ticks])
+    if frame.turn and np.abs(box[1]).max() < frame.turn / 4 * (1 + 1e-4):
+        box[1] = box[1].clip(-frame.turn / 4, frame.turn / 4)
+    facts = {
+        "crs": "none" if frame.system is None else frame.system.name,
+        **({"axes": list(raster.axis_names)} if raster.axis_names else {}),
+        "coordinate_units": [name or "not given" for name in frame.unit_names],
+        "value_unit": unit,
+        "filled": filled,
+    }
+    return (terrain if is_height else speed_model)(
+        torch.from_numpy(np.ascontiguousarray(values[:-1] if period else values)),
+        np.ptp(box, axis=1) / (np.array(values.shape) - 1),
+        box[:, 0],
+        limited=True,
+        periodic=bool(period),
+        facts=facts,
+        **frame.ground(box),
     )
-    if raster.first is None:
-        steps = per_axis(spacing, values.ndim, "spacing", 1.0)
-        first = per_axis(origin, values.ndim, "origin", 0.0) + steps * steps.new_tensor(corner)
-        return torch.from_numpy(values), steps, first, bool(degrees)
-    if spacing is not None or origin is not None:
-        raise InputError(
-            "This file is georeferenced and has its own spacing and origin: leave them out."
-        )
-    steps = per_axis(raster.steps, 2, "The file's spacing", 1.0)
-    first = steps.new_tensor(raster.first) + steps * steps.new_tensor(corner[::-1])
-    grid = torch.from_numpy(values).T
-    first = first.minimum(first + steps * (steps.new_tensor(grid.shape) - 1))
-    grid = grid.flip([axis for axis in range(2) if steps[axis] < 0]).contiguous()
-    looks_angular = steps.abs().max() < 0.01 and first[0].abs() <= 360 and first[1].abs() <= 90
-    if degrees is None and not raster.degrees and looks_angular:
-        raise InputError(
-            "The file's x, y look like degrees, but it does not say so. Set degrees=True if they "
-            "are longitude and latitude, or degrees=False if they are lengths."
-        )
-    return grid, steps.abs(), first, raster.degrees if degrees is None else degrees
 
 
 def from_heights(
@@ -96,35 +138,32 @@ def from_heights(
     *,
     origin: ArrayLike = None,
     degrees: bool | None = None,
-    height_scale: float = 1.0,
+    crs: Any = None,
+    height_scale: float | None = None,
     nodata: float | None = None,
     max_hole: int | None = None,
-    key: str | None = None,
-    decimal: str | None = None,
     blocked: ArrayLike = None,
+    window: ArrayLike = None,
+    stride: int | Sequence[int] | None = None,
+    **reading: Any,
 ) -> Manifold:
-    """The surface through a 2-D grid of heights, given as an array or a path.
+    """The surface through a 2-D grid of heights: an array, a `DataArray` or a path.
 
-    Coordinate k runs along axis k from `origin` (0) in steps of `spacing` (1); a georeferenced
-    file brings its own x, y. Heights are multiplied by `height_scale`. With `degrees`, x and y are
-    longitude and latitude, and distances are in metres. Holes (NaN or `nodata`) of up to
-    `max_hole` cells are filled. `key` chooses from an .npz file, `decimal` the mark in a CSV.
+    Coordinate k runs along axis k from `origin` (0) in steps of `spacing` (1), where an entry may
+    list its axis's nodes. A file's own coordinates, `crs` and units are used unless these options
+    replace them; distances are then metres on the ground. With `degrees`, x and y are longitude
+    and latitude. Heights are multiplied by `height_scale`.
+
+    Voids (NaN or `nodata`) of up to `max_hole` cells are filled. Larger ones are obstacles, as are
+    the `blocked` nodes. Only the `window` `[[low, high], ...]` is read, at every `stride`th node.
+    The file's reader takes `key`, `band`, `decimal`, `encoding`, `sheet`, `shape` and `dtype`.
     """
-    raster = as_raster(grid, key, decimal)
-    check_grid_shape(raster.values.shape, (2,))
-    values = _with_gaps_as_nan(raster.values, nodata)
-    values *= float(per_axis(height_scale, 1, "height_scale", 1.0))
-    if raster.unit != 1 and height_scale == 1:
-        message = (
-            "The file's x, y are not metres, but heights are read as metres. "
-            "For feet, set height_scale=0.3048."
-        )
-        warn(message, DataWarning)
-    mask = _mask(blocked, values)
-    return terrain(
-        *_placed(raster, values, spacing, origin, degrees, max_hole, mask),
-        raster.unit,
-        limited=True,
+    return _build(
+        grid,
+        True,
+        Reading(**reading, has_spacing=spacing is not None),
+        Placing(spacing, origin, degrees, crs),
+        _Cleaning(height_scale, nodata, max_hole, blocked, window, stride),
     )
 
 
@@ -134,24 +173,22 @@ def from_speeds(
     *,
     origin: ArrayLike = None,
     degrees: bool | None = None,
+    crs: Any = None,
+    speed_scale: float | None = None,
     nodata: float | None = None,
     max_hole: int | None = None,
-    key: str | None = None,
-    decimal: str | None = None,
     blocked: ArrayLike = None,
+    window: ArrayLike = None,
+    stride: int | Sequence[int] | None = None,
+    **reading: Any,
 ) -> Manifold:
-    """A 2-D or 3-D grid of speeds, whose distance is travel time. Options are `from_heights`'s.
+    """A 2-D or 3-D grid of speeds, whose distance is travel time. A speed of 0 is an obstacle.
+
+    Speeds are multiplied by `speed_scale`. The other options are `from_heights`'s.
 
     >>> from_speeds(np.full((11, 21), 2.0), spacing=(0.2, 0.05)).bounds.tolist()
     [[0.0, 2.0], [0.0, 1.0]]
     """
-    raster = as_raster(grid, key, decimal)
-    check_grid_shape(raster.values.shape, (2,) if degrees else (2, 3))
-    values = _with_gaps_as_nan(raster.values, nodata)
-    mask = _mask(blocked, values) | (values == 0)
-    _refuse((values < 0) & ~mask, values, "of speed must not be negative")
-    return speed_model(
-        *_placed(raster, values, spacing, origin, degrees, max_hole, mask),
-        raster.unit,
-        limited=True,
-    )
+    cleaning = _Cleaning(speed_scale, nodata, max_hole, blocked, window, stride)
+    options = Reading(**reading, has_spacing=spacing is not None)
+    return _build(grid, False, options, Placing(spacing, origin, degrees, crs), cleaning)

@@ -15,7 +15,7 @@ from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.geometry import ArrayLike, Manifold
 from manifold_eikonal.io._cells import decode, existing_file, read_content
-from manifold_eikonal.io._rasters import as_raster
+from manifold_eikonal.io._grid_files import Reading, opened_grid
 from manifold_eikonal.maps import check_map_shape, occupancy
 
 _IMAGES = (
@@ -123,9 +123,8 @@ def _read_ros(file: Path) -> tuple[Array, float, list[float]]:
     return ~free[::-1].T, resolution, [x, y]
 
 
-def blocked_cells(cells: Any, name: str) -> Array:
+def blocked_cells(values: Any, name: str) -> Array:
     """A mask from booleans, or from numbers that are 0 where free. Masked cells are blocked."""
-    values = as_raster(cells).values
     if values.dtype.kind not in "bfiu":
         raise InputError(f"{name} holds {values.dtype}; it needs booleans, True where blocked.")
     plain = np.ma.getdata(values)
@@ -166,7 +165,7 @@ def from_occupancy(
         light, opaque = _read_image(file)
         blocked = ((light < 0.5) & opaque).T
     else:
-        cells = as_raster(grid).values
-        check_map_shape(cells.shape)
-        blocked = blocked_cells(cells, "The map")
+        with opened_grid(grid, Reading()) as raster:
+            check_map_shape(raster.shape)
+            blocked = blocked_cells(raster.read((slice(None), slice(None))), "The map")
     return occupancy(torch.from_numpy(np.ascontiguousarray(blocked)), spacing, origin)

@@ -46,10 +46,23 @@ def describe(manifold: Manifold) -> dict[str, Any]:
             "bounds": manifold.bounds,
             "extent": manifold.extent,
             "periodic": list(manifold.periodic),
+            "facts": manifold.facts,
             "probes": probes,
             "metric": manifold.metric(probes).clone(),
             "immersion": manifold.immerse(probes).clone() if manifold.has_immersion else None,
         }
+
+
+def shown_facts(facts: dict[str, Any]) -> dict[str, str]:
+    """Facts about a manifold, as people read them."""
+
+    def shown(name: str, value: Any) -> str:
+        if name in ("filled", "blocked"):
+            return f"{100 * value:.3g}%"
+        mark = " x " if name in ("nodes", "cells") else ", "
+        return mark.join(map(str, value)) if isinstance(value, list) else str(value)
+
+    return {name: shown(name, value) for name, value in facts.items()}
 
 
 def rebuild(description: dict[str, Any], manifold: Manifold | None = None) -> Manifold:

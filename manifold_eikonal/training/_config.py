@@ -124,7 +124,9 @@ def terrain_from_config(path: str | None, **options: Any) -> Manifold:
     if path is not None:
         return from_heights(str(path), **options)
     given = [
-        name for name, value in options.items() if value != (1 if name == "height_scale" else None)
+        name
+        for name, value in options.items()
+        if value is not None and (name, value) != ("height_scale", 1)
     ]
     if given:
         raise InputError(f"manifold.{given[0]} applies to a file: add manifold.path=<file>.")

@@ -2,7 +2,6 @@ import math
 
 import numpy as np
 import pytest
-import rasterio
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,7 +11,7 @@ from torch.testing import assert_close
 import manifold_eikonal as me
 from manifold_eikonal.training._config import terrain_from_config
 from scripts.measuring import REFERENCE, read_truth
-from tests.spaces import double, hills, relative_l2, train
+from tests.spaces import double, hills, relative_l2, train, write_raster
 
 
 def _heights(manifold, shape):
@@ -93,21 +92,17 @@ def test_array_files(tmp_path):
         np.testing.assert_allclose(_heights(me.from_heights(file), grid.shape), grid, atol=1e-10)
 
 
-def _write_raster(path, values, transform, crs, driver="GTiff"):
-    shape = {"height": values.shape[0], "width": values.shape[1], "count": 1, "dtype": "float32"}
-    with rasterio.open(
-        path, "w", driver, crs=crs, transform=transform, nodata=-9999, **shape
-    ) as file:
-        file.write(values.astype("float32"), 1)
-    return path
-
-
 @pytest.mark.parametrize(("name", "driver"), [("a.tif", "GTiff"), ("a.asc", "AAIGrid")])
 def test_georeferenced_files_are_north_up_with_centred_pixels(tmp_path, name, driver):
     values = np.arange(30.0).reshape(5, 6) ** 2
     values[0], values[:, 0] = -9999, -9999
-    path = _write_raster(
-        tmp_path / name, values, Affine(30, 0, 500000, 0, -30, 4000150), "EPSG:32633", driver
+    path = write_raster(
+        tmp_path / name,
+        values,
+        Affine(30, 0, 500000, 0, -30, 4000150),
+        "EPSG:32633",
+        driver,
+        nodata=-9999,
     )
     with pytest.warns(me.DataWarning, match="Trimmed"):
         terrain = me.from_heights(path)
@@ -123,7 +118,7 @@ def test_ascii_grids_saved_on_windows(tmp_path, encoding):
 
 
 def test_degrees_give_metres(tmp_path):
-    path = _write_raster(
+    path = write_raster(
         tmp_path / "a.tif", np.ones((12, 12)), Affine(0.1, 0, 10, 0, -0.1, 60.6), "EPSG:4326"
     )
     # At 60° north, a degree of WGS 84 is 55,800 m eastward and 111,412 m northward.

@@ -1,0 +1,90 @@
+"""Grids written as tables: a row for each row of nodes, or a list of x, y and value."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from manifold_eikonal._compiled import Array
+from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal.io._cells import decode, read_content, read_rows
+from manifold_eikonal.io._headers import column_key, split_header
+from manifold_eikonal.io._numbers import parse_numbers
+from manifold_eikonal.io._raster import LATITUDE, LONGITUDE, Raster, in_role_order, role_of
+
+
+def _read_text(
+    file: Path, decimal: str | None, encoding: str | None, sheet: str | None
+) -> tuple[list[str], Array]:
+    header, rows = split_header(read_rows(file, 2, encoding, sheet), 2, str(file), [["x", "y"]])
+    if rows and not rows[0].cells[0].strip() and _counts_up(rows[0].cells[1:]):
+        header, rows = rows[0].cells, rows[1:]
+    if not rows:
+        raise InputError(f"{file} holds no numbers.")
+    for row in rows:
+        if len(row.cells) != len(rows[0].cells):
+            raise InputError(
+                f"{file}, row {row.number}: it has {len(row.cells)} cells, but row "
+                f"{rows[0].number} has {len(rows[0].cells)}. A grid's rows must be equally long."
+            )
+    filled = [k for k in range(len(rows[0].cells)) if any(row.cells[k].strip() for row in rows)]
+    # An unnamed first column under a header is a data frame's index.
+    columns = range(1 if header and not header[0].strip() else 0, filled[-1] + 1)
+    if header is None and _counts_up(rows[0].cells):
+        message = f"{file}: row 1 counts 0, 1, 2, ... and is read as data. If a header, remove it."
+        warn(message, DataWarning)
+
+    def where(index: int) -> str:
+        row, column = divmod(index, len(columns))
+        return f"{file}, row {rows[row].number}, column {columns[column] + 1}"
+
+    cells = [row.cells[k] for row in rows for k in columns]
+    values = parse_numbers(cells, where, decimal, gaps=True)[0].reshape(len(rows), len(columns))
+    return (header or [])[columns.start : columns.stop], values
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return len(cells) > 2 and [cell.strip() for cell in cells] == list(map(str, range(len(cells))))
+
+
+def _listed(file: Path, names: list[str], table: Array) -> Raster | None:
+    """The grid whose nodes the rows list, in any order. Nodes that are left out are voids."""
+    order = in_role_order([role_of(name) for name in names[:-1]] or [None] * (table.shape[1] - 1))
+    columns = [np.unique(table[:, k], return_inverse=True) for k in order]
+    ticks, places = (list(part) for part in zip(*columns, strict=True))
+    shape = tuple(map(len, ticks))
+    whole = math.prod(shape) == len(table)
+    ragged = 2 * max(shape) < len(table) and math.prod(shape) < 10 * len(table)
+    if min(shape) < 2 or not (whole or ragged) or not np.isfinite(table[:, :-1]).all():
+        return None
+    if len(np.unique(np.ravel_multi_index(places, shape))) < len(table):
+        return None
+    cells = np.full(shape, np.nan)
+    cells[*places] = table[:, -1]
+    raster = Raster.of(cells, str(file))
+    raster.ticks, keys = ticks, [names[k] for k in order] if names else ["", ""]
+    if (sidecar := file.with_suffix(".prj")).is_file():
+        raster.crs = decode(read_content(sidecar), sidecar).strip()
+    elif LONGITUDE.fullmatch(keys[0]) and LATITUDE.fullmatch(keys[1]):
+        raster.crs = "EPSG:4326"
+    return raster
+
+
+def open_text(file: Path, decimal: str | None, encoding: str | None, sheet: str | None) -> Raster:
+    header, table = _read_text(file, decimal, encoding, sheet)
+    names = [column_key(name) for name in header]
+    if table.shape[1] in (3, 4):
+        if raster := _listed(file, names if len(names) == table.shape[1] else [], table):
+            return raster
+        if {role_of(name) for name in names[:2]} == {0, 1} or file.suffix.lower() == ".xyz":
+            raise InputError(
+                f"{file} lists points that are not the nodes of a grid, each once. Grid them "
+                "first, with gdal_grid for example."
+            )
+        if len(table) > 10 * table.shape[1]:
+            warn(
+                f"{file} is read as a grid of {len(table)} by {table.shape[1]} nodes. If it lists "
+                "scattered points, grid them first.",
+                DataWarning,
+            )
+    return Raster.of(table, str(file))

@@ -11,7 +11,8 @@ from torch import Tensor
 from manifold_eikonal._errors import AccuracyWarning, warn
 from manifold_eikonal.geometry import ArrayLike, Domain, exact_derivatives, whole_number
 from manifold_eikonal.statistics._cloud import Cloud, as_array
-from manifold_eikonal.statistics._descent import Cost, cost_of, descend
+from manifold_eikonal.statistics._descent import Cost, cost_of, descend, warn_if_stopped
+from manifold_eikonal.statistics._protocol import checked_rows
 
 
 def chart_mean(domain: Domain, points: Tensor, weights: Tensor) -> Tensor:
@@ -58,7 +59,7 @@ class _Centre(BaseEstimator):
     @exact_derivatives
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
         """Find the centre of points `(n, dim)`, with optional weights `(n,)`."""
-        cloud = Cloud(self.field, X)
+        cloud = Cloud(self.field, checked_rows(self, X, fitting=True))
         cloud.require_joined()
         weights = cloud.weights(sample_weight)
         weights = weights / weights.sum()
@@ -79,12 +80,20 @@ class _Centre(BaseEstimator):
         self.trajectories_ = as_array(cloud.domain.wrap(torch.stack(found.trajectory, 1)))
         self.converged_ = bool(found.converged[best])
         self.n_iter_ = len(found.trajectory) - 1
-        self.n_features_in_ = cloud.domain.dim
         self._keep_cost(float(cost))
         if not self.converged_:
             message = f"{type(self).__name__} did not converge in {steps} steps. Raise max_iter."
             warn(message, AccuracyWarning)
+        warn_if_stopped(cloud, candidates[choice, None], evaluate, type(self).__name__)
         return self
+
+    @exact_derivatives
+    @torch.no_grad()
+    def score(self, X: ArrayLike, y: None = None) -> float:
+        """The negative of what `fit` minimises, on these points."""
+        cloud = Cloud(self.field, checked_rows(self, X, fitting=False))
+        centre = cloud.points.new_tensor(self.estimate_)[None]
+        return -float((cloud.matrix(centre) ** self._power).mean())
 
     def _keep_cost(self, cost: float) -> None:
         raise NotImplementedError

@@ -47,9 +47,7 @@ class Cloud:
             if self.field.source is not None:
                 raise InputError("Statistics need all pairs: train a field without source=.")
             warn_if_far(self.field, self.points, "X")
-            # Encoding each point once leaves only the head to run in every iteration.
-            self._model = model_of(self.field, self.points[:0].to(network))
-            self._encoded = [self._model.encode(chunk) for chunk in self.points.split(CHUNK)]
+            self.use_precision(network)
         elif manifold is not None and self.space is not None:
             if self.space.exact_distance is None:
                 raise InputError(
@@ -61,6 +59,12 @@ class Cloud:
                 "field must be a DistanceField, a built-in manifold or a function d(p, q)."
             )
         self.chunks = range(-(-len(self.points) // CHUNK))
+
+    def use_precision(self, network: torch.dtype) -> None:
+        if self.field is not None:
+            # Encoding each point once leaves only the head to run in every iteration.
+            self._model = model_of(self.field, self.points[:0].to(network))
+            self._encoded = [self._model.encode(chunk) for chunk in self.points.split(CHUNK)]
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:
         return self.settle((self.space or self.domain).points(values, name).detach().double())
@@ -127,7 +131,7 @@ class Cloud:
         """`(n, dim, dim)`. For a bare function, from squared distances over small steps."""
         if self.space is not None:
             return self.space.regular_metric(x)
-        size = 1e-7 * self.domain.width.to(x)
+        size = 1e-7 * _reach(self.points).to(x)
         steps, base = torch.diag(size), x[:, None, None].expand(-1, x.shape[1], x.shape[1], -1)
         sums, differences = (
             self._closed_form(base, base + steps[:, None] + s * steps).square() for s in (1, -1)
@@ -136,15 +140,15 @@ class Cloud:
         usable = torch.linalg.cholesky_ex(metric)[1] == 0
         return torch.where(usable[:, None, None], metric, torch.diag(torch.ones_like(size)))
 
-    def log(self, base: Tensor) -> Tensor:
-        """`(n, dim)` vectors at `base` `(dim,)` that lead to the points."""
+    def log(self, base: Tensor, metric: Tensor) -> Tensor:
+        """`(n, dim)` vectors at `base` `(dim,)`, where the metric is `metric`, to the points."""
         if self.field is not None:
             return self.field.log(base, self.points)
         distance, covector = pull_back(
             lambda at: self._closed_form(at, self.points), base.expand_as(self.points)
         )
         covector = covector.nan_to_num(0, 0, 0)
-        vector = covector @ torch.linalg.inv(self.metric(base[None])[0])
+        vector = covector @ torch.linalg.inv(metric)
         return -vector * (distance / dot(vector, covector).sqrt()).nan_to_num(0, 0, 0)[:, None]
 
     def weights(self, sample_weight: ArrayLike) -> Tensor:
@@ -169,11 +173,16 @@ def manifold_of(distance: Any) -> Manifold | None:
     return owner if isinstance(owner, Manifold) else None
 
 
-def _around(points: Tensor) -> Domain:
-    """A box far larger than the points, for a function that comes with no bounds."""
+def _reach(points: Tensor) -> Tensor:
+    """`(dim,)`: a length along each axis that is ample for the points."""
     low, high = points.double().nan_to_num(0, 0, 0).aminmax(dim=0)
-    margin = 10 * (high - low) + 1e-3 * (high - low).max() + 1e-6 * high.abs() + 1e-9
-    return Domain(torch.stack([low - margin, high + margin], -1))
+    return 20 * (high - low) + 2e-3 * (high - low).max() + 2e-6 * high.abs() + 2e-9
+
+
+def _around(points: Tensor) -> Domain:
+    """A box that stops no centre, for a function that comes with no bounds."""
+    first, margin = points[0].double().nan_to_num(0, 0, 0), 1e3 * _reach(points).max()
+    return Domain(torch.stack([first - margin, first + margin], -1))
 
 
 def as_array(values: Tensor) -> np.ndarray:

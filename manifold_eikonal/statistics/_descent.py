@@ -6,8 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geometry import dot
+from manifold_eikonal._errors import AccuracyWarning, warn
+from manifold_eikonal.geometry import dot, show_point, solve_small
 from manifold_eikonal.statistics._cloud import Cloud
+
+# As a share of the points' spread.
+_NOTABLE_PUSH = 0.005
 
 
 class Cost(NamedTuple):
@@ -71,14 +75,36 @@ def cost_of(
     return total
 
 
+def _pinned(cloud: Cloud, centres: Tensor, cost: Cost) -> Tensor:
+    """`(k, dim)`: the coordinates that press on a wall of the box."""
+    low, high = cloud.domain.walls(centres)
+    return ((centres <= low) & (cost.differential > 0)) | (
+        (centres >= high) & (cost.differential < 0)
+    )
+
+
+def warn_if_stopped(
+    cloud: Cloud, centres: Tensor, evaluate: Callable[[Tensor, Tensor], Cost], name: str
+) -> None:
+    """Warn if a wall holds a centre back by more than a learned gradient's noise explains."""
+    low, high = cloud.domain.walls(centres)
+    if not (on_wall := ((centres <= low) | (centres >= high)).any(1)).any():
+        return
+    cost = evaluate(centres, on_wall)
+    outward = cost.differential * _pinned(cloud, centres, cost)
+    push = dot(outward, solve_small(cloud.metric(centres), outward)).sqrt() / cost.curvature
+    if (held := push > _NOTABLE_PUSH * (2 * cost.value / cost.curvature).sqrt()).any():
+        warn(
+            f"{name}: the bounds stopped the centre at {show_point(centres[held][0])}, and a "
+            "better one lies outside the box. Use a manifold with wider bounds.",
+            AccuracyWarning,
+        )
+
+
 def _downhill(cloud: Cloud, centres: Tensor, cost: Cost) -> tuple[Tensor, Tensor]:
     """The step that is exact in flat space (Karcher's, or Weiszfeld's), and the metric."""
     metric = cloud.metric(centres)
-    low, high = cloud.domain.walls(centres)
-    pinned = ((centres <= low) & (cost.differential > 0)) | (
-        (centres >= high) & (cost.differential < 0)
-    )
-    free = (~pinned).to(centres.dtype)
+    free = (~_pinned(cloud, centres, cost)).to(centres.dtype)
     reduced = metric * free[:, None] * free[:, :, None] + torch.diag_embed(1 - free)
     gradient = torch.linalg.solve_ex(reduced, (cost.differential * free)[..., None])[0][..., 0]
     return (-gradient / cost.curvature[:, None]).nan_to_num(0, 0, 0), metric

@@ -4,7 +4,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClusterMixin, TransformerMixin
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    TransformerMixin,
+)
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
@@ -13,7 +18,8 @@ from manifold_eikonal._errors import AccuracyWarning, InputError, warn
 from manifold_eikonal._progress import progress_bar
 from manifold_eikonal.geometry import ArrayLike, exact_derivatives, whole_number
 from manifold_eikonal.statistics._cloud import Cloud, as_array
-from manifold_eikonal.statistics._descent import Cost, cost_of, descend
+from manifold_eikonal.statistics._descent import Cost, cost_of, descend, warn_if_stopped
+from manifold_eikonal.statistics._protocol import checked_rows
 
 _STEPS_WHILE_MOVING = 2
 _STEPS_TO_SETTLE = 100
@@ -81,7 +87,7 @@ def _lloyd(
     return _Clustering(inertia, centres, labels, iteration, converged)
 
 
-class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
+class KMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, BaseEstimator):
     """Lloyd's algorithm with Fréchet means as centres, all of them updated in one batch.
 
     `field` is as for `FrechetMean`. `init` is "k-means++", "random" or centres `(n_clusters, dim)`.
@@ -136,13 +142,13 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
     @torch.no_grad()
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
         """Cluster points `(n, dim)`, keeping the best of `n_init` runs."""
-        cloud = Cloud(self.field, X, torch.float32)
+        cloud = Cloud(self.field, checked_rows(self, X, fitting=True), torch.float32)
         cloud.require_joined()
         weights = cloud.weights(sample_weight)
         if whole_number(self.n_clusters, "n_clusters") > len(weights):
             raise InputError(
-                f"n_clusters is {self.n_clusters}, but there are only {len(weights)} points. "
-                "Ask for fewer clusters."
+                f"n_clusters is {self.n_clusters}, but there are only {len(weights)} points "
+                f"(n_samples={len(weights)}). Ask for fewer clusters."
             )
         runs = whole_number(self.n_init, "n_init") if isinstance(self.init, str) else 1
         max_iter, random = (
@@ -158,9 +164,19 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
                 best = found if best is None or found.inertia < best.inertia else best
                 bar.update()
         assert best is not None
-        self.cluster_centers_, self.labels_ = as_array(best.centres), as_array(best.labels)
-        self.inertia_, self.n_iter_, self.converged_ = best.inertia, best.iterations, best.converged
-        self.n_features_in_ = cloud.domain.dim
+        # In float64, as `predict` is: float32 rounds differently from one batch to the next.
+        cloud.use_precision(torch.float64)
+        distances, labels = cloud.nearest(best.centres)
+        self.cluster_centers_, self.labels_ = as_array(best.centres), as_array(labels)
+        self.inertia_ = float(weights @ distances.square())
+        self.n_iter_, self.converged_ = best.iterations, best.converged
+        self._n_features_out = self.n_clusters
+        warn_if_stopped(
+            cloud,
+            best.centres,
+            lambda at, some: cost_of(cloud, at, weights, 2, labels, some),
+            "KMeans",
+        )
         if not best.converged:
             message = f"KMeans did not converge in {max_iter} iterations. Raise max_iter."
             warn(message, AccuracyWarning)
@@ -171,14 +187,18 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
             warn(message, AccuracyWarning)
         return self
 
-    @exact_derivatives
-    @torch.no_grad()
     def transform(self, X: ArrayLike) -> np.ndarray:
         """`(n, n_clusters)` distances to the centres."""
+        return self._distances(X)
+
+    # Apart from `transform`, which `set_output` may turn into a DataFrame.
+    @exact_derivatives
+    @torch.no_grad()
+    def _distances(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)
-        if len(X) == 0:
+        if isinstance(X, list | np.ndarray | Tensor) and len(X) == 0:
             return np.empty((0, self.n_clusters))
-        cloud = Cloud(self.field, X, torch.float32)
+        cloud = Cloud(self.field, checked_rows(self, X, fitting=False))
         return as_array(
             cloud.matrix(
                 cloud.domain.coordinates(self.cluster_centers_, "centres").to(cloud.points)
@@ -187,7 +207,7 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """`(n,)`: each point's nearest centre."""
-        distances = self.transform(X)
+        distances = self._distances(X)
         if np.isinf(nearest := distances.min(1, initial=np.inf)).any():
             raise InputError(
                 f"Point X[{np.isinf(nearest).argmax()}] and the centres lie in separate regions, "
@@ -198,4 +218,4 @@ class KMeans(ClusterMixin, TransformerMixin, BaseEstimator):
 
     def score(self, X: ArrayLike, y: None = None) -> float:
         """The negative inertia of `X`."""
-        return -float(np.square(self.transform(X).min(1)).sum())
+        return -float(np.square(self._distances(X).min(1)).sum())

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from manifold_eikonal._errors import InputError
@@ -12,9 +12,10 @@ from manifold_eikonal.geodesics import exp
 from manifold_eikonal.geometry import ArrayLike, as_tensor, exact_derivatives, whole_number
 from manifold_eikonal.statistics._centres import FrechetMean
 from manifold_eikonal.statistics._cloud import Cloud, as_array, manifold_of
+from manifold_eikonal.statistics._protocol import checked_rows
 
 
-class TangentPCA(TransformerMixin, BaseEstimator):
+class TangentPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """PCA of the logs of the points at their Fréchet mean. `field` is as for `FrechetMean`.
 
     `fit` sets `mean_`, `explained_variance_`, `explained_variance_ratio_` and `components_`
@@ -29,7 +30,7 @@ class TangentPCA(TransformerMixin, BaseEstimator):
     @torch.no_grad()
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Find the components of points `(n, dim)`."""
-        cloud = Cloud(self.field, X)
+        cloud = Cloud(self.field, checked_rows(self, X, fitting=True))
         dim = cloud.domain.dim
         count = (
             dim
@@ -38,8 +39,10 @@ class TangentPCA(TransformerMixin, BaseEstimator):
         )
         self.mean_ = FrechetMean(self.field).fit(cloud.points).estimate_
         mean = cloud.points.new_tensor(self.mean_)
-        factor = torch.linalg.cholesky(cloud.metric(mean[None])[0])
-        orthonormal = cloud.log(mean) @ factor
+        # Kept, because a bare function's metric is estimated by steps that suit the batch.
+        metric = cloud.metric(mean[None])[0]
+        self._metric, factor = as_array(metric), torch.linalg.cholesky(metric)
+        orthonormal = cloud.log(mean, metric) @ factor
         variances, axes = torch.linalg.eigh(
             orthonormal.T @ orthonormal / max(1, len(orthonormal) - 1)
         )
@@ -50,20 +53,26 @@ class TangentPCA(TransformerMixin, BaseEstimator):
         self.explained_variance_ratio_ = as_array(
             (variances / variances.sum()).nan_to_num()[:count]
         )
-        self.n_features_in_ = dim
+        self._n_features_out = count
         self._lowered = as_array(factor @ axes)
         return self
 
     @exact_derivatives
     @torch.no_grad()
+    def _logs(self, X: ArrayLike) -> np.ndarray:
+        cloud = Cloud(self.field, checked_rows(self, X, fitting=False))
+        return as_array(cloud.log(*map(cloud.points.new_tensor, (self.mean_, self._metric))))
+
     def transform(self, X: ArrayLike) -> np.ndarray:
         """`(n, n_components)` scores, in units of distance."""
-        check_is_fitted(self)
-        cloud = Cloud(self.field, X)
-        scores: np.ndarray = (
-            as_array(cloud.log(cloud.points.new_tensor(self.mean_))) @ self._lowered
-        )
+        scores: np.ndarray = self._logs(X) @ self._lowered
         return scores
+
+    def score(self, X: ArrayLike, y: None = None) -> float:
+        """The negative mean squared length of what the components leave out of each log."""
+        logs = self._logs(X)
+        rest = logs - logs @ self._lowered @ self.components_
+        return -float((rest @ self._metric * rest).sum(1).mean())
 
     def inverse_transform(self, X: ArrayLike) -> np.ndarray:
         """`(n, dim)` points with these scores `(n, n_components)`, by the exponential map."""

@@ -1,0 +1,29 @@
+"""What scikit-learn expects of an estimator's input."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geometry import ArrayLike, as_tensor
+
+
+def checked_rows(estimator: BaseEstimator, X: ArrayLike, fitting: bool) -> Any:
+    """`X` as `(n, dim)`. Fitting notes its width and column names, and other calls check them."""
+    if not fitting:
+        check_is_fitted(estimator)
+    if isinstance(X, list | tuple) and any(isinstance(row, Tensor) for row in X):
+        X = as_tensor(X, "X")
+    try:
+        # A tensor keeps its device.
+        tensor = isinstance(X, Tensor)
+        kinds = {} if tensor else {"dtype": [np.float64, np.float32]}
+        return validate_data(estimator, X, reset=fitting, skip_check_array=tensor, **kinds)
+    except ValueError as error:
+        cause = str(error).split("\n" + type(estimator).__name__)[0]
+        raise InputError(
+            f"{cause} X must hold at least one point, as finite numbers (n, dim)."
+        ) from None

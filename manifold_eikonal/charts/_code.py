@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -44,6 +45,32 @@ class _FollowPoints(TorchFunctionMode):
         return self._cast(func(*self._cast(args), **named))
 
 
+class _Scripted:
+    """A module with TorchScript in it, which `_FollowPoints` cannot see into: it is copied for
+    each dtype and device instead."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._original = module
+        self._copies: dict[tuple[torch.device, torch.dtype], nn.Module] = {}
+
+    def __call__(self, x: Tensor) -> Any:
+        key = (x.device, x.dtype)
+        if key not in self._copies:
+            self._copies[key] = _frozen(self._original).to(*key)
+        # Its fused kernels have no second derivatives.
+        with torch.jit.optimized_execution(False):
+            return self._copies[key](x)
+
+
+def _frozen(function: Any) -> Any:
+    """A copy of a module, or of a module's method, in evaluation mode and with fixed weights."""
+    with torch.no_grad():
+        function = copy.deepcopy(function)
+    for weight in getattr(function, "__self__", function).eval().parameters():
+        weight.requires_grad_(False)
+    return function
+
+
 class _UserFunction:
     """Calls a function on a flat batch `(n, dim)`, and gives back the batch's own shape."""
 
@@ -51,15 +78,17 @@ class _UserFunction:
         if not callable(function):
             raise InputError(f"Expected a torch function or module, not {type(function).__name__}.")
         if isinstance(getattr(function, "__self__", function), nn.Module):
-            function = copy.deepcopy(function)
-            owner: Any = getattr(function, "__self__", function)
-            owner.eval().requires_grad_(False)
+            function = _frozen(function)
+        if isinstance(function, nn.Module) and any(
+            isinstance(part, torch.jit.ScriptModule) for part in function.modules()
+        ):
+            function = _Scripted(function)
         self._function, self._is_metric = function, is_metric
 
     def __call__(self, x: Tensor) -> Tensor:
         dim = x.shape[-1]
         flat = x.reshape(-1, dim)
-        with _FollowPoints(x):
+        with nullcontext() if isinstance(self._function, _Scripted) else _FollowPoints(x):
             value = self._function(flat)
         if not isinstance(value, Tensor):
             raise InputError(

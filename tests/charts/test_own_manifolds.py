@@ -139,3 +139,15 @@ def test_flat_torus_learns_to_wrap():
     assert float(field.distance([0.1, 6.2], [6.2, 0.1])) == pytest.approx(
         math.sqrt(2) * (math.tau - 6.1), rel=0.03
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore:.*poor")
+def test_a_torchscript_decoder_is_the_same_manifold():
+    torch.manual_seed(0)
+    decoder = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh(), torch.nn.Linear(8, 5))
+    plain = me.from_immersion(decoder, [[-1, 1]] * 2)
+    x = plain.sample(4)
+    for script in (torch.jit.script(decoder), torch.jit.trace(decoder, x.float())):
+        scripted = me.from_immersion(script, plain.bounds)
+        torch.testing.assert_close(scripted.ricci_scalar(x), plain.ricci_scalar(x))
+    assert train(scripted, 5, "anchors.count=8", "evaluation.pairs=4").metrics["finished"]

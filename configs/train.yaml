@@ -31,10 +31,10 @@ hydra:
   job:
     name: train
     chdir: false
-  run:
-    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  run:  # inside a SLURM job, the variable is set to a name that outlasts requeueing
+    dir: outputs/${oc.env:MANIFOLD_EIKONAL_RUN_NAME,${now:%Y-%m-%d_%H-%M-%S_%f}}
   sweep:
-    dir: outputs/sweep_${now:%Y-%m-%d_%H-%M-%S_%f}
+    dir: outputs/sweep_${oc.env:MANIFOLD_EIKONAL_RUN_NAME,${now:%Y-%m-%d_%H-%M-%S_%f}}
     subdir: ${hydra.job.num}
   help:
     app_name: manifold-eikonal train
@@ -45,6 +45,8 @@ hydra:
         manifold-eikonal train manifold=peaks
         manifold-eikonal train manifold=hypersphere manifold.dim=20
         manifold-eikonal train manifold=terrain manifold.path=dem.tif
+        manifold-eikonal train manifold=occupancy manifold.path=depot.yaml
+        manifold-eikonal train manifold=mesh manifold.path=bunny.obj
         manifold-eikonal train -m manifold=euclidean,hypersphere manifold.dim=2,5
         manifold-eikonal train resume=outputs/<run>
         manifold-eikonal train --config-dir my_configs manifold=mine

@@ -1,9 +1,13 @@
-"""Progress bars on standard error."""
+"""Messages and progress bars on standard error."""
 
 import sys
 from typing import Any
 
 from tqdm import tqdm
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
 
 
 def progress_bar(total: int, label: str, unit: str, show: bool, initial: int = 0) -> "tqdm[Any]":

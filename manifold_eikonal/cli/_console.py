@@ -8,20 +8,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from manifold_eikonal._devices import is_out_of_memory
 from manifold_eikonal._errors import InputError, TrainingError
+from manifold_eikonal._progress import say
 
 EXPECTED_ERRORS = (InputError, TrainingError, OSError, MemoryError)
-
-
-def say(message: str) -> None:
-    print(message, file=sys.stderr)
 
 
 def explain(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    if isinstance(error, MemoryError):
-        return "Out of memory. Use fewer points at a time."
+    if is_out_of_memory(error):
+        return "Out of memory. Use fewer points at a time, or on a GPU, --device cpu."
     return str(error) if isinstance(error, EXPECTED_ERRORS) else f"{type(error).__name__}: {error}"
 
 
@@ -48,7 +46,7 @@ def plain_messages() -> Iterator[None]:
                 raise
             hint = (
                 ""
-                if isinstance(error, EXPECTED_ERRORS)
+                if isinstance(error, EXPECTED_ERRORS) or is_out_of_memory(error)
                 else "\nSet MANIFOLD_EIKONAL_TRACEBACK=1 to see where."
             )
             say(f"error: {explain(error)}{hint}")

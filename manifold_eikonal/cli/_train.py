@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, TextIO
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -15,8 +16,17 @@ from omegaconf import DictConfig
 
 from manifold_eikonal._atomic import write_text
 from manifold_eikonal._errors import InputError, TrainingError
-from manifold_eikonal.cli._console import explain, plain_messages, say
-from manifold_eikonal.training import config_errors, config_folder, labels_of, train
+from manifold_eikonal._progress import say
+from manifold_eikonal.cli._console import explain, plain_messages
+from manifold_eikonal.training import (
+    NOTICE,
+    config_errors,
+    config_folder,
+    folder_named_after_job,
+    is_first_rank,
+    labels_of,
+    train,
+)
 
 _NO_DDP_SWEEP = (
     "A sweep cannot start several ranks for each job, because each rank would run the whole sweep "
@@ -25,14 +35,29 @@ _NO_DDP_SWEEP = (
 )
 
 
+class _WithoutPreamble:
+    """A stream that drops the line which Hydra puts before every error."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        return 0 if text.startswith("Error executing job with") else self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
 def _sweep_job(config: DictConfig, overrides: list[str], folder: Path) -> float:
     say(f"Job {folder.name}: {' '.join(overrides)}")
     if config.resume is not None:
-        raise InputError("A sweep cannot resume. Resume each job alone: resume=<sweep>/<job>.")
-    try:
-        return float(
-            train(config, overrides, folder, ddp_refusal=_NO_DDP_SWEEP).metrics["relative_l2"]
+        raise InputError(
+            "A sweep takes no resume=. To go on, repeat its command with hydra.sweep.dir=<sweep>."
         )
+    try:
+        field = train(config, overrides, folder, ddp_refusal=_NO_DDP_SWEEP, carry_on=True)
+        (folder / "failure.json").unlink(missing_ok=True)
+        return float(field.metrics["relative_l2"])
     except Exception as error:
         # Hydra goes on with the other jobs, and raises this at the end.
         with contextlib.suppress(OSError):
@@ -49,18 +74,21 @@ def _job(command: list[str], config: DictConfig) -> float:
     """Train, and return the held-out error for Hydra's sweepers."""
     # Lightning starts further ranks by running this again.
     sys.argv = command
+    runtime = HydraConfig.get()
+    # Under hydra.job.chdir, so that relative paths keep their meaning.
+    os.chdir(runtime.runtime.cwd)
     # Lets a _target_ name a module in the working folder, as it can with python train.py.
     sys.path.append(str(Path.cwd()))
-    runtime = HydraConfig.get()
     folder, overrides = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
     if runtime.mode == RunMode.MULTIRUN:
+        if runtime.job.num == 0:
+            say(f"If interrupted, repeat the command with hydra.sweep.dir={runtime.sweep.dir}")
         return _sweep_job(config, overrides, folder)
     # Hydra has made the folder, which is only wanted once a run claims it.
     with contextlib.suppress(OSError):
-        if "LOCAL_RANK" not in os.environ or config.resume is not None:
-            folder.rmdir()
+        folder.rmdir()
     field = train(config, overrides, folder)
-    if int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0"))) == 0:
+    if is_first_rank():
         say(f"Model: {Path(config.resume or folder) / 'model.pt'}")
     return float(field.metrics["relative_l2"])
 
@@ -79,5 +107,11 @@ def run_training(arguments: Sequence[str], prefix: Sequence[str] = ()) -> None:
     def job(config: DictConfig) -> float:
         return task(config)
 
-    with plain_messages(), config_errors():
+    with (
+        plain_messages(),
+        config_errors(),
+        contextlib.redirect_stderr(_WithoutPreamble(sys.stderr)),  # type: ignore[type-var]
+        folder_named_after_job(ordered),
+        NOTICE.heeded(),
+    ):
         job()

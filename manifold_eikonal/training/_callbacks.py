@@ -9,19 +9,21 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from manifold_eikonal._devices import steps_between_checks
 from manifold_eikonal._progress import progress_bar
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.plots import distance_field
 from manifold_eikonal.training._module import EikonalModule
 from manifold_eikonal.training._run import Run
 from manifold_eikonal.training._settings import Settings, flattened, time_limit
+from manifold_eikonal.training._slurm import NOTICE
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _PICTURES = 4
 
 
 class Stopper(Callback):
-    """Ends training at the same step on all ranks, after SIGINT, SIGTERM or `max_time`."""
+    """Ends training at the same step on all ranks, after a signal or `max_time`."""
 
     def __init__(self, settings: Settings) -> None:
         self.signal = 0
@@ -39,13 +41,15 @@ class Stopper(Callback):
                 signal.signal(number, self._note)
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        wishes = torch.tensor(
-            [self.signal, time.monotonic() > self._deadline], device=module.device
-        )
+        wishes = [self.signal or NOTICE.received, int(time.monotonic() > self._deadline)]
         if trainer.world_size > 1:
-            torch.distributed.all_reduce(wishes, torch.distributed.ReduceOp.MAX)
-        if wishes.any():
-            self.signal = self.signal or int(wishes[0])
+            if trainer.global_step % steps_between_checks(module.device):
+                return
+            shared = torch.tensor(wishes, device=module.device)
+            torch.distributed.all_reduce(shared, torch.distributed.ReduceOp.MAX)
+            wishes = shared.tolist()
+        if any(wishes):
+            self.signal = wishes[0]
             self.stopping = trainer.should_stop = True
 
 
@@ -56,6 +60,10 @@ class Recorder(Callback):
         self._run, self._plan, self._module, self._stopper = run, run.plan, module, stopper
         self._pictures = 0
         self.field: DistanceField | None = None
+
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        # A default folder is named after the moment at which its process started.
+        self._run.folder = trainer.strategy.broadcast(self._run.folder)
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         plan = self._plan

@@ -8,6 +8,7 @@ from pytorch_optimizer import SOAP
 from torch import Tensor
 from torch.optim import Optimizer
 
+from manifold_eikonal._devices import steps_between_checks
 from manifold_eikonal._errors import TrainingError
 from manifold_eikonal.fields import DistanceField, Hubs, NetworkFactory, errors
 from manifold_eikonal.geometry import exact_derivatives
@@ -40,6 +41,7 @@ class EikonalModule(LightningModule):
         if plan.settings.trainer.precision.startswith("64"):
             self.model.double()
         self._terms: dict[str, Tensor] = {}
+        self._unchecked: list[tuple[int, Tensor, dict[str, Tensor]]] = []
         self._loaded_steps = 0
 
     @property
@@ -99,6 +101,7 @@ class EikonalModule(LightningModule):
     @exact_derivatives
     def to_field(self) -> DistanceField:
         """A frozen copy of the model as it is now, with its errors on the held-out pairs."""
+        self._require_finite()
         if self.plan.samples.held_out is None:
             prepare(self.plan, Ranks())
         self._adopt_samples()
@@ -112,14 +115,24 @@ class EikonalModule(LightningModule):
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         limit = self.plan.settings.optimizer.clip_norm or torch.inf
         norm = torch.nn.utils.clip_grad_norm_(self._trained, limit)
-        if not (norm + self._terms.get("total", 0)).isfinite():
-            faulty = [name for name, term in self._terms.items() if not term.isfinite()]
-            what = f"The {faulty[0]} loss" if faulty else "The gradient of the loss"
-            raise TrainingError(
-                f"{what} is not finite at step {self.global_step}. Either the learning rate is "
-                "too high (lower optimizer.lr), or the manifold's function or its derivative is "
-                "NaN somewhere in the bounds. The last checkpoint and its model are kept."
-            )
+        self._unchecked.append((self.global_step, norm + self._terms.get("total", 0), self._terms))
+        if self.global_step % steps_between_checks(self.device) == 0:
+            self._require_finite()
+
+    def _require_finite(self) -> None:
+        steps, self._unchecked = self._unchecked, []
+        for step, total, terms in steps:
+            if not total.isfinite():
+                faulty = [name for name, term in terms.items() if not term.isfinite()]
+                what = f"The {faulty[0]} loss" if faulty else "The gradient of the loss"
+                raise TrainingError(
+                    f"{what} is not finite at step {step}. Either the learning rate is too high "
+                    "(lower optimizer.lr), or the manifold's function or its derivative is NaN "
+                    "somewhere in the bounds. The last checkpoint and its model are kept."
+                )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._require_finite()
 
     def _schedule(self, step: int) -> float:
         settings = self.plan.settings.optimizer

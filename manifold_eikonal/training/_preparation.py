@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import TrainingError
-from manifold_eikonal._progress import progress_bar
+from manifold_eikonal._progress import progress_bar, say
 from manifold_eikonal.fields import hub_record, needs_float32
 from manifold_eikonal.geometry import Space, exact_derivatives
 from manifold_eikonal.training._anchors import solve_anchors
@@ -18,6 +18,7 @@ from manifold_eikonal.training._hubs import choose_hubs
 from manifold_eikonal.training._plan import Plan
 from manifold_eikonal.training._ranks import Ranks
 from manifold_eikonal.training._samplers import keyed_generator
+from manifold_eikonal.training._slurm import NOTICE, TimeIsUp
 from manifold_eikonal.training._survey import node_cost
 
 # Nominal microseconds of solving that each pair of each training step pays for.
@@ -74,6 +75,8 @@ class _Preparation:
                     if ranks.rank == 0:
                         plan.samples.save_part(names[k], part)
                     bar.update(sizes[k - first])
+                if number := max(ranks.gather(NOTICE.received)):
+                    raise TimeIsUp(number)
         return [parts[k] for k in names]
 
     def _pairs(
@@ -126,6 +129,8 @@ class _Preparation:
         plan, space, model = self._plan, self._space, self._plan.settings.model
         if not model.hubs:
             return None
+        if plan.settings.trainer.enable_progress_bar and self._ranks.rank == 0:
+            say("Building the graph and choosing hubs")
         layout = space.hub_layout(model.hub_nodes or 0)
         count = min(model.hubs, max(8, _TABLE_BYTES // (2 * space.stencil(layout).size)))
         # Each rank needs the graph, which is quicker to build again than to send or to save.

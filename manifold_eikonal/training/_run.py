@@ -18,6 +18,7 @@ from manifold_eikonal.manifolds import describe, rebuild
 from manifold_eikonal.training._plan import Draft, Plan
 from manifold_eikonal.training._samples import Samples
 from manifold_eikonal.training._settings import read_settings
+from manifold_eikonal.training._slurm import tasks, tasks_advice, was_requeued
 from manifold_eikonal.training._survey import Survey
 
 _RUN_FORMAT = "manifold-eikonal run"
@@ -36,12 +37,27 @@ class CheckpointFiles(TorchCheckpointIO):
         return read_record(path, _CHECKPOINT_FORMAT)
 
 
+def _taken(folder: Path) -> InputError:
+    shared = f" If it is another task's: {tasks_advice()}." if tasks() > 1 else ""
+    return InputError(
+        f"{folder} already holds a run, which is never overwritten. Choose another "
+        f"hydra.run.dir, or continue that run with resume={folder}.{shared}"
+    )
+
+
 def require_unused(folder: Path) -> None:
-    if any((folder / name).exists() for name in ("checkpoints", "model.pt", "metrics.json")):
-        raise InputError(
-            f"{folder} already holds a run, which is never overwritten. Choose another "
-            f"hydra.run.dir, or continue that run with resume={folder}."
-        )
+    # A job may have been ended between making checkpoints/ and writing to it.
+    marks = ("checkpoints/run.pt" if was_requeued() else "checkpoints", "model.pt", "metrics.json")
+    if any((folder / name).exists() for name in marks):
+        raise _taken(folder)
+
+
+def saved_labels(folder: Path) -> dict[str, str] | None:
+    """The overrides of the run in this folder, if there is one."""
+    if not (file := folder / "checkpoints" / "run.pt").is_file():
+        return None
+    with interpreting(file):
+        return dict(read_record(file, _RUN_FORMAT)["labels"])
 
 
 @dataclass
@@ -60,7 +76,15 @@ class Run:
         if self.folder is None or self.resumed:
             return
         require_unused(self.folder)
-        (self.folder / "checkpoints").mkdir(parents=True)
+        # Another rank may remove the folder just then, as one that Hydra left empty.
+        for _ in range(64):
+            try:
+                (self.folder / "checkpoints").mkdir(parents=True, exist_ok=was_requeued())
+                break
+            except FileNotFoundError:
+                continue
+            except FileExistsError:
+                raise _taken(self.folder) from None
         settings = dataclasses.asdict(self.plan.settings)
         content = {
             "format": _RUN_FORMAT,

@@ -1,29 +1,22 @@
 """One run from start to finish."""
 
 import dataclasses
-import logging
-import os
 import signal
-import sys
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
-from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 from omegaconf import DictConfig
 
 from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._errors import AccuracyWarning, InputError, TrainingError, warn
+from manifold_eikonal._errors import AccuracyWarning, InputError, warn
+from manifold_eikonal._progress import say
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import ArrayLike, Manifold, exact_derivatives, space_of
 from manifold_eikonal.io import load
+from manifold_eikonal.manifolds import shown_facts
 from manifold_eikonal.plots import distance_field, error_map, save
-from manifold_eikonal.training._callbacks import STOP_SIGNALS, Recorder, Stopper
+from manifold_eikonal.training._callbacks import Recorder, Stopper
 from manifold_eikonal.training._config import (
     checked_overrides,
     compose_config,
@@ -33,13 +26,28 @@ from manifold_eikonal.training._config import (
     settings_of,
 )
 from manifold_eikonal.training._data import EikonalDataModule
-from manifold_eikonal.training._extras import EXTRA_GROUPS, callbacks_of, loggers_of, restore_extras
+from manifold_eikonal.training._extras import EXTRA_GROUPS, restore_extras
 from manifold_eikonal.training._module import EikonalModule
 from manifold_eikonal.training._plan import Draft, Plan
 from manifold_eikonal.training._report import summary, warn_if_poor
-from manifold_eikonal.training._run import CheckpointFiles, Run, require_unused
+from manifold_eikonal.training._run import Run, require_unused, saved_labels
 from manifold_eikonal.training._samples import split_held_out
 from manifold_eikonal.training._settings import Settings
+from manifold_eikonal.training._slurm import (
+    NOTICE,
+    WARNING_SIGNALS,
+    TimeIsUp,
+    is_first_rank,
+    launched_by_others,
+    require_matching_tasks,
+    was_requeued,
+)
+from manifold_eikonal.training._trainer import (
+    contained,
+    make_trainer,
+    plain_failures,
+    wants_several_ranks,
+)
 
 _HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
 _FREE_ON_RESUME = (
@@ -51,24 +59,36 @@ _FREE_ON_RESUME = (
 )
 
 
-def _launched_by_others() -> bool:
-    return "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", "1")) > 1
-
-
-def _require_launcher(settings: Settings, refusal: str | None) -> None:
+def _require_launcher(settings: Settings, refusal: str | None, from_command: bool) -> None:
     """Lightning starts further ranks by running the command again, which suits one run only."""
-    trainer = settings.trainer
-    several = trainer.strategy == "ddp" or trainer.num_nodes > 1 or trainer.devices not in (1, "1")
-    several &= not (isinstance(trainer.devices, list) and len(trainer.devices) == 1)
-    if refusal and several and not _launched_by_others():
-        raise InputError(refusal)
+    if wants_several_ranks(settings.trainer):
+        if refusal and not launched_by_others():
+            raise InputError(refusal)
+    elif from_command:
+        # A script may give each task a run of its own, but a command is the same in all.
+        require_matching_tasks(1, 1)
 
 
-def _reopened(config: DictConfig, labels: dict[str, str], manifold: Manifold | None) -> Run:
+def _is_free(key: str) -> bool:
+    """Whether an override may differ between two sittings of a run."""
+    name = key.removeprefix("trainer.")
+    return name in ("trainer", *_FREE_ON_RESUME) or key.split(".")[0] in EXTRA_GROUPS
+
+
+def _holds_this_run(folder: Path, labels: dict[str, str]) -> bool:
+    saved = saved_labels(folder)
+    return saved is not None and all(
+        _is_free(key) or saved.get(key) == labels.get(key) for key in {*saved, *labels}
+    )
+
+
+def _reopened(
+    folder: Path, config: DictConfig, labels: dict[str, str], manifold: Manifold | None
+) -> Run:
     given = settings_of(config).trainer
     if manifold is None and any(key.split(".")[0] == "manifold" for key in labels):
         manifold = manifold_of(config)
-    run = Run.reopen(Path(str(config.resume)).expanduser(), manifold)
+    run = Run.reopen(folder, manifold)
     # A time limit belongs to one sitting.
     run.plan.settings.trainer.max_time = given.max_time
     for key, value in labels.items():
@@ -91,6 +111,15 @@ def _reopened(config: DictConfig, labels: dict[str, str], manifold: Manifold | N
     return run
 
 
+def _introduce(manifold: Manifold, settings: Settings) -> None:
+    if settings.trainer.enable_progress_bar and is_first_rank():
+        facts = (
+            f"  {name.replace('_', ' ')}: {value}"
+            for name, value in shown_facts(manifold.facts).items()
+        )
+        say("\n".join([f"Surveying {repr(manifold)[1:-1]}", *facts]))
+
+
 def _started(
     config: DictConfig,
     labels: dict[str, str],
@@ -99,63 +128,14 @@ def _started(
     points: ArrayLike,
 ) -> Run:
     settings = settings_of(config)
-    if folder is not None and not _launched_by_others():
+    if folder is not None and is_first_rank():
         require_unused(folder)
     manifold = manifold or manifold_of(config)
+    _introduce(manifold, settings)
     return Run(
         Plan(manifold, points=points_of(config, manifold, points), _draft=Draft(settings, labels)),
         folder,
     )
-
-
-@contextmanager
-def _contained() -> Iterator[None]:
-    """Silence Lightning's advice, and give the caller's signal handlers back afterwards."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"lightning\.")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-        if threading.current_thread() is threading.main_thread():
-            for number, handler in handlers.items():
-                signal.signal(number, handler or signal.SIG_DFL)
-
-
-def _trainer(run: Run, config: DictConfig, *own: Callback) -> Trainer:
-    settings, callbacks = run.plan.settings.trainer, callbacks_of(config, run.folder)
-    try:
-        return Trainer(
-            accelerator=settings.accelerator,
-            devices=settings.devices,
-            num_nodes=settings.num_nodes,
-            strategy=settings.strategy,
-            max_steps=run.plan.max_steps,
-            max_epochs=-1,
-            logger=loggers_of(config, run.folder) or False,
-            callbacks=[*own, *callbacks],
-            plugins=[CheckpointFiles()],
-            default_root_dir=run.folder,
-            val_check_interval=settings.checkpoint_every_n_steps,
-            check_val_every_n_epoch=None,
-            num_sanity_val_steps=0,
-            log_every_n_steps=settings.log_every_n_steps,
-            enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
-    except InputError:
-        raise
-    except (MisconfigurationException, ValueError, TypeError) as error:
-        raise InputError(
-            f"The trainer cannot start here: {error} Use trainer=default for one CPU."
-        ) from None
 
 
 def _save_figures(run: Run, field: DistanceField) -> None:
@@ -169,31 +149,28 @@ def _save_figures(run: Run, field: DistanceField) -> None:
 def _optimise(run: Run, config: DictConfig) -> DistanceField:
     module, stopper = EikonalModule(run.plan), Stopper(run.plan.settings)
     recorder = Recorder(run, module, stopper)
-    with _contained():
-        trainer = _trainer(run, config, stopper, recorder)
-        if trainer.is_global_zero:
+    with contained():
+        trainer = make_trainer(run, config, stopper, recorder)
+        first_rank = trainer.is_global_zero
+        if first_rank:
             run.claim_folder()
         try:
-            trainer.fit(
-                module,
-                datamodule=EikonalDataModule(run.plan),
-                ckpt_path=run.checkpoint if run.first_step else None,
-                weights_only=True,
-            )
-        except SIGTERMException:
-            raise SystemExit(128 + signal.SIGTERM) from None
-        except SystemExit as error:
-            # Lightning turns a Ctrl-C before the first step into an exit.
-            raise error.__context__ or error from None
-        except RuntimeError as error:
-            if trainer.world_size > 1 and "gloo" in str(error).lower():
-                raise TrainingError(
-                    f"Another rank has stopped. Continue with resume={run.folder}."
-                ) from None
-            raise
+            with plain_failures(run, trainer.world_size):
+                trainer.fit(
+                    module,
+                    datamodule=EikonalDataModule(run.plan),
+                    ckpt_path=run.checkpoint if run.first_step else None,
+                    weights_only=True,
+                )
+        except TimeIsUp as notice:
+            NOTICE.requeue(notice.number, run.folder, first_rank)
     field = recorder.field
     assert field is not None
-    if trainer.is_global_zero:
+    if stopper.signal in WARNING_SIGNALS:
+        if not field.metrics["finished"]:
+            NOTICE.requeue(stopper.signal, run.folder, first_rank)
+        stopper.signal = 0
+    if first_rank:
         _conclude(run, field)
     if stopper.signal == signal.SIGINT:
         raise KeyboardInterrupt
@@ -204,7 +181,7 @@ def _optimise(run: Run, config: DictConfig) -> DistanceField:
 
 def _conclude(run: Run, field: DistanceField) -> None:
     if run.plan.settings.trainer.enable_progress_bar:
-        print(summary(field.metrics), file=sys.stderr)
+        say(summary(field.metrics))
     if field.metrics["finished"]:
         _save_figures(run, field)
     else:
@@ -226,19 +203,29 @@ def train(
     manifold: Manifold | None = None,
     ddp_refusal: str | None = None,
     points: ArrayLike = None,
+    carry_on: bool = False,
 ) -> DistanceField:
-    """Run a composed config. `ddp_refusal` is the error for starting further ranks from here."""
-    labels = labels_of(overrides)
-    if config.resume is None:
-        _require_launcher(settings_of(config), ddp_refusal)
-        return _optimise(_started(config, labels, manifold, folder, points), config)
-    run = _reopened(config, labels, manifold)
-    assert run.folder is not None
-    if run.first_step >= run.plan.max_steps:
-        print(f"{run.folder} has already finished.", file=sys.stderr)
-        return load(run.folder, run.plan.manifold)
-    _require_launcher(run.plan.settings, ddp_refusal)
-    return _optimise(run, config)
+    """Run a composed config. `ddp_refusal` is the error for starting further ranks from here.
+
+    With `carry_on`, and in a requeued job, a folder that holds this very run is resumed.
+    """
+    labels, from_command = labels_of(overrides), manifold is None
+    earlier = None if config.resume is None else Path(str(config.resume)).expanduser()
+    if not earlier and folder and (carry_on or was_requeued()) and _holds_this_run(folder, labels):
+        earlier = folder
+    # With nowhere to save, a requeued job would start from nothing, again and again.
+    with NOTICE.heeded() if folder or earlier else nullcontext():
+        if earlier is None:
+            _require_launcher(settings_of(config), ddp_refusal, from_command)
+            return _optimise(_started(config, labels, manifold, folder, points), config)
+        run = _reopened(earlier, config, labels, manifold)
+        if run.first_step >= run.plan.max_steps:
+            say(f"{earlier} has already finished.")
+            return load(earlier, run.plan.manifold)
+        _require_launcher(run.plan.settings, ddp_refusal, from_command)
+        if run.plan.settings.trainer.enable_progress_bar and is_first_rank():
+            say(f"Resuming {earlier} at step {run.first_step}.")
+        return _optimise(run, config)
 
 
 def fit(

@@ -1,13 +1,8 @@
 """Signals, ranks and sweeps, with real processes."""
 
-import csv
-import io
-import json
 import os
 import signal
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -15,68 +10,12 @@ import torch
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from tests.spaces import QUIET, ROOT, train
-
-SIZES = [
-    "anchors.count=300",
-    "sampler.batch_size=128",
-    "model.width=32",
-    "model.head_width=32",
-    "trainer.checkpoint_every_n_steps=20",
-]
-STEPS = 300
-SMALL = ["manifold=hyperbolic", *QUIET, *SIZES, f"trainer.max_steps={STEPS}"]
-TRAIN = [sys.executable, ROOT / "train.py"]
-LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
+from tests.training.processes import SMALL, SWEEP, TRAIN, error_of, finish, wait_for, weights
 
 
-@pytest.fixture
-def start(tmp_path):
-    started = []
-
-    def launch(*command):
-        options = {
-            "stderr": subprocess.PIPE,
-            "stdout": subprocess.PIPE,
-            "text": True,
-            "start_new_session": True,
-        }
-        started.append(subprocess.Popen(command, cwd=tmp_path, env=LOOPBACK, **options))
-        return started[-1]
-
-    yield launch
-    for process in started:
-        if process.poll() is None:
-            os.killpg(process.pid, signal.SIGKILL)
-
-
-def finish(process, status=0):
-    """Waits for every process that holds the pipes, so a rank left hanging fails the test."""
-    out, err = process.communicate(timeout=180)
-    assert process.returncode == status if status is not None else process.returncode != 0, err
-    assert "Traceback" not in err
-    return out + err
-
-
-def wait_for(path, process):
-    while not path.exists():
-        assert process.poll() is None, process.communicate()[1]
-        time.sleep(0.02)
-
-
-def weights(folder):
-    return torch.load(folder / "model.pt", weights_only=True)["weights"]
-
-
-def error_of(folder):
-    return json.loads((folder / "metrics.json").read_text())["relative_l2"]
-
-
-@pytest.fixture(scope="module")
-def uninterrupted(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("whole")
-    train(me.Hyperbolic(2), STEPS, *SIZES, run_dir=folder)
-    return folder
+def children_of(process):
+    files = Path(f"/proc/{process.pid}/task").glob("*/children")
+    return [int(child) for file in files for child in file.read_text().split()]
 
 
 @pytest.mark.filterwarnings("ignore:.*poor")
@@ -98,8 +37,11 @@ def test_a_run_survives_every_signal_and_ends_with_the_same_weights(start, tmp_p
 
 
 def test_two_ranks_match_one_and_stop_together(start, tmp_path, uninterrupted):
-    process = start(*TRAIN, *SMALL, "trainer=ddp_cpu", "hydra.run.dir=run")
+    # In a SLURM job of one task, where Lightning alone would start no second rank.
+    job = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
+    process = start(*TRAIN, *SMALL, "trainer=ddp_cpu", "hydra.run.dir=run", **job)
     wait_for(tmp_path / "run/checkpoints/last.ckpt", process)
+    assert len(children_of(process)) == 1
     process.terminate()
     finish(process, 143)
     assert len(list(tmp_path.rglob("events.*"))) == 1
@@ -117,16 +59,7 @@ def test_a_killed_rank_ends_the_job(start, tmp_path):
         *TRAIN, *SMALL, "trainer=ddp_cpu", "trainer.max_steps=100000", "hydra.run.dir=run"
     )
     wait_for(tmp_path / "run/checkpoints/last.ckpt", process)
-    statuses = {
-        status: status.read_text()
-        for status in Path("/proc").glob("[0-9]*/status")
-        if status.exists()
-    }
-    (child,) = [
-        int(status.parent.name)
-        for status, text in statuses.items()
-        if f"PPid:\t{process.pid}\n" in text
-    ]
+    (child,) = children_of(process)
     os.kill(child, signal.SIGKILL)
     finish(process, None)
 
@@ -157,37 +90,9 @@ field.save("rank" + os.environ["RANK"] + "/model.pt")
     assert not (tmp_path / "run1").exists()
 
 
-SWEEP = ["-m", "manifold=euclidean", *QUIET, "trainer.max_steps=2", "hydra.sweep.dir=sweep"]
-
-
-def test_a_failed_job_loses_no_other_result(start, tmp_path):
-    assert "dimension" in finish(start(*TRAIN, *SWEEP, "manifold.dim=1,0,2"), 1)
-    finish(start(sys.executable, "-m", "manifold_eikonal", "summarize", "sweep"))
-    rows = list(csv.DictReader(io.StringIO((tmp_path / "sweep/summary.csv").read_text())))
-    assert [(row["manifold.dim"], row["status"][:6]) for row in rows] == [
-        ("1", "finish"),
-        ("0", "failed"),
-        ("2", "finish"),
-    ]
-    assert float(rows[2]["relative_l2"]) < 1e-5
-    assert (tmp_path / "sweep/summary.png").is_file()
-    assert len(list(tmp_path.glob("sweep/*/events.*"))) == 2
-
-
-def test_a_sweep_refuses_ddp_and_names_what_works(start):
-    assert "for seed in" in finish(start(*TRAIN, *SWEEP, "trainer=ddp_cpu"), 1)
-
-
 def test_submitit_launcher(start, tmp_path):
-    assert "SlurmLauncher" in finish(start(*TRAIN, "hydra/launcher=slurm", "--cfg", "hydra"))
     finish(start(*TRAIN, *SWEEP, "hydra/launcher=submitit_local"))
     assert error_of(tmp_path / "sweep/0") < 1e-5
-
-
-def test_an_unknown_manifold_is_one_short_error(start):
-    printed = finish(start(*TRAIN, "manifold=peeks"), 2)
-    assert printed.count("\n") == 1
-    assert "peaks" in printed
 
 
 def test_ranks_average_their_gradients(start, tmp_path):

@@ -19,7 +19,9 @@ from manifold_eikonal.training._config import (
 from manifold_eikonal.training._data import EikonalDataModule
 from manifold_eikonal.training._module import EikonalModule
 from manifold_eikonal.training._ranks import Ranks
+from manifold_eikonal.training._run import Run
 from manifold_eikonal.training._samplers import PairSampler, curvature_samples, keyed_generator
+from manifold_eikonal.training._trainer import plain_failures
 from tests.spaces import QUIET, planned, relative_l2, train
 
 CONFIGS = [f"{file.parent.name}={file.stem}" for file in sorted(config_folder().glob("*/*.yaml"))]
@@ -205,3 +207,30 @@ def test_the_chain_keeps_the_density_long_after_its_start():
     samples = curvature_samples(torus, 1000, 20, 0.1, 40, keyed_generator(0, "test"))
     inner = float(density[angles.cos() < -0.7].sum() / density.sum())
     assert float((samples[:, 1].cos() < -0.7).double().mean()) == pytest.approx(inner, abs=0.025)
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (RuntimeError("[gloo/transport/tcp/pair.cc] Read error"), "Another rank has stopped"),
+        (RuntimeError("NCCL communicator was aborted on rank 0"), "Another rank has stopped"),
+        (torch.distributed.DistBackendError("remote process exited"), "Another rank has stopped"),
+        (torch.OutOfMemoryError("CUDA"), "Lower sampler.batch_size"),
+    ],
+)
+def test_failures_of_devices_are_put_plainly(error, message):
+    run = Run(planned(me.Euclidean(1)), None)
+    with pytest.raises(me.TrainingError, match=message), plain_failures(run, ranks=2):
+        raise error
+
+
+def test_seldom_checks_still_name_the_first_bad_step_and_save_nothing_bad(tmp_path, monkeypatch):
+    def losses(module, batch, own=EikonalModule.losses):
+        terms = own(module, batch)
+        return {**terms, "mine": terms["residual"] * (math.nan if module.global_step > 2 else 1)}
+
+    monkeypatch.setattr(EikonalModule, "losses", losses)
+    monkeypatch.setattr("manifold_eikonal.training._module.steps_between_checks", lambda _: 20)
+    with pytest.raises(me.TrainingError, match="mine loss is not finite at step 3"):
+        train(me.Euclidean(1), 9, "trainer.checkpoint_every_n_steps=5", run_dir=tmp_path)
+    assert me.load(tmp_path).metrics["steps"] == 1

@@ -1,0 +1,161 @@
+"""What differs inside a SLURM job: who starts the ranks, the warning signal, and requeueing."""
+
+import hashlib
+import itertools
+import os
+import signal
+import subprocess
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NoReturn
+
+from manifold_eikonal._errors import InputError, TrainingError
+from manifold_eikonal._progress import say
+
+# The default folders in configs/train.yaml read it.
+_RUN_NAME = "MANIFOLD_EIKONAL_RUN_NAME"
+# Lightning's convention, and submitit's.
+WARNING_SIGNALS = [
+    getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2") if hasattr(signal, name)
+]
+
+
+def _number(name: str, default: int) -> int:
+    text = os.environ.get(name, "")
+    return int(text) if text.isdecimal() else default
+
+
+def job_id() -> str | None:
+    parts = [os.environ.get(f"SLURM_ARRAY_{name}_ID", "") for name in ("JOB", "TASK")]
+    return "_".join(parts) if all(parts) else os.environ.get("SLURM_JOB_ID")
+
+
+def was_requeued() -> bool:
+    return _number("SLURM_RESTART_COUNT", 0) > 0
+
+
+def tasks() -> int:
+    """How many copies of this process srun started. A job's script or shell is only one."""
+    env = os.environ
+    in_a_step = any(f"SLURM_STEP{name}" in env for name in ("_ID", "ID", "_NUM_TASKS"))
+    shell = env.get("ENVIRONMENT") == "BATCH" or env.get("SLURM_JOB_NAME") in (
+        "bash",
+        "interactive",
+    )
+    if "LOCAL_RANK" in env or "SLURM_PTY_PORT" in env or (shell and not in_a_step):
+        return 1
+    return _number("SLURM_STEP_NUM_TASKS", _number("SLURM_NTASKS", 1))
+
+
+def launched_by_others() -> bool:
+    return "LOCAL_RANK" in os.environ or tasks() > 1
+
+
+def is_first_rank() -> bool:
+    """Known from the environment, before the ranks have met."""
+    own = _number("SLURM_PROCID", 0) if tasks() > 1 else 0
+    return _number("RANK", _number("LOCAL_RANK", 0) + _number("NODE_RANK", own)) == 0
+
+
+def tasks_advice() -> str:
+    nodes = _number("SLURM_NNODES", 1)
+    return (
+        f"srun started {tasks()} tasks on {nodes} node(s), and each task is one rank. Set "
+        f"trainer=ddp (or ddp_cpu) trainer.devices={max(1, tasks() // nodes)} "
+        f"trainer.num_nodes={nodes}"
+    )
+
+
+def require_matching_tasks(devices: int, nodes: int) -> None:
+    """Lightning would otherwise wait for ranks that never come, or leave devices idle."""
+    if tasks() > 1 and (devices * nodes, nodes) != (tasks(), _number("SLURM_NNODES", nodes)):
+        raise InputError(
+            f"The trainer has {devices} device(s) on {nodes} node(s), but {tasks_advice()}, or ask "
+            f"SLURM for --nodes={nodes} --ntasks-per-node={devices}. Each task must see all of its "
+            "node's GPUs, so use --gpus-per-node."
+        )
+    by_hand = {"LOCAL_RANK", "NODE_RANK"} & set(os.environ)
+    if job_id() and nodes > 1 and tasks() == 1 and not by_hand:
+        raise InputError(
+            f"trainer.num_nodes={nodes} needs a task for each device. Start the command with srun, "
+            f"in a job with --nodes={nodes} --ntasks-per-node={devices}."
+        )
+
+
+@contextmanager
+def folder_named_after_job(arguments: Sequence[str]) -> Iterator[None]:
+    """Make the default folder one that every rank, and a requeued job, arrives at again."""
+    if job_id() is None or _RUN_NAME in os.environ:
+        yield
+        return
+    stem = f"slurm_{job_id()}_{hashlib.sha256(repr(list(arguments)).encode()).hexdigest()[:8]}"
+    # One job may run the same command several times.
+    names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+    used = []
+    for name in names:
+        if not any(any(Path("outputs", kind + name).glob("*")) for kind in ("", "sweep_")):
+            break
+        used.append(name)
+    os.environ[_RUN_NAME] = used[-1] if used and was_requeued() else name
+    try:
+        yield
+    finally:
+        del os.environ[_RUN_NAME]
+
+
+class TimeIsUp(BaseException):
+    """All ranks have agreed to stop for a warning signal, and their work is saved."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+class _Notice:
+    """The warning signal is only noted when it comes, and acted on where the run can be saved."""
+
+    def __init__(self) -> None:
+        self.received = 0
+        self._replaced: dict[int, Any] = {}
+
+    def _note(self, number: int, frame: object) -> None:
+        self.received = number
+
+    @contextmanager
+    def heeded(self) -> Iterator[None]:
+        if self._replaced or threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        for number in WARNING_SIGNALS:
+            handler = signal.getsignal(number)
+            by_submitit = getattr(handler, "__module__", "").startswith("submitit")
+            if by_submitit or (job_id() and handler == signal.SIG_DFL):
+                self._replaced[number] = signal.signal(number, self._note)
+        try:
+            yield
+        finally:
+            self.received = 0
+            while self._replaced:
+                signal.signal(*self._replaced.popitem())
+
+    def requeue(self, number: int, folder: Path | None, first_rank: bool) -> NoReturn:
+        if not first_rank:
+            # Any other status could end the job before the first rank has requeued it.
+            raise SystemExit(0)
+        for own, handler in self._replaced.items():
+            if callable(handler):
+                handler(own, None)
+        command = ["scontrol", "requeue", str(job_id())]
+        # SLURM ends a job as soon as it is requeued.
+        say(f"The run is saved in {folder}. Requeueing job {job_id()}.")
+        try:
+            subprocess.run(command, check=True, timeout=120)
+        except (OSError, subprocess.SubprocessError) as error:
+            raise TrainingError(
+                f"The job could not be requeued ({error}). Submit it again with resume={folder}."
+            ) from None
+        raise SystemExit(128 + number)
+
+
+NOTICE = _Notice()

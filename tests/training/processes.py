@@ -1,0 +1,52 @@
+"""Starting real training processes."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+
+import torch
+
+from tests.spaces import QUIET, ROOT
+
+SIZES = [
+    "anchors.count=300",
+    "sampler.batch_size=128",
+    "model.width=32",
+    "model.head_width=32",
+    "trainer.checkpoint_every_n_steps=20",
+]
+STEPS = 200
+SMALL = ["manifold=hyperbolic", *QUIET, *SIZES, f"trainer.max_steps={STEPS}"]
+SWEEP = ["-m", "manifold=euclidean", *QUIET, "trainer.max_steps=2", "hydra.sweep.dir=sweep"]
+TRAIN = [sys.executable, ROOT / "train.py"]
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
+
+
+def launch(command, folder, variables):
+    pipes = {"stderr": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    env = {**os.environ, **LOOPBACK, **variables}
+    return subprocess.Popen(command, cwd=folder, env=env, start_new_session=True, **pipes)
+
+
+def finish(process, status=0):
+    """Waits for every process that holds the pipes, so a rank left hanging fails the test."""
+    out, err = process.communicate(timeout=180)
+    assert process.returncode == status if status is not None else process.returncode != 0, err
+    assert "Traceback" not in err
+    return out + err
+
+
+def wait_for(path, process):
+    while not path.exists():
+        assert process.poll() is None, process.communicate()[1]
+        time.sleep(0.02)
+
+
+def weights(folder):
+    return torch.load(folder / "model.pt", weights_only=True)["weights"]
+
+
+def error_of(folder):
+    return json.loads((folder / "metrics.json").read_text())["relative_l2"]

@@ -11,8 +11,19 @@ from manifold_eikonal import __version__
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.cli._console import plain_messages
 
-_PAIRS = "the columns of p, then of q"
-_POINTS = "one point in each row"
+_PAIRS = "the columns of p, then of q (on a mesh, also two vertex numbers)"
+_POINTS = "one point, or vertex number, in each row"
+# The commands that write each kind of file other than CSV.
+_WRITERS = {
+    ".npy": ["matrix"],
+    ".geojson": ["path"],
+    ".tif": ["field"],
+    ".tiff": ["field"],
+    ".ply": ["field", "cluster"],
+    ".xlsx": [],
+    ".xls": [],
+    ".npz": [],
+}
 
 
 def _command(
@@ -29,6 +40,16 @@ def _command(
     return parser
 
 
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a run's folder, or its model.pt")
+    parser.add_argument(
+        "--manifold",
+        metavar="MODULE:NAME",
+        help="a manifold written in Python, or a function that makes it",
+    )
+    parser.add_argument("--device", default="cpu", help="such as cuda or cuda:1 (default: cpu)")
+
+
 def _query(
     commands: Any, name: str, summary: str, example: str, table: str
 ) -> argparse.ArgumentParser:
@@ -36,7 +57,7 @@ def _query(
     parser = _command(
         commands, name, "_plot" if plotting else "_queries", summary, f"outputs/<run> {example}"
     )
-    parser.add_argument("model", metavar="MODEL", help="a run's folder, or its model.pt")
+    _add_model(parser)
     parser.add_argument(
         "table",
         metavar="TABLE",
@@ -59,10 +80,9 @@ def _query(
         help="'.' or ',', where the table leaves it open",
     )
     parser.add_argument(
-        "--manifold",
-        metavar="MODULE:NAME",
-        help="a manifold written in Python, or a function that makes it",
+        "--encoding", metavar="NAME", help="of a text table, such as cp1251, gbk or shift_jis"
     )
+    parser.add_argument("--sheet", metavar="NAME", help="of a workbook, by name or number from 1")
     if table != _POINTS:
         parser.add_argument(
             "--from-source",
@@ -134,10 +154,20 @@ def _parser() -> argparse.ArgumentParser:
         "other", metavar="QUERIES", nargs="?", help="find the neighbours of these points instead"
     )
     neighbors.add_argument("-k", "--neighbors", type=int, default=5, help="how many (default: 5)")
+    field = _command(
+        commands,
+        "field",
+        "_whole",
+        "the distance from a source to every node or vertex, as .csv, .tif or .ply",
+        "outputs/<run> --source=500100,4000200 -o distance.tif",
+    )
+    _add_model(field)
+    field.add_argument("--source", metavar="X,Y", help="a point, or a vertex's number")
+    field.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
     path = _query(
         commands,
         "path",
-        "shortest paths, one row for each of their points",
+        "shortest paths: a row for each of their points, or a .geojson file",
         "pairs.csv --points 33",
         _PAIRS,
     )
@@ -157,7 +187,7 @@ def _parser() -> argparse.ArgumentParser:
     cluster = _query(
         commands,
         "cluster",
-        "add a k-means cluster column to points",
+        "add a k-means cluster column to points, or colour a mesh as .ply",
         "points.csv -k 5 --centres centres.csv",
         _POINTS,
     )
@@ -191,7 +221,7 @@ def _parser() -> argparse.ArgumentParser:
         default="distance",
     )
     plot.add_argument(
-        "--source", metavar="X,Y", help="where distances and paths start (default: the centre)"
+        "--source", metavar="X,Y", help="a point or a vertex to start from (default: the centre)"
     )
     summarize = _command(
         commands, "summarize", "_sweep", "turn a sweep into a table and a plot", "outputs/<sweep>"
@@ -218,16 +248,10 @@ def _protect_inputs(arguments: argparse.Namespace) -> None:
             path.is_file() and path.samefile(output) for path in inputs
         ):
             raise InputError(f"{output} is an input of this command. Write to another file.")
-        unsupported = (
-            ".xlsx",
-            ".xls",
-            ".npz",
-            *([] if arguments.command == "matrix" else [".npy"]),
-        )
-        if Path(output).suffix.lower() in unsupported:
-            raise InputError(
-                f"This command cannot write {Path(output).suffix} files. End {output} in .csv."
-            )
+        ending = Path(output).suffix.lower()
+        writers = _WRITERS.get(ending, [arguments.command])
+        if arguments.command not in writers or (ending in _WRITERS and output != arguments.output):
+            raise InputError(f"This command cannot write {ending} files. End {output} in .csv.")
 
 
 def run_training(arguments: Sequence[str], prefix: Sequence[str] = ()) -> None:

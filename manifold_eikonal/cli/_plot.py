@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from manifold_eikonal import plots
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.cli._console import say
-from manifold_eikonal.cli._inputs import open_field, parse_point, read_pairs, read_points
+from manifold_eikonal._progress import say
+from manifold_eikonal.cli._inputs import open_field, read_pairs, read_points, read_source
 from manifold_eikonal.cli._queries import read_truth
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import space_of
@@ -15,7 +15,7 @@ from manifold_eikonal.statistics import FrechetMean, KMeans
 
 
 def _figure(arguments: Namespace, field: DistanceField) -> Figure:
-    manifold, kind, source = field.manifold, arguments.kind, parse_point(arguments.source)
+    manifold, kind, source = field.manifold, arguments.kind, read_source(arguments, field)
     if kind == "distance":
         return plots.distance_field(field, source)
     if kind == "error":
@@ -26,7 +26,7 @@ def _figure(arguments: Namespace, field: DistanceField) -> Figure:
         if arguments.table:
             return plots.paths(manifold, field.geodesic(*read_pairs(arguments, field)[1:]))
         space = space_of(manifold)
-        start = source or (space.middle if field.source is None else field.source)
+        start = space.middle if source is None else source
         return plots.paths(manifold, field.geodesic(start, space.spread(12)))
     points = read_points(arguments, manifold, arguments.table)[1] if arguments.table else None
     if kind == "curvature":

@@ -3,7 +3,6 @@
 import json
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,20 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal._progress import progress_bar
-from manifold_eikonal.cli._console import say
+from manifold_eikonal._progress import progress_bar, say
 from manifold_eikonal.cli._inputs import open_field, read_pairs, read_points
+from manifold_eikonal.cli._whole import ending, mesh_of, write_cluster_mesh
 from manifold_eikonal.fields import MODEL_FORMAT, DistanceField, errors
 from manifold_eikonal.geometry import space_of
-from manifold_eikonal.io import interpreting, model_path, output_stream, read_record, write_table
+from manifold_eikonal.io import (
+    interpreting,
+    model_path,
+    output_stream,
+    read_record,
+    write_geojson,
+    write_table,
+)
+from manifold_eikonal.manifolds import shown_facts
 
 _ENTRIES_PER_BLOCK = 2**21
 
@@ -57,13 +64,13 @@ def matrix(arguments: Namespace) -> None:
     if space_of(field.manifold).domain.suits_float32:
         a, b = a.float(), b.float()
     field.cdist(a[:1], b[:1])
-    binary = Path(arguments.output or "").suffix.lower() == ".npy"
+    binary = ending(arguments) == ".npy"
     with output_stream(arguments.output) as stream:
         if binary:
             header: Any = {"descr": "<f4", "fortran_order": False, "shape": (len(a), len(b))}
             np.lib.format.write_array_header_1_0(stream, header)
         for rows in _in_steps("matrix", len(a), max(1, _ENTRIES_PER_BLOCK // max(1, len(b)))):
-            block = field.cdist(a[rows], b).float().numpy()
+            block = field.cdist(a[rows], b).float().cpu().numpy()
             if binary:
                 stream.write(block.astype("<f4").tobytes())
             else:
@@ -97,6 +104,11 @@ def path(arguments: Namespace) -> None:
     table, p, q = read_pairs(arguments, field)
     field.geodesic(p[:0], q[:0], arguments.points)
     carried = [k for k in range(len(table.header)) if k not in table.chosen]
+    if ending(arguments) == ".geojson":
+        names = [{table.header[k]: str(row.cells[k]) for k in carried} for row in table.rows]
+        paths = field.geodesic(p, q, arguments.points, not arguments.no_refine)
+        write_geojson(arguments.output, field.manifold, paths, names)
+        return
 
     def rows() -> Iterator[list[Any]]:
         for part in _in_steps("paths", len(p), 2048):
@@ -117,6 +129,8 @@ def _fitted(
     arguments: Namespace, make: Callable[[DistanceField], Any]
 ) -> tuple[DistanceField, Any, Any]:
     field = open_field(arguments)
+    if ending(arguments) == ".ply":
+        mesh_of(field)
     table, points = read_points(
         arguments, field.manifold, arguments.table, [arguments.weights] if arguments.weights else []
     )
@@ -150,7 +164,10 @@ def cluster(arguments: Namespace) -> None:
     rows = (
         [*row.cells, label] for row, label in zip(table.rows, found.labels_.tolist(), strict=True)
     )
-    write_table(arguments.output, [*table.header, "cluster"], rows)
+    if ending(arguments) == ".ply":
+        write_cluster_mesh(arguments, field, found.cluster_centers_)
+    else:
+        write_table(arguments.output, [*table.header, "cluster"], rows)
     if arguments.centres:
         centres = ([label, *centre] for label, centre in enumerate(found.cluster_centers_.tolist()))
         write_table(arguments.centres, ["cluster", *field.manifold.coordinate_names], centres)
@@ -158,7 +175,7 @@ def cluster(arguments: Namespace) -> None:
 
 def read_truth(arguments: Namespace, field: DistanceField) -> tuple[Tensor, Tensor, Tensor]:
     table, p, q = read_pairs(arguments, field, [arguments.truth or ""])
-    true = torch.from_numpy(table.values[:, -1])
+    true = torch.from_numpy(table.values[:, -1]).to(p.device)
     if (true < 0).any() or not (true > 0).any():
         raise InputError(f"{table.name}: true distances must not be negative, nor all zero.")
     return p, q, true
@@ -181,6 +198,7 @@ def info(arguments: Namespace) -> None:
             "dimension": len(stored["bounds"]),
             "bounds": stored["bounds"].tolist(),
             "periodic": stored["periodic"],
+            **stored.get("facts", {}),
             "needs_python_manifold": stored["recipe"] is None,
             "source": record["source"],
             "network": record["architecture"]["network"],
@@ -194,5 +212,7 @@ def info(arguments: Namespace) -> None:
         print(
             json.dumps(facts, indent=2)
             if arguments.json
-            else "\n".join(f"{k}: {v}" for k, v in facts.items())
+            else "\n".join(
+                f"{k}: {v}" for k, v in (facts | shown_facts(stored.get("facts", {}))).items()
+            )
         )

@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?= manifold=peaks
+DEVICE ?= cuda
 
-.PHONY: train test lint install install-benchmarks
+.PHONY: train test test-gpu lint install install-benchmarks
 
 train: install
 	$(BIN)/python train.py $(ARGS)
 
 test: lint
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-gpu: install
+	$(BIN)/pytest -k gpu
+	$(BIN)/python -m scripts.devices --device $(DEVICE)
 
 lint: install
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import manifold_eikonal as me
+from scripts import devices
 from tests.spaces import EVERY_KIND, SMOOTH_KINDS, double, relative_l2, train, untrained
 
 SMALL_PAPER = ["model.width=16", "model.depth=2"]
@@ -199,3 +200,10 @@ def test_no_seam_shows_in_an_untrained_field(kind):
     sides = field.distance([2, 1], [[1e-7, 3], [math.tau - 1e-7, 3], [math.tau + 1e-7, 3]])
     assert_close(sides, sides[:1].expand(3), rtol=1e-5, atol=0)
     assert field.distance([1e-3, 3], [math.tau - 1e-3, 3]) < 1e-2
+
+
+def test_the_gpu_comparison_passes_on_the_cpu_and_can_fail(half_plane_field, monkeypatch):
+    assert devices.compare(half_plane_field, torch.device("cpu"), 100)["agrees"]
+    calls = iter(range(100, 200))
+    monkeypatch.setitem(devices.QUERIES, "log", lambda field, p, q: p * next(calls))
+    assert not devices.compare(half_plane_field, torch.device("cpu"), 100)["agrees"]

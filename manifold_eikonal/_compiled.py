@@ -52,8 +52,7 @@ def spans(count: int, least: int, most: int = 2**62) -> list[slice]:
     return [slice(first, min(count, first + size)) for first in range(0, max(1, count), size)]
 
 
-@intrinsic
-def prefetch(typing: Any, row: Any, index: Any) -> Any:
+def _prefetch(typing: Any, row: Any, index: Any) -> Any:
     """In compiled code, `prefetch(row, index)` asks for the cache line of `row[index]`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -66,3 +65,6 @@ def prefetch(typing: Any, row: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(row, numba.int64), generate
+
+
+prefetch: Any = intrinsic(_prefetch)

@@ -1,6 +1,7 @@
 """The command line's arguments, and the choice of command."""
 
 import argparse
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -256,7 +257,16 @@ def _protect_inputs(arguments: argparse.Namespace) -> None:
 
 def run_training(arguments: Sequence[str], prefix: Sequence[str] = ()) -> None:
     """The `train` command. Hydra and Lightning are imported only now."""
-    importlib.import_module("manifold_eikonal.cli._train").run_training(arguments, prefix)
+    name = "manifold_eikonal.cli._train"
+    if name not in sys.modules:
+        # Their millions of objects are no garbage, and searching them takes a quarter of the start.
+        gc.disable()
+        try:
+            importlib.import_module(name)
+            gc.freeze()
+        finally:
+            gc.enable()
+    sys.modules[name].run_training(arguments, prefix)
 
 
 def main(words: Sequence[str] | None = None) -> None:

@@ -110,7 +110,7 @@ def run_training(arguments: Sequence[str], prefix: Sequence[str] = ()) -> None:
     with (
         plain_messages(),
         config_errors(),
-        contextlib.redirect_stderr(_WithoutPreamble(sys.stderr)),  # type: ignore[type-var]
+        contextlib.redirect_stderr(_WithoutPreamble(sys.stderr)),
         folder_named_after_job(ordered),
         NOTICE.heeded(),
     ):

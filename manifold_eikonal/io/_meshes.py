@@ -63,6 +63,9 @@ def _require_whole(file: Path, kind: str, content: bytes, vertices: int, faces: 
             re.search(rb"element %s +(\d+)" % name, header) for name in (b"vertex", b"face")
         ]
         promised = [int(count[1]) if count else 0 for count in promised]
+    elif kind == "off":
+        counts = re.search(rb"OFF\s*(\d+)\s+(\d+)", re.sub(rb"#.*", b"", content[:4096]))
+        promised = list(map(int, counts.groups())) if counts else []
     elif kind == "stl" and re.match(rb"\s*solid", content) and b"\0" not in content:
         if b"endsolid" not in content[-4096:].lower():
             raise _cut_off(file, "it has no endsolid")

@@ -161,8 +161,8 @@ class OccupancyMap(Walled):
         return float(self.separation(*draw(2**14, generator).chunk(2)).quantile(0.03))
 
     def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
-        clear = without_tracking(self._sees, self.settle(p.detach()), self.settle(q.detach()))
-        return safe_sqrt(dot(q - p, q - p)).masked_fill(~clear.to(p.device), torch.inf)
+        clear = without_tracking(self._sees, p, q)
+        return safe_sqrt(dot(q - p, q - p)).masked_fill(~clear, torch.inf)
 
     def probe(self, draw: Sampler) -> Probe:
         probe = self.rough_probe(draw)

@@ -15,6 +15,9 @@ MAX_FACES = 2_000_000
 # As shares of the diagonal: float32 and six printed digits both round by less.
 _WELD = 2e-6
 _FLAT = 1e-14
+# A face has no area to speak of below this share of its longest edge's square.
+_CAP = 1e-8
+_CAP_ROUNDS = 16
 # Large faces are cut to about the size that this many would have, adding at most so many.
 _EVEN_FACES = 1500
 _MOST_ADDED_FACES = 60_000
@@ -105,6 +108,36 @@ def _welded(vertices: Array, faces: Array, tolerance: float) -> Array:
     return welded
 
 
+def _from_corner(faces: Array, first: Array) -> Array:
+    return np.take_along_axis(faces, (first[:, None] + np.arange(3)) % 3, 1)
+
+
+def _without_caps(vertices: Array, faces: Array) -> Array:
+    """A face whose third corner lies on its longest edge cannot be unfolded, yet closes a crack.
+
+    It is dropped, and the faces beyond that edge are cut at the corner instead.
+    """
+    for _ in range(_CAP_ROUNDS):
+        lengths = edge_lengths(vertices, faces)
+        areas = np.linalg.norm(area_vectors(vertices, faces), axis=1)
+        caps = np.flatnonzero(areas <= _CAP * lengths.max(1) ** 2)
+        turned = _from_corner(faces[caps], lengths[caps].argmax(1))
+        keys, first = np.unique(edge_keys(turned)[:, 0], return_index=True)
+        edges = edge_keys(faces)
+        edges[caps] = -1
+        # A face is cut once in a round.
+        hit = np.isin(edges, keys)
+        hit &= ~np.isin(edges, edges[hit & (hit.cumsum(1) > 1)])
+        if not hit.any():
+            break
+        cut, which = hit.any(1), first[np.searchsorted(keys, edges[hit])]
+        (a, b, c), middle = _from_corner(faces[cut], hit[cut].argmax(1)).T, turned[which, 2]
+        cut[caps[which]] = True
+        halves = np.concatenate([np.stack([a, middle, c], 1), np.stack([middle, b, c], 1)])
+        faces = np.concatenate([faces[~cut], halves[np.tile(middle != c, 2)]])
+    return faces
+
+
 def repaired(vertices: Array, given: Array) -> Repaired:
     used = np.unique(given)
     diagonal = float(np.linalg.norm(np.ptp(vertices[used], axis=0)))
@@ -112,7 +145,7 @@ def repaired(vertices: Array, given: Array) -> Repaired:
     welded = len(used) - len(np.unique(faces))
     proper = faces[(faces != np.roll(faces, 1, 1)).all(1)]
     single = proper[np.sort(np.unique(np.sort(proper, 1), axis=0, return_index=True)[1])]
-    kept, faces = np.unique(single, return_inverse=True)
+    kept, faces = np.unique(_without_caps(vertices, single), return_inverse=True)
     if len(kept) == 0 or not has_area(vertices[kept], faces).any():
         raise InputError("The mesh has no area: every face is a line or a point. Check the faces.")
     unused = np.setdiff1d(np.arange(len(vertices)), used)
@@ -139,7 +172,7 @@ def evened(vertices: Array, faces: Array) -> tuple[Array, Array]:
         lengths = edge_lengths(vertices, faces)
         long = lengths.max(1) > limit
         done.append(faces[~long])
-        turned = np.take_along_axis(faces, (lengths.argmax(1)[:, None] + np.arange(3)) % 3, 1)[long]
+        turned = _from_corner(faces, lengths.argmax(1))[long]
         keys = edge_keys(turned)[:, 0]
         # A neighbour may have halved the edge in an earlier round.
         new = np.setdiff1d(keys, known)

@@ -60,13 +60,13 @@ class Walled(Chart):
         length = super().close_distance(p, q)
         if self.obstacles is None:
             return length
-        start, step = self.settle(p.detach()), self.domain.difference(p, self.settle(q)).detach()
-        clear = without_tracking(self._sees, start, p.detach() + step)
-        return length.masked_fill(~clear.to(p.device), torch.inf)
+        return length.masked_fill(~without_tracking(self._sees, p, q), torch.inf)
 
     def _sees(self, p: Tensor, q: Tensor) -> Tensor:
         assert self.obstacles is not None
-        return torch.from_numpy(self.obstacles.clear(p.cpu().numpy(), q.cpu().numpy()))
+        start, stop = self.settle(p), p + self.domain.difference(p, self.settle(q))
+        clear = self.obstacles.clear(start.cpu().numpy(), stop.cpu().numpy())
+        return torch.from_numpy(clear).to(p.device)
 
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         # A learned flow can cut a corner, and no path may.

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from manifold_eikonal.geometry import pull_back
 from manifold_eikonal.geometry._manifold import space_of
 from tests.spaces import EVERY_KIND
 
@@ -69,3 +70,14 @@ def test_cheap_paths_agree_with_careful_ones(space):
 def test_a_space_survives_pickling(space):
     x = _draw(space, 4, 3)
     assert torch.equal(pickle.loads(pickle.dumps(space)).metric(x), space.metric(x))
+
+
+def test_close_distances_are_the_solvers_and_have_gradients_under_torch_func(space):
+    # Settled from afar, so that some lie on a wall or on the side of an obstacle.
+    p = space.settle(space.domain.spread(24))
+    q = space.settle(p + 1e-4 * (_draw(space, 24, 4) - p))
+    found, _, covector = pull_back(space.close_distance, p, q)
+    seen = found.isfinite()
+    assert seen.sum() > 16
+    assert_close(found[seen], space.solve(p, q).length[seen], rtol=1e-2, atol=1e-7)
+    assert covector[seen].isfinite().all()

@@ -30,13 +30,13 @@ def peaks_truth():
 def peaks_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("peaks") / "run"
     sizes = [
-        "anchors.count=8000",
+        "anchors.count=5000",
         "sampler.batch_size=1024",
         "model.width=64",
         "model.head_width=64",
     ]
     train(
-        me.Peaks(), 900, *sizes, "evaluation.pairs=300", "evaluation.figures=true", run_dir=folder
+        me.Peaks(), 500, *sizes, "evaluation.pairs=300", "evaluation.figures=true", run_dir=folder
     )
     return folder
 
@@ -53,7 +53,9 @@ def half_plane_field():
 
 @pytest.fixture(scope="session")
 def sphere_field():
-    return train(round_sphere(), 450, "anchors.count=2000", "sampler.batch_size=512")
+    # Without hubs, so that the antipode is a rounded crease of the network.
+    sizes = ["anchors.count=2000", "sampler.batch_size=512", "model.hubs=0"]
+    return train(round_sphere(), 450, *sizes)
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,10 @@ from tests.spaces import ROOT
 
 
 @pytest.mark.filterwarnings("ignore:.*poor")
-@pytest.mark.parametrize("page", ["docs/own-manifolds.md", "docs/queries.md", "docs/lightning.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["docs/own-manifolds.md", "docs/grids-maps-meshes.md", "docs/queries.md", "docs/lightning.md"],
+)
 def test_examples_run(page, half_plane_field, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)

@@ -1,0 +1,149 @@
+"""Hubs, close pairs, bounds, neighbours, and training around data."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.cluster import DBSCAN
+from sklearn.neighbors import NearestNeighbors
+from torch.testing import assert_close
+
+import manifold_eikonal as me
+from manifold_eikonal.cli._main import main
+from manifold_eikonal.fields._gate import Gate
+from manifold_eikonal.fields._minplus import all_bounds, best_hubs, pair_bounds
+from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
+from tests.spaces import QUIET, relative_l2
+
+
+def test_hubs_mend_the_network(peaks_field, peaks_truth):
+    p, q, true = peaks_truth
+    alone = copy.deepcopy(peaks_field._model_for(p))
+    alone.hubs = None
+    assert relative_l2(peaks_field.distance(p, q), true) < relative_l2(alone(p, q), true) / 3
+
+
+def test_with_hubs_every_way_of_asking_agrees(peaks_field):
+    x = peaks_field.manifold.sample(60)
+    matrix = peaks_field.distance(x[:, None], x)
+    assert_close(matrix, matrix.T)
+    assert (matrix.diagonal() == 0).all()
+    assert_close(peaks_field.cdist(x), matrix)
+    for single in (
+        peaks_field.cdist(x.float()),
+        peaks_field.distance(x.float()[:, None], x.float()),
+    ):
+        assert_close(single.double(), matrix, rtol=1e-4, atol=1e-5)
+    assert torch.autograd.gradcheck(
+        peaks_field.distance, (x[:5].requires_grad_(), x[5:10]), atol=1e-4
+    )
+
+
+def test_the_compiled_gate_is_the_torch_one():
+    torch.manual_seed(0)
+    gate = Gate().requires_grad_(False)
+    gate.output.weight.normal_(std=0.3)
+    learned = 10 ** (3 * torch.rand(1000) - 2.5)
+    given = learned * (1 + torch.tensor([[0], [0.1], [-0.1], [-0.3]]) * (torch.rand(4, 1000) - 0.1))
+    assert_close(gate(*given), gate.double()(*given.double()).float(), rtol=1e-4, atol=1e-6)
+
+
+@settings(max_examples=10)
+@given(st.integers(1, 70), st.sampled_from([2, 3, 4, 8]), st.integers(0, 99))
+def test_compiled_and_eager_searches_find_the_tightest_hubs(hubs, corners, seed):
+    torch.manual_seed(seed)
+    table = torch.randint(-99, 99, (30, hubs), dtype=torch.int16)
+    nodes, weights = torch.randint(30, (9, 2, corners)), torch.rand(9, 2, corners).softmax(-1)
+    a, b = ((table[nodes] + 100) * weights[..., None]).sum(-2).unbind(1)
+    true = torch.stack([(a + b).amin(1), (a - b).abs().amax(1)], 1)
+    assert_close(pair_bounds(table, 100, nodes, weights), true, rtol=0, atol=1e-3)
+    for eager in (False, True):
+        upper, lower = best_hubs(table, 100, nodes, weights, eager).T[..., None]
+        chosen = torch.cat([(a + b).gather(1, upper), (a - b).abs().gather(1, lower)], 1)
+        every = all_bounds(table, 100, *zip(nodes.unbind(1), weights.unbind(1), strict=True), eager)
+        for found in (chosen, torch.stack([part.diagonal() for part in every], 1)):
+            assert_close(found, true, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize(("step", "error"), [(1e-6, 1e-7), (1e-3, 1e-6), (0.05, 1e-4)])
+def test_close_pairs_are_right_by_construction(peaks_field, step, error):
+    p = 0.9 * peaks_field.manifold.sample(100)
+    q = p + step * torch.nn.functional.normalize(p.roll(1, 0), dim=1)
+    true = me.shortest_path(peaks_field.manifold, p, q, 2).length
+    assert (peaks_field.distance(p, q) / true - 1).abs().mean() < error
+
+
+def test_bounds_hold_the_truth_and_are_tight(peaks_field, peaks_truth):
+    p, q, true = peaks_truth
+    lower, upper = peaks_field.bounds(p, q)
+    assert ((lower <= true) & (true <= upper)).double().mean() > 0.99
+    assert ((upper - lower) / true).median() < 0.1
+    assert peaks_field.metrics["bands"][0]["mean"] < peaks_field.metrics["p99_relative_error"] / 10
+
+
+@pytest.mark.parametrize("name", ["peaks_field", "half_plane_field"])
+def test_neighbours_are_the_smallest_of_cdist(name, request):
+    field = request.getfixturevalue(name)
+    x, queries = field.manifold.sample(720).float().split([700, 20])
+    matrix = field.cdist(x).fill_diagonal_(torch.inf)
+    for full, asked in ((matrix, None), (field.cdist(queries, x), queries)):
+        distances, indices = field.kneighbors(x, 4, asked)
+        assert_close(distances, full.topk(4, largest=False)[0], rtol=1e-4, atol=1e-6)
+        assert_close(distances, full.gather(1, indices), rtol=1e-4, atol=1e-6)
+
+
+def test_the_neighbour_graph_and_command(flat_field, flat_model, tmp_path, capsys):
+    x = [[0, 0], [0, 0], [0, 1], [3, 0], [3, 0.5]]
+    graph = flat_field.kneighbors_graph(x, 2)
+    assert DBSCAN(1.1, min_samples=2, metric="precomputed").fit_predict(graph).tolist() == [
+        0,
+        0,
+        0,
+        1,
+        1,
+    ]
+    found = NearestNeighbors(n_neighbors=1, metric="precomputed").fit(graph).kneighbors()[0]
+    np.testing.assert_allclose(found[:, 0], [0, 0, 1, 0.5, 0.5])
+    (tmp_path / "x.csv").write_text("name,x,y\na,0,0\n=b,0,1\nc,0,3\n")
+    main(["neighbors", str(flat_model), str(tmp_path / "x.csv"), "-k", "1"])
+    assert capsys.readouterr().out.splitlines()[-1] == "2,1,1,2.0,c,'=b"
+    with pytest.raises(me.InputError, match="only 4 neighbours"):
+        flat_field.kneighbors(x, 5)
+
+
+def test_a_field_around_data_is_better_there_and_warns_elsewhere(tmp_path):
+    space = me.Hyperbolic(6)
+    low, high = space.bounds.T
+    data, p, q = (low + 0.25 * (space.sample(600) - low)).split([400, 100, 100])
+    sizes = [*QUIET, "trainer.max_steps=120", "sampler.batch_size=128", "evaluation.pairs=200"]
+    np.save(tmp_path / "data.npy", data)
+    me.fit(space, [*sizes, f"points={tmp_path}/data.npy"], tmp_path / "run")
+    field = me.load(tmp_path / "run")
+    with pytest.warns(me.AccuracyWarning, match="poor"):
+        everywhere = me.fit(space, sizes)
+    near, whole = (
+        relative_l2(f.distance(p, q), space.exact_distance(p, q)) for f in (field, everywhere)
+    )
+    assert near < whole / 2
+    assert 0.5 < field.metrics["relative_l2"] / near < 2
+    with pytest.warns(me.AccuracyWarning, match="far from the points"):
+        field.distance(p, high)
+
+
+def test_a_training_step_with_hubs_reads_nothing_back():
+    """On the meta device, any transfer to the host or stray CPU constant fails."""
+    plan = Plan(
+        me.Torus(), [*QUIET, "trainer.max_steps=2", "anchors.count=8", "evaluation.pairs=2"]
+    )
+    module, data = EikonalModule(plan), EikonalDataModule(plan)
+    data.setup("fit")
+    module.setup("fit")
+    assert module.model.hubs is not None
+    batch = module.transfer_batch_to_device(
+        next(iter(data.train_dataloader())), torch.device("meta"), 0
+    )
+    module.to("meta").backward(module.training_step(batch, 0))
+    assert all(weight.grad.is_meta for weight in module.model.gate.parameters())

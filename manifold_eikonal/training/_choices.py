@@ -55,9 +55,12 @@ def complete(given: Settings, space: Space, survey: Survey) -> Settings:
     plain = model.upper_bound or not (led and loss.anchor)
     detailed, hubs = led and bool(space.detail), model.hubs != 0 and (bool(model.hubs) or not plain)
     width = 96 if not survey.smooth or space.dim > 8 else 64
+    # With no immersion to give a chord, and no graph, the network has all of the distance to learn.
+    unaided = not (space.has_immersion or space.searches_routes or survey.flat)
+    width = 96 if unaided else width
     _choose(
         model,
-        width=64 if hubs else max(width, 32 * (space.dim // 12 + 2)),
+        width=64 if hubs else max(128 if unaided else width, 32 * (space.dim // 12 + 2)),
         # Hubs take time from each query, and leave the network less to learn.
         depth=2 if hubs else 3,
         head_width=32 if hubs else 64 if led and not detailed else width,

@@ -30,6 +30,8 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 compiled = _compiler()
 # For inner loops that allocate nothing: counting references to arrays would dominate them.
 compiled_inner = _compiler(_nrt=False)
+# The same, for steps so short that a call, which copies its arrays' headers, would dominate them.
+compiled_inline = _compiler(_nrt=False, forceinline=True)
 # The same, for sums and minima of finite numbers, which may then be reordered into vectors.
 compiled_vector = _compiler(_nrt=False, fastmath=True)
 

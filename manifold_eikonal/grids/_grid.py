@@ -121,6 +121,7 @@ class Grid(Walled):
         if blocked.any():
             self.obstacles = Obstacles(blocked, first - steps / 2, steps, domain)
         cell = self.ground.metric(domain.centre).diagonal().sqrt() * steps
+        self._cell = cell.numpy()
         smooth, linear = self._forms(filled_from_nearest(values.double().numpy(), blocked))
         sharp = overshooting(smooth, self._harmless_overshoot(smooth, cell.numpy()))
         self._interpolant = Interpolant(
@@ -132,7 +133,9 @@ class Grid(Walled):
         features = self._features(smooth, sharp) & ~blocked
         if blocked.any():
             features |= blocked & ndimage.maximum_filter(~blocked, 3, mode="wrap")
-        self._design = blueprint(features, domain.wraps.numpy(), bool(blocked.any()), limited)
+        self._design = blueprint(
+            features, self._cell, domain.wraps.numpy(), bool(blocked.any()), limited
+        )
         self._by_newton = self._interpolant.is_spline and not sharp.any()
         own = [tuple(facts["axes"])] if facts and "axes" in facts else []
         self.coordinate_aliases = (*own, *(_MAP_AXES if values.ndim == 2 else ()))
@@ -233,20 +236,21 @@ class Grid(Walled):
         return {**self._design._asdict(), "fine": None if fine is None else torch.from_numpy(fine)}
 
     def hub_layout(self, nodes: int) -> dict[str, Any]:
-        factor = subdivision(self._shape, nodes, self.obstacles is not None)
+        factors = subdivision(self._shape, self._cell, nodes, self.obstacles is not None)
         own = self._route_layout
-        return own if factor <= own["factor"] or own["stride"] > 1 else {**own, "factor": factor}
+        finer = math.prod(factors) > math.prod(own["factors"]) and own["stride"] == 1
+        return {**own, "factors": factors} if finer else own
 
     def _layout_of(self, layout: dict[str, Any]) -> Layout:
         wraps, fine = self.domain.wraps.numpy(), layout["fine"]
         design = Blueprint(
-            layout["factor"], layout["stride"], None if fine is None else fine.numpy()
+            layout["factors"], layout["stride"], None if fine is None else fine.numpy()
         )
         own = Layout(self._origin.numpy(), self._spacing.numpy(), self._shape, wraps)
         return grid_layout(own, design, self.obstacles)
 
     def _lattice_of(self, layout: Layout) -> Lattice:
-        factor = round(float(self._spacing[0]) / layout.step[0])
+        factor = np.rint(self._spacing.numpy() / layout.step)
         return grid_lattice(self._medium, layout, factor, self.obstacles)
 
     def close_radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
@@ -278,7 +282,7 @@ class Grid(Walled):
 
     def _tighten(self, routes: Routes, rows: Array, tolerance: float, segments: int) -> Geodesics:
         medium, tolerance = self._medium, max(tolerance, _TIGHTEST)
-        step = self._design.stride / self._design.factor
+        step = self._design.stride / min(self._design.factors)
 
         def one(row: int) -> tuple[Array, float]:
             route = routes.lines.line(row)

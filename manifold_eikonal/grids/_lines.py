@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, Vector, compiled_inner
+from manifold_eikonal._compiled import Array, Vector, compiled_inline, compiled_inner
 from manifold_eikonal.grids._interpolant import FREE, SMOOTH
 from manifold_eikonal.obstacles import first_crossing, is_clear, vector_at
 
@@ -31,13 +31,13 @@ class Medium(NamedTuple):
     is_height: bool
 
 
-@compiled_inner
+@compiled_inline
 def _basis(t: float) -> tuple[float, float, float, float]:
     s = 1 - t
     return s**3 / 6, (4 - 6 * t * t + 3 * t**3) / 6, (4 - 6 * s * s + 3 * s**3) / 6, t**3 / 6
 
 
-@compiled_inner
+@compiled_inline
 def _value(medium: Medium, x: float, y: float, z: float) -> float:
     """The height, or the slowness."""
     x = x % medium.period if medium.period else x
@@ -71,7 +71,7 @@ def _value(medium: Medium, x: float, y: float, z: float) -> float:
     return float(linear + share * ((smooth if medium.is_height else np.exp(smooth / 2)) - linear))
 
 
-@compiled_inner
+@compiled_inline
 def _ground_length(medium: Medium, x: float, y: float, z: float, v: Vector) -> float:
     g, total, level = medium.ground, 0.0, (medium.shrinking[0] - z * medium.shrinking[1]) ** 2
     x = (x % medium.period if medium.period else x) / medium.last[0] * (g.shape[0] - 1)

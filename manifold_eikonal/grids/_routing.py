@@ -29,47 +29,59 @@ _FINE_EDGES = 16_000_000
 
 
 class Blueprint(NamedTuple):
-    """A grid's lattice has `factor` steps to a cell, and `stride` steps to a coarse edge."""
+    """A lattice has `factors` steps to a cell on each axis, and `stride` steps to a coarse edge."""
 
-    factor: int
+    factors: list[int]
     stride: int
     fine: Array | None
 
 
-def subdivision(shape: Sequence[int], nodes: int, obstructed: bool) -> int:
-    """Into how many steps to cut each cell for a lattice of up to about `nodes` nodes."""
-    factor = int((1.1 * nodes / math.prod(shape)) ** (1 / len(shape)))
-    # With an even factor, nodes would lie on the sides of blocked cells.
-    return max(1, factor - (obstructed and factor % 2 == 0))
+def subdivision(shape: Sequence[int], cell: Array, nodes: int, obstructed: bool) -> list[int]:
+    """Into how many steps to cut each side of a `cell`, for about square steps and up to about
+    `nodes` nodes."""
+    best, step = np.ones(len(shape), int), float(cell.max())
+    while True:
+        step /= 1.02
+        factors = np.floor(cell / step).astype(int)
+        # With an even factor, nodes would lie on the sides of blocked cells.
+        factors = (factors - (obstructed & (factors % 2 == 0))).clip(1)
+        if (factors * shape).prod() > 1.1 * nodes:
+            return list(best.tolist())
+        best = factors
 
 
-def blueprint(features: Array, wraps: Array, obstructed: bool, strict: bool) -> Blueprint:
+def blueprint(
+    features: Array, cell: Array, wraps: Array, obstructed: bool, strict: bool
+) -> Blueprint:
     """Choose the lattice. Too many `features` are an error if `strict`, or else passed over."""
-    dim, most = features.ndim, _COARSE_NODES[features.ndim]
+    dim, most, whole = features.ndim, _COARSE_NODES[features.ndim], [1] * features.ndim
     if features.size <= most:
-        return Blueprint(subdivision(features.shape, _FEWEST_NODES, obstructed), 1, None)
+        # Oblong cells leave wide gaps between the directions.
+        square = features.size * (cell / cell.min() / 1.5).clip(1).prod()
+        nodes = int(min(most, max(_FEWEST_NODES, square)))
+        return Blueprint(subdivision(features.shape, cell, nodes, obstructed), 1, None)
     stride = 2
     while math.prod(-(-size // stride) + 1 for size in features.shape) > most:
         stride += 1
     if not features.any():
-        return Blueprint(1, stride, None)
+        return Blueprint(whole, stride, None)
     fine = fine_blocks(features, stride, wraps)
     count = int(fine.mean() * features.size)
     if count <= _MOST_FINE_NODES[dim]:
-        return Blueprint(1, stride, fine)
+        return Blueprint(whole, stride, fine)
     if strict:
         raise InputError(
             f"The grid has sharp detail at about {count:,} nodes, and the limit is "
             f"{_MOST_FINE_NODES[dim]:,}. Crop it (window=), thin it (stride=) or smooth it."
         )
-    return Blueprint(1, stride, None)
+    return Blueprint(whole, stride, None)
 
 
 def _first_directions(metric: Array, count: int) -> Array:
     """The `count` offsets that are needed first on this ground, and their equals."""
     dim, sides = len(metric), np.sqrt(metric.diagonal())
     reach = (2 * count ** (1 / dim) / (dim - 1) * np.exp(np.log(sides).mean()) / sides).clip(
-        1, 48 // dim
+        1, 128 // (dim - 1) ** 2
     )
     offsets, scaled = directions(np.ceil(reach).astype(int).tolist()), unit_volume(metric)
     ranks = np.concatenate([rank(scaled, offset) for offset in offsets])
@@ -85,19 +97,19 @@ def fine_directions(fine: Array, stride: int) -> int:
 
 def grid_layout(own: Layout, design: Blueprint, obstacles: Obstacles | None) -> Layout:
     """The lattice over a grid whose own nodes are laid out as `own`."""
-    factor, free = design.factor, None
+    factor, free = np.array(design.factors), None
     shape = tuple(((np.array(own.shape) - 1 + own.wraps) * factor + 1 - own.wraps).tolist())
     if obstacles is not None:
         cells = [
-            (np.arange(n) + factor // 2) // factor % size
-            for n, size in zip(shape, own.shape, strict=True)
+            (np.arange(n) + cuts // 2) // cuts % size
+            for n, size, cuts in zip(shape, own.shape, factor, strict=True)
         ]
         free = ~obstacles.blocked[np.ix_(*cells)]
     return Layout(own.low, own.step / factor, shape, own.wraps, free, design.stride, design.fine)
 
 
 def grid_lattice(
-    medium: Medium, layout: Layout, factor: int, obstacles: Obstacles | None
+    medium: Medium, layout: Layout, factor: Array, obstacles: Obstacles | None
 ) -> Lattice:
     dim, corners = len(layout.shape), None
     if obstacles is not None and dim == 2:
@@ -109,7 +121,7 @@ def grid_lattice(
         return lengths
 
     xx, xy, yy, zz = np.median(medium.ground, (0, 1))
-    metric = np.array([[xx, xy, 0], [xy, yy, 0], [0, 0, zz]])[:dim, :dim]
+    metric = np.array([[xx, xy, 0], [xy, yy, 0], [0, 0, zz]])[:dim, :dim] / np.outer(factor, factor)
     few = None
     if layout.fine is not None:
         few = _first_directions(metric, fine_directions(layout.fine, layout.stride))

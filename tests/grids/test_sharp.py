@@ -160,3 +160,11 @@ def test_a_length_that_disagrees_with_the_graph_is_not_converged(monkeypatch):
     monkeypatch.setattr(space, "_tighten", through_the_wall)
     with pytest.warns(me.AccuracyWarning, match="disagree with the graph"):
         assert not me.shortest_path(walled, (20, 20), (80, 20)).converged
+
+
+@pytest.mark.parametrize(("shape", "spacing"), [((8, 600), (100, 1)), ((6, 5, 60), (20, 20, 1))])
+def test_the_graph_stays_close_on_oblong_cells(shape, spacing):
+    model = me.from_speeds(_grid(shape, 1, at[..., shape[-1] // 2 :], 3), spacing)
+    paths = space_of(model).solve(*model.sample(20).chunk(2))
+    assert paths.converged.all()
+    assert (paths.opinion / paths.length).mean() < 1.04

@@ -12,6 +12,9 @@ from manifold_eikonal.io._raster import Raster, role_of
 from manifold_eikonal.io._systems import System
 from manifold_eikonal.io._units import metres_a_second_in, metres_in
 
+# Beyond this, or below its inverse, the square of a length leaves the range of floats.
+_MOST = 1e50
+
 
 class Placing(NamedTuple):
     """The options of `from_heights` that say where a grid lies."""
@@ -103,8 +106,8 @@ class Frame:
             first = per_axis(origin, len(sizes), "origin", 0.0).tolist()
             ticks = [t - t.min() + start for t, start in zip(ticks, first, strict=True)]
         for axis, places in enumerate(ticks):
-            steps = np.diff(places)
-            if not (np.isfinite(places).all() and ((steps > 0).all() or (steps < 0).all())):
+            steps = np.diff(places) * np.sign(places[-1] - places[0])
+            if not (np.abs(places).max() < _MOST and steps.min() > 1 / _MOST):
                 raise InputError(
                     f"The nodes along coordinate {axis} must be finite and in order, each once. "
                     "Sort them, or correct spacing=."

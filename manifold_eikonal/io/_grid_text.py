@@ -7,10 +7,23 @@ import numpy as np
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
-from manifold_eikonal.io._cells import decode, read_content, read_rows
+from manifold_eikonal.io._cells import Row, decode, read_content, read_rows
 from manifold_eikonal.io._headers import column_key, split_header
-from manifold_eikonal.io._numbers import parse_numbers
-from manifold_eikonal.io._raster import LATITUDE, LONGITUDE, Raster, in_role_order, role_of
+from manifold_eikonal.io._numbers import is_number, parse_numbers
+from manifold_eikonal.io._raster import LATITUDE, LONGITUDE, Raster, role_of
+
+_ROW_NUMBERS = ("", "id", "fid", "index")
+
+
+def _listing_columns(header: list[str], rows: list[Row]) -> list[int]:
+    """Under a header that names x and y: those columns, then z, then the others with values."""
+    names = [column_key(name) for name in header[: len(rows[0].cells)]]
+    roles = [role_of(name) for name in names]
+    if not {0, 1} <= set(roles):
+        return []
+    named = [roles.index(role) for role in range(3) if role in roles]
+    others = [k for k, name in enumerate(names) if k not in named and name not in _ROW_NUMBERS]
+    return named + [k for k in others if any(is_number(row.cells[k]) for row in rows[:200])]
 
 
 def _read_text(
@@ -29,7 +42,9 @@ def _read_text(
             )
     filled = [k for k in range(len(rows[0].cells)) if any(row.cells[k].strip() for row in rows)]
     # An unnamed first column under a header is a data frame's index.
-    columns = range(1 if header and not header[0].strip() else 0, filled[-1] + 1)
+    columns = list(range(1 if header and not header[0].strip() else 0, filled[-1] + 1))
+    if listed := _listing_columns(header or [], rows):
+        columns = listed
     if header is None and _counts_up(rows[0].cells):
         message = f"{file}: row 1 counts 0, 1, 2, ... and is read as data. If a header, remove it."
         warn(message, DataWarning)
@@ -40,7 +55,7 @@ def _read_text(
 
     cells = [row.cells[k] for row in rows for k in columns]
     values = parse_numbers(cells, where, decimal, gaps=True)[0].reshape(len(rows), len(columns))
-    return (header or [])[columns.start : columns.stop], values
+    return [column_key((header or [])[k]) for k in listed], values
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -49,12 +64,13 @@ def _counts_up(cells: list[str]) -> bool:
 
 def _listed(file: Path, names: list[str], table: Array) -> Raster | None:
     """The grid whose nodes the rows list, in any order. Nodes that are left out are voids."""
-    order = in_role_order([role_of(name) for name in names[:-1]] or [None] * (table.shape[1] - 1))
-    columns = [np.unique(table[:, k], return_inverse=True) for k in order]
+    columns = [np.unique(column, return_inverse=True) for column in table.T[:-1]]
     ticks, places = (list(part) for part in zip(*columns, strict=True))
     shape = tuple(map(len, ticks))
     whole = math.prod(shape) == len(table)
-    ragged = 2 * max(shape) < len(table) and math.prod(shape) < 10 * len(table)
+    ragged = 2 * max(shape) < len(table) and math.prod(shape) < len(table) * (
+        10 if len(shape) == 2 else 2
+    )
     if min(shape) < 2 or not (whole or ragged) or not np.isfinite(table[:, :-1]).all():
         return None
     if len(np.unique(np.ravel_multi_index(places, shape))) < len(table):
@@ -62,7 +78,7 @@ def _listed(file: Path, names: list[str], table: Array) -> Raster | None:
     cells = np.full(shape, np.nan)
     cells[*places] = table[:, -1]
     raster = Raster.of(cells, str(file))
-    raster.ticks, keys = ticks, [names[k] for k in order] if names else ["", ""]
+    raster.ticks, keys = ticks, names or ["", ""]
     if (sidecar := file.with_suffix(".prj")).is_file():
         raster.crs = decode(read_content(sidecar), sidecar).strip()
     elif LONGITUDE.fullmatch(keys[0]) and LATITUDE.fullmatch(keys[1]):
@@ -71,20 +87,21 @@ def _listed(file: Path, names: list[str], table: Array) -> Raster | None:
 
 
 def open_text(file: Path, decimal: str | None, encoding: str | None, sheet: str | None) -> Raster:
-    header, table = _read_text(file, decimal, encoding, sheet)
-    names = [column_key(name) for name in header]
-    if table.shape[1] in (3, 4):
-        if raster := _listed(file, names if len(names) == table.shape[1] else [], table):
-            return raster
-        if {role_of(name) for name in names[:2]} == {0, 1} or file.suffix.lower() == ".xyz":
-            raise InputError(
-                f"{file} lists points that are not the nodes of a grid, each once. Grid them "
-                "first, with gdal_grid for example."
-            )
-        if len(table) > 10 * table.shape[1]:
-            warn(
-                f"{file} is read as a grid of {len(table)} by {table.shape[1]} nodes. If it lists "
-                "scattered points, grid them first.",
-                DataWarning,
-            )
+    names, table = _read_text(file, decimal, encoding, sheet)
+    if table.shape[1] in (3, 4) and (raster := _listed(file, names, table)):
+        return raster
+    if len(names) > 3 and role_of(names[2]) == 2 and (raster := _listed(file, names, table[:, :3])):
+        warn(f"{file}: read {names[2]} as the values, and left out {names[3]}.", DataWarning)
+        return raster
+    if names or file.suffix.lower() == ".xyz":
+        raise InputError(
+            f"{file} lists points, but not the nodes of a grid, each once and with one value. "
+            "Grid them first, with gdal_grid for example."
+        )
+    if table.shape[1] == 3 and len(table) > 30:
+        warn(
+            f"{file} is read as a grid of {len(table)} by 3 nodes. If it lists scattered points, "
+            "grid them first.",
+            DataWarning,
+        )
     return Raster.of(table, str(file))

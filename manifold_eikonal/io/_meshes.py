@@ -85,6 +85,8 @@ def _by_trimesh(file: Path, kind: str, content: bytes) -> tuple[Any, Any]:
         content = _plain_obj(file, content)
     elif content.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         content = decode(content, file).encode()
+    if kind != "glb" and b"\n" not in content and b"\0" not in content:
+        content = content.replace(b"\r", b"\n")
     _require_whole(file, kind, content, 2**62, 2**62)
     options = {
         "process": False,

@@ -26,7 +26,7 @@ def is_even(ticks: Array) -> bool:
 def _even_count(ticks: Array, most: int) -> int:
     """If it can, a number of even nodes that has all the given ones among them."""
     gaps, shares = np.diff(ticks), (ticks - ticks[0]) / np.ptp(ticks)
-    fewest = min(most, math.ceil(np.ptp(ticks) / gaps.min() - 1e-3))
+    fewest = math.ceil(np.ptp(ticks) / max(gaps.min(), np.ptp(ticks) / most) - 1e-3)
     for cells in range(fewest, min(most, 8 * fewest, fewest + 512) + 1):
         if np.abs(shares * cells - np.rint(shares * cells)).max() < 1e-3:
             return cells + 1

@@ -130,7 +130,7 @@ def _without_caps(vertices: Array, faces: Array) -> Array:
         hit &= ~np.isin(edges, edges[hit & (hit.cumsum(1) > 1)])
         if not hit.any():
             break
-        cut, which = hit.any(1), first[np.searchsorted(keys, edges[hit])]
+        cut, which = np.asarray(hit.any(1)), first[np.searchsorted(keys, edges[hit])]
         (a, b, c), middle = _from_corner(faces[cut], hit[cut].argmax(1)).T, turned[which, 2]
         cut[caps[which]] = True
         halves = np.concatenate([np.stack([a, middle, c], 1), np.stack([middle, b, c], 1)])

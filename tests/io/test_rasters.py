@@ -336,3 +336,12 @@ def test_a_path_is_cut_at_the_antimeridian(tif, tmp_path):
     (feature,) = json.loads((tmp_path / "p.geojson").read_text())["features"]
     west, east = (np.array(part)[:, 0] for part in feature["geometry"]["coordinates"])
     assert [*west, *east] == pytest.approx([179, 180, -180, -179.5, -178], abs=1e-3)
+
+
+def test_a_list_of_nodes_is_read_by_its_header_in_any_order(tmp_path):
+    rows = [f"{x * y},{10 * y},ok,{10 * x},{3 * x + y}" for x in (2, 0, 1) for y in range(3)]
+    (tmp_path / "a.csv").write_text("\n".join(["z,Y,note,X,id", *rows]))
+    assert height(me.from_heights(tmp_path / "a.csv"), (20, 10)) == pytest.approx(2)
+    (tmp_path / "a.csv").write_text("\n".join(["z,Y,note,X,id", *rows, rows[0]]))
+    with pytest.raises(me.InputError, match="not the nodes of a grid"):
+        me.from_heights(tmp_path / "a.csv")

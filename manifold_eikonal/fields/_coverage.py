@@ -49,6 +49,8 @@ class Coverage:
         x = self.points[torch.randint(len(self.points), (count,), generator=generator)]
         spread = float(np.median(self._gaps)) / self._space.dim**0.5 * self._space.yardstick
         noise = torch.empty_like(x).normal_(generator=generator) * spread
+        # Some new data fall much further out than most.
+        noise *= torch.empty_like(x[:, :1]).uniform_(0.5, 2.0, generator=generator)
         return self._space.settle(x + noise)
 
     def warn_if_far(self, x: Tensor, name: str) -> None:

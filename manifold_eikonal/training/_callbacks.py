@@ -3,13 +3,16 @@
 import signal
 import threading
 import time
+import warnings
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
 
 from manifold_eikonal._devices import steps_between_checks
+from manifold_eikonal._errors import AccuracyWarning
 from manifold_eikonal._progress import progress_bar
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.plots import distance_field
@@ -20,6 +23,12 @@ from manifold_eikonal.training._slurm import NOTICE
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _PICTURES = 4
+
+
+def whole_picture(field: DistanceField) -> Figure:
+    # It reaches beyond any points= by design, and the user has asked nothing of the field yet.
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        return distance_field(field)
 
 
 class Stopper(Callback):
@@ -108,7 +117,7 @@ class Recorder(Callback):
         for logger in trainer.loggers:
             logger.log_metrics(scalars, step)
             if draw and isinstance(logger, TensorBoardLogger):
-                picture = distance_field(field)
+                picture = whole_picture(field)
                 logger.experiment.add_figure("distance field", picture, step, close=False)
 
     def on_save_checkpoint(

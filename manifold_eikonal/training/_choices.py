@@ -55,8 +55,8 @@ def complete(given: Settings, space: Space, survey: Survey) -> Settings:
     plain = model.upper_bound or not (led and loss.anchor)
     detailed, hubs = led and bool(space.detail), model.hubs != 0 and (bool(model.hubs) or not plain)
     width = 96 if not survey.smooth or space.dim > 8 else 64
-    # With no immersion to give a chord, and no graph, the network has all of the distance to learn.
-    unaided = not (space.has_immersion or space.searches_routes or survey.flat)
+    # With no graph, and no chord that comes close, the network has all of the distance to learn.
+    unaided = not (space.searches_routes or survey.flat or (space.has_immersion and survey.smooth))
     width = 96 if unaided else width
     _choose(
         model,

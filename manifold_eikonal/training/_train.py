@@ -2,6 +2,7 @@
 
 import dataclasses
 import signal
+import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -15,8 +16,8 @@ from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import ArrayLike, Manifold, exact_derivatives, space_of
 from manifold_eikonal.io import load
 from manifold_eikonal.manifolds import shown_facts
-from manifold_eikonal.plots import distance_field, error_map, save
-from manifold_eikonal.training._callbacks import Recorder, Stopper
+from manifold_eikonal.plots import error_map, save
+from manifold_eikonal.training._callbacks import Recorder, Stopper, whole_picture
 from manifold_eikonal.training._config import (
     checked_overrides,
     compose_config,
@@ -142,8 +143,9 @@ def _save_figures(run: Run, field: DistanceField) -> None:
     held_out = run.plan.samples.held_out
     if run.folder is not None and held_out is not None and run.plan.settings.evaluation.figures:
         p, q, true = split_held_out(held_out)[:3]
-        save(distance_field(field), run.folder / "figures" / "distance.png")
-        save(error_map(field, p, q, true), run.folder / "figures" / "error.png")
+        save(whole_picture(field), run.folder / "figures" / "distance.png")
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            save(error_map(field, p, q, true), run.folder / "figures" / "error.png")
 
 
 def _optimise(run: Run, config: DictConfig) -> DistanceField:

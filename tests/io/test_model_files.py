@@ -11,14 +11,18 @@ import manifold_eikonal as me
 from tests.spaces import EVERY_KIND, ROOT, double, train, untrained
 
 STORED = ROOT / "tests/data/format-1"
-EXPECTED = json.loads((STORED / "distances.json").read_text())
+EXPECTED = {
+    f"{file.parent.name}/{name}": values
+    for file in sorted(ROOT.glob("tests/data/*/distances.json"))
+    for name, values in json.loads(file.read_text()).items()
+}
 
 
 @pytest.mark.filterwarnings("ignore:.*poor")
 @pytest.mark.parametrize("name", EXPECTED)
 def test_stored_models_give_their_stored_distances(name):
     p, q, distance = map(double, EXPECTED[name])
-    assert_close(me.load(STORED / name).distance(p, q), distance, rtol=1e-6, atol=0)
+    assert_close(me.load(STORED.parent / name).distance(p, q), distance, rtol=1e-6, atol=0)
 
 
 def test_a_stored_run_resumes(tmp_path):
@@ -26,6 +30,15 @@ def test_a_stored_run_resumes(tmp_path):
     metrics = me.fit(me.Hyperbolic(2), [f"resume={folder}"]).metrics
     assert metrics["finished"]
     assert metrics["relative_l2"] < 1e-2
+
+
+@pytest.mark.filterwarnings("ignore:.*poor")
+def test_a_stored_run_with_hubs_resumes(tmp_path):
+    folder = shutil.copytree(STORED.parent / "format-2/run", tmp_path / "run")
+    stopped = me.load(folder)
+    metrics = me.fit(stopped.manifold, [f"resume={folder}"]).metrics
+    assert metrics["finished"] and metrics["hubs"] > 0
+    assert metrics["relative_l2"] < stopped.metrics["relative_l2"]
 
 
 @pytest.mark.parametrize(

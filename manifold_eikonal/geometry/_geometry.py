@@ -89,7 +89,7 @@ class Geometry:
         diagonal = g.diagonal(dim1=-2, dim2=-1)
         area = self.domain.width.to(x).square()
         floor = (diagonal * area).amax(-1, keepdim=True) * torch.finfo(x.dtype).eps ** 2 / area
-        return g + torch.diag_embed(floor)
+        return g.diagonal_scatter(diagonal + floor, 0, -2, -1)
 
     def inverse_metric(self, x: Tensor) -> Tensor:
         return torch.linalg.inv_ex(self.metric(x))[0]

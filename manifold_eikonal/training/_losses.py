@@ -52,11 +52,12 @@ def loss_terms(
         predicted.append(distance[:known])
         # The paper needs only the gradient in q, and a single-point field has no other.
         used = slice(1 if model.architecture.single_point or settings.squared_residual else 0, 2)
-        with torch.no_grad():
-            inverse = torch.linalg.inv_ex(model.space.regular_metric(ends[used].detach()))[0]
 
         def squared_norm(covector: Tensor, rows: slice) -> Tensor:
-            return dot((inverse[:, rows] * covector[..., None, :]).sum(-1), covector)
+            # This has the value and the gradient of wᵀ g⁻¹ w, with no inverse to form or to track.
+            with torch.no_grad():
+                vector = model.space.raise_index(ends[used, rows].detach(), covector)
+            return dot(2 * covector - covector.detach(), vector)
 
         if known:
             true = torch.stack([batch.tangents.p_covector, batch.tangents.q_covector])

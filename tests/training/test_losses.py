@@ -43,3 +43,16 @@ def test_the_tangent_term_alone_teaches_the_distance():
     only = ["model.loss.anchor=0", "model.loss.residual=0", "sampler.batch_size=256"]
     field = train(me.Hyperbolic(2), 100, "anchors.count=200", *only)
     assert field.metrics["relative_l2"] < 1e-2
+
+
+def test_the_residual_has_the_gradient_of_its_value():
+    plan = Plan(me.Hyperbolic(3), ["anchors.count=0", "evaluation.pairs=1", "trainer.precision=64"])
+    data, module = EikonalDataModule(plan), EikonalModule(plan)
+    data.setup("fit")
+    batch, bias = next(iter(data.train_dataloader())), module.model.network.output.bias
+    module.losses(batch)["residual"].backward()
+    values = []
+    for shift in (1e-6, -2e-6):
+        bias.data += shift
+        values.append(float(module.losses(batch)["residual"].detach()))
+    assert float(bias.grad.sum()) == pytest.approx((values[0] - values[1]) / 2e-6, rel=1e-4)

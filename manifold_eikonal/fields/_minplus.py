@@ -47,6 +47,29 @@ def _extremes(a: Array, b: Array) -> tuple[int, int]:
 
 
 @compiled_vector
+def _extremes_at_once(
+    table: Array, nodes: Array, weights: Array, offset: np.float32
+) -> tuple[int, int]:
+    """The same for a pair of stencils `(2, corners)` of three or four corners, in one pass."""
+    # The sums are reordered freely, so the ends are put in an order of their own to stay symmetric.
+    p = int(
+        (nodes[0, 0], weights[0, 0], weights[0, 1]) > (nodes[1, 0], weights[1, 0], weights[1, 1])
+    )
+    q, f, fourth = 1 - p, np.float32, np.float32(nodes.shape[1] == 4)
+    a, b, c, d = table[nodes[p, 0]], table[nodes[p, 1]], table[nodes[p, 2]], table[nodes[p, -1]]
+    e, g, h, i = table[nodes[q, 0]], table[nodes[q, 1]], table[nodes[q, 2]], table[nodes[q, -1]]
+    s, t, u, v = weights[p, 0], weights[p, 1], weights[p, 2], weights[p, -1] * fourth
+    w, x, y, z = weights[q, 0], weights[q, 1], weights[q, 2], weights[q, -1] * fourth
+    least, most = np.int32(2**31 - 1), np.int32(0)
+    for hub in range(len(a)):
+        first = offset + s * f(a[hub]) + t * f(b[hub]) + u * f(c[hub]) + v * f(d[hub])
+        second = offset + w * f(e[hub]) + x * f(g[hub]) + y * f(h[hub]) + z * f(i[hub])
+        least = min(least, np.float32(first + second).view(np.int32))
+        most = max(most, np.float32(abs(first - second)).view(np.int32))
+    return int(least), int(most)
+
+
+@compiled_vector
 def _fill_all_pairs(a: Array, b: Array, upper: Array, lower: Array) -> None:
     # In tiles that stay in the fastest cache.
     for first in range(0, len(b), 8):
@@ -73,6 +96,9 @@ def _fill_pairs(
             for hub in range(0, len(a), 64 // table.itemsize):
                 prefetch(table[node], hub)
         n = order[turn]
+        if not want_hubs and 3 <= nodes.shape[2] <= 4:
+            found[n, 0], found[n, 1] = _extremes_at_once(table, nodes[n], weights[n], offset)
+            continue
         _interpolate(table, nodes[n, 0], weights[n, 0], offset, a)
         _interpolate(table, nodes[n, 1], weights[n, 1], offset, b)
         least, most = _extremes(a, b)

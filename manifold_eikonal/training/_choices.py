@@ -54,13 +54,19 @@ def complete(given: Settings, space: Space, survey: Survey) -> Settings:
         )
     plain = model.upper_bound or not (led and loss.anchor)
     detailed, hubs = led and bool(space.detail), model.hubs != 0 and (bool(model.hubs) or not plain)
+    # On a smooth surface the hubs set the error, and a larger network gains nothing.
+    light = hubs and not detailed and space.dim <= 2
     width = 96 if not survey.smooth or space.dim > 8 else 64
     # With no graph, and no chord that comes close, the network has all of the distance to learn.
     unaided = not (space.searches_routes or survey.flat or (space.has_immersion and survey.smooth))
     width = 96 if unaided else width
     _choose(
         model,
-        width=64 if hubs else max(128 if unaided else width, 32 * (space.dim // 12 + 2)),
+        width=48
+        if light
+        else 64
+        if hubs
+        else max(128 if unaided else width, 32 * (space.dim // 12 + 2)),
         # Hubs take time from each query, and leave the network less to learn.
         depth=2 if hubs else 3,
         head_width=32 if hubs else 64 if led and not detailed else width,
@@ -81,19 +87,20 @@ def complete(given: Settings, space: Space, survey: Survey) -> Settings:
         tolerance=1e-6 if survey.smooth and not space.detail else 2e-4 if hubs else 5e-4,
         close_share=0.5 if hubs else 0.0,
     )
-    steps = 4000 if hubs else 7000 if led and not detailed else 6000
+    steps = 2000 if light else 3000 if hubs else 7000 if led and not detailed else 6000
     if survey.smooth:
         steps = 200 if survey.flat else 2000 + 300 * min(space.dim, 10)
     # A costly function, such as a decoder, takes its share of the time from the steps.
     _choose(
         settings.trainer, max_steps=int(round(steps / (1 + min(survey.point_cost, 20) / 8), -2))
     )
-    # A short run gets a table that takes no longer to fill than the run does.
-    effort = min(1.0, (settings.trainer.max_steps or 0) / 2500)
+    # The table takes no longer to fill than a short run does, and grows for a long one.
+    chosen = settings.trainer.max_steps or 0
+    shorter, longer = min(1.0, chosen / 2000), min(4.0, max(1.0, chosen / steps))
     _choose(
         model,
-        hubs=64 * math.ceil(9 * effort**0.5) if hubs else 0,
-        hub_nodes=max(2500, int(60_000 * effort)),
+        hubs=64 * math.ceil(12 * (shorter * longer) ** 0.5) if hubs else 0,
+        hub_nodes=max(2500, int(51_000 * shorter * longer**0.25)),
     )
     if survey.flat and model.network == "shared_encoder" and not model.upper_bound:
         # It starts exact, and an adaptive optimiser would follow the rounding noise away.

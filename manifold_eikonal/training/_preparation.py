@@ -132,7 +132,9 @@ class _Preparation:
         if plan.settings.trainer.enable_progress_bar and self._ranks.rank == 0:
             say("Building the graph and choosing hubs")
         layout = space.hub_layout(model.hub_nodes or 0)
-        count = min(model.hubs, max(8, _TABLE_BYTES // (2 * space.stencil(layout).size)))
+        # A grid or a mesh can have more nodes than were asked for, and then gets fewer hubs.
+        room = max(_TABLE_BYTES, 2 * model.hubs * (model.hub_nodes or 0))
+        count = min(model.hubs, max(8, room // (2 * space.stencil(layout).size)))
         # Each rank needs the graph, which is quicker to build again than to send or to save.
         sites = space.hub_sites(layout)
         generator = keyed_generator(plan.settings.seed, "hubs")
@@ -152,7 +154,7 @@ class _Preparation:
             )
         )
         if needs_float32(rows, plan.survey.scale):
-            rows = rows[: max(8, _TABLE_BYTES // (4 * rows.shape[1]))]
+            rows = rows[: max(8, room // (4 * rows.shape[1]))]
         return hub_record(layout, rows, plan.survey.scale, model.hub_features or 0)
 
     def anchors(self) -> Tensor:
@@ -164,7 +166,7 @@ class _Preparation:
             "anchors",
             lambda p, q: solve_anchors(space, plan.survey, p, q, settings.tolerance or 0),
             settings.count,
-            _ANCHOR_BUDGET / (2 if plan.settings.model.hubs else 1),
+            _ANCHOR_BUDGET / (1.5 if plan.settings.model.hubs and space.detail else 1),
             (256, 16384 if few else _MOST_ANCHOR_ENTRIES // (17 * (2 * space.dim + 1))),
             (settings.close_share or 0, 0.1),
         )

@@ -122,16 +122,22 @@ class _Notice:
     def _note(self, number: int, frame: object) -> None:
         self.received = number
 
+    @staticmethod
+    def _decline(number: int, frame: object) -> None:
+        # Requeued, such a run would start from nothing, again and again.
+        os.write(2, b"warning: the job will end soon, but with no run_dir nothing can be saved.\n")
+
     @contextmanager
-    def heeded(self) -> Iterator[None]:
+    def heeded(self, can_save: bool = True) -> Iterator[None]:
         if self._replaced or threading.current_thread() is not threading.main_thread():
             yield
             return
         for number in WARNING_SIGNALS:
             handler = signal.getsignal(number)
             by_submitit = getattr(handler, "__module__", "").startswith("submitit")
-            if by_submitit or (job_id() and handler == signal.SIG_DFL):
-                self._replaced[number] = signal.signal(number, self._note)
+            if (by_submitit and can_save) or (job_id() and handler == signal.SIG_DFL):
+                own = self._note if can_save else self._decline
+                self._replaced[number] = signal.signal(number, own)
         try:
             yield
         finally:
@@ -143,6 +149,7 @@ class _Notice:
         if not first_rank:
             # Any other status could end the job before the first rank has requeued it.
             raise SystemExit(0)
+        # submitit's handler requeues in its own way, and exits.
         for own, handler in self._replaced.items():
             if callable(handler):
                 handler(own, None)

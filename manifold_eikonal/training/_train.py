@@ -4,7 +4,6 @@ import dataclasses
 import signal
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
 from pathlib import Path
 
 from omegaconf import DictConfig
@@ -215,8 +214,7 @@ def train(
     earlier = None if config.resume is None else Path(str(config.resume)).expanduser()
     if not earlier and folder and (carry_on or was_requeued()) and _holds_this_run(folder, labels):
         earlier = folder
-    # With nowhere to save, a requeued job would start from nothing, again and again.
-    with NOTICE.heeded() if folder or earlier else nullcontext():
+    with NOTICE.heeded(can_save=bool(folder or earlier)):
         if earlier is None:
             _require_launcher(settings_of(config), ddp_refusal, from_command)
             return _optimise(_started(config, labels, manifold, folder, points), config)

@@ -92,17 +92,31 @@ def test_a_stop_before_the_first_step_keeps_its_parts(job, monkeypatch, tmp_path
     assert signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
 
 
+def _signal_in_step_five(monkeypatch, number):
+    def losses(module, batch, own=EikonalModule.losses):
+        if module.global_step == 4:
+            signal.raise_signal(number)
+        return own(module, batch)
+
+    monkeypatch.setattr(EikonalModule, "losses", losses)
+
+
+def test_with_no_folder_a_warned_run_goes_on_and_writes_nothing(monkeypatch, tmp_path, capfd):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.setenv("SLURM_NTASKS", "1")
+    _signal_in_step_five(monkeypatch, signal.SIGUSR1)
+    assert train(me.Euclidean(1), 9).metrics["finished"]
+    assert "run_dir" in capfd.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
 def test_submitits_handler_runs_once_the_run_is_saved(monkeypatch, tmp_path):
     def handler(number, frame):
         sys.exit(f"saved at step {torch.load(tmp_path / 'checkpoints/last.ckpt')['global_step']}")
 
-    def losses(module, batch, own=EikonalModule.losses):
-        if module.global_step == 4:
-            signal.raise_signal(signal.SIGUSR2)
-        return own(module, batch)
-
     handler.__module__ = "submitit.core.job_environment"
-    monkeypatch.setattr(EikonalModule, "losses", losses)
+    _signal_in_step_five(monkeypatch, signal.SIGUSR2)
     before = signal.signal(signal.SIGUSR2, handler)
     try:
         with pytest.raises(SystemExit, match="saved at step 5"):

@@ -145,7 +145,13 @@ def from_heights(
     blocked: ArrayLike = None,
     window: ArrayLike = None,
     stride: int | Sequence[int] | None = None,
-    **reading: Any,
+    key: str | None = None,
+    band: int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    shape: Sequence[int] | None = None,
+    dtype: Any = None,
 ) -> Manifold:
     """The surface through a 2-D grid of heights: an array, a `DataArray` or a path.
 
@@ -156,12 +162,13 @@ def from_heights(
 
     Voids (NaN or `nodata`) of up to `max_hole` cells are filled. Larger ones are obstacles, as are
     the `blocked` nodes. Only the `window` `[[low, high], ...]` is read, at every `stride`th node.
-    The file's reader takes `key`, `band`, `decimal`, `encoding`, `sheet`, `shape` and `dtype`.
+    `key` and `band` choose among a file's grids; `decimal`, `encoding` and `sheet` are for tables;
+    `shape` and `dtype` describe a file of raw numbers.
     """
     return _build(
         grid,
         True,
-        Reading(**reading, has_spacing=spacing is not None),
+        Reading(key, band, decimal, encoding, sheet, shape, dtype, spacing is not None),
         Placing(spacing, origin, degrees, crs),
         _Cleaning(height_scale, nodata, max_hole, blocked, window, stride),
     )
@@ -180,7 +187,13 @@ def from_speeds(
     blocked: ArrayLike = None,
     window: ArrayLike = None,
     stride: int | Sequence[int] | None = None,
-    **reading: Any,
+    key: str | None = None,
+    band: int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    shape: Sequence[int] | None = None,
+    dtype: Any = None,
 ) -> Manifold:
     """A 2-D or 3-D grid of speeds, whose distance is travel time. A speed of 0 is an obstacle.
 
@@ -190,5 +203,5 @@ def from_speeds(
     [[0.0, 2.0], [0.0, 1.0]]
     """
     cleaning = _Cleaning(speed_scale, nodata, max_hole, blocked, window, stride)
-    options = Reading(**reading, has_spacing=spacing is not None)
+    options = Reading(key, band, decimal, encoding, sheet, shape, dtype, spacing is not None)
     return _build(grid, False, options, Placing(spacing, origin, degrees, crs), cleaning)

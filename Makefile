@@ -3,12 +3,16 @@ BIN := .venv/bin
 ARGS ?= manifold=peaks
 DEVICE ?= cuda
 
-.PHONY: train test test-gpu lint install install-benchmarks
+.PHONY: train test pytest test-gpu lint install install-benchmarks
 
 train: install
 	$(BIN)/python train.py $(ARGS)
 
-test: lint
+# The checks and the tests together, as mypy alone would leave a core idle.
+test: install
+	$(MAKE) --no-print-directory -j 2 lint pytest
+
+pytest: install
 	$(BIN)/pytest -n 2 --dist worksteal
 
 test-gpu: install

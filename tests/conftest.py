@@ -1,3 +1,4 @@
+import contextlib
 import os
 
 # One thread for each test worker and each process that it starts.
@@ -9,7 +10,7 @@ from hypothesis import settings
 
 import manifold_eikonal as me
 from scripts.measuring import REFERENCE, read_truth
-from tests.spaces import round_sphere, train
+from tests.spaces import round_sphere, shared_peaks, train
 
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
@@ -18,7 +19,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def peaks():
-    return me.Peaks()
+    return shared_peaks()
 
 
 @pytest.fixture(scope="session")
@@ -27,35 +28,45 @@ def peaks_truth():
 
 
 @pytest.fixture(scope="session")
-def peaks_run(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("peaks") / "run"
-    sizes = [
-        "anchors.count=5000",
-        "sampler.batch_size=1024",
-        "model.width=64",
-        "model.head_width=64",
-    ]
-    train(
-        me.Peaks(), 500, *sizes, "evaluation.pairs=300", "evaluation.figures=true", run_dir=folder
+def shared_run(tmp_path_factory):
+    """Trains into a folder, unless another worker has already made the run of that name."""
+    own = tmp_path_factory.getbasetemp()
+    common = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+
+    def run(name, *arguments):
+        folder = common / f"shared-{name}"
+        if not folder.exists():
+            train(*arguments, run_dir=own / name)
+            with contextlib.suppress(OSError):
+                (own / name).rename(folder)
+        return folder
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def peaks_run(shared_run, peaks):
+    sizes = ["anchors.count=5000", "sampler.batch_size=1024", "model.head_width=64"]
+    return shared_run(
+        "peaks", peaks, 500, *sizes, "evaluation.pairs=300", "evaluation.figures=true"
     )
-    return folder
 
 
 @pytest.fixture(scope="session")
-def peaks_field(peaks_run):
-    return me.load(peaks_run)
+def peaks_field(peaks_run, peaks):
+    return me.load(peaks_run, peaks)
 
 
 @pytest.fixture(scope="session")
-def half_plane_field():
-    return train(me.Hyperbolic(2), 400, "anchors.count=1000")
+def half_plane_field(shared_run):
+    return me.load(shared_run("plane", me.Hyperbolic(2), 400, "anchors.count=1000"))
 
 
 @pytest.fixture(scope="session")
-def sphere_field():
+def sphere_field(shared_run):
     # Without hubs, so that the antipode is a rounded crease of the network.
     sizes = ["anchors.count=2000", "sampler.batch_size=512", "model.hubs=0"]
-    return train(round_sphere(), 450, *sizes)
+    return me.load(shared_run("sphere", round_sphere(), 450, *sizes))
 
 
 @pytest.fixture(scope="session")

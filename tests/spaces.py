@@ -1,5 +1,6 @@
 """Manifolds and short training runs that several test files use."""
 
+import functools
 import itertools
 import math
 import warnings
@@ -38,6 +39,12 @@ def relative_l2(found, true):
 
 def double(values):
     return torch.tensor(values, dtype=torch.float64)
+
+
+@functools.cache
+def shared_peaks():
+    """One for all tests, as its graph takes seconds to build."""
+    return me.Peaks()
 
 
 def round_sphere():
@@ -91,7 +98,7 @@ SMOOTH_KINDS = {
     "sphere": lambda: me.Hypersphere(2),
     "sphere-4": lambda: me.Hypersphere(4),
     "hyperbolic": lambda: me.Hyperbolic(3),
-    "peaks": me.Peaks,
+    "peaks": shared_peaks,
     "mixture": me.GaussianMixture,
     "torus": me.Torus,
     "flat-torus": flat_torus,

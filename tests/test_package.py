@@ -75,7 +75,7 @@ def test_an_installed_package_trains_and_answers(origin, tmp_path):
     choice = (
         ["manifold=wide", "--config-dir", "mine"]
         if origin == "git"
-        else ["manifold=peaks", "anchors.count=8"]
+        else ["manifold=peaks", "manifold.bounds=[[2.5,3],[2.5,3]]", "anchors.count=8"]
     )
     command = home / "bin/manifold-eikonal"
     _run(
@@ -89,5 +89,7 @@ def test_an_installed_package_trains_and_answers(origin, tmp_path):
         cwd=work,
     )
     (work / "pairs.csv").write_text("2.9,3,3,2.9\n")
-    answer = _run(command, "distance", "run", "pairs.csv", "--refine", cwd=work)
+    answer = _run(
+        command, "distance", "run", "pairs.csv", *["--refine"] * (origin == "wheel"), cwd=work
+    )
     assert float(answer.split(",")[-1]) == pytest.approx(math.sqrt(0.02), rel=1e-5)

@@ -4,7 +4,6 @@ import signal
 import pytest
 
 import manifold_eikonal as me
-from tests.spaces import train
 from tests.training.processes import SIZES, STEPS, launch
 
 
@@ -23,7 +22,5 @@ def start(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def uninterrupted(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("whole")
-    train(me.Hyperbolic(2), STEPS, *SIZES, run_dir=folder)
-    return folder
+def uninterrupted(shared_run):
+    return shared_run("whole", me.Hyperbolic(2), STEPS, *SIZES)

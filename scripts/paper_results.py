@@ -1,9 +1,7 @@
 """Each result of the paper, for one recipe: the figures are saved and the numbers returned."""
 
-import json
 import subprocess
 import sys
-from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -61,43 +59,26 @@ def _panels(rows: int, columns: int) -> tuple[Figure, Any]:
     return figure, figure.subplots(rows, columns).flatten()
 
 
-def _sweep(study: Study, kind: str) -> dict[int, dict[int, Path]]:
-    """A Hydra sweep over dimensions and seeds. A second call sweeps only what is missing."""
+def _sweep(study: Study, kind: str) -> dict[int, list[Path]]:
+    """A Hydra sweep over dimensions and five seeds."""
     root = study.folder / "runs" / kind
-    program = [sys.executable, "-m", "manifold_eikonal", "train"]
-    names = [(dim, seed) for dim in _DIMENSIONS for seed in range(5)]
-    folders = {(dim, seed): root / f"{dim}-{seed}" for dim, seed in names}
-    missing = [name for name in names if not (folders[name] / "checkpoints").exists()]
-    whole = len(missing) == len(names)
-    groups = (
-        [missing]
-        if whole
-        else [[name for name in missing if name[0] == dim] for dim in _DIMENSIONS]
-    )
-    for group in filter(None, groups):
-        dims, seeds = (",".join(map(str, sorted(set(part)))) for part in zip(*group, strict=True))
-        place = [f"hydra.sweep.dir='{root}'", "hydra.sweep.subdir=${manifold.dim}-${seed}"]
-        choice = [f"manifold={kind}", f"manifold.dim={dims}", f"seed={seeds}"]
-        overrides = study.overrides(
-            kind, 20 if (kind, study.recipe) == ("euclidean", "default") else 300, 256
-        )
-        few = ["anchors.count=0"] if study.size == "cpu" else []
-        subprocess.run([*program, "-m", *overrides, *few, *choice, *place], check=True)
-    runs: dict[int, dict[int, Path]] = defaultdict(dict)
-    for (dim, seed), folder in folders.items():
-        if not json.loads((folder / "metrics.json").read_text())["finished"]:
-            subprocess.run([*program, f"resume='{folder}'"], check=True)
-        runs[dim][seed] = folder
-    return runs
+    place = [f"hydra.sweep.dir='{root}'", "hydra.sweep.subdir=${manifold.dim}-${seed}"]
+    choice = [
+        f"manifold={kind}",
+        f"manifold.dim={','.join(map(str, _DIMENSIONS))}",
+        "seed=range(5)",
+    ]
+    steps = 20 if (kind, study.recipe) == ("euclidean", "default") else 300
+    few = ["anchors.count=0"] if study.size == "cpu" else []
+    words = [*study.overrides(kind, steps, 256), *few, *choice, *place]
+    subprocess.run([sys.executable, "-m", "manifold_eikonal", "train", "-m", *words], check=True)
+    return {dim: [root / f"{dim}-{seed}" for seed in range(5)] for dim in _DIMENSIONS}
 
 
 def _dimension_study(study: Study, kind: str) -> Results:
     runs = _sweep(study, kind)
     found = np.array(
-        [
-            [me.load(folder).metrics["relative_l2"] for folder in runs[dim].values()]
-            for dim in _DIMENSIONS
-        ]
+        [[me.load(folder).metrics["relative_l2"] for folder in runs[dim]] for dim in _DIMENSIONS]
     )
     figure, axes = _panels(1, 3)
     field = me.load(runs[2][0])

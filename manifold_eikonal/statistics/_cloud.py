@@ -1,5 +1,6 @@
 """One view of a learned or closed-form distance, for the estimators."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,8 @@ from manifold_eikonal.geometry import (
 )
 
 CHUNK = 4096
+# The share of points near their own centre, below which close pairs count as rare.
+_RARE = 0.2
 Measure = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -65,6 +68,15 @@ class Cloud:
             # Encoding each point once leaves only the head to run in every iteration.
             self._model = model_of(self.field, self.points[:0].to(network))
             self._encoded = [self._model.encode(chunk) for chunk in self.points.split(CHUNK)]
+
+    def skip_rare_close_pairs(self, clusters: int) -> None:
+        """Measuring them directly would triple a search's time, and they hardly add to its cost."""
+        if self.field is not None and self.space is not None:
+            order = torch.randperm(len(self.points), generator=torch.Generator().manual_seed(0))
+            gaps = self.space.separation(self.points, self.points[order.to(self.points.device)])
+            if clusters * (gaps < self._model.close_radius).double().mean() < _RARE:
+                self._model = copy.copy(self._model)
+                self._model.close_radius = 0.0
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:
         return self.settle((self.space or self.domain).points(values, name).detach().double())

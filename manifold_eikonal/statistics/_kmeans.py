@@ -155,6 +155,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, Ba
             whole_number(self.max_iter, "max_iter"),
             check_random_state(self.random_state),
         )
+        cloud.skip_rare_close_pairs(self.n_clusters)
         best = None
         with progress_bar(runs, "k-means", "start", self.verbose) as bar:
             for _ in range(runs):

@@ -9,7 +9,6 @@ import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from torch import Tensor
 
 import manifold_eikonal as me
 from manifold_eikonal.fields import SharedEncoder, model_of
-from manifold_eikonal.training import EikonalModule, Plan
+from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
 from scripts.measuring import REFERENCE, markdown, read_truth, timed
 
 Rows = list[dict[str, Any]]
@@ -80,12 +79,14 @@ def queries(model: str) -> Rows:
     return [{"measure": name, "value": value} for name, value in figures.items()]
 
 
-def _adam_mean(field: me.DistanceField, start: Tensor, members: Tensor, steps: int) -> Tensor:
+def _adam_means(
+    field: me.DistanceField, start: Tensor, x: Tensor, labels: Tensor, steps: int
+) -> Tensor:
     centre = start.clone().requires_grad_()
     optimizer = torch.optim.Adam([centre], lr=1e-2)
     for _ in range(steps):
         optimizer.zero_grad()
-        torch.autograd.backward(field.distance(centre, members).square().sum())
+        torch.autograd.backward(field.distance(centre[labels], x).square().sum())
         optimizer.step()
         centre.data.clamp_(-3, 3)
     return centre.detach()
@@ -102,13 +103,9 @@ def kmeans(model: str) -> Rows:
     centres, labels, rounds = x[:5], torch.full((len(x),), -1), 0
     while not torch.equal(labels, assigned := field.cdist(x, centres).argmin(1)) and rounds < 20:
         labels, rounds = assigned, rounds + 1
-        centres = torch.stack(
-            [_adam_mean(field, centres[k], x[labels == k], _ADAM_STEPS) for k in range(5)]
-        )
+        centres = _adam_means(field, centres, x, labels, _ADAM_STEPS)
     steps = _TIMED_ADAM_STEPS
-    sample = timed(
-        lambda: [_adam_mean(paper, centres[k], x[labels == k], steps) for k in range(5)]
-    )[1]
+    sample = timed(lambda: _adam_means(paper, centres, x, labels, steps))[1]
     theirs = sample * rounds * _ADAM_STEPS / steps
     inertia = float(field.cdist(x, centres).amin(1).square().sum())
     return [
@@ -166,13 +163,16 @@ def memory(model: str) -> Rows:
 def _scaling_row(dim: int) -> dict[str, Any]:
     sphere = me.Hypersphere(dim)
     field, x = untrained(sphere), sphere.sample(200_000).float()
-    fits = [
-        timed(partial(me.fit, sphere, [f"trainer.max_steps={n}", "anchors.count=0"]))[1]
-        for n in (10, 60)
-    ]
+    plan = Plan(sphere, ["anchors.count=0", "evaluation.pairs=1"])
+    module, data = EikonalModule(plan), EikonalDataModule(plan)
+    data.setup("fit")
+    batches = iter(data.train_dataloader())
+    step = min(
+        timed(lambda: module.backward(module.training_step(next(batches), 0)))[1] for _ in range(8)
+    )
     return {
         "dimension": dim,
-        "training step, ms": float(np.diff(fits)[0]) / 50 * 1e3,
+        "loss and gradient, ms": 1e3 * step,
         "distance of 10⁴ pairs, µs each": 1e6
         / _rate(lambda: field.distance(x[:20_000:2], x[1:20_000:2])),
         "of 10⁵ pairs": 1e6 / _rate(lambda: field.distance(x[::2], x[1::2])),

@@ -55,10 +55,11 @@ def _scores(case: str, shared: Plan, overrides: list[str]) -> list[float]:
 
 def _rows(case: str, arguments: argparse.Namespace) -> list[dict[str, Any]]:
     # Every variant and seed learns from the same solved paths.
-    shared = Plan(CASES[case].manifold(), [*SIZES, f"anchors.count={arguments.anchors}"])
+    anchors = f"anchors.count={arguments.anchors}"
+    shared = Plan(CASES[case].manifold(), [*SIZES, anchors])
     rows = []
     for name in arguments.variants:
-        overrides = [*VARIANTS[name], f"trainer.max_steps={arguments.steps}"]
+        overrides = [anchors, *VARIANTS[name], f"trainer.max_steps={arguments.steps}"]
         runs = np.array(
             [
                 remembered(

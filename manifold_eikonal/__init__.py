@@ -7,17 +7,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from manifold_eikonal._errors import AccuracyWarning, DataWarning, InputError, TrainingError
-from manifold_eikonal.charts import (
-    Euclidean,
-    GaussianMixture,
-    Hyperbolic,
-    Hypersphere,
-    Peaks,
-    Torus,
-    from_formula,
-    from_immersion,
-    from_metric,
-)
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import Paths, exp, parallel_transport, shortest_path
 from manifold_eikonal.geometry import Manifold
@@ -29,6 +18,17 @@ from manifold_eikonal.io import (
     load,
     write_geojson,
     write_geotiff,
+)
+from manifold_eikonal.spaces import (
+    Euclidean,
+    GaussianMixture,
+    Hyperbolic,
+    Hypersphere,
+    Peaks,
+    Torus,
+    from_formula,
+    from_immersion,
+    from_metric,
 )
 
 if TYPE_CHECKING:

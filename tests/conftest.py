@@ -10,7 +10,7 @@ from hypothesis import settings
 
 import manifold_eikonal as me
 from scripts.measuring import REFERENCE, read_truth
-from tests.spaces import round_sphere, shared_peaks, train
+from tests.examples import round_sphere, shared_peaks, train
 
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)

@@ -3,7 +3,7 @@ import re
 import pytest
 import torch
 
-from tests.spaces import ROOT
+from tests.examples import ROOT
 
 
 @pytest.mark.filterwarnings("ignore:.*poor")

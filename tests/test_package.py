@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.spaces import QUIET, ROOT
+from tests.examples import QUIET, ROOT
 
 
 def _run(*command, cwd):

@@ -23,7 +23,7 @@ from manifold_eikonal.io import (
     write_geojson,
     write_table,
 )
-from manifold_eikonal.manifolds import shown_facts
+from manifold_eikonal.spaces import shown_facts
 
 _ENTRIES_PER_BLOCK = 2**21
 

@@ -12,7 +12,7 @@ from manifold_eikonal.cli._inputs import open_field, read_source
 from manifold_eikonal.fields import DistanceField, distances_to_nodes
 from manifold_eikonal.geometry import space_of
 from manifold_eikonal.io import write_coloured_mesh, write_geotiff, write_table
-from manifold_eikonal.meshes import Mesh
+from manifold_eikonal.spaces import Mesh
 
 
 def ending(arguments: Namespace) -> str:

@@ -13,7 +13,7 @@ from manifold_eikonal.fields._lift import Lift
 from manifold_eikonal.fields._model import CUSTOM_NETWORK, Architecture, DistanceModel
 from manifold_eikonal.fields._networks import NetworkFactory
 from manifold_eikonal.geometry import Manifold
-from manifold_eikonal.manifolds import describe, rebuild
+from manifold_eikonal.spaces import describe, rebuild
 
 MODEL_FORMAT = "manifold-eikonal model"
 FORMAT_VERSION = 2

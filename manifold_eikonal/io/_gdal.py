@@ -14,9 +14,9 @@ import numpy as np
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import whole_number
-from manifold_eikonal.grids import check_grid_shape
 from manifold_eikonal.io._cells import decode, read_content
 from manifold_eikonal.io._raster import Raster, needed_library
+from manifold_eikonal.spaces import check_grid_shape
 
 # Those that describe a service. Lists of points are read with the tables' tolerance instead.
 _UNUSED_DRIVERS = frozenset(

@@ -16,7 +16,7 @@ from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.geometry import ArrayLike, Manifold
 from manifold_eikonal.io._cells import decode, existing_file, read_content
 from manifold_eikonal.io._grid_files import Reading, opened_grid
-from manifold_eikonal.maps import check_map_shape, occupancy
+from manifold_eikonal.spaces import check_map_shape, occupancy
 
 _IMAGES = (
     ".png",

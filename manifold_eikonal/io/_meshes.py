@@ -17,7 +17,7 @@ from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.geometry import ArrayLike, space_of
 from manifold_eikonal.io._cells import decode, existing_file, read_content
-from manifold_eikonal.meshes import Mesh, MeshSpace
+from manifold_eikonal.spaces import Mesh, MeshSpace
 
 _BY_TRIMESH = ("obj", "ply", "stl", "off", "glb", "gltf")
 _FREESURFER = (b"\xff\xff\xfe", b"\xff\xff\xff", b"\xff\xff\xfd")

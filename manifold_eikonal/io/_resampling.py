@@ -9,7 +9,7 @@ from scipy.interpolate import PchipInterpolator, make_interp_spline
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, warn
-from manifold_eikonal.grids import check_grid_shape, filled_from_nearest
+from manifold_eikonal.spaces import check_grid_shape, filled_from_nearest
 
 # Resampling makes a grid finer only while it stays below this many nodes.
 _AMPLE_NODES = 4_000_000

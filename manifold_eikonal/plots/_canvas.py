@@ -12,7 +12,7 @@ from torch import Tensor
 from manifold_eikonal._atomic import PathLike, atomic_write
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import ArrayLike, Manifold, PointFunction, as_tensor, space_of
-from manifold_eikonal.obstacles import Walled
+from manifold_eikonal.spaces import Walled
 
 
 def new_axes(ax: Axes | None, **options: Any) -> tuple[Figure, Any]:

@@ -16,8 +16,8 @@ from manifold_eikonal._compiled import Array
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import shortest_path
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
-from manifold_eikonal.meshes import MeshSpace, area_vectors
 from manifold_eikonal.plots._canvas import new_axes, on_cpu
+from manifold_eikonal.spaces import MeshSpace, area_vectors
 
 _DEPTH_PIXELS = 220
 

@@ -14,7 +14,6 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.charts import from_immersion, from_metric
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.io import (
     from_heights,
@@ -23,6 +22,7 @@ from manifold_eikonal.io import (
     from_speeds,
     read_points_table,
 )
+from manifold_eikonal.spaces import from_immersion, from_metric
 from manifold_eikonal.training._settings import Settings, read_settings
 
 

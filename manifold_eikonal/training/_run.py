@@ -14,7 +14,7 @@ from manifold_eikonal._errors import InputError
 from manifold_eikonal.fields import FORMAT_VERSION
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.io import interpreting, read_record
-from manifold_eikonal.manifolds import describe, rebuild
+from manifold_eikonal.spaces import describe, rebuild
 from manifold_eikonal.training._plan import Draft, Plan
 from manifold_eikonal.training._samples import Samples
 from manifold_eikonal.training._settings import read_settings

@@ -14,8 +14,8 @@ from manifold_eikonal._progress import say
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import ArrayLike, Manifold, exact_derivatives, space_of
 from manifold_eikonal.io import load
-from manifold_eikonal.manifolds import shown_facts
 from manifold_eikonal.plots import error_map, save
+from manifold_eikonal.spaces import shown_facts
 from manifold_eikonal.training._callbacks import Recorder, Stopper, whole_picture
 from manifold_eikonal.training._config import (
     checked_overrides,

@@ -12,7 +12,7 @@ from matplotlib.image import imread
 import manifold_eikonal as me
 from manifold_eikonal.cli._main import main
 from scripts.measuring import REFERENCE
-from tests.spaces import EVERY_KIND, untrained
+from tests.examples import EVERY_KIND, untrained
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from rasterio.transform import Affine
 
 import manifold_eikonal as me
 from manifold_eikonal.cli._main import main
-from tests.spaces import QUIET, hills, write_raster
+from tests.examples import QUIET, hills, write_raster
 from tests.training.processes import SWEEP, error_of
 
 FLAT = ["manifold=euclidean", *QUIET, "trainer.max_steps=2"]

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from scripts import devices
-from tests.spaces import EVERY_KIND, SMOOTH_KINDS, double, relative_l2, train, untrained
+from tests.examples import EVERY_KIND, SMOOTH_KINDS, double, relative_l2, train, untrained
 
 SMALL_PAPER = ["model.width=16", "model.depth=2"]
 MODELS = [["model=default"], ["model=paper", *SMALL_PAPER], ["model=paper_bounded", *SMALL_PAPER]]

@@ -16,7 +16,7 @@ from manifold_eikonal.cli._main import main
 from manifold_eikonal.fields._gate import Gate
 from manifold_eikonal.fields._minplus import all_bounds, best_hubs, pair_bounds
 from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
-from tests.spaces import QUIET, relative_l2
+from tests.examples import QUIET, relative_l2
 
 
 def test_hubs_mend_the_network(peaks_field, peaks_truth):

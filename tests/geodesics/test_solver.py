@@ -12,7 +12,7 @@ from manifold_eikonal.geodesics._newton import _quadratic, relax
 from manifold_eikonal.geodesics._polylines import arc_lengths, squared_lengths, subdivide
 from manifold_eikonal.geodesics._tridiagonal import blocks_first, solve_tridiagonal
 from manifold_eikonal.geometry._manifold import space_of
-from tests.spaces import EVERY_KIND, double, relative_l2, round_sphere
+from tests.examples import EVERY_KIND, double, relative_l2, round_sphere
 
 
 def test_peaks_matches_the_reference(peaks, peaks_truth):

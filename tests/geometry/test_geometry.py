@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import manifold_eikonal as me
 from manifold_eikonal.geometry._curvature import riemann_of_metric
 from manifold_eikonal.geometry._derivatives import jacobian
-from tests.spaces import SMOOTH_KINDS, double, flat_torus
+from tests.examples import SMOOTH_KINDS, double, flat_torus
 
 
 @pytest.fixture(params=SMOOTH_KINDS, scope="module")

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from tests.spaces import EVERY_KIND, ROOT, double, train, untrained
+from tests.examples import EVERY_KIND, ROOT, double, train, untrained
 
 STORED = ROOT / "tests/data/format-1"
 EXPECTED = {

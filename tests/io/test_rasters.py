@@ -15,7 +15,7 @@ import xarray as xr
 from rasterio.transform import Affine
 
 import manifold_eikonal as me
-from tests.spaces import hills, untrained, write_raster
+from tests.examples import hills, untrained, write_raster
 
 pytestmark = pytest.mark.filterwarnings("error::manifold_eikonal.DataWarning")
 UTM = Affine(10, 0, 499_995, 0, -10, 4_000_205)

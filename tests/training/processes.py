@@ -8,7 +8,7 @@ import time
 
 import torch
 
-from tests.spaces import QUIET, ROOT
+from tests.examples import QUIET, ROOT
 
 SIZES = [
     "anchors.count=300",

@@ -14,7 +14,7 @@ import manifold_eikonal as me
 from manifold_eikonal.training._data import EikonalDataModule
 from manifold_eikonal.training._module import EikonalModule
 from manifold_eikonal.training._plan import Plan
-from tests.spaces import QUIET, relative_l2, train
+from tests.examples import QUIET, relative_l2, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*poor", "ignore::UserWarning:lightning")
 SIZES = ["anchors.count=200", "sampler.batch_size=128", "model.width=32", "model.head_width=32"]

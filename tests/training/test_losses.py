@@ -7,7 +7,7 @@ from manifold_eikonal.training import _losses
 from manifold_eikonal.training._data import EikonalDataModule
 from manifold_eikonal.training._module import EikonalModule
 from manifold_eikonal.training._plan import Plan
-from tests.spaces import train
+from tests.examples import train
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import manifold_eikonal as me
 from manifold_eikonal.training import _preparation
 from manifold_eikonal.training._module import EikonalModule
-from tests.spaces import train
+from tests.examples import train
 from tests.training.processes import SIZES, SMALL, STEPS, TRAIN, error_of, finish, weights
 
 

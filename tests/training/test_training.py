@@ -22,7 +22,7 @@ from manifold_eikonal.training._ranks import Ranks
 from manifold_eikonal.training._run import Run
 from manifold_eikonal.training._samplers import PairSampler, curvature_samples, keyed_generator
 from manifold_eikonal.training._trainer import plain_failures
-from tests.spaces import QUIET, planned, relative_l2, train
+from tests.examples import QUIET, planned, relative_l2, train
 
 CONFIGS = [f"{file.parent.name}={file.stem}" for file in sorted(config_folder().glob("*/*.yaml"))]
 NEEDS = {

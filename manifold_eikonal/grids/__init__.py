@@ -1,7 +1,0 @@
-"""Grids of heights and of speeds, as kinds of space."""
-
-from manifold_eikonal.grids._grid import check_grid_shape, filled_from_nearest
-from manifold_eikonal.grids._heights import terrain
-from manifold_eikonal.grids._speeds import speed_model
-
-__all__ = ["check_grid_shape", "filled_from_nearest", "speed_model", "terrain"]

@@ -1,5 +1,0 @@
-"""Occupancy maps, as a kind of space with exact any-angle paths."""
-
-from manifold_eikonal.maps._map import check_map_shape, occupancy
-
-__all__ = ["check_map_shape", "occupancy"]

@@ -1,7 +1,0 @@
-"""Blocked cells: which points are free, which are connected, and which see each other."""
-
-from manifold_eikonal.obstacles._obstacles import Obstacles
-from manifold_eikonal.obstacles._sight import ON_SIDE, first_crossing, is_clear, vector_at
-from manifold_eikonal.obstacles._walled import Walled
-
-__all__ = ["ON_SIDE", "Obstacles", "Walled", "first_crossing", "is_clear", "vector_at"]

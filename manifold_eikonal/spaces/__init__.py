@@ -1,0 +1,48 @@
+"""The kinds of space, each a package of its own, and the recipes by which a file rebuilds them."""
+
+from manifold_eikonal.spaces._recipes import describe, rebuild, shown_facts
+from manifold_eikonal.spaces.charts import (
+    Euclidean,
+    GaussianMixture,
+    Hyperbolic,
+    Hypersphere,
+    Peaks,
+    Torus,
+    from_formula,
+    from_immersion,
+    from_metric,
+)
+from manifold_eikonal.spaces.grids import (
+    check_grid_shape,
+    filled_from_nearest,
+    speed_model,
+    terrain,
+)
+from manifold_eikonal.spaces.maps import check_map_shape, occupancy
+from manifold_eikonal.spaces.meshes import Mesh, MeshSpace, area_vectors
+from manifold_eikonal.spaces.obstacles import Walled
+
+__all__ = [
+    "Euclidean",
+    "GaussianMixture",
+    "Hyperbolic",
+    "Hypersphere",
+    "Mesh",
+    "MeshSpace",
+    "Peaks",
+    "Torus",
+    "Walled",
+    "area_vectors",
+    "check_grid_shape",
+    "check_map_shape",
+    "describe",
+    "filled_from_nearest",
+    "from_formula",
+    "from_immersion",
+    "from_metric",
+    "occupancy",
+    "rebuild",
+    "shown_facts",
+    "speed_model",
+    "terrain",
+]

@@ -1,0 +1,107 @@
+"""Storing a manifold as plain values, and rebuilding it without running anything they name."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geometry import Manifold, show_box, show_point, space_of
+from manifold_eikonal.spaces.charts import (
+    Euclidean,
+    GaussianMixture,
+    Hyperbolic,
+    Hypersphere,
+    Peaks,
+    Torus,
+    from_formula,
+)
+from manifold_eikonal.spaces.grids import speed_model, terrain
+from manifold_eikonal.spaces.maps import occupancy
+from manifold_eikonal.spaces.meshes import Mesh
+
+_KINDS: dict[str, Callable[..., Manifold]] = {
+    "euclidean": Euclidean,
+    "hypersphere": Hypersphere,
+    "hyperbolic": Hyperbolic,
+    "peaks": Peaks,
+    "gaussian_mixture": GaussianMixture,
+    "torus": Torus,
+    "formula": from_formula,
+    "heights": terrain,
+    "speeds": speed_model,
+    "occupancy": occupancy,
+    "mesh": Mesh,
+}
+_PROBES = 32
+
+
+def describe(manifold: Manifold) -> dict[str, Any]:
+    """The manifold's recipe, if it has one, and values by which to recognise it."""
+    probes = space_of(manifold).spread(_PROBES)
+    with torch.no_grad():
+        return {
+            "name": manifold.name,
+            "recipe": space_of(manifold).recipe,
+            "bounds": manifold.bounds,
+            "extent": manifold.extent,
+            "periodic": list(manifold.periodic),
+            "facts": manifold.facts,
+            "probes": probes,
+            "metric": manifold.metric(probes).clone(),
+            "immersion": manifold.immerse(probes).clone() if manifold.has_immersion else None,
+        }
+
+
+def shown_facts(facts: dict[str, Any]) -> dict[str, str]:
+    """Facts about a manifold, as people read them."""
+
+    def shown(name: str, value: Any) -> str:
+        if name in ("filled", "blocked"):
+            return f"{100 * value:.3g}%"
+        mark = " x " if name in ("nodes", "cells") else ", "
+        return mark.join(map(str, value)) if isinstance(value, list) else str(value)
+
+    return {name: shown(name, value) for name, value in facts.items()}
+
+
+def rebuild(description: dict[str, Any], manifold: Manifold | None = None) -> Manifold:
+    """The described manifold. One passed in must match the description."""
+    if manifold is None:
+        if description["recipe"] is None:
+            raise InputError(
+                "This manifold was written as Python code, which a file never holds. Pass it "
+                "again: manifold=m in Python, --manifold module:function for a query, or the "
+                "same manifold= override to resume."
+            )
+        arguments = dict(description["recipe"])
+        kind = arguments.pop("kind")
+        if kind not in _KINDS:
+            raise InputError(f"The file holds an unknown kind of manifold, {kind!r}.")
+        manifold = _KINDS[kind](**arguments)
+    difference = _difference(description, manifold)
+    if difference:
+        raise InputError(f"This is not the manifold that the model was trained on: {difference}.")
+    return manifold
+
+
+def _difference(description: dict[str, Any], manifold: Manifold) -> str | None:
+    for name, box in (("bounds", manifold.bounds), ("extent", manifold.extent)):
+        stored = description[name]
+        if stored.shape != box.shape or ((stored - box).abs() > 1e-6 * box.diff()).any():
+            return f"that one has {name} {show_box(stored)}"
+    if list(manifold.periodic) != description["periodic"]:
+        return f"that one has periodic axes {description['periodic']}"
+    if manifold.has_immersion != (description["immersion"] is not None):
+        return "one is given by an immersion and the other by a metric"
+    probes = description["probes"]
+    checks = {"metric": manifold.metric, "immersion": manifold.immerse}
+    for name in ("metric", "immersion")[: 1 + manifold.has_immersion]:
+        stored, given = description[name].flatten(1), checks[name](probes).flatten(1)
+        if stored.shape != given.shape:
+            return f"its {name} has another size"
+        size = stored.abs().amax(1) if name == "metric" else stored.std(0).max()
+        wrong = (stored - given).abs().amax(1) > 1e-4 * size
+        if wrong.any():
+            return f"its {name} differs at {show_point(probes[wrong][0])}"
+    return None

@@ -1,0 +1,242 @@
+"""The manifolds that come with the package."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geometry import (
+    MAX_DIMENSION,
+    ArrayLike,
+    Domain,
+    Manifold,
+    as_tensor,
+    exact_derivatives,
+    identity_matrix,
+    safe_sqrt,
+    whole_number,
+)
+from manifold_eikonal.spaces.charts._chart import Chart
+
+
+def _box(dim: int, bounds: ArrayLike, default: list[float]) -> Tensor:
+    dim = whole_number(dim, "The dimension (dim)", most=MAX_DIMENSION)
+    box = Domain([default] * dim if bounds is None else bounds).bounds
+    if len(box) != dim:
+        raise InputError(f"bounds has {len(box)} axes, but the dimension is {dim}.")
+    return box
+
+
+def _recipe(kind: str, box: Tensor, **arguments: Any) -> dict[str, Any]:
+    return {"kind": kind, "bounds": box.tolist(), **arguments}
+
+
+def _gap(a: Tensor, b: Tensor) -> Tensor:
+    return safe_sqrt((a - b).square().sum(-1))
+
+
+class Euclidean(Manifold):
+    """Flat space, on [-3, 3]^dim unless given `bounds`."""
+
+    @exact_derivatives
+    def __init__(self, dim: int = 2, bounds: ArrayLike = None) -> None:
+        box = _box(dim, bounds, [-3, 3])
+        recipe = _recipe("euclidean", box, dim=len(box))
+        super().__init__(
+            "Euclidean", Chart(Domain(box), torch.clone, identity_matrix, _gap, recipe)
+        )
+
+
+def _sine_products(angles: Tensor) -> Tensor:
+    # Not cumprod, whose derivatives branch on the data and so cannot be batched.
+    products = [torch.ones_like(angles[..., 0])]
+    for sine in angles.sin().unbind(-1):
+        products.append(products[-1] * sine)
+    return torch.stack(products, -1)
+
+
+def _sphere(angles: Tensor) -> Tensor:
+    cosines = torch.cat([angles.cos(), torch.ones_like(angles[..., :1])], -1)
+    return _sine_products(angles) * cosines
+
+
+def _sphere_metric(angles: Tensor) -> Tensor:
+    return torch.diag_embed(_sine_products(angles)[..., :-1].square())
+
+
+def _great_circle(p: Tensor, q: Tensor) -> Tensor:
+    # Unlike arccos, this is accurate at both zero and antipodal separation.
+    a, b = _sphere(p), _sphere(q)
+    return 2 * torch.atan2(_gap(a, b), _gap(a, -b))
+
+
+class Hypersphere(Manifold):
+    """The unit sphere with `dim` angles, each in [π/6, 5π/6]. Paths may leave that patch."""
+
+    @exact_derivatives
+    def __init__(self, dim: int = 2, bounds: ArrayLike = None) -> None:
+        box = _box(dim, bounds, [math.pi / 6, 5 * math.pi / 6])
+        if box.min() <= 0 or box.max() >= math.pi:
+            raise InputError(
+                "Hypersphere bounds must lie strictly between 0 and π. For the whole sphere, "
+                "use from_formula with a periodic longitude."
+            )
+        domain = Domain(box, extent=[[0, math.pi]] * dim)
+        recipe = _recipe("hypersphere", box, dim=len(box))
+        super().__init__(
+            "Hypersphere", Chart(domain, _sphere, _sphere_metric, _great_circle, recipe)
+        )
+
+
+def _half_space_metric(x: Tensor) -> Tensor:
+    return torch.diag_embed(x[..., -1:].square().reciprocal().expand_as(x))
+
+
+def _half_space_distance(p: Tensor, q: Tensor) -> Tensor:
+    return 2 * torch.asinh(_gap(p, q) / (2 * (p[..., -1] * q[..., -1]).sqrt()))
+
+
+class Hyperbolic(Manifold):
+    """The half-space with metric δᵢⱼ / xₙ², on [-1, 1]^(dim-1) x [0.5, 3]. Paths may rise above."""
+
+    @exact_derivatives
+    def __init__(self, dim: int = 2, bounds: ArrayLike = None) -> None:
+        box = _box(dim, bounds, [-1, 1])
+        if bounds is None:
+            box[-1, 0], box[-1, 1] = 0.5, 3.0
+        if box[-1, 0] <= 0:
+            raise InputError(
+                "The last axis of Hyperbolic is a height: its bounds must be positive."
+            )
+        # A geodesic is an arc that rises by less than the horizontal span of the box.
+        span = box[:-1].diff().norm()
+        extent = box + torch.stack([-span, span])
+        extent[-1, 0] = box[-1, 0] / 4
+        recipe = _recipe("hyperbolic", box, dim=len(box))
+        chart = Chart(
+            Domain(box, extent=extent), None, _half_space_metric, _half_space_distance, recipe
+        )
+        super().__init__("Hyperbolic", chart)
+
+
+def _peaks(point: Tensor) -> Tensor:
+    x, y = point.unbind(-1)
+    xx, yy = x * x, y * y
+    # The three Gaussians share the factor exp(-x² - y²).
+    hills = (
+        3 / math.e * (1 - x).square() * torch.exp(-2 * y)
+        + 10 * (x * (xx - 0.2) + yy * yy * y)
+        - torch.exp(-2 * x) / (3 * math.e)
+    )
+    return torch.stack([x, y, hills * torch.exp(-xx - yy)], -1)
+
+
+class Peaks(Manifold):
+    """The graph of MATLAB's peaks function, on [-3, 3]²."""
+
+    @exact_derivatives
+    def __init__(self, bounds: ArrayLike = None) -> None:
+        box = _box(2, bounds, [-3, 3])
+        super().__init__("Peaks", Chart(Domain(box), _peaks, recipe=_recipe("peaks", box)))
+
+
+class GaussianMixture(Manifold):
+    """The graph of `height` times a mixture's density, on [-3, 3]^dim.
+
+    `means` is `(k, dim)`, `covariances` `(k, dim, dim)` and `weights` `(k,)`. Given only means,
+    the components have covariance 0.3 I and equal weights.
+    """
+
+    @exact_derivatives
+    def __init__(
+        self,
+        means: ArrayLike = None,
+        covariances: ArrayLike = None,
+        weights: ArrayLike = None,
+        height: float = 1.0,
+        bounds: ArrayLike = None,
+    ) -> None:
+        if means is None:
+            means = [[-1.0, -0.6], [1.3, -0.8], [1.2, 1.3], [-0.7, 1.4]]
+            weights = [0.2, 0.25, 0.35, 0.2] if weights is None else weights
+        self.means = as_tensor(means, "means").double().cpu()
+        if self.means.ndim != 2 or self.means.numel() == 0:
+            raise InputError("means must have shape (components, dim).")
+        count, dim = self.means.shape
+        if covariances is None:
+            covariances = 0.3 * identity_matrix(self.means)
+        self.covariances = as_tensor(covariances, "covariances").double().cpu()
+        shares = as_tensor([1.0] * count if weights is None else weights, "weights").double().cpu()
+        if self.covariances.shape != (count, dim, dim) or shares.shape != (count,):
+            raise InputError(
+                f"{count} means need covariances of shape {(count, dim, dim)} and {count} weights."
+            )
+        self._factors, failed = torch.linalg.cholesky_ex(self.covariances)
+        if failed.any() or not torch.allclose(self.covariances, self.covariances.mT):
+            raise InputError("Each of the covariances must be symmetric and positive definite.")
+        if not (shares > 0).all():
+            raise InputError("weights must be positive.")
+        self.weights = shares / shares.sum()
+        self._precisions = torch.linalg.inv(self.covariances)
+        self._summits = height * self.weights / torch.det(2 * math.pi * self.covariances).sqrt()
+        box = _box(dim, bounds, [-3, 3])
+        recipe = _recipe(
+            "gaussian_mixture",
+            box,
+            means=self.means.tolist(),
+            covariances=self.covariances.tolist(),
+            weights=self.weights.tolist(),
+            height=float(height),
+        )
+        super().__init__("GaussianMixture", Chart(Domain(box), self._surface, recipe=recipe))
+
+    def _surface(self, x: Tensor) -> Tensor:
+        density = torch.zeros_like(x[..., :1])
+        for mean, precision, summit in zip(
+            self.means, self._precisions, self._summits, strict=True
+        ):
+            offset = x - mean.to(x)
+            exponent = ((offset @ precision.to(x)) * offset).sum(-1, keepdim=True)
+            density = density + summit.to(x) * torch.exp(-exponent / 2)
+        return torch.cat([x, density], -1)
+
+    @property
+    def expected_value(self) -> Tensor:
+        """`(dim,)`: the mixture's mean in the chart, which is only near its Fréchet mean."""
+        return self.weights @ self.means
+
+    def sample_mixture(self, n: int, seed: int = 0) -> Tensor:
+        """Up to `n` draws `(m, dim)` from the mixture: those outside the bounds are left out."""
+        generator = torch.Generator().manual_seed(seed)
+        part = torch.multinomial(self.weights, whole_number(n, "n"), True, generator=generator)
+        noise = torch.empty_like(self.means[part]).normal_(generator=generator)
+        x = self.means[part] + (self._factors[part] @ noise[..., None])[..., 0]
+        return x[~self._space.domain.outside(x)]
+
+
+class Torus(Manifold):
+    """A ring torus. Axis 0 goes round the hole and axis 1 round the tube, both on [0, 2π)."""
+
+    @exact_derivatives
+    def __init__(self, major_radius: float = 2.0, minor_radius: float = 1.0) -> None:
+        numbers = isinstance(major_radius, Real) and isinstance(minor_radius, Real)
+        if not numbers or not 0 < minor_radius < major_radius:
+            raise InputError("A torus needs 0 < minor_radius < major_radius.")
+        self.major_radius, self.minor_radius = float(major_radius), float(minor_radius)
+        recipe = {
+            "kind": "torus",
+            "major_radius": self.major_radius,
+            "minor_radius": self.minor_radius,
+        }
+        domain = Domain([[0, 2 * math.pi]] * 2, periodic=(0, 1))
+        super().__init__("Torus", Chart(domain, self._surface, recipe=recipe))
+
+    def _surface(self, angles: Tensor) -> Tensor:
+        around, tube = angles.unbind(-1)
+        reach = self.major_radius + self.minor_radius * tube.cos()
+        return torch.stack(
+            [reach * around.cos(), reach * around.sin(), self.minor_radius * tube.sin()], -1
+        )

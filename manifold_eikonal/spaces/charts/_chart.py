@@ -1,0 +1,227 @@
+"""A space that is one smooth function on a box, whose paths Newton's method finds."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.geodesics import (
+    Effort,
+    bent_routes,
+    fine_lengths,
+    flow_paths,
+    refined_paths,
+    short_length,
+    shorten,
+    shortest_of,
+    trusted_radius,
+    with_segments,
+)
+from manifold_eikonal.geometry import (
+    CAREFUL_STARTS,
+    ArrayLike,
+    Domain,
+    Geodesics,
+    Guide,
+    HubSites,
+    PointFunction,
+    Probe,
+    Sampler,
+    Space,
+    Stencil,
+    dot,
+    exact_derivatives,
+)
+from manifold_eikonal.graphs import Lattice, LatticeStencil, Layout, Polylines, Routes
+from manifold_eikonal.spaces.charts._lattice import (
+    chart_lattice,
+    chart_layout,
+    lattice_shape,
+    nodes_needed,
+)
+from manifold_eikonal.spaces.charts._poles import Pole, find_poles, through
+
+_GRAPH_DIMENSIONS = 3
+
+
+class Chart(Space):
+    def __init__(
+        self,
+        domain: Domain,
+        immersion: PointFunction | None = None,
+        metric: PointFunction | None = None,
+        exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None,
+        recipe: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(domain, immersion, metric)
+        self.exact_distance, self.recipe = exact_distance, recipe
+
+    @property
+    def searches_routes(self) -> bool:
+        return self.dim <= _GRAPH_DIMENSIONS
+
+    def arguments(self, values: ArrayLike, name: str) -> Tensor:
+        # A formula holds beyond its box.
+        return self.domain.coordinates(values, name)
+
+    @cached_property
+    @exact_derivatives
+    def _route_layout(self) -> dict[str, Any]:
+        with torch.device("cpu"):
+            return {"shape": list(lattice_shape(self, nodes_needed(self)))}
+
+    @cached_property
+    @exact_derivatives
+    def _lattice(self) -> Lattice:
+        with torch.device("cpu"):
+            return self._lattice_of(self._layout_of(self._route_layout))
+
+    def _layout_of(self, layout: dict[str, Any]) -> Layout:
+        return chart_layout(self, layout["shape"])
+
+    def _lattice_of(self, layout: Layout) -> Lattice:
+        return chart_lattice(self, layout)
+
+    def hub_layout(self, nodes: int) -> dict[str, Any]:
+        nodes = min(nodes, 4097) if self.dim == 1 else nodes
+        similar = nodes / 1.5 < math.prod(self._route_layout["shape"]) < 1.5 * nodes
+        return self._route_layout if similar else {"shape": list(lattice_shape(self, nodes))}
+
+    def stencil(self, layout: dict[str, Any]) -> Stencil:
+        return LatticeStencil(self._layout_of(layout))
+
+    def hub_sites(self, layout: dict[str, Any]) -> HubSites:
+        lattice = self._lattice
+        if layout is not self._route_layout:
+            lattice = self._lattice_of(self._layout_of(layout))
+
+        def trails(p: Tensor, q: Tensor) -> Polylines:
+            return lattice.routes(p.numpy(), q.numpy(), self.joined(p, q).numpy()).nodes
+
+        return HubSites(lattice.points, trails, lattice.rows)
+
+    def close_radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
+        p, q = draw(2**16, generator).chunk(2)
+        # A close pair costs many times what another does, so they must be rare among random ones.
+        share = 0.016 * min(1, 6 / (self.dim * min(self.output_size, 32)))
+        most = float(self.separation(p, q).quantile(share))
+        return trusted_radius(self, p, most, tolerance)
+
+    def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
+        return short_length(self, p, q)
+
+    @property
+    def _graph_error(self) -> float:
+        """By what share of its length the graph's route can exceed the geodesic."""
+        return 0.03 if self.dim < 3 else 0.1
+
+    @cached_property
+    @exact_derivatives
+    def _poles(self) -> list[Pole]:
+        return find_poles(self)
+
+    def canonical(self, x: Tensor) -> Tensor:
+        for pole in self._poles:
+            longitude = torch.arange(self.dim, device=x.device) == pole.longitude
+            x = torch.where(pole.holds(x, self.domain)[..., None] & longitude, 0, x)
+        return x
+
+    def _careful_effort(self, tolerance: float | None = None) -> Effort:
+        """Tabulated data, or a function with kinks, cannot repay 1e-6."""
+        if self.detail or self.kink is not None:
+            return Effort(tolerance or 1e-4)
+        return Effort(tolerance or 1e-6, max_segments=2048)
+
+    def _routes(self, p: Tensor, q: Tensor) -> Routes:
+        return self._lattice.routes(p.cpu().numpy(), q.cpu().numpy())
+
+    def _finish(self, routes: Routes, like: Tensor, effort: Effort, segments: int) -> Geodesics:
+        """The geodesics nearest to the graph's routes."""
+        return shorten(self, like.new_tensor(routes.lines.padded()), effort, segments)
+
+    def _bent(self, p: Tensor, q: Tensor, effort: Effort, starts: int, segments: int) -> Geodesics:
+        routes, owner = bent_routes(self, p, q, starts)
+        return shortest_of(shorten(self, routes, effort, segments), owner, len(p))
+
+    def _shortest(
+        self, p: Tensor, q: Tensor, effort: Effort, starts: int, segments: int
+    ) -> Geodesics:
+        if not self.searches_routes:
+            return self._bent(p, q, effort, (starts + 2) // 3 + len(self.periodic), segments)
+        routes = self._routes(p, q)
+        paths = self._finish(routes, p, effort, segments)
+        if self.dim == 3 and starts > 3 and not self.detail:
+            # The graph is coarse here, and may have chosen the wrong one of two close routes.
+            everyone = torch.arange(len(p), device=p.device)
+            paths.keep_shorter(everyone, self._bent(p, q, effort, starts // 4, segments))
+        for pole in self._poles:
+            self._try_pole(pole, paths, p, q, effort)
+        step = p.new_tensor(self._lattice.layout.step)
+        cell = sum(dot(self.lower(x, step.expand_as(x)), step).abs().sqrt() for x in (p, q))
+        longer = max(5e-3, self._graph_error / 6)
+        paths.compare(p.new_tensor(routes.lengths), longer, self._graph_error, cell + 0 * p[:, 0])
+        return paths
+
+    def _try_pole(self, pole: Pole, paths: Geodesics, p: Tensor, q: Tensor, effort: Effort) -> None:
+        """Newton's method cannot follow the jump of longitude at a pole: solve each side alone."""
+        on_pole = pole.holds(p, self.domain) | pole.holds(q, self.domain)
+        gap = (paths.points[..., pole.axis] - pole.value).abs().amin(1)
+        near = gap < 0.55 * float(self.domain.width[pole.axis])
+        rows = (on_pole | (near & ~paths.converged)).nonzero()[:, 0]
+        if len(rows):
+            p, q, segments = p[rows], q[rows], paths.along.shape[1] - 1
+            legs = [(p, pole.facing(p)), (pole.facing(q), q)]
+            rival = through(*(self._bent(a, b, effort, 1, segments) for a, b in legs))
+            paths.keep_shorter(rows, rival, 1e-4)
+
+    def solve(
+        self,
+        p: Tensor,
+        q: Tensor,
+        segments: int = 1,
+        tolerance: float | None = None,
+        starts: int = CAREFUL_STARTS,
+    ) -> Geodesics:
+        effort = self._careful_effort(tolerance)
+        return with_segments(partial(self._shortest, p, q, effort, starts), segments)
+
+    def solve_many(
+        self, p: Tensor, q: Tensor, segments: int, tolerance: float, smooth: bool
+    ) -> Geodesics:
+        effort = Effort(tolerance, max(256, min(1024, 2 * self.detail)), 8)
+        if smooth:
+            paths = shorten(self, bent_routes(self, p, q, 1)[0], effort, segments)
+        else:
+            paths = self._shortest(p, q, effort, 1, segments)
+        paths.converged |= (paths.error < 10 * tolerance) & paths.agrees
+        return paths
+
+    def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
+        if not refine:
+            return with_segments(partial(flow_paths, self, guide, p, q), segments)
+        tolerance = max(1e-5, self._careful_effort().tolerance)
+        if self.searches_routes:
+            # The graph finds a route as quickly as the flow, and is a second opinion besides.
+            return self.solve(p, q, segments, tolerance, 1)
+        return with_segments(
+            partial(refined_paths, self, guide, p, q, tolerance=tolerance), segments
+        )
+
+    def probe(self, draw: Sampler) -> Probe:
+        count, starts = max(12, min(256, 2048 // self.dim**2)), 3
+        p, q = draw(2 * count, torch.Generator().manual_seed(0)).chunk(2)
+        routes, owner = bent_routes(self, p, q, starts)
+        solved = shorten(self, routes, Effort(1e-4, 32 if self.dim <= 3 else 16, 12), 8)
+        best = shortest_of(solved, owner, count)
+        settled = bool(best.converged.all())
+        length = best.length if settled else fine_lengths(self, best.points, 8).sum(1)
+        low, high = self.domain.walls(p, for_paths=True)
+        inner = best.points[:, 1:-1]
+        touches = ((inner <= low) | (inner >= high)).flatten(1).any(1)
+        tied = solved.converged & (solved.length > best.length[owner] * (1 + 2e-3))
+        awkward = touches.double().mean() > 0.02 or tied.any() or not (best.error < 1e-3).all()
+        smooth = not (awkward or self.periodic or (self.detail > 32 and not settled))
+        return Probe(p, q, length, smooth)

@@ -1,0 +1,341 @@
+"""What grids of heights and of speeds share: the box, the stored form and the solver."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn.functional import pad
+
+from manifold_eikonal._compiled import Array, in_threads
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geodesics import Effort, from_polylines
+from manifold_eikonal.geometry import (
+    CAREFUL_STARTS,
+    ArrayLike,
+    Domain,
+    Geodesics,
+    Probe,
+    Sampler,
+    checked_steps,
+    exact_derivatives,
+    regular_nodes,
+)
+from manifold_eikonal.graphs import Lattice, Layout, Polylines, Routes, in_three_axes, starts_of
+from manifold_eikonal.spaces.charts import Pole
+from manifold_eikonal.spaces.grids._ground import WGS84, Ellipsoid, Ground, Plane
+from manifold_eikonal.spaces.grids._interpolant import Interpolant, overshooting
+from manifold_eikonal.spaces.grids._lines import Medium, measure_lines
+from manifold_eikonal.spaces.grids._routing import (
+    Blueprint,
+    blueprint,
+    fine_directions,
+    grid_lattice,
+    grid_layout,
+    subdivision,
+)
+from manifold_eikonal.spaces.grids._tightening import tightened
+from manifold_eikonal.spaces.obstacles import Obstacles, Walled
+
+MAX_GRID_NODES = 100_000_000
+_MAP_AXES = (("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("easting", "northing"))
+# Tightening converges slowly, and a grid with sharp contrasts is not this exact itself.
+_TIGHTEST = 1e-5
+
+
+def check_grid_shape(shape: tuple[int, ...], dimensions: tuple[int, ...]) -> None:
+    if len(shape) not in dimensions or min(shape) < 2:
+        wanted = " or ".join(map(str, dimensions))
+        raise InputError(
+            f"The grid has shape {shape}; it needs {wanted} axes with at least 2 nodes on each."
+        )
+    if math.prod(shape) > MAX_GRID_NODES:
+        raise InputError(
+            f"The grid has {math.prod(shape):,} nodes, and the limit is {MAX_GRID_NODES:,}. "
+            "Crop it with window=, or thin it with stride=."
+        )
+
+
+def _cells_of_detail(values: Tensor, cell: Tensor | None) -> int:
+    """The cells along the longest axis, halved while every other node would show as much.
+
+    Heights are judged by their change of slope over `cell`, and log speeds by themselves.
+    """
+    stride = 1
+    while max(values.shape) > 256 and min(values.shape) > 4:
+        bends = [values.diff(n=2, dim=axis).abs().max() for axis in range(values.ndim)]
+        if (torch.stack(bends) / (1 if cell is None else cell * stride)).max() > 0.05:
+            break
+        values, stride = values[(slice(None, None, 2),) * values.ndim], 2 * stride
+    return max(values.shape) - 1
+
+
+def filled_from_nearest(values: Array, blocked: Array) -> Array:
+    if not blocked.any():
+        return values
+    nearest = ndimage.distance_transform_edt(blocked, return_distances=False, return_indices=True)
+    filled: Array = values[tuple(nearest)]
+    return filled
+
+
+class Grid(Walled):
+    """`values` at the nodes `origin + i * spacing`. A NaN blocks its node's cell.
+
+    With `degrees` the axes are longitude and latitude on WGS 84, and an `ellipsoid` holds the
+    arguments of any other curved ground. On flat ground a coordinate is `unit` lengths long. Axis 0
+    may be `periodic`. Unless `limited`, the spline is used throughout, as format 1 did.
+    """
+
+    kind: ClassVar[str]
+    dimensions: ClassVar[tuple[int, ...]]
+
+    @exact_derivatives
+    def __init__(
+        self,
+        values: Tensor,
+        spacing: ArrayLike,
+        origin: ArrayLike,
+        degrees: bool = False,
+        unit: Any = 1.0,
+        limited: bool = False,
+        ellipsoid: dict[str, Any] | None = None,
+        periodic: bool = False,
+        facts: dict[str, Any] | None = None,
+        georeference: dict[str, Any] | None = None,
+    ) -> None:
+        check_grid_shape(tuple(values.shape), self.dimensions)
+        self._spacing, self._origin = steps, first = checked_steps(spacing, origin, values.ndim)
+        self._shape = tuple(values.shape)
+        cells = steps.new_tensor(values.shape) - 1
+        cells[0] += periodic
+        domain = Domain(torch.stack([first, first + steps * cells], -1), [0] * periodic)
+        shape = ellipsoid or (WGS84 if degrees else None)
+        self.ground: Ground = Ellipsoid(domain, **shape) if shape else Plane(unit, values.ndim)
+        if self.ground.turn and domain.bounds[1].abs().max() > self.ground.turn / 4 * (1 + 1e-9):
+            raise InputError("A grid in degrees must lie between the poles. Crop or reproject it.")
+        blocked = values.isnan().numpy()
+        if blocked.any():
+            self.obstacles = Obstacles(blocked, first - steps / 2, steps, domain)
+        cell = self.ground.metric(domain.centre).diagonal().sqrt() * steps
+        self._cell = cell.numpy()
+        smooth, linear = self._forms(filled_from_nearest(values.double().numpy(), blocked))
+        sharp = overshooting(smooth, self._harmless_overshoot(smooth, cell.numpy()))
+        self._interpolant = Interpolant(
+            smooth, linear, sharp & limited, blocked, first, steps, periodic
+        )
+        self.detail = _cells_of_detail(
+            torch.from_numpy(smooth), cell if self.kind == "heights" else None
+        )
+        features = self._features(smooth, sharp) & ~blocked
+        if blocked.any():
+            features |= blocked & ndimage.maximum_filter(~blocked, 3, mode="wrap")
+        self._design = blueprint(
+            features, self._cell, domain.wraps.numpy(), bool(blocked.any()), limited
+        )
+        self._by_newton = self._interpolant.is_spline and not sharp.any()
+        own = [tuple(facts["axes"])] if facts and "axes" in facts else []
+        self.coordinate_aliases = (*own, *(_MAP_AXES if values.ndim == 2 else ()))
+        self.georeference = georeference
+        self.facts = {
+            **(facts or {}),
+            "nodes": list(values.shape),
+            "blocked": float(blocked.mean()),
+        }
+        compact = values.float()
+        exact = bool(((compact.to(values) == values) | values.isnan()).all())
+        recipe = {
+            "kind": self.kind,
+            "values": compact if exact else values,
+            "spacing": steps.tolist(),
+            "origin": first.tolist(),
+            "degrees": degrees,
+            "unit": unit,
+            "limited": limited,
+            "ellipsoid": ellipsoid,
+            "periodic": periodic,
+            "facts": facts,
+            "georeference": georeference,
+        }
+        functions = (self._function, None) if self.kind == "heights" else (None, self._function)
+        super().__init__(domain, functions[0], functions[1], recipe=recipe)
+
+    @abstractmethod
+    def _function(self, x: Tensor) -> Tensor:
+        """The immersion or the metric."""
+
+    @abstractmethod
+    def _forms(self, values: Array) -> tuple[Array, Array]:
+        """What the spline passes through, and what is linear at a contrast."""
+
+    @abstractmethod
+    def _harmless_overshoot(self, smooth: Array, cell: Array) -> Array:
+        """`(dim,)`: how far the spline may overshoot along each axis."""
+
+    def _features(self, smooth: Array, sharp: Array) -> Array:
+        """The nodes that a coarser graph must not pass over."""
+        return sharp
+
+    @property
+    def _has_closed_forms(self) -> bool:
+        return self._interpolant.is_spline and isinstance(self.ground, Plane)
+
+    def _in_convention(self, values: ArrayLike, name: str) -> Tensor:
+        """Coordinates whose longitude is turned into the grid's own range."""
+        x, turn = self.domain.coordinates(values, name), self.ground.turn
+        if turn is None or self.periodic:
+            return x
+        turns = ((x.detach()[..., :1] - float(self.domain.centre[0])) / turn).round()
+        turned = x - turns * x.new_tensor([turn, 0, 0][: self.dim])
+        return torch.where(self.domain.outside(turned)[..., None], x, turned)
+
+    def nodes(self) -> Tensor:
+        return regular_nodes(self._origin, self._spacing, self._shape)
+
+    def points(self, values: ArrayLike, name: str) -> Tensor:
+        return super().points(self._in_convention(values, name), name)
+
+    def admits(self, x: Tensor) -> Tensor:
+        return super().admits(self._in_convention(x, "x"))
+
+    def arguments(self, values: ArrayLike, name: str) -> Tensor:
+        return super().arguments(self._in_convention(values, name), name)
+
+    @cached_property
+    def _medium(self) -> Medium:
+        interpolant, obstacles, dim = self._interpolant, self.obstacles, self.dim
+
+        def solid(table: Tensor) -> Array:
+            return table.reshape(*table.shape, *[1] * (3 - dim)).numpy()
+
+        x, sink = self.domain.low[None, None], self.ground.sink
+        if self.ground.curvature:
+            x = pad(Domain(self.domain.bounds[:2]).lattice(257), (0, dim - 2))
+        g = (self.ground.metric(x) * self._spacing * self._spacing[:, None]).numpy()
+        ground = np.stack([g[..., 0, 0], g[..., 0, 1], g[..., 1, 1], g[..., -1, -1]], -1)
+        x_last, y_last, z_last = [*(self.domain.width / self._spacing).round().tolist(), 0.0][:3]
+        return Medium(
+            solid(interpolant.spline.table.cpu),
+            solid(interpolant.nodes.cpu),
+            solid(interpolant.flags.cpu),
+            np.zeros((0, 0, 0), bool) if obstacles is None else obstacles.volume,
+            ground,
+            (x_last, y_last, z_last),
+            float(self.ground.curvature),
+            (1 - sink * float(self._origin[-1]), sink * float(self._spacing[-1])),
+            self._shape[0] if self.periodic else 0,
+            self.has_immersion,
+        )
+
+    @cached_property
+    def _route_layout(self) -> dict[str, Any]:
+        fine = self._design.fine
+        return {**self._design._asdict(), "fine": None if fine is None else torch.from_numpy(fine)}
+
+    def hub_layout(self, nodes: int) -> dict[str, Any]:
+        factors = subdivision(self._shape, self._cell, nodes, self.obstacles is not None)
+        own = self._route_layout
+        finer = math.prod(factors) > math.prod(own["factors"]) and own["stride"] == 1
+        return {**own, "factors": factors} if finer else own
+
+    def _layout_of(self, layout: dict[str, Any]) -> Layout:
+        wraps, fine = self.domain.wraps.numpy(), layout["fine"]
+        design = Blueprint(
+            layout["factors"], layout["stride"], None if fine is None else fine.numpy()
+        )
+        own = Layout(self._origin.numpy(), self._spacing.numpy(), self._shape, wraps)
+        return grid_layout(own, design, self.obstacles)
+
+    def _lattice_of(self, layout: Layout) -> Lattice:
+        factor = np.rint(self._spacing.numpy() / layout.step)
+        return grid_lattice(self._medium, layout, factor, self.obstacles)
+
+    def close_radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
+        if self._by_newton:
+            return super().close_radius(draw, generator, tolerance)
+        # Any longer, and a step could pass over a contrast unseen.
+        return float((self._spacing / self.yardstick).min())
+
+    @property
+    def _graph_error(self) -> float:
+        _, stride, fine = self._design
+        few = fine is not None and fine_directions(fine, stride) < 16 * (self.dim - 1)
+        # Only in two dimensions are the obstacles' corners nodes.
+        cornered = self.dim == 3 and self.obstacles is not None
+        return super()._graph_error + 0.1 * few + 0.2 * cornered
+
+    def _routes(self, p: Tensor, q: Tensor) -> Routes:
+        return self._lattice.routes(
+            p.cpu().numpy(), q.cpu().numpy(), self.joined(p, q).cpu().numpy()
+        )
+
+    def _in_nodes(self, x: Array) -> Array:
+        return in_three_axes((x - self._origin.numpy()) / self._spacing.numpy())
+
+    def _measure(self, start: Array, stop: Array) -> Array:
+        lengths, a, b = np.empty(len(start)), self._in_nodes(start), self._in_nodes(stop)
+        measure_lines(self._medium, a, b, lengths)
+        return lengths
+
+    def _tighten(self, routes: Routes, rows: Array, tolerance: float, segments: int) -> Geodesics:
+        medium, tolerance = self._medium, max(tolerance, _TIGHTEST)
+        step = self._design.stride / min(self._design.factors)
+
+        def one(row: int) -> tuple[Array, float]:
+            route = routes.lines.line(row)
+            found, error = tightened(medium, self._in_nodes(route), step, tolerance)
+            line = found[:, : self.dim] * self._spacing.numpy() + self._origin.numpy()
+            line[[0, -1]] = route[[0, -1]]
+            return line, error
+
+        found, errors = zip(*in_threads(one, rows), strict=True)
+        lines = Polylines(starts_of([len(line) for line in found]), np.concatenate(found))
+        careful = self.obstacles is not None and tolerance <= 1e-4
+        corner = self.obstacles.corners_of(lines) if self.obstacles and careful else None
+        reachable = np.isfinite(routes.lengths[rows])
+        paths = from_polylines(self, lines, self._measure, reachable, segments, corner)
+        paths.error = paths.error.new_tensor(errors)
+        paths.converged = paths.error <= tolerance
+        return paths
+
+    def _finish(self, routes: Routes, like: Tensor, effort: Effort, segments: int) -> Geodesics:
+        rows = np.arange(len(routes.lengths))
+        if not self._by_newton:
+            return self._tighten(routes, rows, effort.tolerance, segments).to(like.device)
+        paths = super()._finish(routes, like, effort, segments)
+        astray = paths.length > like.new_tensor(routes.lengths) * (1 + 10 * effort.tolerance)
+        failed = (~paths.converged | astray).nonzero()[:, 0]
+        if len(failed):
+            rival = self._tighten(routes, failed.cpu().numpy(), effort.tolerance, segments)
+            paths.keep_shorter(failed, rival.to(like.device), 1e-2)
+        return paths
+
+    def solve(
+        self,
+        p: Tensor,
+        q: Tensor,
+        segments: int = 1,
+        tolerance: float | None = None,
+        starts: int = CAREFUL_STARTS,
+    ) -> Geodesics:
+        if self._by_newton:
+            return super().solve(p, q, segments, tolerance, starts)
+        return self._shortest(p, q, self._careful_effort(tolerance), starts, segments)
+
+    def _try_pole(self, pole: Pole, paths: Geodesics, p: Tensor, q: Tensor, effort: Effort) -> None:
+        # Tightening follows the graph over a pole by itself, and straight legs could hit a wall.
+        if self._by_newton:
+            super()._try_pole(pole, paths, p, q, effort)
+
+    def probe(self, draw: Sampler) -> Probe:
+        if not self._by_newton:
+            return self.rough_probe(draw)
+        probe = super().probe(draw)
+        if not probe.smooth:
+            return probe
+        # Straight starts can all miss a narrow fast lane.
+        shortest = probe.length.new_tensor(self._routes(probe.p, probe.q).lengths)
+        return probe._replace(smooth=bool((probe.length <= shortest * (1 + 1e-3)).all()))

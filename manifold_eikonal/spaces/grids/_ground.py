@@ -1,0 +1,95 @@
+"""What a grid's coordinates mean on the ground: a plane, or an ellipsoid."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manifold_eikonal.geometry import Domain, dot, jacobian
+from manifold_eikonal.spaces.grids._spline import GridSpline
+
+WGS84 = {"radius": 6378137.0, "eccentricity_squared": 6.69437999014e-3}
+
+
+class Plane:
+    """Flat ground, where a step is `unit` (a number or a matrix) times its coordinates."""
+
+    curvature = sink = 0.0
+    turn = None
+
+    def __init__(self, unit: Any, dim: int) -> None:
+        given = torch.tensor(unit, dtype=torch.float64, device="cpu")
+        self.matrix = given if given.ndim else torch.diag(given.expand(dim))
+
+    def surface(self, x: Tensor, height: Tensor) -> Tensor:
+        return torch.cat([x @ self.matrix.T.to(x), height[..., None]], -1)
+
+    def metric(self, x: Tensor) -> Tensor:
+        return (self.matrix.T @ self.matrix).to(x).expand(*x.shape, x.shape[-1])
+
+
+class Ellipsoid:
+    """Curved ground. The coordinates are longitude and latitude, of which `turn` make a circle.
+
+    For a map projection, `normals` `(m, m, 3)` give the ground's normal over the box instead.
+    A third coordinate is `depth` metres down for each of its units.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        radius: float,
+        eccentricity_squared: float,
+        turn: float | None = 360.0,
+        normals: Tensor | None = None,
+        depth: float = 0.0,
+    ) -> None:
+        self._radius, self._squeeze, self.turn = radius, eccentricity_squared, turn
+        self.curvature, self._depth, self.sink = 1 / radius, depth, depth / radius
+        self._splines = None
+        if normals is not None:
+            step = domain.width / (len(normals) - 1)
+            self._splines = [GridSpline(n.numpy(), domain.low, step) for n in normals.unbind(-1)]
+        up = self._normal(domain.centre)
+        longitude = math.atan2(float(up[1]), float(up[0]))
+        east = [-math.sin(longitude), math.cos(longitude), 0]
+        self._frame = up.new_tensor(np.array([east, np.cross(up.numpy(), east), up.numpy()]))
+        self._centre = self._position(up, up[0] * 0)
+
+    def _normal(self, x: Tensor) -> Tensor:
+        if self._splines is not None:
+            normal = torch.stack([spline(x) for spline in self._splines], -1)
+            return normal / dot(normal, normal).sqrt()[..., None]
+        assert self.turn is not None
+        longitude, latitude = (x[..., :2] * (2 * math.pi / self.turn)).unbind(-1)
+        ring = latitude.cos()
+        return torch.stack([ring * longitude.cos(), ring * longitude.sin(), latitude.sin()], -1)
+
+    def _position(self, normal: Tensor, height: Tensor) -> Tensor:
+        across = self._radius / (1 - self._squeeze * normal[..., 2:].square()).sqrt()
+        return normal * (across * normal.new_tensor([1, 1, 1 - self._squeeze]) + height[..., None])
+
+    def surface(self, x: Tensor, height: Tensor) -> Tensor:
+        """Metres east, north and up from the centre of the grid."""
+        position = self._position(self._normal(x.double()), height.double())
+        return ((position - self._centre.to(x.device)) @ self._frame.T.to(x.device)).to(x.dtype)
+
+    def metric(self, x: Tensor) -> Tensor:
+        if self.turn is None:
+            frame = jacobian(lambda at: self.surface(at, 0 * at[..., 0]), x)
+            return frame.mT @ frame
+        angle = 2 * math.pi / self.turn
+        squeeze = 1 - self._squeeze * (x[..., 1] * angle).sin().square()
+        across = self._radius / squeeze.sqrt()
+        down = x[..., -1] * self._depth
+        sides = [
+            (across - down) * (x[..., 1] * angle).cos() * angle,
+            (across * (1 - self._squeeze) / squeeze - down) * angle,
+            torch.full_like(down, self._depth),
+        ]
+        return torch.diag_embed(torch.stack(sides[: x.shape[-1]], -1).square())
+
+
+Ground = Plane | Ellipsoid

@@ -1,0 +1,41 @@
+"""The surface through a 2-D grid of heights."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manifold_eikonal._compiled import Array
+from manifold_eikonal.geometry import Manifold
+from manifold_eikonal.spaces.grids._grid import Grid
+from manifold_eikonal.spaces.grids._ground import Plane
+
+
+class HeightGrid(Grid):
+    kind = "heights"
+    dimensions = (2,)
+
+    def _forms(self, values: Array) -> tuple[Array, Array]:
+        return values, values
+
+    def _harmless_overshoot(self, smooth: Array, cell: Array) -> Array:
+        # Real terrain is rough at every node; only a cliff, or a step in level ground, matters.
+        allowed: Array = np.minimum(0.06 * cell, 0.01 * np.ptp(smooth))
+        return allowed
+
+    def _function(self, x: Tensor) -> Tensor:
+        at = x.double() if self.ground.curvature else x
+        height = self._interpolant.blend(at, self._interpolant.spline(at))
+        return self.ground.surface(x, height)
+
+    def immersion_derivatives(self, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        if not self._has_closed_forms or not isinstance(self.ground, Plane):
+            return super().immersion_derivatives(x, weight)
+        _, slope, bend = self._interpolant.spline.derivatives(self.domain.wrap(x))
+        plane = self.ground.matrix.to(x).expand(*x.shape, 2)
+        return torch.cat([plane, slope[..., None, :]], -2), bend * weight[..., 2, None, None]
+
+
+def terrain(*arguments: Any, **options: Any) -> Manifold:
+    return Manifold("Terrain", HeightGrid(*arguments, **options))

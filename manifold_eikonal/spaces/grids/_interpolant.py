@@ -1,0 +1,99 @@
+"""Interpolating a grid without overshoot: a cubic spline, but linear around each sharp contrast."""
+
+import functools
+import itertools
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from manifold_eikonal._compiled import Array
+from manifold_eikonal._devices import OnDevices
+from manifold_eikonal.geometry import dot
+from manifold_eikonal.spaces.grids._spline import GridSpline
+
+# The spline's ringing falls by 0.27 a node, so this far from a contrast it is 2e-6 of the jump.
+_RINGING_NODES = 10
+# The bits of a node's flags.
+SMOOTH = 1
+FREE = 2
+
+
+def bends(values: Array, axis: int) -> Array:
+    """Second differences along `axis`, which is moved first. The ends repeat their neighbours."""
+    inner = np.diff(np.moveaxis(values, axis, 0), 2, axis=0).astype(np.float32)
+    if len(inner) == 0:
+        return np.zeros((2, *inner.shape[1:]), np.float32)
+    return np.concatenate([inner[:1], inner, inner[-1:]])
+
+
+def overshooting(values: Array, allowed: Array) -> Array:
+    """The nodes beside which a cubic leaves the range of its two nodes by over `allowed` `(dim,)`.
+
+    A summit may do so by its own curvature, if that is alike at the four nodes around.
+    """
+    marked = np.zeros(values.shape, bool)
+    for axis in range(values.ndim):
+        bend = bends(values, axis)
+        rise = np.abs(np.diff(np.moveaxis(values, axis, 0), axis=0)).astype(np.float32)
+        # How far the cubic with these end slopes can dip, which is none while they keep their sign.
+        pull = np.maximum(np.abs(bend[:-1]), np.abs(bend[1:])) / 2 - rise
+        dip = np.square(pull.clip(0)) / (5 * (pull.clip(0) + rise) + 1e-30)
+        wide = np.concatenate([bend[:1], bend, bend[-1:]])
+        around = [wide[k : len(wide) - 3 + k] for k in range(4)]
+        least, most = functools.reduce(np.minimum, around), functools.reduce(np.maximum, around)
+        excess = dip - np.maximum(least, -most).clip(0) / 4 > allowed[axis]
+        view = np.moveaxis(marked, axis, 0)
+        view[:-1] |= excess
+        view[1:] |= excess
+    return marked
+
+
+class Interpolant:
+    """Passes through `smooth_form` at the nodes, and is linear in `linear_form` near `sharp` nodes.
+
+    Near `blocked` nodes it is linear too, between the free ones alone. If axis 0 `wraps`, the
+    arrays do not repeat its first node.
+    """
+
+    def __init__(
+        self,
+        smooth_form: Array,
+        linear_form: Array,
+        sharp: Array,
+        blocked: Array,
+        origin: Tensor,
+        spacing: Tensor,
+        wraps: bool,
+    ) -> None:
+        self.spline = GridSpline(smooth_form, origin, spacing, wraps)
+        self._origin, self._spacing = origin, spacing
+        modes = ["wrap" if wraps else "nearest", *["nearest"] * (sharp.ndim - 1)]
+        linear = ndimage.maximum_filter(sharp | blocked, 2 * _RINGING_NODES + 1, mode=modes)
+        self.is_spline = not linear.any()
+        flags = (SMOOTH * ~linear + FREE * ~blocked).astype(np.uint8)
+        if self.is_spline:
+            linear_form, flags = np.zeros((0,) * sharp.ndim), np.zeros((0,) * sharp.ndim, np.uint8)
+        elif wraps:
+            linear_form, flags = (np.concatenate([a, a[:1]]) for a in (linear_form, flags))
+        self.nodes = OnDevices(torch.from_numpy(np.ascontiguousarray(linear_form)))
+        self.flags = OnDevices(torch.from_numpy(np.ascontiguousarray(flags)))
+
+    def blend(self, x: Tensor, from_spline: Tensor) -> Tensor:
+        """`(...)` values at points `(..., dim)`, given the spline's there in the linear form."""
+        if self.is_spline:
+            return from_spline
+        nodes, flags = self.nodes.on(x.device), self.flags.on(x.device)
+        place = (x.double() - self._origin.to(x.device)) / self._spacing.to(x.device)
+        last = place.new_tensor(nodes.shape) - 2
+        cell = place.detach().nan_to_num().floor().clamp_min(0).minimum(last)
+        corners = place.new_tensor(list(itertools.product((0, 1), repeat=x.shape[-1])))
+        index = dot(cell[..., None, :] + corners, place.new_tensor(nodes.stride())).long()
+        sides = 1 - corners + (2 * corners - 1) * (place - cell).clamp(0, 1)[..., None, :]
+        weights = functools.reduce(torch.mul, sides.unbind(-1))
+        flag = flags.take(index)
+        used = weights * ((flag & FREE > 0) + 1e-12 * torch.ones_like(weights))
+        linear = (used * nodes.take(index)).sum(-1) / used.sum(-1)
+        share = (weights * (flag & SMOOTH)).sum(-1)
+        return (linear + share * (from_spline - linear)).to(x.dtype)

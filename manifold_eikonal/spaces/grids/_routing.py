@@ -1,0 +1,128 @@
+"""The dense graph of a grid: as fine as the grid wherever it has a feature."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from manifold_eikonal._compiled import Array
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.graphs import (
+    Lattice,
+    Layout,
+    directions,
+    fine_blocks,
+    in_three_axes,
+    rank,
+    unit_volume,
+)
+from manifold_eikonal.spaces.grids._lines import Medium, measure_lines
+from manifold_eikonal.spaces.obstacles import Obstacles
+
+# For each dimension: the most coarse nodes, the most fine ones, and the directions at a node.
+_COARSE_NODES = {2: 90_000, 3: 45_000}
+_MOST_FINE_NODES = {2: 16_000_000, 3: 6_000_000}
+_DIRECTIONS = {2: 72, 3: 145}
+_FEWEST_NODES = 5000
+_FINE_EDGES = 16_000_000
+
+
+class Blueprint(NamedTuple):
+    """A lattice has `factors` steps to a cell on each axis, and `stride` steps to a coarse edge."""
+
+    factors: list[int]
+    stride: int
+    fine: Array | None
+
+
+def subdivision(shape: Sequence[int], cell: Array, nodes: int, obstructed: bool) -> list[int]:
+    """Into how many steps to cut each side of a `cell`, for about square steps and up to about
+    `nodes` nodes."""
+    best, step = np.ones(len(shape), int), float(cell.max())
+    while True:
+        step /= 1.02
+        factors = np.floor(cell / step).astype(int)
+        # With an even factor, nodes would lie on the sides of blocked cells.
+        factors = (factors - (obstructed & (factors % 2 == 0))).clip(1)
+        if (factors * shape).prod() > 1.1 * nodes:
+            return list(best.tolist())
+        best = factors
+
+
+def blueprint(
+    features: Array, cell: Array, wraps: Array, obstructed: bool, strict: bool
+) -> Blueprint:
+    """Choose the lattice. Too many `features` are an error if `strict`, or else passed over."""
+    dim, most, whole = features.ndim, _COARSE_NODES[features.ndim], [1] * features.ndim
+    if features.size <= most:
+        # Oblong cells leave wide gaps between the directions.
+        square = features.size * (cell / cell.min() / 1.5).clip(1).prod()
+        nodes = int(min(most, max(_FEWEST_NODES, square)))
+        return Blueprint(subdivision(features.shape, cell, nodes, obstructed), 1, None)
+    stride = 2
+    while math.prod(-(-size // stride) + 1 for size in features.shape) > most:
+        stride += 1
+    if not features.any():
+        return Blueprint(whole, stride, None)
+    fine = fine_blocks(features, stride, wraps)
+    count = int(fine.mean() * features.size)
+    if count <= _MOST_FINE_NODES[dim]:
+        return Blueprint(whole, stride, fine)
+    if strict:
+        raise InputError(
+            f"The grid has sharp detail at about {count:,} nodes, and the limit is "
+            f"{_MOST_FINE_NODES[dim]:,}. Crop it (window=), thin it (stride=) or smooth it."
+        )
+    return Blueprint(whole, stride, None)
+
+
+def _first_directions(metric: Array, count: int) -> Array:
+    """The `count` offsets that are needed first on this ground, and their equals."""
+    dim, sides = len(metric), np.sqrt(metric.diagonal())
+    reach = (2 * count ** (1 / dim) / (dim - 1) * np.exp(np.log(sides).mean()) / sides).clip(
+        1, 128 // (dim - 1) ** 2
+    )
+    offsets, scaled = directions(np.ceil(reach).astype(int).tolist()), unit_volume(metric)
+    ranks = np.concatenate([rank(scaled, offset) for offset in offsets])
+    chosen: Array = offsets[ranks <= np.sort(ranks)[:count][-1] * (1 + 1e-9)]
+    return chosen
+
+
+def fine_directions(fine: Array, stride: int) -> int:
+    """Fewer as the fine nodes grow in number; shortening makes up for it."""
+    dim, nodes = fine.ndim, max(1, int(fine.sum()) * stride**fine.ndim)
+    return max(3**dim // 2, min(_DIRECTIONS[dim] // 3, _FINE_EDGES // nodes))
+
+
+def grid_layout(own: Layout, design: Blueprint, obstacles: Obstacles | None) -> Layout:
+    """The lattice over a grid whose own nodes are laid out as `own`."""
+    factor, free = np.array(design.factors), None
+    shape = tuple(((np.array(own.shape) - 1 + own.wraps) * factor + 1 - own.wraps).tolist())
+    if obstacles is not None:
+        cells = [
+            (np.arange(n) + cuts // 2) // cuts % size
+            for n, size, cuts in zip(shape, own.shape, factor, strict=True)
+        ]
+        free = ~obstacles.blocked[np.ix_(*cells)]
+    return Layout(own.low, own.step / factor, shape, own.wraps, free, design.stride, design.fine)
+
+
+def grid_lattice(
+    medium: Medium, layout: Layout, factor: Array, obstacles: Obstacles | None
+) -> Lattice:
+    dim, corners = len(layout.shape), None
+    if obstacles is not None and dim == 2:
+        corners = (obstacles.convex_corners()[0] - 0.5) * factor % layout.shape
+
+    def measure(start: Array, stop: Array) -> Array:
+        lengths = np.empty(len(start))
+        measure_lines(medium, in_three_axes(start / factor), in_three_axes(stop / factor), lengths)
+        return lengths
+
+    xx, xy, yy, zz = np.median(medium.ground, (0, 1))
+    metric = np.array([[xx, xy, 0], [xy, yy, 0], [0, 0, zz]])[:dim, :dim] / np.outer(factor, factor)
+    few = None
+    if layout.fine is not None:
+        few = _first_directions(metric, fine_directions(layout.fine, layout.stride))
+    return Lattice(layout, measure, _first_directions(metric, _DIRECTIONS[dim]), few, corners)

@@ -1,0 +1,64 @@
+"""Travel time through a 2-D or 3-D grid of speeds: the metric is the ground's over speed²."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from manifold_eikonal._compiled import Array
+from manifold_eikonal.geometry import Manifold
+from manifold_eikonal.spaces.grids._grid import Grid
+from manifold_eikonal.spaces.grids._ground import Plane
+from manifold_eikonal.spaces.grids._interpolant import bends
+
+
+class SpeedGrid(Grid):
+    kind = "speeds"
+    dimensions = (2, 3)
+
+    def _forms(self, values: Array) -> tuple[Array, Array]:
+        # A logarithm, so that no overshoot can make a speed negative; and slowness, so that the
+        # time across a layer is the sum over its cells.
+        return -2 * np.log(values), 1 / values
+
+    def _harmless_overshoot(self, smooth: Array, cell: Array) -> Array:
+        return np.full(smooth.ndim, 2e-3)
+
+    def _features(self, smooth: Array, sharp: Array) -> Array:
+        features = sharp.copy()
+        for axis in range(smooth.ndim):
+            np.moveaxis(features, axis, 0)[...] |= np.abs(bends(smooth, axis)) > 0.1
+        return features
+
+    def _squared_slowness(self, x: Tensor) -> Tensor:
+        logarithm = self._interpolant.spline(x)
+        if self._interpolant.is_spline:
+            return logarithm.exp()
+        return self._interpolant.blend(x, (logarithm / 2).exp()).square()
+
+    def _function(self, x: Tensor) -> Tensor:
+        return self._squared_slowness(x)[..., None, None] * self.ground.metric(x)
+
+    def _on_ground(self, x: Tensor, v: Tensor) -> Tensor:
+        if isinstance(self.ground, Plane):
+            return v @ (self.ground.matrix.T @ self.ground.matrix).to(v)
+        return (self.ground.metric(x) * v[..., None, :]).sum(-1)
+
+    def lower(self, x: Tensor, v: Tensor) -> Tensor:
+        x = self.domain.wrap(x)
+        return self._squared_slowness(x)[..., None] * self._on_ground(x, v)
+
+    def metric_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        if not self._has_closed_forms:
+            return super().metric_derivatives(x, v)
+        logarithm, slope, bend = self._interpolant.spline.derivatives(self.domain.wrap(x))
+        lowered = logarithm.exp()[..., None] * self._on_ground(x, v)
+        energy = (lowered * v).sum(-1)[..., None, None]
+        return (
+            lowered[..., None] * slope[..., None, :],
+            energy * (bend + slope[..., None] * slope[..., None, :]),
+        )
+
+
+def speed_model(*arguments: Any, **options: Any) -> Manifold:
+    return Manifold("Speed", SpeedGrid(*arguments, **options))

@@ -1,0 +1,5 @@
+"""Occupancy maps, as a kind of space with exact any-angle paths."""
+
+from manifold_eikonal.spaces.maps._map import check_map_shape, occupancy
+
+__all__ = ["check_map_shape", "occupancy"]

@@ -1,0 +1,174 @@
+"""A flat map of free and blocked cells. Its shortest paths are taut strings round corners."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manifold_eikonal._compiled import Array, in_threads, spans
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geodesics import from_polylines
+from manifold_eikonal.geometry import (
+    CAREFUL_STARTS,
+    ArrayLike,
+    Domain,
+    Geodesics,
+    HubSites,
+    Manifold,
+    Probe,
+    Sampler,
+    checked_steps,
+    dot,
+    exact_derivatives,
+    identity_matrix,
+    regular_nodes,
+    safe_sqrt,
+    without_tracking,
+)
+from manifold_eikonal.graphs import Graph, Links, Routes, table_rows
+from manifold_eikonal.spaces.maps._stencil import BlockStencil
+from manifold_eikonal.spaces.maps._visibility import Sight, sight_of, visible_corners
+from manifold_eikonal.spaces.obstacles import Obstacles, Walled
+
+MAX_MAP_CELLS = 2**26
+_MOST_EDGES = 250_000_000
+
+
+def check_map_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or min(shape) < 1:
+        raise InputError(f"The map has shape {shape}; it needs two axes of at least one cell each.")
+    if shape[0] * shape[1] > MAX_MAP_CELLS:
+        raise InputError(
+            f"The map has {shape[0] * shape[1]:,} cells, and the limit is {MAX_MAP_CELLS:,}. "
+            "Crop it or resample it."
+        )
+
+
+def _straight(start: Array, stop: Array) -> Array:
+    lengths: Array = np.hypot(*(stop - start).T)
+    return lengths
+
+
+class OccupancyMap(Walled):
+    """Cell (i, j) of `blocked` spans `origin + (i, j) * spacing` to one spacing on."""
+
+    obstacles: Obstacles
+
+    def __init__(self, blocked: Tensor, spacing: ArrayLike, origin: ArrayLike) -> None:
+        check_map_shape(tuple(blocked.shape))
+        self._spacing, self._origin = checked_steps(spacing, origin, 2)
+        far = self._origin + self._spacing * self._origin.new_tensor(blocked.shape)
+        recipe = {
+            "kind": "occupancy",
+            "blocked": blocked,
+            "spacing": self._spacing.tolist(),
+            "origin": self._origin.tolist(),
+        }
+        domain = Domain(torch.stack([self._origin, far], -1))
+        super().__init__(domain, torch.clone, identity_matrix, recipe=recipe)
+        self.obstacles = Obstacles(blocked.numpy(), self._origin, self._spacing, domain)
+        self.detail = max(blocked.shape)
+        self.facts = {"cells": list(blocked.shape), "blocked": float(blocked.numpy().mean())}
+
+    def nodes(self) -> Tensor:
+        return regular_nodes(
+            self._origin + self._spacing / 2, self._spacing, self.obstacles.blocked.shape
+        )
+
+    @cached_property
+    def _sight(self) -> Sight:
+        return sight_of(self.obstacles)
+
+    def _links(self, places: Array, signs: Array | None = None, taut: bool = True) -> Links:
+        sight, spacing = self._sight, self._spacing.numpy()
+        sides, total = np.zeros(len(places), np.int8) if signs is None else signs, [0]
+
+        def some(part: slice) -> Links:
+            links = Links.of(*visible_corners(sight, places[part], sides[part], spacing, taut))
+            total[0] += len(links.nodes)
+            if total[0] > _MOST_EDGES:
+                raise InputError(
+                    f"The map's {len(sight.corners):,} corners have over {_MOST_EDGES:,} lines of "
+                    "sight, which is the limit. Crop the map, or remove its specks of noise."
+                )
+            return links
+
+        return Links.joined(in_threads(some, spans(len(places), 64, 4096)))
+
+    def _doors(self, x: Array) -> Links:
+        return self._links(np.ascontiguousarray(self.obstacles.in_cells(x)[:, :2]))
+
+    @cached_property
+    def _graph(self) -> Graph:
+        sight = self._sight
+        points = sight.corners * self._spacing.numpy() + self._origin.numpy()
+        return Graph(points, self._links(sight.corners, sight.signs), self._doors)
+
+    def _routes(self, p: Tensor, q: Tensor) -> Routes:
+        start, stop = p.cpu().numpy(), q.cpu().numpy()
+        clear = self.obstacles.clear(start, stop)
+        return self._graph.routes(
+            start, stop, np.where(clear, _straight(start, stop), np.inf), ~clear
+        )
+
+    def _taut(self, p: Tensor, q: Tensor, segments: int, with_corners: bool) -> Geodesics:
+        lines, _, lengths, _ = self._routes(p, q)
+        corner = np.full(len(lines.points), with_corners)
+        paths = from_polylines(self, lines, _straight, np.isfinite(lengths), segments, corner)
+        paths.compare(torch.from_numpy(lengths), 1e-5, 1e-5, 1e-6 * self._spacing.max())
+        return paths.to(p.device)
+
+    def solve(
+        self,
+        p: Tensor,
+        q: Tensor,
+        segments: int = 1,
+        tolerance: float | None = None,
+        starts: int = CAREFUL_STARTS,
+    ) -> Geodesics:
+        return self._taut(p, q, segments, with_corners=True)
+
+    def solve_many(
+        self, p: Tensor, q: Tensor, segments: int, tolerance: float, smooth: bool
+    ) -> Geodesics:
+        return self._taut(p, q, segments, with_corners=False)
+
+    def hub_layout(self, nodes: int) -> dict[str, Any]:
+        ratio = (float((~self.obstacles.blocked).sum()) / nodes) ** 0.5
+        return {"factor": max(1, int(1 / ratio)), "stride": max(1, math.ceil(ratio - 0.15))}
+
+    def stencil(self, layout: dict[str, Any]) -> BlockStencil:
+        return BlockStencil(self.obstacles, self._origin, self._spacing, **layout)
+
+    def hub_sites(self, layout: dict[str, Any]) -> HubSites:
+        graph, places = self._graph, self.stencil(layout).places
+        doors = [self._links(places[part], taut=False) for part in spans(len(places), 1, 8192)]
+
+        def rows(hubs: Array) -> Array:
+            # A path may leave a hub in any direction, so not by the graph's own edges.
+            return table_rows(graph.rows(self._doors(graph.points[hubs])), doors)
+
+        return HubSites(graph.points, lambda p, q: self._routes(p, q).nodes, rows, True)
+
+    @property
+    def yardstick(self) -> Tensor:
+        return self.domain.width.max().expand(2)
+
+    def close_radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
+        return float(self.separation(*draw(2**14, generator).chunk(2)).quantile(0.03))
+
+    def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
+        clear = without_tracking(self._sees, p, q)
+        return safe_sqrt(dot(q - p, q - p)).masked_fill(~clear, torch.inf)
+
+    def probe(self, draw: Sampler) -> Probe:
+        probe = self.rough_probe(draw)
+        return probe._replace(smooth=not self.obstacles.blocked.any())
+
+
+@exact_derivatives
+def occupancy(blocked: Tensor, spacing: ArrayLike, origin: ArrayLike) -> Manifold:
+    return Manifold("Occupancy", OccupancyMap(blocked, spacing, origin))

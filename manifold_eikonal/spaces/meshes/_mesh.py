@@ -1,0 +1,286 @@
+"""A triangle mesh as a space. Its points are 3-D coordinates on its surface."""
+
+import math
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from manifold_eikonal._compiled import Array, spans
+from manifold_eikonal._devices import OnDevices
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geodesics import from_polylines
+from manifold_eikonal.geometry import (
+    CAREFUL_STARTS,
+    ArrayLike,
+    Domain,
+    Geodesics,
+    HubSites,
+    Manifold,
+    PointFunction,
+    Probe,
+    Sampler,
+    Space,
+    dot,
+    exact_derivatives,
+    first_point,
+    identity_matrix,
+    pull_back,
+    solve_small,
+    without_tracking,
+)
+from manifold_eikonal.graphs import Links, Routes, table_rows
+from manifold_eikonal.spaces.meshes._locator import Locator
+from manifold_eikonal.spaces.meshes._paths import PathFinder, chords
+from manifold_eikonal.spaces.meshes._repair import (
+    area_vectors,
+    checked_mesh,
+    edge_lengths,
+    evened,
+    parts_of,
+    repaired,
+)
+from manifold_eikonal.spaces.meshes._stencil import FaceStencil
+
+# How far off the surface a point may be, as a share of the diagonal.
+_NOISE = 0.01
+# The share of random pairs that count as close.
+_CLOSE_SHARE = 0.006
+
+
+class MeshSpace(Space):
+    """`given` holds the vertices as the file numbers them; the surface is welded and evened."""
+
+    has_numbered_nodes = True
+
+    def __init__(self, given: Array, given_faces: Array) -> None:
+        fixed = repaired(given, given_faces)
+        self.given, self.given_faces, self.notes = given, given_faces, fixed.notes
+        self.vertices, self.faces = evened(fixed.vertices, fixed.faces)
+        low, high = self.vertices.min(0), self.vertices.max(0)
+        self._noise = _NOISE * float(np.linalg.norm(high - low))
+        box = np.stack([low - self._noise, high + self._noise], 1)
+        super().__init__(Domain(box), torch.clone, identity_matrix)
+        self.detail = math.isqrt(len(self.faces)) + 1
+        self._locator = Locator(self.vertices, self.faces)
+        parts = parts_of(len(self.vertices), self.faces, np.roll(self.faces, 1, 1))
+        self._parts = OnDevices(torch.from_numpy(parts[self.faces[:, 0]]).long())
+        self._corners = OnDevices(torch.from_numpy(self.vertices[self.faces]))
+        areas = np.linalg.norm(area_vectors(self.vertices, self.faces), axis=1)
+        self._shares = torch.from_numpy(areas.cumsum() / areas.sum())
+        # A vertex that no face uses, off the surface, is a part of its own.
+        unused = torch.from_numpy(given[fixed.unused])
+        self._strays = unused[(unused - self._nearest(unused)).norm(dim=1) > self._noise]
+        self._connected = parts.max() == 0 and len(self._strays) == 0
+        self.facts = {
+            "vertices": len(given),
+            "faces": len(given_faces),
+            "parts": int(parts.max()) + 1,
+        }
+        exact = np.array_equal(given.astype(np.float32), given)
+        self.recipe = {
+            "kind": "mesh",
+            "vertices": torch.from_numpy(given.astype(np.float32) if exact else given),
+            "faces": torch.from_numpy(given_faces),
+        }
+
+    @property
+    def is_surface(self) -> bool:
+        return True
+
+    def nodes(self) -> Tensor:
+        return torch.tensor(self.given, device="cpu")
+
+    def _located(self, x: Tensor) -> Tensor:
+        """`(..., 4)`: the nearest face, and the weights of its corners."""
+        faces, weights = self._locator(x.reshape(-1, 3).cpu().numpy())
+        return (
+            torch.from_numpy(np.column_stack([faces, weights])).to(x.device).view(*x.shape[:-1], 4)
+        )
+
+    def _place(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each point's face `(...)`, and float64 weights `(..., 3)` that follow it in the face."""
+        located = without_tracking(self._located, x)
+        face, weights = located[..., 0].long(), located[..., 1:]
+        if not x.requires_grad:
+            return face, weights
+        corners = self._corners.on(x.device)[face]
+        sides = corners[..., 1:, :] - corners[..., :1, :]
+        move = (x - x.detach()).double()
+        along = solve_small(sides @ sides.mT, (sides * move[..., None, :]).sum(-1))
+        return face, weights + torch.cat([-along.sum(-1, keepdim=True), along], -1)
+
+    def _nearest(self, x: Tensor) -> Tensor:
+        face, weights = self._place(x)
+        return (self._corners.on(x.device)[face] * weights[..., None]).sum(-2).to(x.dtype)
+
+    @cached_property
+    def _stray_tree(self) -> KDTree:
+        return KDTree(self._strays.numpy())
+
+    def _which_stray(self, x: Tensor) -> Tensor:
+        """`(...)`: the number of the stray vertex that each point is, or -1."""
+        if len(self._strays) == 0:
+            return torch.full_like(x[..., 0], -1, dtype=torch.long)
+        gaps, index = self._stray_tree.query(x.cpu().double().numpy())
+        same = gaps <= 1e-6 * (self._noise + x.cpu().abs().sum(-1).numpy())
+        return torch.from_numpy(np.where(same, index, -1)).to(x.device)
+
+    def settle(self, x: Tensor) -> Tensor:
+        stray = without_tracking(self._which_stray, x) >= 0
+        return torch.where(stray[..., None], x, self._nearest(x))
+
+    def canonical(self, x: Tensor) -> Tensor:
+        return self.settle(x)
+
+    def _gap(self, x: Tensor) -> Tensor:
+        return (x.detach() - self.settle(x.detach())).norm(dim=-1)
+
+    def admits(self, x: Tensor) -> Tensor:
+        return self._gap(x) <= self._noise
+
+    def fault(self, point: Tensor) -> str:
+        gap = float(self._gap(point))
+        return f"is {gap:.3g} away from the surface, and only {self._noise:.3g} passes as noise"
+
+    def points(self, values: ArrayLike, name: str) -> Tensor:
+        x = self.domain.coordinates(values, name)
+        if not (near := self.admits(x)).all():
+            raise InputError(
+                f"{first_point(x, ~near, name)} {self.fault(x[~near][0])}. Give x, y, z on the "
+                "mesh, in its units; vertex i is mesh.vertices[i]."
+            )
+        return x
+
+    def region(self, x: Tensor) -> Tensor | None:
+        if self._connected:
+            return None
+        stray = without_tracking(self._which_stray, x)
+        return torch.where(stray < 0, self._parts.on(x.device)[self._place(x.detach())[0]], ~stray)
+
+    def _from_unit(self, unit: Tensor) -> Tensor:
+        face = torch.searchsorted(self._shares, unit[:, 0].contiguous()).clamp_max(
+            len(self.faces) - 1
+        )
+        root = unit[:, 1].sqrt()
+        weights = torch.stack([1 - root, root * unit[:, 2], root * (1 - unit[:, 2])], 1)
+        return (self._corners.cpu[face] * weights[..., None]).sum(1)
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        return self._from_unit(Domain([[0, 1]] * 3).uniform(count, generator))
+
+    def spread(self, count: int, seed: int = 0) -> Tensor:
+        return self._from_unit(Domain([[0, 1]] * 3).spread(count, seed))
+
+    def require_smooth(self, what: str) -> NoReturn:
+        raise InputError(
+            f"A mesh is flat faces joined at creases, so it cannot offer {what}. Distances, "
+            "paths, log, means and clusters work without."
+        )
+
+    def christoffel(self, x: Tensor) -> NoReturn:
+        self.require_smooth("Christoffel symbols")
+
+    def gradient(self, function: PointFunction, x: Tensor) -> Tensor:
+        return pull_back(lambda at: function(self.settle(at)), x)[1]
+
+    @cached_property
+    def _finder(self) -> PathFinder:
+        return PathFinder(self.vertices, self.faces, self._locator)
+
+    def _routes(self, p: Tensor, q: Tensor) -> Routes:
+        return self._finder.routes(
+            p.cpu().numpy(), q.cpu().numpy(), self.joined(p, q).cpu().numpy()
+        )
+
+    def _paths(
+        self,
+        p: Tensor,
+        q: Tensor,
+        segments: int,
+    ) -> Geodesics:
+        routes = self._routes(p, q)
+        lines, whole = self._finder.polylines(routes)
+        reachable = np.isfinite(routes.lengths)
+        paths = from_polylines(self, lines, chords, reachable, segments)
+        paths.converged = torch.from_numpy(whole | ~reachable)
+        # Between close points, the graph's way by a vertex is far longer than the straight one.
+        slack = paths.length.new_tensor(
+            edge_lengths(self.vertices, self.faces[self._locator(p.cpu().numpy())[0]]).sum(1)
+        )
+        paths.compare(torch.from_numpy(routes.lengths), 1e-5, 0.02 + self._finder.angle**2, slack)
+        return paths.to(p.device)
+
+    def solve(
+        self,
+        p: Tensor,
+        q: Tensor,
+        segments: int = 1,
+        tolerance: float | None = None,
+        starts: int = CAREFUL_STARTS,
+    ) -> Geodesics:
+        return self._paths(p, q, segments)
+
+    def solve_many(
+        self, p: Tensor, q: Tensor, segments: int, tolerance: float, smooth: bool
+    ) -> Geodesics:
+        return self._paths(p, q, segments)
+
+    def probe(self, draw: Sampler) -> Probe:
+        return self.rough_probe(draw)
+
+    def hub_layout(self, nodes: int) -> dict[str, Any]:
+        return {"cuts": max(1, int(math.sqrt(2.2 * nodes / len(self.faces))))}
+
+    def stencil(self, layout: dict[str, Any]) -> FaceStencil:
+        return FaceStencil(self.faces, layout["cuts"], self._place)
+
+    def hub_sites(self, layout: dict[str, Any]) -> HubSites:
+        finder, table = self._finder, self.stencil(layout)
+        parts = spans(table.size, 1, 8192) if layout["cuts"] > 1 else []
+        doors = [finder.links(table.faces[part], table.weights[part]) for part in parts]
+
+        def rows(hubs: Array) -> Array:
+            to_vertices = finder.graph.rows(Links.at(hubs))
+            return table_rows(to_vertices, doors) if doors else to_vertices
+
+        return HubSites(self.vertices, lambda p, q: self._routes(p, q).nodes, rows)
+
+    @property
+    def yardstick(self) -> Tensor:
+        return self.domain.width.max().expand(3)
+
+    def close_radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
+        usual = float(self.separation(*draw(2**16, generator).chunk(2)).quantile(_CLOSE_SHARE))
+        # Unfolding takes longer with each face that it crosses.
+        edge = float(np.median(edge_lengths(self.vertices, self.faces).max(1)))
+        return min(usual, 12 * edge / float(self.yardstick[0]))
+
+    def _close(self, p: Tensor, q: Tensor) -> Tensor:
+        return torch.from_numpy(self._finder.close(p.cpu().numpy(), q.cpu().numpy())).to(p.device)
+
+    def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
+        length, from_p, from_q = without_tracking(self._close, p, q).split([1, 3, 3], 1)
+        return length[:, 0] + dot(from_p, p - p.detach()) + dot(from_q, q - q.detach())
+
+
+class Mesh(Manifold):
+    """A triangle mesh. Its points are `(..., 3)` coordinates on the surface, so `dim` is 3."""
+
+    @exact_derivatives
+    def __init__(self, vertices: ArrayLike, faces: ArrayLike) -> None:
+        self._mesh = MeshSpace(*checked_mesh(vertices, faces))
+        super().__init__("Mesh", self._mesh)
+
+    @property
+    def vertices(self) -> Tensor:
+        """`(n, 3)` float64, numbered as they were given."""
+        return self._mesh.nodes()
+
+    @property
+    def faces(self) -> Tensor:
+        """`(m, 3)` indices into `vertices`."""
+        return torch.tensor(self._mesh.given_faces, dtype=torch.long, device="cpu")

@@ -1,0 +1,83 @@
+"""What every kind of space must do behind the seam."""
+
+import pickle
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+from manifold_eikonal.geometry import pull_back
+from manifold_eikonal.geometry._manifold import space_of
+from tests.examples import EVERY_KIND
+
+
+@pytest.fixture(params=EVERY_KIND, scope="module")
+def space(request):
+    return space_of(EVERY_KIND[request.param]())
+
+
+def _draw(space, count, seed):
+    return space.draw(count, torch.Generator().manual_seed(seed))
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 999), st.floats(0, 2))
+def test_drawn_and_settled_points_belong_to_the_space(space, seed, stride):
+    x = _draw(space, 20, seed)
+    assert torch.equal(x, _draw(space, 20, seed))
+    assert_close(space.settle(space.points(x, "x")), x)
+    moved = space.settle(x + stride * (_draw(space, 20, seed + 1) - x.roll(1, 0)))
+    assert_close(space.settle(space.points(moved, "x")), moved)
+    space.points(space.spread(20, seed), "x")
+
+
+def test_solved_lengths_are_a_metric_and_paths_lie_in_the_space(space):
+    p, q, via = _draw(space, 18, 0).chunk(3)
+    paths = space.solve(torch.cat([p, q, p, via, p]), torch.cat([q, p, via, q, p]), 16)
+    there, back, first, second, nowhere = paths.length.chunk(5)
+    assert paths.converged.all()
+    assert_close(there, back, rtol=3e-3, atol=0)
+    assert (there <= (first + second) * (1 + 3e-3)).all()
+    assert (nowhere == 0).all()
+    assert (paths.along.diff(dim=1) >= 0).all()
+    assert_close(paths.points[:6, 0], p)
+    assert space.domain.difference(paths.points[:6, -1], q).abs().max() < 1e-9
+    space.domain.points(paths.points, "path", for_paths=True)
+    if space.has_immersion:
+        assert (there >= (space.immerse(p) - space.immerse(q)).norm(dim=1) * (1 - 1e-6)).all()
+
+
+def test_covectors_are_the_unit_gradient_of_the_length(space):
+    p, q = _draw(space, 16, 1).chunk(2)
+    paths = space.solve(p, q, 16)
+    covector = paths.covectors[:, -1]
+    vector = space.raise_index(q, covector)
+    assert_close((vector * covector).sum(1), torch.ones(8).double(), rtol=1e-3, atol=0)
+    step = 0.02 * paths.length
+    shorter = space.solve(p, space.settle(q - vector * step[:, None])).length
+    assert float(((paths.length - shorter) / step).median()) == pytest.approx(1, abs=0.05)
+
+
+def test_cheap_paths_agree_with_careful_ones(space):
+    p, q = _draw(space, 32, 2).chunk(2)
+    cheap = space.solve_many(p, q, 16, 5e-4, False)
+    assert cheap.converged.sum() >= 14
+    assert (cheap.length / space.solve(p, q).length - 1).abs().median() < 2e-3
+
+
+def test_a_space_survives_pickling(space):
+    x = _draw(space, 4, 3)
+    assert torch.equal(pickle.loads(pickle.dumps(space)).metric(x), space.metric(x))
+
+
+def test_close_distances_are_the_solvers_and_have_gradients_under_torch_func(space):
+    # Settled from afar, so that some lie on a wall or on the side of an obstacle.
+    p = space.settle(space.domain.spread(24))
+    q = space.settle(p + 1e-4 * (_draw(space, 24, 4) - p))
+    found, _, covector = pull_back(space.close_distance, p, q)
+    seen = found.isfinite()
+    assert seen.sum() > 16
+    assert_close(found[seen], space.solve(p, q).length[seen], rtol=1e-2, atol=1e-7)
+    assert covector[seen].isfinite().all()

@@ -1,13 +1,19 @@
-"""Reading and writing tables, grids and model files."""
+"""Spaces and models from files, and results for other programs."""
 
 from manifold_eikonal.io._gis import write_geojson, write_geotiff
 from manifold_eikonal.io._grids import from_heights, from_speeds
 from manifold_eikonal.io._maps import from_occupancy
 from manifold_eikonal.io._meshes import from_mesh, write_coloured_mesh
 from manifold_eikonal.io._model_file import interpreting, load, model_path, read_record
-from manifold_eikonal.io._numbers import is_number
-from manifold_eikonal.io._points import numbered_points, read_pairs_table, read_points_table
-from manifold_eikonal.io._tables import Table, output_stream, write_table
+from manifold_eikonal.io.tables import (
+    Table,
+    is_number,
+    numbered_points,
+    output_stream,
+    read_pairs_table,
+    read_points_table,
+    write_table,
+)
 
 __all__ = [
     "Table",

@@ -14,7 +14,7 @@ from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.fields import DistanceField, distances_to_nodes
 from manifold_eikonal.geodesics import Paths
 from manifold_eikonal.geometry import ArrayLike, Manifold, Space, space_of
-from manifold_eikonal.io._raster import needed_library
+from manifold_eikonal.io._files import needed_library
 
 
 def _georeference(manifold: Manifold, kind: str) -> tuple[str | None, float]:

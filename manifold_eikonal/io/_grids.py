@@ -9,14 +9,23 @@ import torch
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of, whole_number
-from manifold_eikonal.io._frames import Frame, Placing
-from manifold_eikonal.io._grid_files import Reading, opened_grid
-from manifold_eikonal.io._holes import repair
 from manifold_eikonal.io._maps import blocked_cells
-from manifold_eikonal.io._raster import Raster
-from manifold_eikonal.io._resampling import evened, is_even, unturned
-from manifold_eikonal.io._voids import refuse_cells, values_of
-from manifold_eikonal.io._window import Selection, read_cells, select
+from manifold_eikonal.io.rasters import (
+    Frame,
+    Placing,
+    Raster,
+    Reading,
+    Selection,
+    evened,
+    is_even,
+    opened_grid,
+    read_cells,
+    refuse_cells,
+    repair,
+    select,
+    unturned,
+    values_of,
+)
 from manifold_eikonal.spaces import check_grid_shape, speed_model, terrain
 
 # No height or speed comes near this, and its square would overflow float32.

@@ -14,8 +14,8 @@ import yaml
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.geometry import ArrayLike, Manifold
-from manifold_eikonal.io._cells import decode, existing_file, read_content
-from manifold_eikonal.io._grid_files import Reading, opened_grid
+from manifold_eikonal.io._files import decode, existing_file, read_content
+from manifold_eikonal.io.rasters import Reading, opened_grid
 from manifold_eikonal.spaces import check_map_shape, occupancy
 
 _IMAGES = (

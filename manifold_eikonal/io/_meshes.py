@@ -16,7 +16,7 @@ from manifold_eikonal._atomic import PathLike, atomic_write
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.geometry import ArrayLike, space_of
-from manifold_eikonal.io._cells import decode, existing_file, read_content
+from manifold_eikonal.io._files import decode, existing_file, read_content
 from manifold_eikonal.spaces import Mesh, MeshSpace
 
 _BY_TRIMESH = ("obj", "ply", "stl", "off", "glb", "gltf")

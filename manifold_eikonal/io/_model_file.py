@@ -21,7 +21,7 @@ from manifold_eikonal.fields import (
     model_from_record,
 )
 from manifold_eikonal.geometry import Manifold, exact_derivatives, space_of
-from manifold_eikonal.io._cells import existing_file
+from manifold_eikonal.io._files import existing_file
 
 
 def read_record(path: PathLike, expected_format: str) -> dict[str, Any]:

@@ -7,8 +7,8 @@ import warnings
 import pytest
 
 import manifold_eikonal as me
-from manifold_eikonal.io._tables import read_table
-from manifold_eikonal.io._units import metres_a_second_in, metres_in
+from manifold_eikonal.io.rasters._units import metres_a_second_in, metres_in
+from manifold_eikonal.io.tables._tables import read_table
 
 
 def _text(read):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manifold_eikonal as me
-from manifold_eikonal.io._tables import read_table, write_table
+from manifold_eikonal.io.tables._tables import read_table, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::manifold_eikonal.DataWarning")
 XY = [["x", "y"]]

@@ -14,8 +14,8 @@ import numpy as np
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import whole_number
-from manifold_eikonal.io._cells import decode, read_content
-from manifold_eikonal.io._raster import Raster, needed_library
+from manifold_eikonal.io._files import decode, needed_library, read_content
+from manifold_eikonal.io.rasters._raster import Raster
 from manifold_eikonal.spaces import check_grid_shape
 
 # Those that describe a service. Lists of points are read with the tables' tolerance instead.

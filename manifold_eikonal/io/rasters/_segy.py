@@ -9,7 +9,8 @@ import numpy as np
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
-from manifold_eikonal.io._raster import Raster, needed_library
+from manifold_eikonal.io._files import needed_library
+from manifold_eikonal.io.rasters._raster import Raster
 
 _PLACES = (("CDP_X", "CDP_Y"), ("SourceX", "SourceY"), ("GroupX", "GroupY"))
 # Writers disagree on the unit of the sample interval, and a wrong one makes cells this oblong.

@@ -10,14 +10,8 @@ import numpy as np
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import whole_number
-from manifold_eikonal.io._raster import (
-    LATITUDE,
-    LONGITUDE,
-    Raster,
-    in_role_order,
-    needed_library,
-    role_of,
-)
+from manifold_eikonal.io._files import needed_library
+from manifold_eikonal.io.rasters._raster import LATITUDE, LONGITUDE, Raster, in_role_order, role_of
 
 
 def _role(array: Any, dim: Any) -> int | None:

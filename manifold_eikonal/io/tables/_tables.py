@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from manifold_eikonal._atomic import PathLike, atomic_write
 from manifold_eikonal._errors import DataWarning, InputError, warn
-from manifold_eikonal.io._cells import Row, display_name, read_rows
-from manifold_eikonal.io._headers import column_key, split_header
-from manifold_eikonal.io._numbers import is_number, looks_numeric, parse_numbers
+from manifold_eikonal.io.tables._cells import Row, display_name, read_rows
+from manifold_eikonal.io.tables._headers import column_key, split_header
+from manifold_eikonal.io.tables._numbers import is_number, looks_numeric, parse_numbers
 
 
 @dataclass

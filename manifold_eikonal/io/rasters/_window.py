@@ -8,7 +8,7 @@ import numpy as np
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import as_tensor, whole_number
-from manifold_eikonal.io._raster import Raster
+from manifold_eikonal.io.rasters._raster import Raster
 
 
 class Selection(NamedTuple):

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from manifold_eikonal._errors import DataWarning, warn
-from manifold_eikonal.io._cells import Row
-from manifold_eikonal.io._numbers import looks_numeric
+from manifold_eikonal.io.tables._cells import Row
+from manifold_eikonal.io.tables._numbers import looks_numeric
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-–1%°]|#?\s*units?|°\s*[a-z]|deg(rees?)?([ _]?[a-z]+)?|rad(ians?)?|px|pixels?"

@@ -8,7 +8,7 @@ import numpy as np
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.geometry import per_axis
-from manifold_eikonal.io._raster import Raster
+from manifold_eikonal.io.rasters._raster import Raster
 
 _USUAL = (-9999, -32767, -32768, -99999, -999999, -(2**31), 32767, 65535, 2**31 - 1, 2**32 - 1)
 _VAST = 1e30

@@ -1,116 +1,26 @@
 """Files of rows and columns, as cells of text."""
 
-import codecs
 import csv
 import io
 import itertools
 import re
-import sys
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import DataWarning, InputError, warn
-from manifold_eikonal.io._numbers import Exact, looks_numeric
+from manifold_eikonal.io._files import MAX_BYTES, MAX_ROWS, decode, read_content, too_large
+from manifold_eikonal.io.tables._numbers import Exact, looks_numeric
 
-MAX_BYTES = 2**30
-MAX_ROWS = 10_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SAMPLE_ROWS = 200
-_STRAY = re.compile("[\udc80-\udcff]")
 
 
 class Row(NamedTuple):
     number: int
     cells: list[str]
-
-
-def existing_file(path: PathLike) -> Path:
-    file = Path(path).expanduser()
-    if not file.exists() or file.is_dir():
-        problem = "is a folder, not a file" if file.is_dir() else "does not exist"
-        raise InputError(f"{path} {problem}. Check the path.")
-    return file
-
-
-def _too_large(name: PathLike) -> InputError:
-    return InputError(
-        f"{name} exceeds the limit of {MAX_ROWS:,} rows or {MAX_BYTES // 2**20:,} MiB. Split it, "
-        "or pass arrays from Python."
-    )
-
-
-def read_content(path: PathLike) -> bytes:
-    if str(path) == "-":
-        content = sys.stdin.buffer.read(MAX_BYTES + 1)
-    elif existing_file(path).stat().st_size > MAX_BYTES:
-        raise _too_large(path)
-    else:
-        content = existing_file(path).read_bytes()
-    if len(content) > MAX_BYTES:
-        raise _too_large(path)
-    return content
-
-
-def _mend_stray_bytes(text: str) -> str:
-    """Bytes that were not UTF-8, read one by one as Windows-1252, where most come from."""
-    return _STRAY.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text)
-
-
-def _guessed(content: bytes) -> tuple[str, str | None]:
-    """The text, and what is doubtful about it."""
-    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:200].count(0) > len(content[:200]) // 4:
-        little = content[1:200:2].count(0) > content[:200:2].count(0)
-        encoding = "utf-16-le" if little else "utf-16-be"
-    if encoding is not None:
-        return _declared(content, encoding)
-    text = content.decode("utf-8", "surrogateescape")
-    if not (first := _STRAY.search(text)):
-        return text, None
-    stray = _STRAY.subn("", text)[1]
-    sound = len(text) - len(text.encode("ascii", "ignore")) - stray
-    if sound < stray and not content.startswith(codecs.BOM_UTF8):
-        return content.decode("cp1252", "replace"), "is not UTF-8, and was read as Windows-1252"
-    line = text.count("\n", 0, first.start()) + 1
-    return _mend_stray_bytes(text), f"has {stray} byte(s) that are not UTF-8, first in line {line}"
-
-
-def _declared(content: bytes, encoding: str) -> tuple[str, str | None]:
-    try:
-        try:
-            return content.decode(encoding), None
-        except UnicodeDecodeError as error:
-            return content.decode(encoding, "replace"), f"is not {encoding} at byte {error.start}"
-    except (LookupError, ValueError):
-        raise InputError(
-            f"{encoding!r} is no text encoding. Give one such as utf-8, cp1251, gbk or shift_jis."
-        ) from None
-
-
-def decode(content: bytes, name: PathLike, quiet: bool = False, encoding: str | None = None) -> str:
-    text, doubt = _guessed(content) if encoding is None else _declared(content, str(encoding))
-    if "\0" in text or text.count("\ufffd") > 8 + len(text) // 2:
-        raise InputError(
-            f"{name} is not a table that can be read. Save it as CSV (UTF-8), .xlsx or .npy, or "
-            "if it is text, name its encoding with --encoding."
-        )
-    if doubt and not quiet:
-        warn(
-            f"{name} {doubt}. If names are garbled, give its encoding, such as --encoding cp1251, "
-            "gbk or shift_jis.",
-            DataWarning,
-        )
-    return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def _split(text: str, delimiter: str, name: PathLike, strict: bool = True) -> Iterator[Row]:
@@ -181,7 +91,7 @@ def _sheet_rows(content: bytes, name: PathLike, wanted: str | None) -> list[Row]
     try:
         parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
         if sum(part.file_size for part in parts) > 2 * MAX_BYTES:
-            raise _too_large(name)
+            raise too_large(name)
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         chosen = _sheets_to_read(book.worksheets, wanted, name)
         sheets = {sheet.title: rows for sheet in chosen if (rows := _rows_of(sheet))}
@@ -208,7 +118,7 @@ def _array_rows(content: bytes, name: PathLike) -> list[Row]:
             f"{name} holds {array.dtype} of shape {array.shape}; it needs rows of numbers."
         )
     if len(array) > MAX_ROWS:
-        raise _too_large(name)
+        raise too_large(name)
     rows = array.reshape(len(array), -1).tolist() if len(array) else []
     return [Row(number, list(map(Exact, values))) for number, values in enumerate(rows, 1)]
 
@@ -225,7 +135,7 @@ def read_rows(
         return _array_rows(content, name)
     text = decode(content, name, encoding=encoding)
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS + 100:
-        raise _too_large(name)
+        raise too_large(name)
     return list(_split(text, _delimiter(text, needed, name), name))
 
 

@@ -1,14 +1,11 @@
 """A grid as its file describes it, before any cell is read."""
 
-import importlib
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any
 
 from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
 
 LONGITUDE = re.compile(r"lon(g|gitude)?")
 LATITUDE = re.compile(r"lat(itude)?")
@@ -60,10 +57,3 @@ def in_role_order(roles: Sequence[int | None]) -> tuple[int, ...]:
     known = [role for role in roles if role is not None]
     axes = range(len(roles))
     return tuple(sorted(axes, key=known.__getitem__) if len(set(known)) == len(roles) else axes)
-
-
-def needed_library(module: str, task: str, packages: str | None = None) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise InputError(f"{task} needs {module}: pip install {packages or module}") from None

@@ -7,10 +7,16 @@ import numpy as np
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
-from manifold_eikonal.io._cells import Row, decode, read_content, read_rows
-from manifold_eikonal.io._headers import column_key, split_header
-from manifold_eikonal.io._numbers import is_number, parse_numbers
-from manifold_eikonal.io._raster import LATITUDE, LONGITUDE, Raster, role_of
+from manifold_eikonal.io._files import decode, read_content
+from manifold_eikonal.io.rasters._raster import LATITUDE, LONGITUDE, Raster, role_of
+from manifold_eikonal.io.tables import (
+    Row,
+    column_key,
+    is_number,
+    parse_numbers,
+    read_rows,
+    split_header,
+)
 
 _ROW_NUMBERS = ("", "id", "fid", "index")
 

@@ -8,9 +8,9 @@ import numpy as np
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.geometry import as_tensor, checked_steps, per_axis
-from manifold_eikonal.io._raster import Raster, role_of
-from manifold_eikonal.io._systems import System
-from manifold_eikonal.io._units import metres_a_second_in, metres_in
+from manifold_eikonal.io.rasters._raster import Raster, role_of
+from manifold_eikonal.io.rasters._systems import System
+from manifold_eikonal.io.rasters._units import metres_a_second_in, metres_in
 
 # Beyond this, or below its inverse, the square of a length leaves the range of floats.
 _MOST = 1e50

@@ -15,12 +15,12 @@ import torch
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import whole_number
-from manifold_eikonal.io._cells import existing_file
-from manifold_eikonal.io._gdal import UnknownFormat, open_gdal, plain_ascii_grid
-from manifold_eikonal.io._grid_text import open_text
-from manifold_eikonal.io._netcdf import labelled_raster, only_grid, open_netcdf
-from manifold_eikonal.io._raster import Raster
-from manifold_eikonal.io._segy import open_segy
+from manifold_eikonal.io._files import existing_file
+from manifold_eikonal.io.rasters._gdal import UnknownFormat, open_gdal, plain_ascii_grid
+from manifold_eikonal.io.rasters._grid_text import open_text
+from manifold_eikonal.io.rasters._netcdf import labelled_raster, only_grid, open_netcdf
+from manifold_eikonal.io.rasters._raster import Raster
+from manifold_eikonal.io.rasters._segy import open_segy
 from manifold_eikonal.spaces import check_grid_shape
 
 _TABLES = (".csv", ".tsv", ".xyz", ".xlsx", ".xlsm")

@@ -9,7 +9,7 @@ from torch import Tensor
 from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import Manifold, show_point, space_of
-from manifold_eikonal.io._tables import Table, read_table
+from manifold_eikonal.io.tables._tables import Table, read_table
 
 _VERTEX = [[name] for name in ("vertex_id", "vertex_index", "v", "index", "i", "vertex")]
 _VERTEX_PAIRS = [

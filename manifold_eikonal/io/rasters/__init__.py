@@ -1,0 +1,26 @@
+"""Rasters: one small reader for each format, then their coordinates, units and voids."""
+
+from manifold_eikonal.io.rasters._frames import Frame, Placing
+from manifold_eikonal.io.rasters._grid_files import Reading, opened_grid
+from manifold_eikonal.io.rasters._holes import repair
+from manifold_eikonal.io.rasters._raster import Raster
+from manifold_eikonal.io.rasters._resampling import evened, is_even, unturned
+from manifold_eikonal.io.rasters._voids import refuse_cells, values_of
+from manifold_eikonal.io.rasters._window import Selection, read_cells, select
+
+__all__ = [
+    "Frame",
+    "Placing",
+    "Raster",
+    "Reading",
+    "Selection",
+    "evened",
+    "is_even",
+    "opened_grid",
+    "read_cells",
+    "refuse_cells",
+    "repair",
+    "select",
+    "unturned",
+    "values_of",
+]

@@ -1,0 +1,22 @@
+"""Tables as people save them: cells, numbers, headers, and the points that their rows hold."""
+
+from manifold_eikonal.io.tables._cells import Row, read_rows
+from manifold_eikonal.io.tables._headers import column_key, split_header
+from manifold_eikonal.io.tables._numbers import is_number, parse_numbers
+from manifold_eikonal.io.tables._points import numbered_points, read_pairs_table, read_points_table
+from manifold_eikonal.io.tables._tables import Table, output_stream, write_table
+
+__all__ = [
+    "Row",
+    "Table",
+    "column_key",
+    "is_number",
+    "numbered_points",
+    "output_stream",
+    "parse_numbers",
+    "read_pairs_table",
+    "read_points_table",
+    "read_rows",
+    "split_header",
+    "write_table",
+]

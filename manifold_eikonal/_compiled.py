@@ -10,6 +10,8 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from manifold_eikonal._code_cache import attach_cache
+
 Array = NDArray[Any]
 Vector = tuple[float, float, float]
 Item = TypeVar("Item")
@@ -18,11 +20,10 @@ Result = TypeVar("Result")
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
-        except RuntimeError:
-            # No folder for the cache is writable, so each process compiles for itself.
-            return numba.njit(nogil=True, error_model="numpy", **options)(function)
+        dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            attach_cache(dispatcher)
+        return dispatcher
 
     return decorate
 

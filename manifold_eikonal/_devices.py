@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._lazy import kept
 
 
 class OnDevices:
@@ -20,14 +21,17 @@ class OnDevices:
         return self
 
     def on(self, device: torch.device) -> Tensor:
-        if device not in self._copies:
-            self._copies[device] = self.cpu.to(device)
-        return self._copies[device]
+        return kept(self._copies, device, lambda: self.cpu.to(device))
 
 
 def pairs_at_once(device: torch.device) -> int:
     """A CPU is fastest on what fits its cache; an accelerator needs far more to be kept busy."""
     return 4096 if device.type == "cpu" else 131072
+
+
+def require_float64(device: torch.device, advice: str) -> None:
+    if device.type == "mps":
+        raise InputError(f"Apple's MPS has no float64, which points and paths need. {advice}")
 
 
 def checked_device(name: str) -> torch.device:

@@ -1,7 +1,5 @@
 """The part of a space that a field was trained on, when that is the region around some data."""
 
-from functools import cached_property
-
 import numpy as np
 import torch
 from scipy.spatial import KDTree
@@ -9,6 +7,8 @@ from torch import Tensor
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import AccuracyWarning, InputError, warn
+from manifold_eikonal._lazy import built_once
+from manifold_eikonal._modes import without_tracking
 from manifold_eikonal.geometry import ArrayLike, Space, show_point
 
 _MOST_POINTS = 50_000
@@ -34,12 +34,12 @@ class Coverage:
         inside = (domain.wrap(x.detach().cpu().double()) - domain.low) / self._space.yardstick
         return inside.clamp(0, 1 - 1e-12).numpy()
 
-    @cached_property
+    @built_once
     def _tree(self) -> KDTree:
         periods = self._space.domain.wraps.double().numpy() if self._space.periodic else None
         return KDTree(self._scaled(self.points), boxsize=periods)
 
-    @cached_property
+    @built_once
     def _gaps(self) -> Array:
         gaps: Array = self._tree.query(self._tree.data[:: max(1, self._tree.n // 4096)], [2])[0]
         return gaps.clip(1e-3)
@@ -53,11 +53,14 @@ class Coverage:
         noise *= torch.empty_like(x[:, :1]).uniform_(0.5, 2.0, generator=generator)
         return self._space.settle(x + noise)
 
-    def warn_if_far(self, x: Tensor, name: str) -> None:
+    def _far(self, x: Tensor) -> Tensor:
         limit = max(_FAR * float(np.median(self._gaps)), 1.5 * float(np.quantile(self._gaps, 0.99)))
+        gaps = self._tree.query(self._scaled(x), eps=0.2, distance_upper_bound=1.2 * limit)[0]
+        return torch.from_numpy(np.isinf(gaps)).to(x.device)
+
+    def warn_if_far(self, x: Tensor, name: str) -> None:
         flat = x.reshape(-1, x.shape[-1])
-        gaps = self._tree.query(self._scaled(flat), eps=0.2, distance_upper_bound=1.2 * limit)[0]
-        if (far := torch.from_numpy(np.isinf(gaps)).to(x.device)).any():
+        if (far := without_tracking(self._far, flat)).any():
             warn(
                 f"{int(far.sum())} of the {len(flat)} points of {name}, such as "
                 f"{show_point(flat[far][0])}, are far from the points that this field was trained "

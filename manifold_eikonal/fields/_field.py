@@ -11,8 +11,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from manifold_eikonal._atomic import PathLike, write_tensors
-from manifold_eikonal._devices import pairs_at_once
+from manifold_eikonal._devices import pairs_at_once, require_float64
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._lazy import kept
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal.fields._bounds import bounds_of
 from manifold_eikonal.fields._coverage import Coverage
 from manifold_eikonal.fields._layers import store_by_columns
@@ -25,7 +27,6 @@ from manifold_eikonal.geometry import (
     Manifold,
     common_type,
     dot,
-    exact_derivatives,
     flat_batch,
     pull_back,
     require_finite,
@@ -82,11 +83,15 @@ class DistanceField:
         return replica
 
     def _model_for(self, x: Tensor) -> DistanceModel:
-        key = (x.device, x.dtype)
-        if key not in self._replicas:
-            self._replicas[key] = self._replica(self._model, *key)
-            store_by_columns(self._replicas[key].network)
-        return self._replicas[key]
+        device, dtype = x.device, x.dtype
+
+        def build() -> DistanceModel:
+            require_float64(device, "Move the points to the CPU first, with .cpu().")
+            replica = self._replica(self._model, device, dtype)
+            store_by_columns(replica.network)
+            return replica
+
+        return kept(self._replicas, (device, dtype), build)
 
     def _pair(
         self, p: ArrayLike, q: ArrayLike, names: Sequence[str] = "pq", learned: bool = True

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import hardswish
 
 from manifold_eikonal._compiled import Array, compiled, compiled_vector
-from manifold_eikonal.geometry import without_tracking
+from manifold_eikonal._modes import is_tracked, without_tracking
 
 # In typical distances: how far the lower bound may be off, and where a pair counts as close.
 _TABLE_NOISE = 0.01
@@ -46,8 +46,7 @@ class Gate(nn.Module):
     def forward(self, learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor) -> Tensor:
         """All are `(...)` of one shape, in units of the typical distance."""
         given = [learned, upper, lower, chord, *self.parameters()]
-        tracked = any(part.requires_grad for part in given)
-        if learned.is_cpu and learned.dtype == torch.float32 and not tracked:
+        if learned.is_cpu and learned.dtype == torch.float32 and not is_tracked(*given):
             return without_tracking(_compiled_gate, *given)
         upper = upper.clamp_min(0) + 1e-7
         sharp = 300 * (upper + 0.07).rsqrt()

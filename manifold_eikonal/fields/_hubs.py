@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._devices import OnDevices
+from manifold_eikonal._modes import is_tracked, without_tracking
 from manifold_eikonal.fields._lift import main_directions
 from manifold_eikonal.fields._minplus import all_bounds, best_hubs, pair_bounds
-from manifold_eikonal.geometry import Space, dot, without_tracking
+from manifold_eikonal.geometry import Space, dot
 
 # Sixteen bits resolve this many typical distances to 1e-4 of one.
 _WIDEST_RANGE = 12.0
@@ -104,7 +105,7 @@ class Hubs:
             *(part.reshape(-1, *part.shape[-2:]) for part in (nodes, weights)),
         )
         table = self._table.on(nodes.device)
-        if nodes.is_cpu and weights.dtype == torch.float32 and not weights.requires_grad:
+        if nodes.is_cpu and weights.dtype == torch.float32 and not is_tracked(weights):
             both = (
                 without_tracking(pair_bounds, table, self._offset, nodes, weights) * self._quantum
             )
@@ -118,7 +119,7 @@ class Hubs:
 
     def all_bounds(self, a: Located, b: Located) -> tuple[Tensor, Tensor]:
         """The same `(n, m)` for all pairs of two lists."""
-        if a.weights.dtype == torch.float64 or a.weights.requires_grad or b.weights.requires_grad:
+        if a.weights.dtype == torch.float64 or is_tracked(a.weights, b.weights):
             size = max(1, 2**14 // max(1, len(b.nodes)))
             rows = map(Located, *(part[:, None].split(size) for part in a))
             upper, lower = map(

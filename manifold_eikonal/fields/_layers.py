@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, linear
 
+from manifold_eikonal._modes import is_tracked
+
 _WORTH_FUSING = 2**22
 
 
@@ -66,8 +68,7 @@ def dense(x: Tensor, weight: Tensor, bias: Tensor, activate: bool = True) -> Ten
     """A linear layer, followed by GELU if `activate`."""
     fuse = _CAN_FUSE and x.is_cpu and x.dtype == torch.float32
     fuse = fuse and x.numel() * len(weight) >= _WORTH_FUSING
-    recording = torch.is_grad_enabled() and any(part.requires_grad for part in (x, weight, bias))
-    if fuse and not recording:
+    if fuse and not is_tracked(x, weight, bias):
         return _fused(x, weight, bias, "gelu" if activate else "none")
     training = (
         isinstance(weight, nn.Parameter) and weight.requires_grad and x.numel() > 1024 * x.shape[-1]

@@ -10,6 +10,7 @@ from torch.nn.functional import pad, softplus
 
 from manifold_eikonal._devices import pairs_at_once
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._modes import is_tracked
 from manifold_eikonal.fields._gate import Gate
 from manifold_eikonal.fields._hubs import Hubs, Located
 from manifold_eikonal.fields._lift import Lift, Lifted
@@ -20,7 +21,7 @@ from manifold_eikonal.fields._networks import (
     UserNetwork,
 )
 from manifold_eikonal.geodesics import chart_line_length
-from manifold_eikonal.geometry import PointFunction
+from manifold_eikonal.geometry import PointFunction, dot, safe_sqrt
 
 NETWORKS = ("shared_encoder", "modified_mlp")
 CUSTOM_NETWORK = "custom"
@@ -233,7 +234,7 @@ class DistanceModel(nn.Module):
         output = self.network.all_pairs(a.code, b.code)
         first, second = a.lifted.take((slice(None), None)), b.lifted
         if self.space.has_immersion:
-            chord = torch.cdist(a.lifted.position, second.position, compute_mode=_EXACTLY)
+            chord = _all_chords(a.lifted.position, second.position)
         else:
             chord = self.lift.chord(first, second, self.log_reach.exp())
         distance = self._bounded(first, second, output, chord)
@@ -256,6 +257,16 @@ class DistanceModel(nn.Module):
             gap = (chart_line_length(self.space, a.x, b.x, 32).to(output) - lower).clamp_min(0)
             return lower + gap * output.sigmoid()
         return chord * scale * (1 + softplus(output) if immersed else output.exp())
+
+
+def _all_chords(a: Tensor, b: Tensor) -> Tensor:
+    """`(n, m)`. `torch.cdist` has no second derivative, so those come from a matrix product."""
+    chords = torch.cdist(a.detach(), b.detach(), compute_mode=_EXACTLY)
+    if not is_tracked(a, b):
+        return chords
+    a, b = a.double(), b.double()
+    squares = dot(a, a)[:, None] + dot(b, b) - 2 * a @ b.T
+    return safe_sqrt(chords.square() + (squares - squares.detach()).to(chords))
 
 
 def _infinite_between_regions(distance: Tensor, a: Lifted, b: Lifted) -> Tensor:

@@ -11,6 +11,7 @@ from torch.nn.functional import linear
 
 from manifold_eikonal._devices import pairs_at_once
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._modes import is_tracked
 from manifold_eikonal.fields._layers import Layers, dense
 
 # The head alone is so cheap that a smaller chunk would be spent on starting its kernels.
@@ -61,7 +62,7 @@ class SharedEncoder(nn.Module):
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         """`(...)` for codes that broadcast."""
-        if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
+        if is_tracked(a, b):
             both = torch.cat([a + b, a * b], -1)
         else:
             both = a.new_empty(*torch.broadcast_shapes(a.shape, b.shape)[:-1], 2, a.shape[-1])

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from manifold_eikonal._devices import require_float64
 from manifold_eikonal._errors import AccuracyWarning, InputError, warn
+from manifold_eikonal._modes import exact_derivatives, without_tracking
 from manifold_eikonal._progress import progress_bar
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
@@ -16,13 +18,13 @@ from manifold_eikonal.geometry import (
     Manifold,
     Space,
     dot,
-    exact_derivatives,
     flat_batch,
     space_of,
     whole_number,
 )
 
 _MOST_POINTS = 100_000
+Solver = Callable[[Tensor, Tensor, int], Geodesics]
 
 
 @dataclass(frozen=True)
@@ -45,26 +47,16 @@ def warn_unconverged(converged: Tensor, advice: str) -> None:
         warn(message, AccuracyWarning)
 
 
-def solve_in_chunks(
-    space: Space,
-    p: Tensor,
-    q: Tensor,
-    n_points: int,
-    solver: Callable[[Tensor, Tensor, int], Geodesics],
-    progress: bool = False,
-) -> tuple[Paths, Tensor]:
-    """Run `solver(p, q, segments)` on pairs; also return the unit covectors at p `(..., dim)`.
-
-    The length is differentiable in p and q: its gradient is the unit tangent at each end.
-    """
-    n_points = whole_number(n_points, "n_points", 2, _MOST_POINTS)
-    shape, (p, q) = flat_batch(p, q)
+def _solved(
+    space: Space, p: Tensor, q: Tensor, n_points: int, solver: Solver, progress: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The parts of `Paths` for `(n, dim)` pairs, and the covectors `(n, 2, dim)` at their ends."""
     segments = n_points - 1
     points = p.new_zeros(len(p), n_points, space.dim)
     length, converged = p.new_zeros(len(p)), p.new_zeros(len(p), dtype=torch.bool)
     ends = p.new_zeros(len(p), 2, space.dim)
     size = max(1, space.pairs_per_chunk * 128 // max(128, segments))
-    with torch.no_grad(), progress_bar(len(p), "paths", "pair", progress) as bar:
+    with progress_bar(len(p), "paths", "pair", progress) as bar:
         for first in range(0, len(p), size):
             rows = slice(first, first + size)
             start, stop = (space.settle(x[rows].double()) for x in (p, q))
@@ -73,7 +65,28 @@ def solve_in_chunks(
             length[rows], converged[rows] = solved.length, solved.converged
             ends[rows] = solved.covectors[:, [0, -1]]
             bar.update(len(start))
-        points[:, 0], points[:, -1] = p, q
+    points[:, 0], points[:, -1] = p, q
+    return points, length, converged, ends
+
+
+def solve_in_chunks(
+    space: Space,
+    p: Tensor,
+    q: Tensor,
+    n_points: int,
+    solver: Solver,
+    progress: bool = False,
+) -> tuple[Paths, Tensor]:
+    """Run `solver(p, q, segments)` on pairs; also return the unit covectors at p `(..., dim)`.
+
+    The length is differentiable in p and q: its gradient is the unit tangent at each end.
+    """
+    n_points = whole_number(n_points, "n_points", 2, _MOST_POINTS)
+    shape, (p, q) = flat_batch(p, q)
+    require_float64(p.device, "Move the points to the CPU first, with .cpu().")
+    points, length, converged, ends = without_tracking(
+        _solved, space, p, q, n_points, solver, progress
+    )
     length = length + dot(ends[:, 1], q - q.detach()) - dot(ends[:, 0], p - p.detach())
     paths = Paths(
         points.reshape(*shape, n_points, space.dim),

@@ -5,14 +5,8 @@ from torch import Tensor
 from torchdiffeq import odeint
 
 from manifold_eikonal._errors import AccuracyWarning, warn
-from manifold_eikonal.geometry import (
-    ArrayLike,
-    Manifold,
-    Space,
-    exact_derivatives,
-    flat_batch,
-    space_of,
-)
+from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal.geometry import ArrayLike, Manifold, Space, flat_batch, space_of
 
 _CHECKPOINTS = 17
 _STEPS_PER_CHECKPOINT = 400

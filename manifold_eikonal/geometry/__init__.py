@@ -13,11 +13,9 @@ from manifold_eikonal.geometry._arguments import (
 from manifold_eikonal.geometry._checks import require_finite
 from manifold_eikonal.geometry._derivatives import (
     PointFunction,
-    exact_derivatives,
     jacobian,
     pull_back,
     value_and_jacobian,
-    without_tracking,
 )
 from manifold_eikonal.geometry._domain import (
     MAX_DIMENSION,
@@ -57,7 +55,6 @@ __all__ = [
     "checked_steps",
     "common_type",
     "dot",
-    "exact_derivatives",
     "first_point",
     "flat_batch",
     "identity_matrix",
@@ -73,5 +70,4 @@ __all__ = [
     "space_of",
     "value_and_jacobian",
     "whole_number",
-    "without_tracking",
 ]

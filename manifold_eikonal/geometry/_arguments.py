@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._modes import without_tracking
 
 ArrayLike = Any
 
@@ -58,7 +59,7 @@ def whole_number(value: Any, name: str, least: int = 1, most: int | None = None)
 
 
 def show_point(point: Tensor) -> str:
-    return "(" + ", ".join(f"{value:.9g}" for value in point.tolist()) + ")"
+    return "(" + ", ".join(f"{value:.9g}" for value in without_tracking(Tensor.tolist, point)) + ")"
 
 
 def per_axis(values: ArrayLike, dim: int, name: str, default: float) -> Tensor:

@@ -4,55 +4,13 @@ Only reverse mode is used: every torch operation supports it, and a second rever
 pullback gives a Jacobian column for the whole batch at once.
 """
 
-import functools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.func import vjp, vmap
 
 PointFunction = Callable[[Tensor], Tensor]
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
-
-def _ordinary(value: Any) -> Any:
-    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
-
-
-@contextmanager
-def _full_float32() -> Iterator[None]:
-    libraries: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
-    backends = [library.matmul for library in libraries]
-    reduced = [(b, b.fp32_precision) for b in backends if b.fp32_precision not in ("ieee", "none")]
-    for backend, _ in reduced:
-        backend.fp32_precision = "ieee"
-    try:
-        yield
-    finally:
-        for backend, precision in reduced:
-            backend.fp32_precision = precision
-
-
-def exact_derivatives(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run `function` outside inference mode, autocast and TF32, which lose or spoil derivatives."""
-
-    @functools.wraps(function)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        recording = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
-        with (
-            torch.inference_mode(False),
-            torch.set_grad_enabled(recording),
-            torch.autocast("cpu", enabled=False),
-            torch.autocast("cuda", enabled=False),
-            _full_float32(),
-        ):
-            plain: Any = {name: _ordinary(value) for name, value in kwargs.items()}
-            return function(*map(_ordinary, args), **plain)
-
-    return wrapper
 
 
 def _along_axes(push: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor) -> list[Tensor]:
@@ -80,22 +38,6 @@ def value_and_jacobian(function: PointFunction, x: Tensor) -> tuple[Tensor, Tens
 def jacobian(function: PointFunction, x: Tensor) -> Tensor:
     """`(..., *out, dim)` partial derivatives of a function `(..., dim) -> (..., *out)`."""
     return value_and_jacobian(function, x)[1]
-
-
-class _Untracked(torch.autograd.Function):
-    @staticmethod
-    def forward(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
-        return function(*(a.detach() if isinstance(a, Tensor) else a for a in arguments))
-
-    @staticmethod
-    def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
-        context.mark_non_differentiable(output)
-
-
-def without_tracking(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
-    """Call `function` on plain tensors, which NumPy can read even inside `torch.func`."""
-    result: Tensor = _Untracked.apply(function, *arguments)
-    return result
 
 
 def second_order(function: PointFunction, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._modes import is_under_vmap
 from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor, show_point, whole_number
 
 MAX_DIMENSION = 128
@@ -105,6 +106,12 @@ class Domain:
     def coordinates(self, values: ArrayLike, name: str) -> Tensor:
         """Finite `(..., dim)` coordinates, of a point or of a tangent vector."""
         x = as_tensor(values, name)
+        if is_under_vmap(x):
+            raise InputError(
+                "vmap cannot be used here, as each point is checked and located. Pass the whole "
+                "batch in one call: field.distance(p, q) for pairs (..., dim), or "
+                "field.cdist(a, b) for all pairs. The gradient of its sum has each pair's own."
+            )
         if x.shape == (0,):
             x = x.reshape(0, self.dim)
         if x.ndim == 0 or x.shape[-1] != self.dim:

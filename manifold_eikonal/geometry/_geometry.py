@@ -1,21 +1,15 @@
 """A function on a box, and the differential geometry that follows from it. Nothing is checked."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._lazy import built_once
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal.geometry import _curvature
 from manifold_eikonal.geometry._arguments import show_point
 from manifold_eikonal.geometry._checks import check_metric, check_seams, find_kink, require_finite
-from manifold_eikonal.geometry._derivatives import (
-    PointFunction,
-    exact_derivatives,
-    jacobian,
-    pull_back,
-    second_order,
-)
+from manifold_eikonal.geometry._derivatives import PointFunction, jacobian, pull_back, second_order
 from manifold_eikonal.geometry._domain import Domain
 
 
@@ -70,7 +64,7 @@ class Geometry:
         check_metric(self.metric, self.domain)
         check_seams(self.function, self.domain, "immersion" if self.has_immersion else "metric")
 
-    @cached_property
+    @built_once
     def output_size(self) -> int:
         return self.function(self.domain.centre[None]).numel()
 
@@ -131,8 +125,7 @@ class Geometry:
         flat = torch.einsum("...ii->...", jacobian(vector_field, x))
         return flat + (torch.einsum("...iij->...j", self.christoffel(x)) * vector_field(x)).sum(-1)
 
-    @cached_property
-    @exact_derivatives
+    @built_once
     def kink(self) -> Tensor | None:
         """A point where a formula's derivative jumps, if one is found."""
         return None if self.detail else find_kink(self.function, self.domain)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal.geometry._arguments import ArrayLike, common_type, whole_number
 from manifold_eikonal.geometry._checks import require_finite
-from manifold_eikonal.geometry._derivatives import PointFunction, exact_derivatives
+from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import show_box
 from manifold_eikonal.geometry._geometry import safe_sqrt
 from manifold_eikonal.geometry._space import Space

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._lazy import without_built
 from manifold_eikonal.geometry._arguments import ArrayLike
 from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import show_box
@@ -87,12 +87,7 @@ class Space(Geometry, ABC):
     has_numbered_nodes = False
 
     def __getstate__(self) -> dict[str, Any]:
-        # Graphs are large, and are built again on first use.
-        lazy = (
-            name for name in vars(self) if isinstance(getattr(type(self), name, 0), cached_property)
-        )
-        dropped = set(lazy)
-        return {name: value for name, value in vars(self).items() if name not in dropped}
+        return without_built(self)
 
     @property
     def searches_routes(self) -> bool:

@@ -1,13 +1,13 @@
 """A graph whose nodes are points of a space, and shortest routes between any points."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from manifold_eikonal._compiled import Array, in_threads, spans
+from manifold_eikonal._lazy import built_once
 from manifold_eikonal.graphs._ragged import Links, Polylines, starts_of
 from manifold_eikonal.graphs._search import fill_rows, fill_steps, find_trails
 
@@ -55,7 +55,7 @@ class Graph:
         )
         return rows
 
-    @cached_property
+    @built_once
     def _landmarks(self) -> Array:
         """`(nodes, k)` distances from far-flung nodes of a large part; 0 in other parts."""
         trials = self.rows(Links.at(np.arange(1, 5) * len(self.points) // 5))

@@ -11,6 +11,7 @@ import torch
 
 from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import AccuracyWarning, InputError, warn
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal.fields import (
     FORMAT_VERSION,
     MODEL_FORMAT,
@@ -20,7 +21,7 @@ from manifold_eikonal.fields import (
     NetworkFactory,
     model_from_record,
 )
-from manifold_eikonal.geometry import Manifold, exact_derivatives, space_of
+from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.io._files import existing_file
 
 

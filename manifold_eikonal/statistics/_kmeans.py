@@ -15,8 +15,9 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from manifold_eikonal._errors import AccuracyWarning, InputError, warn
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal._progress import progress_bar
-from manifold_eikonal.geometry import ArrayLike, exact_derivatives, whole_number
+from manifold_eikonal.geometry import ArrayLike, whole_number
 from manifold_eikonal.statistics._cloud import Cloud, as_array
 from manifold_eikonal.statistics._descent import Cost, cost_of, descend, warn_if_stopped
 from manifold_eikonal.statistics._protocol import checked_rows

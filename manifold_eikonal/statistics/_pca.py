@@ -8,8 +8,9 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted
 
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal.geodesics import exp
-from manifold_eikonal.geometry import ArrayLike, as_tensor, exact_derivatives, whole_number
+from manifold_eikonal.geometry import ArrayLike, as_tensor, whole_number
 from manifold_eikonal.statistics._centres import FrechetMean
 from manifold_eikonal.statistics._cloud import Cloud, as_array, manifold_of
 from manifold_eikonal.statistics._protocol import checked_rows

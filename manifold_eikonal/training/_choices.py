@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal.fields import (
     CUSTOM_NETWORK,
     Architecture,
@@ -16,7 +17,7 @@ from manifold_eikonal.fields import (
     Lift,
     NetworkFactory,
 )
-from manifold_eikonal.geometry import Manifold, Space, exact_derivatives
+from manifold_eikonal.geometry import Manifold, Space
 from manifold_eikonal.training._settings import Settings
 from manifold_eikonal.training._survey import Survey
 

@@ -10,8 +10,8 @@ from torch.optim import Optimizer
 
 from manifold_eikonal._devices import steps_between_checks
 from manifold_eikonal._errors import TrainingError
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal.fields import DistanceField, Hubs, NetworkFactory, errors
-from manifold_eikonal.geometry import exact_derivatives
 from manifold_eikonal.training._choices import build_model
 from manifold_eikonal.training._data import Batch, total_steps
 from manifold_eikonal.training._losses import loss_terms

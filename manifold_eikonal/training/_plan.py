@@ -2,14 +2,15 @@
 
 import time
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from manifold_eikonal._lazy import built_once
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal.fields import Coverage
-from manifold_eikonal.geometry import ArrayLike, Manifold, Sampler, exact_derivatives, space_of
+from manifold_eikonal.geometry import ArrayLike, Manifold, Sampler, space_of
 from manifold_eikonal.training._choices import build_model, complete
 from manifold_eikonal.training._config import (
     checked_overrides,
@@ -92,7 +93,7 @@ class Plan:
     def batch_size(self) -> int:
         return self.settings.sampler.batch_size or 0
 
-    @cached_property
+    @built_once
     def n_features(self) -> int:
         """How many numbers describe a point to a network."""
         return build_model(self.settings, self.manifold, self.survey, self.typical_points).inputs

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import TrainingError
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal._progress import progress_bar, say
 from manifold_eikonal.fields import hub_record, needs_float32
-from manifold_eikonal.geometry import Space, exact_derivatives
+from manifold_eikonal.geometry import Space
 from manifold_eikonal.training._anchors import solve_anchors
 from manifold_eikonal.training._hubs import choose_hubs
 from manifold_eikonal.training._plan import Plan

@@ -10,9 +10,10 @@ from omegaconf import DictConfig
 
 from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import AccuracyWarning, InputError, warn
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal._progress import say
 from manifold_eikonal.fields import DistanceField
-from manifold_eikonal.geometry import ArrayLike, Manifold, exact_derivatives, space_of
+from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.io import load
 from manifold_eikonal.plots import error_map, save
 from manifold_eikonal.spaces import shown_facts

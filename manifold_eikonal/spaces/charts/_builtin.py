@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal.geometry import (
     MAX_DIMENSION,
     ArrayLike,
     Domain,
     Manifold,
     as_tensor,
-    exact_derivatives,
     identity_matrix,
     safe_sqrt,
     whole_number,

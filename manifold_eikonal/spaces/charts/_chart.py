@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from manifold_eikonal._lazy import built_once
 from manifold_eikonal.geodesics import (
     Effort,
     bent_routes,
@@ -33,7 +34,6 @@ from manifold_eikonal.geometry import (
     Space,
     Stencil,
     dot,
-    exact_derivatives,
 )
 from manifold_eikonal.graphs import Lattice, LatticeStencil, Layout, Polylines, Routes
 from manifold_eikonal.spaces.charts._lattice import (
@@ -67,17 +67,13 @@ class Chart(Space):
         # A formula holds beyond its box.
         return self.domain.coordinates(values, name)
 
-    @cached_property
-    @exact_derivatives
+    @built_once
     def _route_layout(self) -> dict[str, Any]:
-        with torch.device("cpu"):
-            return {"shape": list(lattice_shape(self, nodes_needed(self)))}
+        return {"shape": list(lattice_shape(self, nodes_needed(self)))}
 
-    @cached_property
-    @exact_derivatives
+    @built_once
     def _lattice(self) -> Lattice:
-        with torch.device("cpu"):
-            return self._lattice_of(self._layout_of(self._route_layout))
+        return self._lattice_of(self._layout_of(self._route_layout))
 
     def _layout_of(self, layout: dict[str, Any]) -> Layout:
         return chart_layout(self, layout["shape"])
@@ -118,8 +114,7 @@ class Chart(Space):
         """By what share of its length the graph's route can exceed the geodesic."""
         return 0.03 if self.dim < 3 else 0.1
 
-    @cached_property
-    @exact_derivatives
+    @built_once
     def _poles(self) -> list[Pole]:
         return find_poles(self)
 

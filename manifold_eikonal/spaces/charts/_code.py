@@ -10,14 +10,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry import (
-    ArrayLike,
-    Domain,
-    Manifold,
-    PointFunction,
-    exact_derivatives,
-    jacobian,
-)
+from manifold_eikonal._lazy import kept
+from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal.geometry import ArrayLike, Domain, Manifold, PointFunction, jacobian
 from manifold_eikonal.spaces.charts._chart import Chart
 
 
@@ -50,16 +45,15 @@ class _Scripted:
     each dtype and device instead."""
 
     def __init__(self, module: nn.Module) -> None:
-        self._original = module
+        self.original = module
         self._copies: dict[tuple[torch.device, torch.dtype], nn.Module] = {}
 
     def __call__(self, x: Tensor) -> Any:
         key = (x.device, x.dtype)
-        if key not in self._copies:
-            self._copies[key] = _frozen(self._original).to(*key)
+        module = kept(self._copies, key, lambda: _frozen(self.original).to(*key))
         # Its fused kernels have no second derivatives.
         with torch.jit.optimized_execution(False):
-            return self._copies[key](x)
+            return module(x)
 
 
 def _frozen(function: Any) -> Any:

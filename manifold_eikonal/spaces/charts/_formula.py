@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry import ArrayLike, Domain, Manifold, exact_derivatives
+from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal.geometry import ArrayLike, Domain, Manifold
 from manifold_eikonal.spaces.charts._chart import Chart
 from manifold_eikonal.spaces.charts._expression import FUNCTIONS, Expression, constant
 

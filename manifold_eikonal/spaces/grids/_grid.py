@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +12,8 @@ from torch.nn.functional import pad
 
 from manifold_eikonal._compiled import Array, in_threads
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._lazy import built_once
+from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal.geodesics import Effort, from_polylines
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
@@ -22,7 +23,6 @@ from manifold_eikonal.geometry import (
     Probe,
     Sampler,
     checked_steps,
-    exact_derivatives,
     regular_nodes,
 )
 from manifold_eikonal.graphs import Lattice, Layout, Polylines, Routes, in_three_axes, starts_of
@@ -204,7 +204,7 @@ class Grid(Walled):
     def arguments(self, values: ArrayLike, name: str) -> Tensor:
         return super().arguments(self._in_convention(values, name), name)
 
-    @cached_property
+    @built_once
     def _medium(self) -> Medium:
         interpolant, obstacles, dim = self._interpolant, self.obstacles, self.dim
 
@@ -230,7 +230,7 @@ class Grid(Walled):
             self.has_immersion,
         )
 
-    @cached_property
+    @built_once
     def _route_layout(self) -> dict[str, Any]:
         fine = self._design.fine
         return {**self._design._asdict(), "fine": None if fine is None else torch.from_numpy(fine)}

@@ -1,7 +1,6 @@
 """A flat map of free and blocked cells. Its shortest paths are taut strings round corners."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,8 @@ from torch import Tensor
 
 from manifold_eikonal._compiled import Array, in_threads, spans
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._lazy import built_once
+from manifold_eikonal._modes import exact_derivatives, without_tracking
 from manifold_eikonal.geodesics import from_polylines
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
@@ -22,11 +23,9 @@ from manifold_eikonal.geometry import (
     Sampler,
     checked_steps,
     dot,
-    exact_derivatives,
     identity_matrix,
     regular_nodes,
     safe_sqrt,
-    without_tracking,
 )
 from manifold_eikonal.graphs import Graph, Links, Routes, table_rows
 from manifold_eikonal.spaces.maps._stencil import BlockStencil
@@ -78,7 +77,7 @@ class OccupancyMap(Walled):
             self._origin + self._spacing / 2, self._spacing, self.obstacles.blocked.shape
         )
 
-    @cached_property
+    @built_once
     def _sight(self) -> Sight:
         return sight_of(self.obstacles)
 
@@ -101,7 +100,7 @@ class OccupancyMap(Walled):
     def _doors(self, x: Array) -> Links:
         return self._links(np.ascontiguousarray(self.obstacles.in_cells(x)[:, :2]))
 
-    @cached_property
+    @built_once
     def _graph(self) -> Graph:
         sight = self._sight
         points = sight.corners * self._spacing.numpy() + self._origin.numpy()

@@ -1,7 +1,6 @@
 """A triangle mesh as a space. Its points are 3-D coordinates on its surface."""
 
 import math
-from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,6 +11,8 @@ from torch import Tensor
 from manifold_eikonal._compiled import Array, spans
 from manifold_eikonal._devices import OnDevices
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._lazy import built_once
+from manifold_eikonal._modes import exact_derivatives, is_tracked, without_tracking
 from manifold_eikonal.geodesics import from_polylines
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
@@ -25,12 +26,11 @@ from manifold_eikonal.geometry import (
     Sampler,
     Space,
     dot,
-    exact_derivatives,
     first_point,
     identity_matrix,
     pull_back,
+    safe_sqrt,
     solve_small,
-    without_tracking,
 )
 from manifold_eikonal.graphs import Links, Routes, table_rows
 from manifold_eikonal.spaces.meshes._locator import Locator
@@ -105,7 +105,7 @@ class MeshSpace(Space):
         """Each point's face `(...)`, and float64 weights `(..., 3)` that follow it in the face."""
         located = without_tracking(self._located, x)
         face, weights = located[..., 0].long(), located[..., 1:]
-        if not x.requires_grad:
+        if not is_tracked(x):
             return face, weights
         corners = self._corners.on(x.device)[face]
         sides = corners[..., 1:, :] - corners[..., :1, :]
@@ -117,7 +117,7 @@ class MeshSpace(Space):
         face, weights = self._place(x)
         return (self._corners.on(x.device)[face] * weights[..., None]).sum(-2).to(x.dtype)
 
-    @cached_property
+    @built_once
     def _stray_tree(self) -> KDTree:
         return KDTree(self._strays.numpy())
 
@@ -187,7 +187,7 @@ class MeshSpace(Space):
     def gradient(self, function: PointFunction, x: Tensor) -> Tensor:
         return pull_back(lambda at: function(self.settle(at)), x)[1]
 
-    @cached_property
+    @built_once
     def _finder(self) -> PathFinder:
         return PathFinder(self.vertices, self.faces, self._locator)
 
@@ -259,12 +259,27 @@ class MeshSpace(Space):
         edge = float(np.median(edge_lengths(self.vertices, self.faces).max(1)))
         return min(usual, 12 * edge / float(self.yardstick[0]))
 
-    def _close(self, p: Tensor, q: Tensor) -> Tensor:
-        return torch.from_numpy(self._finder.close(p.cpu().numpy(), q.cpu().numpy())).to(p.device)
+    def _close(self, p: Tensor, q: Tensor) -> list[Tensor]:
+        found = self._finder.close(p.cpu().numpy(), q.cpu().numpy())
+        return [torch.from_numpy(part).to(p.device) for part in found]
 
     def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
-        length, from_p, from_q = without_tracking(self._close, p, q).split([1, 3, 3], 1)
-        return length[:, 0] + dot(from_p, p - p.detach()) + dot(from_q, q - q.detach())
+        length, plane = without_tracking(self._close, p, q)
+        if not is_tracked(p, q):
+            return length
+        # The derivatives are those of the unfolded path, whose ends move with p and q.
+        aim, bend = plane[:, 0], plane[:, 1]
+        start = ((p - p.detach())[..., None] * plane[:, 2:5]).sum(1)
+        stop = aim + ((q - q.detach())[..., None] * plane[:, 5:]).sum(1)
+        unfolded = torch.where(
+            bend.any(1), _size(bend - start) + _size(stop - bend), _size(stop - start)
+        )
+        moving = torch.where(aim.any(1), unfolded, _size(q - p))
+        return length + (moving - moving.detach())
+
+
+def _size(vectors: Tensor) -> Tensor:
+    return safe_sqrt(dot(vectors, vectors))
 
 
 class Mesh(Manifold):

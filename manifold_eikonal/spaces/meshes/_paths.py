@@ -1,10 +1,9 @@
 """Shortest paths on a mesh: routes on its unfolding graph, then straightened."""
 
-from functools import cached_property
-
 import numpy as np
 
 from manifold_eikonal._compiled import Array, in_threads, spans
+from manifold_eikonal._lazy import built_once
 from manifold_eikonal.graphs import Graph, Links, Polylines, Routes, starts_of
 from manifold_eikonal.spaces.meshes._locator import Locator
 from manifold_eikonal.spaces.meshes._straightening import close_lines, straightened
@@ -40,7 +39,7 @@ class PathFinder:
 
         return Links.joined(in_threads(some, spans(len(places), 64, 4096)))
 
-    @cached_property
+    @built_once
     def graph(self) -> Graph:
         vertices = self._surface.vertices
         edges = self.links(~np.arange(len(vertices)), np.zeros_like(vertices))
@@ -82,17 +81,16 @@ class PathFinder:
         line[np.concatenate([lines.starts[:-1], lines.starts[1:] - 1])] = given[ends]
         return lines, whole
 
-    def close(self, p: Array, q: Array) -> Array:
-        """`(n, 7)`: the distance, or inf if not found nearby, and its gradients in p and q."""
+    def close(self, p: Array, q: Array) -> tuple[Array, Array]:
+        """The distances `(n,)`, inf if not found nearby, and `close_lines`' plane `(n, 8, 2)`."""
         points, places, weights = (
             np.stack(ends, 1) for ends in zip(self._placed(p), self._placed(q), strict=True)
         )
-        found = np.empty((len(p), 7))
+        lengths, plane = np.empty(len(p)), np.zeros((len(p), 8), np.complex128)
+        given = points, places, weights, lengths, plane
         in_threads(
-            lambda s: close_lines(self._surface, points[s], places[s], weights[s], found[s]),
+            lambda some: close_lines(self._surface, *(part[some] for part in given)),
             spans(len(p), 512),
         )
-        away = points - found[:, 1:].reshape(-1, 2, 3)
-        found[:, 1:] = (away / chords(0 * away, away).clip(1e-300)[..., None]).reshape(-1, 6)
-        found[:, 0] = np.maximum(found[:, 0], chords(p, q)) * (p != q).any(1) if len(p) else 0
-        return found
+        lengths = np.where((p != q).any(1), np.maximum(lengths, chords(p, q)), 0)
+        return lengths, plane.view(np.float64).reshape(-1, 8, 2)

@@ -196,27 +196,46 @@ def straightened(
     return counts, line[:used], whole
 
 
+@compiled_inner
+def _flattening(
+    surface: Surface, wedges: Wedges, row: int, point: Array, flat: complex, frame: Array
+) -> None:
+    """Write into `frame` `(3,)` how far in the plane a step along each axis moves a `point` that
+    lies at `flat`, in a face beside the wedge's edge."""
+    edge, a, b = wedges.record[row, 0], wedges.plane[row, 0], wedges.plane[row, 1]
+    first = surface.vertices[start_of(surface, edge)]
+    second = surface.vertices[start_of(surface, turned(edge, 1))]
+    # In units of the edge: how far along it the point lies, and how far off it.
+    place, square = (flat - a) / (b - a), size(b - a) ** 2
+    for k in range(3):
+        side = second[k] - first[k]
+        off = (point[k] - first[k] - place.real * side) / place.imag if place.imag else 0.0
+        frame[k] = (b - a) * complex(side, off) / square
+
+
 @compiled
 def close_lines(
-    surface: Surface, points: Array, places: Array, weights: Array, found: Array
+    surface: Surface, points: Array, places: Array, weights: Array, lengths: Array, plane: Array
 ) -> None:
-    """For close pairs `(n, 2, ...)`, write into `found` `(n, 7)` the distance, or inf, and the
-    points that the path heads for from each end."""
+    """For close pairs `(n, 2, ...)`, write their `lengths`, or inf, and how they lie in the plane.
+
+    A row of `plane` `(n, 8)` holds q's place, with p at 0; the vertex at which the path bends, or
+    0; and the `_flattening` at p and at q. It is left alone for a pair in one face.
+    """
     wedges, stack = new_wedges(_CLOSE_WORK + 64), np.empty(_CLOSE_WORK + 64, np.int64)
-    for n in range(len(found)):
-        found[n, 0] = _gap(points[n, 0], points[n, 1])
-        for k in range(3):
-            found[n, 1 + k], found[n, 4 + k] = points[n, 1, k], points[n, 0, k]
+    for n in range(len(lengths)):
+        lengths[n] = _gap(points[n, 0], points[n, 1])
         if places[n, 0] == places[n, 1]:
             continue
         rows = first_wedges(surface, places[n, 0], weights[n, 0], wedges)
-        bound = 1.5 * found[n, 0] + 1e-4 * surface.usual_edge
+        bound = 1.5 * lengths[n] + 1e-4 * surface.usual_edge
         length, last, aim, complete = _search(
             surface, wedges, stack, rows, places[n, 1], points[n, 1], bound, _CLOSE_WORK, True
         )
-        found[n, 0] = length if last >= 0 and complete else np.inf
+        lengths[n] = length if last >= 0 and complete else np.inf
         if last >= 0:
-            _crossing(surface, wedges, last, aim, found[n, 4:])
+            plane[n, 0], plane[n, 1] = aim, _through(ends_of(wedges, last), aim)[1]
+            _flattening(surface, wedges, last, points[n, 1], aim, plane[n, 5:])
             while wedges.record[last, 2] >= 0:
                 last = wedges.record[last, 2]
-            _crossing(surface, wedges, last, aim, found[n, 1:4])
+            _flattening(surface, wedges, last, points[n, 0], 0j, plane[n, 2:5])

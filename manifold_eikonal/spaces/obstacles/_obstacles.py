@@ -1,7 +1,6 @@
 """A mask of blocked cells over a box."""
 
 import itertools
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 from manifold_eikonal._compiled import Array, in_threads, spans
 from manifold_eikonal._devices import OnDevices
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._lazy import built_once
 from manifold_eikonal.geometry import Domain, dot
 from manifold_eikonal.graphs import Polylines, in_three_axes
 from manifold_eikonal.spaces.obstacles._sight import mark_clear, mark_corners
@@ -74,7 +74,7 @@ class Obstacles:
             doubtful = doubtful[region[doubtful] == 0]
         return cell.view(x.shape), region.view(x.shape[:-1])
 
-    @cached_property
+    @built_once
     def _shore(self) -> KDTree:
         """The centres of the free cells beside blocked ones."""
         modes = ["wrap" if wraps else "nearest" for wraps in self._domain.wraps.tolist()]
@@ -97,7 +97,7 @@ class Obstacles:
         moved = self._domain.clamp(given.new_tensor(best) + (given - wrapped))
         return flat.index_put((stuck,), moved.to(x.dtype)).view(x.shape)
 
-    @cached_property
+    @built_once
     def _free_cells(self) -> Tensor:
         return torch.from_numpy(np.flatnonzero(~self.blocked))
 

@@ -1,0 +1,127 @@
+"""Torch's modes and transforms: telling whether one follows a tensor, and stepping outside them."""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.func import debug_unwrap
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def is_tracked(*tensors: Tensor) -> bool:
+    """Whether a derivative may be asked. Under `torch.func`, `requires_grad` alone does not say."""
+    return any(
+        (x.requires_grad and torch.is_grad_enabled())
+        or debug_unwrap(x, recurse=False) is not x
+        or forward_ad.unpack_dual(x).tangent is not None
+        for x in tensors
+    )
+
+
+def is_under_vmap(x: Tensor) -> bool:
+    return debug_unwrap(x).ndim > x.ndim
+
+
+def ordinary(value: Any) -> Any:
+    """A tensor made in inference mode, which autograd refuses, as one that it takes."""
+    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+
+
+class _FullFloat32:
+    """TF32 is one switch for all threads, so it is restored when the last of them leaves."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._reduced: list[tuple[Any, str]] = []
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        libraries: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+        with self._lock:
+            self._users += 1
+            for backend in (library.matmul for library in libraries):
+                if backend.fp32_precision not in ("ieee", "none"):
+                    self._reduced.append((backend, backend.fp32_precision))
+                    backend.fp32_precision = "ieee"
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                while self._reduced and not self._users:
+                    backend, precision = self._reduced.pop(0)
+                    backend.fp32_precision = precision
+
+
+_FULL_FLOAT32 = _FullFloat32()
+
+
+def exact_derivatives(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run `function` outside inference mode, autocast and TF32, which lose or spoil derivatives."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        recording = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+        with (
+            torch.inference_mode(False),
+            torch.set_grad_enabled(recording),
+            torch.autocast("cpu", enabled=False),
+            torch.autocast("cuda", enabled=False),
+            _FULL_FLOAT32.held(),
+        ):
+            plain: Any = {name: ordinary(value) for name, value in kwargs.items()}
+            return function(*map(ordinary, args), **plain)
+
+    return wrapper
+
+
+class _Untracked(torch.autograd.Function):
+    """`torch.func` runs a custom function's forward pass beneath all of its transforms."""
+
+    @staticmethod
+    def forward(function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(*(a.detach() if isinstance(a, Tensor) else a for a in arguments))
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        if isinstance(output, Tensor):
+            context.mark_non_differentiable(output)
+
+    @staticmethod
+    def jvp(context: Any, *tangents: Any) -> None:
+        return None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *arguments: Any) -> Any:
+        # Never called for points, which are refused earlier; `jacfwd` only needs it to exist.
+        raise NotImplementedError("vmap cannot batch a compiled search.")
+
+
+def without_tracking(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call `function` on plain tensors, which NumPy can read even inside `torch.func`.
+
+    Its result is one tensor, or anything that holds none which a caller's transform must see.
+    """
+
+    def boxed(*plain: Any) -> Any:
+        # In a closure, so that the transforms do not look into it.
+        result = function(*plain)
+        return result if isinstance(result, Tensor) else lambda: result
+
+    found = _Untracked.apply(boxed, *arguments)
+    result: Result = found if isinstance(found, Tensor) else found()
+    return result
+
+
+@exact_derivatives
+def in_plain_mode(build: Callable[[], Result]) -> Result:
+    """The result of `build` as if no mode, transform or default device were set, for keeping."""
+    with torch.device("cpu"):
+        return without_tracking(lambda: [build()])[0]

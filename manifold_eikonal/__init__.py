@@ -19,6 +19,8 @@ from manifold_eikonal.io import (
     write_geojson,
     write_geotiff,
 )
+from manifold_eikonal.pickles import install_stand_ins as _install_stand_ins
+from manifold_eikonal.pickles import unpickle as _unpickle  # noqa: F401 (every pickle names it)
 from manifold_eikonal.spaces import (
     Euclidean,
     GaussianMixture,
@@ -72,6 +74,8 @@ __all__ = [
     "write_geojson",
     "write_geotiff",
 ]
+
+_install_stand_ins()
 
 # Imported on first use, so that a query loads no Lightning, Hydra, matplotlib or scikit-learn.
 _ON_FIRST_USE = {

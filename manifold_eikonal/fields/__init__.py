@@ -2,13 +2,19 @@
 
 from manifold_eikonal.fields._bounds import bounds_of, measured_margins
 from manifold_eikonal.fields._coverage import Coverage
-from manifold_eikonal.fields._field import DistanceField, model_of, warn_if_far
+from manifold_eikonal.fields._field import (
+    DistanceField,
+    field_from_parts,
+    model_of,
+    parts_of_field,
+    warn_if_far,
+)
 from manifold_eikonal.fields._hubs import Hubs, hub_record, needs_float32
 from manifold_eikonal.fields._lift import Lift
 from manifold_eikonal.fields._model import CUSTOM_NETWORK, NETWORKS, Architecture, DistanceModel
 from manifold_eikonal.fields._networks import NetworkFactory, SharedEncoder
 from manifold_eikonal.fields._nodes import distances_to_nodes
-from manifold_eikonal.fields._record import FORMAT_VERSION, MODEL_FORMAT, model_from_record
+from manifold_eikonal.fields._record import FORMAT_VERSION, MODEL_FORMAT, model_parts
 from manifold_eikonal.fields._scores import (
     POOR_RELATIVE_L2,
     errors,
@@ -34,11 +40,13 @@ __all__ = [
     "distances_to_nodes",
     "errors",
     "errors_by_band",
+    "field_from_parts",
     "hub_record",
     "measured_margins",
-    "model_from_record",
     "model_of",
+    "model_parts",
     "needs_float32",
+    "parts_of_field",
     "triangle_violation_rate",
     "warn_if_far",
 ]

@@ -15,12 +15,14 @@ from manifold_eikonal._devices import pairs_at_once, require_float64
 from manifold_eikonal._errors import InputError
 from manifold_eikonal._lazy import kept
 from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._pickling import PicklesAsRecord
 from manifold_eikonal.fields._bounds import bounds_of
 from manifold_eikonal.fields._coverage import Coverage
 from manifold_eikonal.fields._layers import store_by_columns
 from manifold_eikonal.fields._model import DistanceModel, Encoded
 from manifold_eikonal.fields._neighbours import as_sparse, nearest
-from manifold_eikonal.fields._record import to_record
+from manifold_eikonal.fields._networks import NetworkFactory
+from manifold_eikonal.fields._record import model_from_record, model_parts, to_record
 from manifold_eikonal.geodesics import Paths, solve_in_chunks, warn_unconverged
 from manifold_eikonal.geometry import (
     ArrayLike,
@@ -38,7 +40,7 @@ from manifold_eikonal.geometry import (
 _COLUMNS_PER_BLOCK = 512
 
 
-class DistanceField:
+class DistanceField(PicklesAsRecord):
     """The geodesic distance of a manifold, as made by `fit` or `load`.
 
     Points are `(..., dim)` and broadcast; results follow their dtype and device. `metrics` holds
@@ -303,7 +305,28 @@ class DistanceField:
     @exact_derivatives
     def save(self, path: PathLike) -> None:
         """Write the model file. An existing file is replaced only once the new one is whole."""
-        write_tensors(path, to_record(self._model, self.source, self.metrics, self._coverage))
+        write_tensors(path, to_record(*self._contents()))
+
+    def _contents(self) -> tuple[DistanceModel, Tensor | None, dict[str, Any], Tensor | None]:
+        points = None if self._coverage is None else self._coverage.points
+        return self._model, self.source, self.metrics, points
+
+
+def parts_of_field(field: DistanceField) -> dict[str, Any]:
+    return model_parts(*field._contents())  # noqa: SLF001 (the one way in for pickles)
+
+
+def field_from_parts(
+    record: dict[str, Any], manifold: Manifold, network: NetworkFactory | None
+) -> DistanceField:
+    model = model_from_record(record, manifold, network)
+    source, points = record["source"], record.get("points")
+    return DistanceField(
+        model,
+        None if source is None else model.space.points(source, "source"),
+        dict(record["metrics"]),
+        None if points is None else Coverage(model.space, points),
+    )
 
 
 def model_of(field: DistanceField, like: Tensor) -> DistanceModel:

@@ -7,26 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal.fields._coverage import Coverage
 from manifold_eikonal.fields._hubs import Hubs
 from manifold_eikonal.fields._lift import Lift
 from manifold_eikonal.fields._model import CUSTOM_NETWORK, Architecture, DistanceModel
-from manifold_eikonal.fields._networks import NetworkFactory
+from manifold_eikonal.fields._networks import NetworkFactory, UserNetwork
 from manifold_eikonal.geometry import Manifold
-from manifold_eikonal.spaces import describe, rebuild
+from manifold_eikonal.spaces import describe
 
 MODEL_FORMAT = "manifold-eikonal model"
 FORMAT_VERSION = 2
 
 
-def to_record(
-    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any], coverage: Coverage | None
+def _learned_parts(
+    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any], points: Tensor | None
 ) -> dict[str, Any]:
     weights = {name: value.detach().cpu().clone() for name, value in model.state_dict().items()}
     return {
-        "format": MODEL_FORMAT,
-        "version": FORMAT_VERSION,
-        "manifold": describe(model.lift.manifold),
         "architecture": dataclasses.asdict(model.architecture),
         "weights": weights,
         "checksum": _checksum(weights),
@@ -34,7 +30,30 @@ def to_record(
         "metrics": metrics,
         "hubs": None if model.hubs is None else model.hubs.record,
         "close_radius": model.close_radius,
-        "points": None if coverage is None else coverage.points,
+        "points": points,
+    }
+
+
+def to_record(
+    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any], points: Tensor | None
+) -> dict[str, Any]:
+    """The content of a model file."""
+    return {
+        "format": MODEL_FORMAT,
+        "version": FORMAT_VERSION,
+        "manifold": describe(model.lift.manifold),
+        **_learned_parts(model, source, metrics, points),
+    }
+
+
+def model_parts(
+    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any], points: Tensor | None
+) -> dict[str, Any]:
+    """The arguments of `field_from_parts`: the record, and what a file leaves to Python."""
+    return {
+        "record": _learned_parts(model, source, metrics, points),
+        "manifold": model.lift.manifold,
+        "network": model.network.inner if isinstance(model.network, UserNetwork) else None,
     }
 
 
@@ -46,7 +65,7 @@ def _checksum(weights: dict[str, Tensor]) -> str:
 
 
 def model_from_record(
-    record: dict[str, Any], manifold: Manifold | None, network: NetworkFactory | None
+    record: dict[str, Any], manifold: Manifold, network: NetworkFactory | None
 ) -> DistanceModel:
     weights = record["weights"]
     if _checksum(weights) != record["checksum"]:
@@ -57,7 +76,7 @@ def model_from_record(
     ) > len(weights):
         raise ValueError("the architecture does not match the weights")
     lifting = {name.removeprefix("lift."): value for name, value in weights.items()}
-    lift = Lift(rebuild(record["manifold"], manifold), lifting)
+    lift = Lift(manifold, lifting)
     # On the meta device, so that a false size allocates nothing and no random number is drawn.
     with torch.device("meta" if network is None else "cpu"):
         model = DistanceModel(architecture, lift, network)

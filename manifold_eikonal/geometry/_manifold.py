@@ -1,12 +1,13 @@
 """A Riemannian manifold as users see it: a space whose methods check their input."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._pickling import PicklesAsRecord
 from manifold_eikonal.geometry._arguments import ArrayLike, common_type, whole_number
 from manifold_eikonal.geometry._checks import require_finite
 from manifold_eikonal.geometry._derivatives import PointFunction
@@ -15,14 +16,14 @@ from manifold_eikonal.geometry._geometry import safe_sqrt
 from manifold_eikonal.geometry._space import Space
 
 
-class Manifold:
+class Manifold(PicklesAsRecord):
     """A box of chart coordinates with a metric, given directly or induced by an immersion.
 
     Make one with a built-in class or a `from_*` function. Points are `(..., dim)`, and results
     follow their dtype and device.
     """
 
-    def __init__(self, name: str, space: Space) -> None:
+    def __init__(self, name: str, space: Space, check: bool = True) -> None:
         self.name = name
         self.dim = space.dim
         self.periodic = space.periodic
@@ -32,7 +33,12 @@ class Manifold:
         self.has_immersion = space.has_immersion
         self.has_exact_distance = space.exact_distance is not None
         self._space = space
-        space.check()
+        if check:
+            space.check()
+
+    def __deepcopy__(self, memo: object) -> Self:
+        # The space never changes, and its graph takes seconds to build.
+        return self.__copy__()
 
     def __repr__(self) -> str:
         return f"<{self.name}: {self.dim}-dimensional, on {show_box(self.bounds)}>"

@@ -16,13 +16,13 @@ from manifold_eikonal.fields import (
     FORMAT_VERSION,
     MODEL_FORMAT,
     POOR_RELATIVE_L2,
-    Coverage,
     DistanceField,
     NetworkFactory,
-    model_from_record,
+    field_from_parts,
 )
 from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.io._files import existing_file
+from manifold_eikonal.spaces import rebuild
 
 
 def read_record(path: PathLike, expected_format: str) -> dict[str, Any]:
@@ -85,13 +85,7 @@ def load(
     file = model_path(path)
     record = read_record(file, MODEL_FORMAT)
     with interpreting(file):
-        model = model_from_record(record, manifold, network)
-        source = (
-            None if record["source"] is None else model.space.points(record["source"], "source")
-        )
-        points = record.get("points")
-        coverage = None if points is None else Coverage(model.space, points)
-        field = DistanceField(model, source, dict(record["metrics"]), coverage)
+        field = field_from_parts(record, rebuild(record["manifold"], manifold), network)
         error = field.metrics.get("relative_l2")
         if error is not None and not error <= POOR_RELATIVE_L2:
             message = (

@@ -1,6 +1,6 @@
 """The kinds of space, each a package of its own, and the recipes by which a file rebuilds them."""
 
-from manifold_eikonal.spaces._recipes import describe, rebuild, shown_facts
+from manifold_eikonal.spaces._recipes import describe, from_recipe, rebuild, shown_facts
 from manifold_eikonal.spaces.charts import (
     Euclidean,
     GaussianMixture,
@@ -8,6 +8,8 @@ from manifold_eikonal.spaces.charts import (
     Hypersphere,
     Peaks,
     Torus,
+    code_recipe,
+    from_code_recipe,
     from_formula,
     from_immersion,
     from_metric,
@@ -35,11 +37,14 @@ __all__ = [
     "area_vectors",
     "check_grid_shape",
     "check_map_shape",
+    "code_recipe",
     "describe",
     "filled_from_nearest",
+    "from_code_recipe",
     "from_formula",
     "from_immersion",
     "from_metric",
+    "from_recipe",
     "occupancy",
     "rebuild",
     "shown_facts",

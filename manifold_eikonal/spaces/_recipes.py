@@ -65,6 +65,14 @@ def shown_facts(facts: dict[str, Any]) -> dict[str, str]:
     return {name: shown(name, value) for name, value in facts.items()}
 
 
+def from_recipe(recipe: dict[str, Any]) -> Manifold:
+    arguments = dict(recipe)
+    kind = arguments.pop("kind")
+    if kind not in _KINDS:
+        raise InputError(f"The file holds an unknown kind of manifold, {kind!r}.")
+    return _KINDS[kind](**arguments)
+
+
 def rebuild(description: dict[str, Any], manifold: Manifold | None = None) -> Manifold:
     """The described manifold. One passed in must match the description."""
     if manifold is None:
@@ -74,11 +82,7 @@ def rebuild(description: dict[str, Any], manifold: Manifold | None = None) -> Ma
                 "again: manifold=m in Python, --manifold module:function for a query, or the "
                 "same manifold= override to resume."
             )
-        arguments = dict(description["recipe"])
-        kind = arguments.pop("kind")
-        if kind not in _KINDS:
-            raise InputError(f"The file holds an unknown kind of manifold, {kind!r}.")
-        manifold = _KINDS[kind](**arguments)
+        manifold = from_recipe(description["recipe"])
     difference = _difference(description, manifold)
     if difference:
         raise InputError(f"This is not the manifold that the model was trained on: {difference}.")

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from manifold_eikonal._errors import AccuracyWarning, warn
 from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._pickling import PicklesAsRecord
 from manifold_eikonal.geometry import ArrayLike, Domain, whole_number
 from manifold_eikonal.statistics._cloud import Cloud, as_array
 from manifold_eikonal.statistics._descent import Cost, cost_of, descend, warn_if_stopped
@@ -24,7 +25,7 @@ def chart_mean(domain: Domain, points: Tensor, weights: Tensor) -> Tensor:
     return domain.wrap(torch.where(domain.wraps.to(points.device), circular, weights @ points))
 
 
-class _Centre(BaseEstimator):
+class _Centre(PicklesAsRecord, BaseEstimator):
     _power: ClassVar[int]
 
     def __init__(
@@ -90,11 +91,12 @@ class _Centre(BaseEstimator):
 
     @exact_derivatives
     @torch.no_grad()
-    def score(self, X: ArrayLike, y: None = None) -> float:
+    def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> float:
         """The negative of what `fit` minimises, on these points."""
         cloud = Cloud(self.field, checked_rows(self, X, fitting=False))
         centre = cloud.points.new_tensor(self.estimate_)[None]
-        return -float((cloud.matrix(centre) ** self._power).mean())
+        weights = cloud.weights(sample_weight)
+        return -float(weights @ cloud.matrix(centre)[:, 0] ** self._power / weights.sum())
 
     def _keep_cost(self, cost: float) -> None:
         raise NotImplementedError

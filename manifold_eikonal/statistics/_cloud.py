@@ -164,16 +164,21 @@ class Cloud:
         return -vector * (distance / dot(vector, covector).sqrt()).nan_to_num(0, 0, 0)[:, None]
 
     def weights(self, sample_weight: ArrayLike) -> Tensor:
-        if sample_weight is None:
-            return torch.ones_like(self.points[:, 0])
-        weights = as_tensor(sample_weight, "sample_weight").detach().to(self.points)
-        if weights.shape != (len(self.points),):
-            raise InputError(
-                f"sample_weight has shape {tuple(weights.shape)}; it needs {(len(self.points),)}."
-            )
-        if not (weights.isfinite().all() and (weights >= 0).all() and weights.sum() > 0):
-            raise InputError("sample_weight must be finite, not negative, and not all zero.")
-        return weights
+        return checked_weights(sample_weight, self.points[:, 0])
+
+
+def checked_weights(sample_weight: ArrayLike, like: Tensor) -> Tensor:
+    """A weight for each entry of `like` `(n,)`; by default 1."""
+    if sample_weight is None:
+        return torch.ones_like(like)
+    weights = as_tensor(sample_weight, "sample_weight").detach().to(like)
+    if weights.shape != like.shape:
+        raise InputError(
+            f"sample_weight has shape {tuple(weights.shape)}; it needs {tuple(like.shape)}."
+        )
+    if not (weights.isfinite().all() and (weights >= 0).all() and weights.sum() > 0):
+        raise InputError("sample_weight must be finite, not negative, and not all zero.")
+    return weights
 
 
 def manifold_of(distance: Any) -> Manifold | None:

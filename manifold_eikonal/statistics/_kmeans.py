@@ -16,11 +16,12 @@ from torch import Tensor
 
 from manifold_eikonal._errors import AccuracyWarning, InputError, warn
 from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._pickling import PicklesAsRecord
 from manifold_eikonal._progress import progress_bar
 from manifold_eikonal.geometry import ArrayLike, whole_number
-from manifold_eikonal.statistics._cloud import Cloud, as_array
+from manifold_eikonal.statistics._cloud import Cloud, as_array, checked_weights
 from manifold_eikonal.statistics._descent import Cost, cost_of, descend, warn_if_stopped
-from manifold_eikonal.statistics._protocol import checked_rows
+from manifold_eikonal.statistics._protocol import checked_rows, holds_no_rows
 
 _STEPS_WHILE_MOVING = 2
 _STEPS_TO_SETTLE = 100
@@ -88,7 +89,9 @@ def _lloyd(
     return _Clustering(inertia, centres, labels, iteration, converged)
 
 
-class KMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, BaseEstimator):
+class KMeans(
+    PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, BaseEstimator
+):
     """Lloyd's algorithm with Fréchet means as centres, all of them updated in one batch.
 
     `field` is as for `FrechetMean`. `init` is "k-means++", "random" or centres `(n_clusters, dim)`.
@@ -172,7 +175,6 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, Ba
         self.cluster_centers_, self.labels_ = as_array(best.centres), as_array(labels)
         self.inertia_ = float(weights @ distances.square())
         self.n_iter_, self.converged_ = best.iterations, best.converged
-        self._n_features_out = self.n_clusters
         warn_if_stopped(
             cloud,
             best.centres,
@@ -189,6 +191,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, Ba
             warn(message, AccuracyWarning)
         return self
 
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.cluster_centers_)
+
     def transform(self, X: ArrayLike) -> np.ndarray:
         """`(n, n_clusters)` distances to the centres."""
         return self._distances(X)
@@ -198,7 +204,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, Ba
     @torch.no_grad()
     def _distances(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)
-        if isinstance(X, list | np.ndarray | Tensor) and len(X) == 0:
+        if holds_no_rows(X):
             return np.empty((0, self.n_clusters))
         cloud = Cloud(self.field, checked_rows(self, X, fitting=False))
         return as_array(
@@ -218,6 +224,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, Ba
         labels: np.ndarray = distances.argmin(1)
         return labels
 
-    def score(self, X: ArrayLike, y: None = None) -> float:
+    def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> float:
         """The negative inertia of `X`."""
-        return -float(np.square(self._distances(X).min(1)).sum())
+        squares = torch.from_numpy(self._distances(X).min(1)).square()
+        return -float(checked_weights(sample_weight, squares) @ squares)

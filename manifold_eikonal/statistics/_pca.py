@@ -9,19 +9,23 @@ from sklearn.utils.validation import check_is_fitted
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._pickling import PicklesAsRecord
 from manifold_eikonal.geodesics import exp
 from manifold_eikonal.geometry import ArrayLike, as_tensor, whole_number
 from manifold_eikonal.statistics._centres import FrechetMean
 from manifold_eikonal.statistics._cloud import Cloud, as_array, manifold_of
-from manifold_eikonal.statistics._protocol import checked_rows
+from manifold_eikonal.statistics._protocol import checked_rows, holds_no_rows
 
 
-class TangentPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class TangentPCA(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """PCA of the logs of the points at their Fréchet mean. `field` is as for `FrechetMean`.
 
     `fit` sets `mean_`, `explained_variance_`, `explained_variance_ratio_` and `components_`
     `(n_components, dim)`: tangent vectors that are orthonormal in the metric at the mean.
     """
+
+    # The metric at the mean. A pickle of version 1 has none, and finds it again at each call.
+    _metric: np.ndarray | None = None
 
     def __init__(self, field: Any, n_components: int | None = None) -> None:
         self.field = field
@@ -54,26 +58,35 @@ class TangentPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.explained_variance_ratio_ = as_array(
             (variances / variances.sum()).nan_to_num()[:count]
         )
-        self._n_features_out = count
         self._lowered = as_array(factor @ axes)
         return self
 
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
     @exact_derivatives
     @torch.no_grad()
-    def _logs(self, X: ArrayLike) -> np.ndarray:
+    def _logs(self, X: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The vectors `(n, dim)` from the mean, and the metric there."""
         cloud = Cloud(self.field, checked_rows(self, X, fitting=False))
-        return as_array(cloud.log(*map(cloud.points.new_tensor, (self.mean_, self._metric))))
+        mean, kept = cloud.points.new_tensor(self.mean_), self._metric
+        metric = cloud.metric(mean[None])[0] if kept is None else mean.new_tensor(kept)
+        return as_array(cloud.log(mean, metric)), as_array(metric)
 
     def transform(self, X: ArrayLike) -> np.ndarray:
         """`(n, n_components)` scores, in units of distance."""
-        scores: np.ndarray = self._logs(X) @ self._lowered
+        check_is_fitted(self)
+        if holds_no_rows(X):
+            return np.empty((0, self._n_features_out))
+        scores: np.ndarray = self._logs(X)[0] @ self._lowered
         return scores
 
     def score(self, X: ArrayLike, y: None = None) -> float:
         """The negative mean squared length of what the components leave out of each log."""
-        logs = self._logs(X)
+        logs, metric = self._logs(X)
         rest = logs - logs @ self._lowered @ self.components_
-        return -float((rest @ self._metric * rest).sum(1).mean())
+        return -float((rest @ metric * rest).sum(1).mean())
 
     def inverse_transform(self, X: ArrayLike) -> np.ndarray:
         """`(n, dim)` points with these scores `(n, n_components)`, by the exponential map."""

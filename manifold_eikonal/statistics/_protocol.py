@@ -1,5 +1,6 @@
 """What scikit-learn expects of an estimator's input."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,3 +28,9 @@ def checked_rows(estimator: BaseEstimator, X: ArrayLike, fitting: bool) -> Any:
         raise InputError(
             f"{cause} X must hold at least one point, as finite numbers (n, dim)."
         ) from None
+
+
+def holds_no_rows(X: ArrayLike) -> bool:
+    """For any container: a list, a tuple, an array, a tensor or a data frame."""
+    shape = getattr(X, "shape", None)
+    return tuple(shape)[:1] == (0,) if shape is not None else isinstance(X, Sequence) and not X

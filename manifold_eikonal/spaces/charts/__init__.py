@@ -9,7 +9,12 @@ from manifold_eikonal.spaces.charts._builtin import (
     Torus,
 )
 from manifold_eikonal.spaces.charts._chart import Chart
-from manifold_eikonal.spaces.charts._code import from_immersion, from_metric
+from manifold_eikonal.spaces.charts._code import (
+    code_recipe,
+    from_code_recipe,
+    from_immersion,
+    from_metric,
+)
 from manifold_eikonal.spaces.charts._formula import from_formula
 from manifold_eikonal.spaces.charts._poles import Pole
 
@@ -22,6 +27,8 @@ __all__ = [
     "Peaks",
     "Pole",
     "Torus",
+    "code_recipe",
+    "from_code_recipe",
     "from_formula",
     "from_immersion",
     "from_metric",

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from manifold_eikonal._errors import InputError
 from manifold_eikonal._lazy import kept
 from manifold_eikonal._modes import exact_derivatives
-from manifold_eikonal.geometry import ArrayLike, Domain, Manifold, PointFunction, jacobian
+from manifold_eikonal.geometry import ArrayLike, Domain, Manifold, PointFunction, Space, jacobian
 from manifold_eikonal.spaces.charts._chart import Chart
 
 
@@ -78,6 +78,10 @@ class _UserFunction:
         ):
             function = _Scripted(function)
         self._function, self._is_metric = function, is_metric
+
+    @property
+    def given(self) -> Callable[..., Any]:
+        return self._function.original if isinstance(self._function, _Scripted) else self._function
 
     def __call__(self, x: Tensor) -> Tensor:
         dim = x.shape[-1]
@@ -158,3 +162,17 @@ def from_metric(
     """The manifold with metric `g: (..., dim) -> (..., dim, dim)` over `bounds` `(dim, 2)`."""
     domain = Domain(bounds, periodic, extent)
     return Manifold("Metric", Chart(domain, metric=_adopt(g, domain, is_metric=True)))
+
+
+def code_recipe(space: Space) -> dict[str, Any]:
+    """The arguments of `from_code_recipe`. They hold Python objects, so only a pickle has them."""
+    assert isinstance(space.function, _UserFunction)
+    box = {name: getattr(space.domain, name) for name in ("bounds", "periodic", "extent")}
+    return {"function": space.function.given, "is_metric": not space.has_immersion, **box}
+
+
+def from_code_recipe(function: Callable[..., Any], is_metric: bool, **box: Any) -> Manifold:
+    """The function is not called: it may belong to an object that is still being unpickled."""
+    adopted, domain = _UserFunction(function, is_metric), Domain(**box)
+    chart = Chart(domain, metric=adopted) if is_metric else Chart(domain, adopted)
+    return Manifold("Metric" if is_metric else "Immersion", chart, check=False)

@@ -1,0 +1,70 @@
+"""Pickles that name one function, `manifold_eikonal._unpickle`, and hold a versioned record."""
+
+import sys
+from typing import Any
+
+from manifold_eikonal._errors import InputError
+from manifold_eikonal._modes import exact_derivatives, ordinary
+from manifold_eikonal.fields import FORMAT_VERSION, DistanceField, field_from_parts, parts_of_field
+from manifold_eikonal.geometry import Manifold, Space, space_of
+from manifold_eikonal.spaces import code_recipe, from_code_recipe, from_recipe
+
+_FIELD_PARTS = ("manifold", "source", "metrics", "_space", "_coverage", "_model", "_replicas")
+
+
+def with_ordinary_tensors(value: Any) -> Any:
+    """Unpickling in inference mode makes tensors that autograd would refuse later."""
+    if type(value) is dict:
+        return {key: with_ordinary_tensors(part) for key, part in value.items()}
+    return ordinary(value)
+
+
+def reduced(instance: Any) -> tuple[Any, ...]:
+    """What `__reduce__` returns: the record, and the attributes that it does not cover."""
+    record: dict[str, Any] = {"version": FORMAT_VERSION}
+    state = dict(vars(instance))
+    if isinstance(instance, Manifold):
+        space = space_of(instance)
+        record |= {"recipe": space.recipe} if space.recipe else {"code": code_recipe(space)}
+        state = {name: value for name, value in state.items() if not isinstance(value, Space)}
+    elif isinstance(instance, DistanceField):
+        record["field"] = parts_of_field(instance)
+        state = {name: value for name, value in state.items() if name not in _FIELD_PARTS}
+    else:
+        record["estimator"] = type(instance).__name__
+    if not type(instance).__module__.startswith("manifold_eikonal."):
+        record["subclass"] = type(instance)
+    return _unpickle, (record,), state
+
+
+@exact_derivatives
+def restored(record: dict[str, Any]) -> Any:
+    if record["version"] > FORMAT_VERSION:
+        raise InputError(
+            f"This pickle has format version {record['version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade manifold-eikonal to a newer release."
+        )
+    record, subclass = with_ordinary_tensors(record), record.get("subclass")
+    instance: Any
+    if "recipe" in record:
+        instance = from_recipe(record["recipe"])
+    elif "code" in record:
+        instance = from_code_recipe(**record["code"])
+    elif "field" in record:
+        instance = field_from_parts(**record["field"])
+    else:
+        instance = object.__new__(
+            subclass or getattr(sys.modules["manifold_eikonal"], record["estimator"])
+        )
+    if subclass is not None:
+        instance.__class__ = subclass
+    return instance
+
+
+def _unpickle(record: dict[str, Any]) -> Any:
+    return restored(record)
+
+
+# Pickles find it at the top of the package, wherever this file may be.
+_unpickle.__module__ = "manifold_eikonal"
+unpickle = _unpickle

@@ -1,0 +1,68 @@
+"""The distance under torch.func and a double backward, against finite differences."""
+
+import pytest
+import torch
+from torch.func import grad, hessian, jacrev, vjp, vmap
+from torch.testing import assert_close
+
+import manifold_eikonal as me
+from manifold_eikonal.geometry import space_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::manifold_eikonal.AccuracyWarning")
+
+
+@pytest.mark.parametrize("call", ["distance", "cdist"])
+def test_derivatives_agree_with_finite_differences(load, used, call):
+    _, p, q = used
+    field, space = load(), space_of(used[0].manifold)
+    # Off the sides of faces and obstacles, where a distance has creases.
+    q = space.settle(q + 1e-3 * (q - p).norm(dim=1, keepdim=True) * (q - p).flip(1).sign())
+    ends = torch.stack([p, q])
+    way = torch.randn(ends.shape, generator=torch.Generator().manual_seed(0)).double()
+    way *= space.domain.width * (field.source is None or torch.tensor([0, 1])[:, None, None])
+
+    def total(x):
+        return getattr(field, call)(x[0] if field.source is None else p, x[1]).sum()
+
+    def change(function, step=2e-7):
+        return (function(ends + step * way) - function(ends - step * way)) / (2 * step)
+
+    slope = jacrev(total)(ends)
+    assert_close(grad(total)(ends), slope)
+    assert_close(vjp(total, ends)[1](torch.tensor(1.0).double())[0], slope)
+    assert_close((slope * way).sum(), change(total), rtol=1e-4, atol=0)
+
+    x = ends.clone().requires_grad_()
+    (first,) = torch.autograd.grad(total(x), x, create_graph=True)
+    (second,) = torch.autograd.grad((first * way).sum(), x)
+    true = change(grad(total))
+    close = {"rtol": 1e-3, "atol": 1e-4 * float(true.abs().max())}
+    assert_close(second, true, **close)
+    assert_close(grad(lambda at: (grad(total)(at) * way).sum())(ends), true, **close)
+
+
+def test_mixed_and_forward_derivatives_reach_both_ends(used):
+    field, p, q = used
+    if field.source is None:
+        whole = hessian(lambda x: field.distance(*x).sum())(torch.stack([p, q]))
+        mixed = jacrev(lambda a: grad(lambda b: field.distance(a, b).sum())(q))(p)
+        assert mixed.abs().max() > 0
+        assert_close(mixed, whole[1, :, :, 0])
+
+
+def test_vmap_names_the_batched_call(flat_field):
+    x = flat_field.manifold.sample(4)
+    for batched in (vmap(flat_field.distance), vmap(grad(flat_field.distance))):
+        with pytest.raises(me.InputError, match=r"field\.distance\(p, q\).*cdist"):
+            batched(x, x.flip(0))
+
+
+def test_errors_and_warnings_name_their_point_under_torch_func():
+    line = me.Euclidean(1)
+    sizes = ["trainer.max_steps=2", "trainer.enable_progress_bar=false"]
+    field = me.fit(line, sizes, points=torch.linspace(0, 0.1, 20)[:, None])
+    slope = grad(lambda x: field.distance([0.0], x))
+    with pytest.warns(me.AccuracyWarning, match=r"such as \(2\)"):
+        assert_close(slope(torch.tensor([2.0])), torch.ones(1))
+    with pytest.raises(me.InputError, match=r"\(4\) is outside"):
+        slope(torch.tensor([4.0]))

@@ -1,0 +1,68 @@
+"""No answer may depend on who calls first, or in what mode."""
+
+import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from manifold_eikonal.geometry import space_of
+from tests.promises.checks import NEED_AUTOGRAD, queries_of
+
+# The models are untrained or tiny, and only their consistency is in question.
+pytestmark = pytest.mark.filterwarnings("ignore::manifold_eikonal.AccuracyWarning")
+_SLOW_TO_BUILD = 8000
+
+
+@pytest.fixture(scope="module")
+def expected(used):
+    field, p, q = used
+    answers = {name: query(field, p, q) for name, query in queries_of(field).items()}
+    assert all(torch.as_tensor(answer).isfinite().all() for answer in answers.values())
+    return answers
+
+
+def _check(name, found, expected):
+    assert_close(found, expected[name], rtol=1e-5, atol=1e-7, msg=lambda text: f"{name}: {text}")
+
+
+def _with_graph_of(used, field, above=0):
+    """Lend the field the lattice that the used one has, if that has more nodes than `above`."""
+    lattice = vars(space_of(used[0].manifold)).get("_lattice")
+    if lattice is not None and len(lattice.graph.points) > above:
+        vars(space_of(field.manifold))["_lattice"] = lattice
+    return field
+
+
+def test_each_query_as_the_first_call(load, used, expected):
+    for name, query in queries_of(used[0]).items():
+        # A small graph is built anew by the query in the most awkward mode.
+        field = _with_graph_of(used, load(), _SLOW_TO_BUILD * (name == "refined_grad"))
+        _check(name, query(field, *used[1:]), expected)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_a_mode_leaves_no_trace(load, used, expected, mode):
+    queries = queries_of(used[0])
+    with mode():
+        field = _with_graph_of(used, pickle.loads(pickle.dumps(load())))
+        for name in reversed(queries):
+            if name not in NEED_AUTOGRAD:
+                _check(name, queries[name](field, *used[1:]), expected)
+    for name in NEED_AUTOGRAD:
+        _check(name, queries[name](field, *used[1:]), expected)
+
+
+def test_all_queries_at_once_from_threads(load, used, expected):
+    field, queries = _with_graph_of(used, load(), _SLOW_TO_BUILD), queries_of(used[0])
+    start = threading.Barrier(len(queries))
+
+    def ask(name):
+        start.wait()
+        return queries[name](field, *used[1:])
+
+    with ThreadPoolExecutor(len(queries)) as pool:
+        for name, found in zip(queries, pool.map(ask, queries), strict=True):
+            _check(name, found, expected)

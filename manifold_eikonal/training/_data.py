@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 
+from manifold_eikonal._devices import require_float64
 from manifold_eikonal.geometry import Sampler
 from manifold_eikonal.training._anchors import AnchorPairs, draw_pairs
 from manifold_eikonal.training._choices import anchors_lead
@@ -60,6 +61,7 @@ class EikonalDataModule(LightningDataModule):
         return Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
 
     def setup(self, stage: str) -> None:
+        require_float64(self._ranks().device, 'Give the Trainer accelerator="cpu".')
         prepare(self.plan, self._ranks())
 
     def _shares(self, size: int) -> tuple[int, int, int]:

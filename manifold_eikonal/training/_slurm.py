@@ -16,6 +16,8 @@ from manifold_eikonal._progress import say
 
 # The default folders in configs/train.yaml read it.
 _RUN_NAME = "MANIFOLD_EIKONAL_RUN_NAME"
+# From here on, a step's number marks a job's own script or interactive shell.
+_SPECIAL_STEPS = 0xFFFFFFF0
 # Lightning's convention, and submitit's.
 WARNING_SIGNALS = [
     getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2") if hasattr(signal, name)
@@ -36,15 +38,35 @@ def was_requeued() -> bool:
     return _number("SLURM_RESTART_COUNT", 0) > 0
 
 
-def tasks() -> int:
-    """How many copies of this process srun started. A job's script or shell is only one."""
+def nodes(default: int = 1) -> int:
+    return _number("SLURM_NNODES", default)
+
+
+def _has_terminal() -> bool:
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
+
+
+def _runs_in_a_shell() -> bool:
+    """Whether SLURM started a script or a shell, which started this process only once."""
     env = os.environ
-    in_a_step = any(f"SLURM_STEP{name}" in env for name in ("_ID", "ID", "_NUM_TASKS"))
-    shell = env.get("ENVIRONMENT") == "BATCH" or env.get("SLURM_JOB_NAME") in (
-        "bash",
-        "interactive",
-    )
-    if "LOCAL_RANK" in env or "SLURM_PTY_PORT" in env or (shell and not in_a_step):
+    named_after_shell = env.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    step = _number("SLURM_STEP_ID", _number("SLURM_STEPID", -1))
+    if step < 0 and "SLURM_STEP_NUM_TASKS" not in env:
+        return named_after_shell or env.get("ENVIRONMENT") == "BATCH" or "SLURM_PTY_PORT" in env
+    if "SLURM_PTY_PORT" not in env or _number("SLURM_PROCID", 0) > 0:
+        return False
+    # An srun inside an interactive job inherits the port, but its tasks get no terminal.
+    own_first_step = step == 0 and env.get("SLURM_JOB_NAME") == "bash"
+    return own_first_step or step >= _SPECIAL_STEPS or _has_terminal()
+
+
+def tasks() -> int:
+    """How many copies of this process srun started. Without a task's number, it started none."""
+    if "LOCAL_RANK" in os.environ or "SLURM_PROCID" not in os.environ or _runs_in_a_shell():
         return 1
     return _number("SLURM_STEP_NUM_TASKS", _number("SLURM_NTASKS", 1))
 
@@ -60,27 +82,26 @@ def is_first_rank() -> bool:
 
 
 def tasks_advice() -> str:
-    nodes = _number("SLURM_NNODES", 1)
     return (
-        f"srun started {tasks()} tasks on {nodes} node(s), and each task is one rank. Set "
-        f"trainer=ddp (or ddp_cpu) trainer.devices={max(1, tasks() // nodes)} "
-        f"trainer.num_nodes={nodes}"
+        f"srun started {tasks()} tasks on {nodes()} node(s), and each task is one rank. Set "
+        f"trainer=ddp (or ddp_cpu) trainer.devices={max(1, tasks() // nodes())} "
+        f"trainer.num_nodes={nodes()}"
     )
 
 
-def require_matching_tasks(devices: int, nodes: int) -> None:
+def require_matching_tasks(devices: int, machines: int) -> None:
     """Lightning would otherwise wait for ranks that never come, or leave devices idle."""
-    if tasks() > 1 and (devices * nodes, nodes) != (tasks(), _number("SLURM_NNODES", nodes)):
+    if tasks() > 1 and (devices * machines, machines) != (tasks(), nodes(machines)):
         raise InputError(
-            f"The trainer has {devices} device(s) on {nodes} node(s), but {tasks_advice()}, or ask "
-            f"SLURM for --nodes={nodes} --ntasks-per-node={devices}. Each task must see all of its "
-            "node's GPUs, so use --gpus-per-node."
+            f"The trainer has {devices} device(s) on {machines} node(s), but {tasks_advice()}, or "
+            f"ask SLURM for --nodes={machines} --ntasks-per-node={devices}. Each task must see all of "
+            "its node's GPUs, so use --gpus-per-node."
         )
     by_hand = {"LOCAL_RANK", "NODE_RANK"} & set(os.environ)
-    if job_id() and nodes > 1 and tasks() == 1 and not by_hand:
+    if job_id() and machines > 1 and tasks() == 1 and not by_hand:
         raise InputError(
-            f"trainer.num_nodes={nodes} needs a task for each device. Start the command with srun, "
-            f"in a job with --nodes={nodes} --ntasks-per-node={devices}."
+            f"trainer.num_nodes={machines} needs a task for each device. Start the command with srun, "
+            f"in a job with --nodes={machines} --ntasks-per-node={devices}."
         )
 
 

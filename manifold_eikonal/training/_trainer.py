@@ -16,31 +16,51 @@ from typing import Any
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from omegaconf import DictConfig
 
-from manifold_eikonal._devices import is_out_of_memory
+from manifold_eikonal._devices import is_out_of_memory, require_float64
 from manifold_eikonal._errors import InputError, TrainingError
 from manifold_eikonal.training._callbacks import STOP_SIGNALS
 from manifold_eikonal.training._extras import callbacks_of, loggers_of
 from manifold_eikonal.training._run import CheckpointFiles, Run
 from manifold_eikonal.training._settings import TrainerSettings
-from manifold_eikonal.training._slurm import require_matching_tasks, tasks
+from manifold_eikonal.training._slurm import nodes, require_matching_tasks, tasks
 
 # The ranks meet after every part of the preparation, but one may read a large input late.
 _PATIENCE = timedelta(hours=2)
 _LOST_RANK = re.compile(r"gloo|nccl|connection (reset|closed)|broken pipe", re.IGNORECASE)
 
 
+def _accelerator(settings: TrainerSettings) -> str:
+    """Lightning would choose Apple's MPS, which cannot train a field, for `auto` and `gpu`."""
+    if settings.accelerator in ("auto", "gpu") and MPSAccelerator.is_available():
+        if settings.accelerator == "gpu":
+            require_float64(torch.device("mps"), "Use trainer=default, which runs on the CPU.")
+        return "cpu"
+    if settings.accelerator == "auto":
+        return "cuda" if CUDAAccelerator.is_available() else "cpu"
+    return settings.accelerator
+
+
+def _device_count(settings: TrainerSettings) -> int:
+    devices, on_cpu = settings.devices, _accelerator(settings) == "cpu"
+    if devices in ("auto", -1, "-1"):
+        return 1 if on_cpu else CUDAAccelerator.auto_device_count()
+    if isinstance(devices, list):
+        return len(devices)
+    if "," in str(devices):
+        return sum(bool(part.strip()) for part in str(devices).split(","))
+    # Lightning explains whatever is no number.
+    return int(devices) if str(devices).isdecimal() else 1
+
+
 def wants_several_ranks(settings: TrainerSettings) -> bool:
-    one_listed = isinstance(settings.devices, list) and len(settings.devices) == 1
-    one_device = one_listed or settings.devices in (1, "1")
-    return (
-        settings.num_nodes > 1 or not one_device or (settings.strategy == "ddp" and not one_listed)
-    )
+    return settings.num_nodes * _device_count(settings) > 1
 
 
 @contextmanager
@@ -69,8 +89,7 @@ def _environment(several: bool) -> list[Any]:
         return []
     if tasks() == 1 or not several:
         return [LightningEnvironment()]
-    nodes = int(os.environ.get("SLURM_NNODES", "1"))
-    os.environ.update(SLURM_NTASKS=str(tasks()), SLURM_NTASKS_PER_NODE=str(tasks() // nodes))
+    os.environ.update(SLURM_NTASKS=str(tasks()), SLURM_NTASKS_PER_NODE=str(tasks() // nodes()))
     return [SLURMEnvironment(auto_requeue=False)]
 
 
@@ -81,10 +100,12 @@ def make_trainer(run: Run, config: DictConfig, *own: Callback) -> Trainer:
     root = (run.folder or Path("outputs", uuid.uuid4().hex[:8])) / "lightning"
     try:
         trainer = Trainer(
-            accelerator=settings.accelerator,
+            accelerator=_accelerator(settings),
             devices=settings.devices,
             num_nodes=settings.num_nodes,
-            strategy=DDPStrategy(timeout=_PATIENCE) if several else "auto",
+            strategy=DDPStrategy(timeout=_PATIENCE)
+            if several or settings.strategy == "ddp"
+            else "auto",
             max_steps=run.plan.max_steps,
             max_epochs=-1,
             logger=loggers_of(config, run.folder) or False,

@@ -12,7 +12,7 @@ import torch
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.training import _preparation
+from manifold_eikonal.training import _preparation, _slurm
 from manifold_eikonal.training._module import EikonalModule
 from tests.examples import train
 from tests.training.processes import SIZES, SMALL, STEPS, TRAIN, error_of, finish, weights
@@ -123,3 +123,34 @@ def test_submitits_handler_runs_once_the_run_is_saved(monkeypatch, tmp_path):
             train(me.Euclidean(1), 50, run_dir=tmp_path)
     finally:
         signal.signal(signal.SIGUSR2, before)
+
+
+_TWO = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "2"}
+_STEP = {**_TWO, "SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_ID": "0", "SLURM_PROCID": "0"}
+_INTERACTIVE = {**_STEP, "SLURM_PTY_PORT": "4000", "SLURM_JOB_NAME": "interactive"}
+
+
+@pytest.mark.parametrize(
+    ("variables", "terminal", "count", "first"),
+    [
+        ({**_TWO, "SLURM_JOB_NAME": "debug"}, True, 1, True),
+        ({**_TWO, "SLURM_PROCID": "0", "ENVIRONMENT": "BATCH"}, False, 1, True),
+        ({**_STEP, "ENVIRONMENT": "BATCH"}, False, 2, True),
+        (_INTERACTIVE, True, 1, True),
+        ({**_INTERACTIVE, "SLURM_STEP_ID": "4294967290"}, False, 1, True),
+        (_INTERACTIVE, False, 2, True),
+        ({**_INTERACTIVE, "SLURM_PROCID": "1"}, False, 2, False),
+    ],
+    ids=["salloc", "script", "srun", "pty-shell", "salloc-shell", "inner-0", "inner-1"],
+)
+def test_tasks_are_told_from_shells(variables, terminal, count, first, monkeypatch):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(_slurm, "_has_terminal", lambda: terminal)
+    assert (_slurm.tasks(), _slurm.is_first_rank()) == (count, first)
+
+
+def test_an_allocation_without_srun_trains_as_one_process(start, tmp_path):
+    command = [*TRAIN, "manifold=euclidean", "trainer.max_steps=2", "hydra.run.dir=run"]
+    finish(start(*command, "evaluation.figures=false", **_TWO, SLURM_JOB_NAME="debug"))
+    assert error_of(tmp_path / "run") < 1e-6

@@ -259,7 +259,7 @@ def run_training(arguments: Sequence[str], prefix: Sequence[str] = ()) -> None:
     """The `train` command. Hydra and Lightning are imported only now."""
     name = "manifold_eikonal.cli._train"
     if name not in sys.modules:
-        # Their millions of objects are no garbage, and searching them takes a quarter of the start.
+        # Their millions of objects are no garbage, so the collector need not search them.
         gc.disable()
         try:
             importlib.import_module(name)

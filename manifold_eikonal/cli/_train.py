@@ -84,10 +84,12 @@ def _job(command: list[str], config: DictConfig) -> float:
         if runtime.job.num == 0:
             say(f"If interrupted, repeat the command with hydra.sweep.dir={runtime.sweep.dir}")
         return _sweep_job(config, overrides, folder)
-    # Hydra has made the folder, which is only wanted once a run claims it.
-    with contextlib.suppress(OSError):
-        folder.rmdir()
-    field = train(config, overrides, folder)
+    try:
+        field = train(config, overrides, folder)
+    finally:
+        # Hydra has made the folder. It is still empty if the run failed early or lies elsewhere.
+        with contextlib.suppress(OSError):
+            folder.rmdir()
     if is_first_rank():
         say(f"Model: {Path(config.resume or folder) / 'model.pt'}")
     return float(field.metrics["relative_l2"])

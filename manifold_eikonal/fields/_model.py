@@ -1,5 +1,6 @@
 """A network between bounds: the function that is trained."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -28,6 +29,8 @@ CUSTOM_NETWORK = "custom"
 _EXACTLY = "donot_use_mm_for_euclid_dist"
 # The outer share of the close radius, over which the two answers are blended.
 _FADE = 0.25
+# The share of points near their own centre, below which close pairs count as rare.
+_RARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -143,15 +146,19 @@ class DistanceModel(nn.Module):
         lifted, features, located = self._inputs(x)
         return Encoded(lifted, self.network.encode(features), located)
 
+    def _chord(self, a: Encoded, b: Encoded) -> Tensor:
+        return self.lift.chord(a.lifted, b.lifted, self.log_reach.exp())
+
     def learned(self, a: Encoded, b: Encoded) -> Tensor:
         """`(...)`: the network's own distances, in the manifold's units."""
-        chord = self.lift.chord(a.lifted, b.lifted, self.log_reach.exp())
-        return self._bounded(a.lifted, b.lifted, self.network(a.code, b.code), chord)
+        return self._bounded(a.lifted, b.lifted, self.network(a.code, b.code), self._chord(a, b))
 
-    def with_hubs(self, a: Encoded, b: Encoded, learned: Tensor) -> Tensor:
+    def with_hubs(
+        self, a: Encoded, b: Encoded, learned: Tensor, chord: Tensor | None = None
+    ) -> Tensor:
         if self.hubs is None:
             return learned
-        chord = self.lift.chord(a.lifted, b.lifted, self.log_reach.exp())
+        chord = self._chord(a, b) if chord is None else chord
         return self._gated(learned, *self.hubs.bounds(a.located, b.located), chord)
 
     def _gated(self, learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor) -> Tensor:
@@ -163,11 +170,8 @@ class DistanceModel(nn.Module):
         return distance.maximum(floor) * scale
 
     def _finished(self, a: Encoded, b: Encoded, output: Tensor) -> Tensor:
-        first, second = a.lifted, b.lifted
-        chord = self.lift.chord(first, second, self.log_reach.exp())
-        distance = self._bounded(first, second, output, chord)
-        if self.hubs is not None:
-            distance = self._gated(distance, *self.hubs.bounds(a.located, b.located), chord)
+        first, second, chord = a.lifted, b.lifted, self._chord(a, b)
+        distance = self.with_hubs(a, b, self._bounded(first, second, output, chord), chord)
         # One point can be lifted with different rounding in different places of a batch.
         distance = distance.masked_fill((first.x == second.x).all(-1), 0)
         return self._with_close(
@@ -195,6 +199,17 @@ class DistanceModel(nn.Module):
         mixed = torch.lerp(far.masked_fill(~usable, 0), known.masked_fill(~usable, 0), share)
         mixed = torch.where(usable, mixed, far).to(flat.dtype)
         return flat.index_put((close,), mixed).view(distance.shape)
+
+    def without_rare_close_pairs(self, points: Tensor, centres: int) -> "DistanceModel":
+        """For a search among `points` `(n, dim)` and a few centres: a twin that lets the network
+        answer close pairs too, if they are too rare to be worth their high price."""
+        order = torch.randperm(len(points), generator=torch.Generator().manual_seed(0))
+        gaps = self.space.separation(points, points[order.to(points.device)])
+        if centres * (gaps < self.close_radius).double().mean() >= _RARE:
+            return self
+        twin = copy.copy(self)
+        twin.close_radius = 0.0
+        return twin
 
     def between(self, a: Encoded, b: Encoded) -> Tensor:
         """`(...)` distances, in the manifold's own units."""

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
 from manifold_eikonal._progress import progress_bar
 from manifold_eikonal.fields._field import DistanceField
 from manifold_eikonal.geometry import ArrayLike, space_of
@@ -15,9 +14,7 @@ _NODES_AT_ONCE = 2**17
 def distances_to_nodes(field: DistanceField, source: ArrayLike) -> tuple[Tensor, Tensor]:
     """The nodes `(..., dim)` and their distances `(...)` on the CPU, NaN where blocked."""
     space = space_of(field.manifold)
-    start, nodes = space.points(source, "source").double(), space.nodes()
-    if start.ndim != 1:
-        raise InputError(f"source must be one point, not shape {tuple(start.shape)}.")
+    start, nodes = space.one_point(source, "source").double(), space.nodes()
     distances = torch.full_like(nodes[..., 0], torch.nan).contiguous()
     parts = zip(
         nodes.reshape(-1, space.dim).split(_NODES_AT_ONCE),

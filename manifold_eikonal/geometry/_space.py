@@ -107,6 +107,13 @@ class Space(Geometry, ABC):
         """`(..., dim)` points of the space, or an error that names the first that is not one."""
         return self.domain.points(values, name)
 
+    def one_point(self, values: ArrayLike, name: str) -> Tensor:
+        """`(dim,)`: as `points`, where several make no sense."""
+        point = self.points(values, name)
+        if point.ndim != 1:
+            raise InputError(f"{name} must be one point, not shape {tuple(point.shape)}.")
+        return point
+
     def arguments(self, values: ArrayLike, name: str) -> Tensor:
         """`(..., dim)` coordinates at which the metric is known."""
         return self.points(values, name)

@@ -26,7 +26,7 @@ from manifold_eikonal.io.rasters import (
     unturned,
     values_of,
 )
-from manifold_eikonal.spaces import check_grid_shape, speed_model, terrain
+from manifold_eikonal.spaces import check_grid_shape, check_stored_shape, speed_model, terrain
 
 # No height or speed comes near this, and its square would overflow float32.
 _MOST = 1e18
@@ -97,12 +97,7 @@ def _build(
 ) -> Manifold:
     most = None if options.max_hole is None else whole_number(options.max_hole, "max_hole", 0)
     with opened_grid(grid, reading) as raster:
-        dimensions = (2,) if is_height else (2, 3)
-        if (
-            len(raster.shape) not in dimensions
-            or not 2 <= min(raster.shape) <= max(raster.shape) <= 10**8
-        ):
-            check_grid_shape(raster.shape, dimensions)
+        check_stored_shape(raster.shape, (2,) if is_height else (2, 3))
         frame = Frame(raster, placing)
         scale, unit = frame.value_scale(is_height, options.scale)
         chosen = select(raster, frame.ticks, options.window, options.stride, frame.turn)

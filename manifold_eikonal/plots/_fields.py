@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
-from manifold_eikonal._errors import InputError
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import shortest_path
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
@@ -29,10 +28,7 @@ def _source(field: DistanceField, source: ArrayLike) -> torch.Tensor:
     space = space_of(field.manifold)
     if source is None:
         return space.middle if field.source is None else field.source
-    point = space.points(on_cpu(source), "source")
-    if point.ndim != 1:
-        raise InputError(f"source must be one point, not shape {tuple(point.shape)}.")
-    return point
+    return space.one_point(on_cpu(source), "source")
 
 
 @torch.no_grad()

@@ -16,6 +16,7 @@ from manifold_eikonal.spaces.charts import (
 )
 from manifold_eikonal.spaces.grids import (
     check_grid_shape,
+    check_stored_shape,
     filled_from_nearest,
     speed_model,
     terrain,
@@ -37,6 +38,7 @@ __all__ = [
     "area_vectors",
     "check_grid_shape",
     "check_map_shape",
+    "check_stored_shape",
     "code_recipe",
     "describe",
     "filled_from_nearest",

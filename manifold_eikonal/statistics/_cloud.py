@@ -1,6 +1,5 @@
 """One view of a learned or closed-form distance, for the estimators."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -23,8 +22,6 @@ from manifold_eikonal.geometry import (
 )
 
 CHUNK = 4096
-# The share of points near their own centre, below which close pairs count as rare.
-_RARE = 0.2
 Measure = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -43,7 +40,8 @@ class Cloud:
             raise InputError(
                 f"X must hold at least one point, as (n, dim); got shape {tuple(points.shape)}."
             )
-        self.domain = _around(points) if self.space is None else self.space.domain
+        self._reach = _reach(points)
+        self.domain = _around(points, self._reach) if self.space is None else self.space.domain
         self.points = self.checked(points, "X")
         self._closed_form: Measure = distance
         if self.field is not None:
@@ -70,13 +68,8 @@ class Cloud:
             self._encoded = [self._model.encode(chunk) for chunk in self.points.split(CHUNK)]
 
     def skip_rare_close_pairs(self, clusters: int) -> None:
-        """Measuring them directly would triple a search's time, and they hardly add to its cost."""
-        if self.field is not None and self.space is not None:
-            order = torch.randperm(len(self.points), generator=torch.Generator().manual_seed(0))
-            gaps = self.space.separation(self.points, self.points[order.to(self.points.device)])
-            if clusters * (gaps < self._model.close_radius).double().mean() < _RARE:
-                self._model = copy.copy(self._model)
-                self._model.close_radius = 0.0
+        if self.field is not None:
+            self._model = self._model.without_rare_close_pairs(self.points, clusters)
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:
         return self.settle((self.space or self.domain).points(values, name).detach().double())
@@ -143,7 +136,7 @@ class Cloud:
         """`(n, dim, dim)`. For a bare function, from squared distances over small steps."""
         if self.space is not None:
             return self.space.regular_metric(x)
-        size = 1e-7 * _reach(self.points).to(x)
+        size = 1e-7 * self._reach.to(x)
         steps, base = torch.diag(size), x[:, None, None].expand(-1, x.shape[1], x.shape[1], -1)
         sums, differences = (
             self._closed_form(base, base + steps[:, None] + s * steps).square() for s in (1, -1)
@@ -196,9 +189,9 @@ def _reach(points: Tensor) -> Tensor:
     return 20 * (high - low) + 2e-3 * (high - low).max() + 2e-6 * high.abs() + 2e-9
 
 
-def _around(points: Tensor) -> Domain:
+def _around(points: Tensor, reach: Tensor) -> Domain:
     """A box that stops no centre, for a function that comes with no bounds."""
-    first, margin = points[0].double().nan_to_num(0, 0, 0), 1e3 * _reach(points).max()
+    first, margin = points[0].double().nan_to_num(0, 0, 0), 1e3 * reach.max()
     return Domain(torch.stack([first - margin, first + margin], -1))
 
 

@@ -4,12 +4,12 @@ import signal
 import threading
 import time
 import warnings
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from matplotlib.figure import Figure
 
 from manifold_eikonal._devices import steps_between_checks
 from manifold_eikonal._errors import AccuracyWarning
@@ -25,10 +25,9 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _PICTURES = 4
 
 
-def whole_picture(field: DistanceField) -> Figure:
-    # It reaches beyond any points= by design, and the user has asked nothing of the field yet.
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        return distance_field(field)
+def without_accuracy_warnings() -> AbstractContextManager[Any]:
+    """For a run's own pictures, which reach beyond any points= by design."""
+    return warnings.catch_warnings(action="ignore", category=AccuracyWarning)
 
 
 class Stopper(Callback):
@@ -117,7 +116,8 @@ class Recorder(Callback):
         for logger in trainer.loggers:
             logger.log_metrics(scalars, step)
             if draw and isinstance(logger, TensorBoardLogger):
-                picture = whole_picture(field)
+                with without_accuracy_warnings():
+                    picture = distance_field(field)
                 logger.experiment.add_figure("distance field", picture, step, close=False)
 
     def on_save_checkpoint(

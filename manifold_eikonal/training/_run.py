@@ -52,12 +52,19 @@ def require_unused(folder: Path) -> None:
         raise _taken(folder)
 
 
-def saved_labels(folder: Path) -> dict[str, str] | None:
-    """The overrides of the run in this folder, if there is one."""
-    if not (file := folder / "checkpoints" / "run.pt").is_file():
-        return None
-    with interpreting(file):
-        return dict(read_record(file, _RUN_FORMAT)["labels"])
+def holds_run(folder: Path) -> bool:
+    return (folder / "checkpoints" / "run.pt").is_file()
+
+
+def run_record(folder: Path) -> dict[str, Any]:
+    """What the run in this folder was started with. Its `labels` are the overrides."""
+    if not holds_run(folder):
+        raise InputError(
+            f"{folder} is not a run's folder: it has no checkpoints/run.pt. Check the path."
+        )
+    record = read_record(folder / "checkpoints" / "run.pt", _RUN_FORMAT)
+    with interpreting(folder / "checkpoints"):
+        return {**record, "labels": dict(record["labels"])}
 
 
 @dataclass
@@ -76,15 +83,10 @@ class Run:
         if self.folder is None or self.resumed:
             return
         require_unused(self.folder)
-        # Another rank may remove the folder just then, as one that Hydra left empty.
-        for _ in range(64):
-            try:
-                (self.folder / "checkpoints").mkdir(parents=True, exist_ok=was_requeued())
-                break
-            except FileNotFoundError:
-                continue
-            except FileExistsError:
-                raise _taken(self.folder) from None
+        try:
+            (self.folder / "checkpoints").mkdir(parents=True, exist_ok=was_requeued())
+        except FileExistsError:
+            raise _taken(self.folder) from None
         settings = dataclasses.asdict(self.plan.settings)
         content = {
             "format": _RUN_FORMAT,
@@ -108,20 +110,15 @@ class Run:
             write_text(self.folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
 
     @classmethod
-    def reopen(cls, folder: Path, manifold: Manifold | None) -> "Run":
+    def reopen(cls, folder: Path, record: dict[str, Any], manifold: Manifold | None) -> "Run":
         saved = folder / "checkpoints"
-        if not (saved / "run.pt").is_file():
-            raise InputError(
-                f"{folder} is not a run's folder: it has no checkpoints/run.pt. Check the path."
-            )
-        record = read_record(saved / "run.pt", _RUN_FORMAT)
         with interpreting(saved):
             settings, survey = read_settings(record["settings"]), Survey(**record["survey"])
             manifold = rebuild(record["manifold"], manifold)
             plan = Plan(
                 manifold,
                 points=record.get("points"),
-                _draft=Draft(settings, dict(record["labels"]), survey),
+                _draft=Draft(settings, record["labels"], survey),
             )
             plan.samples = Samples.read(saved)
             run = cls(plan, folder, resumed=True)

@@ -1,10 +1,9 @@
 """One run from start to finish."""
 
-import dataclasses
 import signal
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig
 
@@ -15,9 +14,13 @@ from manifold_eikonal._progress import say
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.io import load
-from manifold_eikonal.plots import error_map, save
+from manifold_eikonal.plots import distance_field, error_map, save
 from manifold_eikonal.spaces import shown_facts
-from manifold_eikonal.training._callbacks import Recorder, Stopper, whole_picture
+from manifold_eikonal.training._callbacks import (
+    Recorder,
+    Stopper,
+    without_accuracy_warnings,
+)
 from manifold_eikonal.training._config import (
     checked_overrides,
     compose_config,
@@ -31,7 +34,7 @@ from manifold_eikonal.training._extras import EXTRA_GROUPS, restore_extras
 from manifold_eikonal.training._module import EikonalModule
 from manifold_eikonal.training._plan import Draft, Plan
 from manifold_eikonal.training._report import summary, warn_if_poor
-from manifold_eikonal.training._run import Run, require_unused, saved_labels
+from manifold_eikonal.training._run import Run, holds_run, require_unused, run_record
 from manifold_eikonal.training._samples import split_held_out
 from manifold_eikonal.training._settings import Settings
 from manifold_eikonal.training._slurm import (
@@ -76,38 +79,38 @@ def _is_free(key: str) -> bool:
     return name in ("trainer", *_FREE_ON_RESUME) or key.split(".")[0] in EXTRA_GROUPS
 
 
-def _holds_this_run(folder: Path, labels: dict[str, str]) -> bool:
-    saved = saved_labels(folder)
-    return saved is not None and all(
-        _is_free(key) or saved.get(key) == labels.get(key) for key in {*saved, *labels}
-    )
+def _record_of_this_run(folder: Path, labels: dict[str, str]) -> dict[str, Any] | None:
+    """The record of the run in `folder`, if these overrides started it."""
+    if not holds_run(folder):
+        return None
+    record = run_record(folder)
+    saved = record["labels"]
+    same = all(_is_free(key) or saved.get(key) == labels.get(key) for key in {*saved, *labels})
+    return record if same else None
 
 
 def _reopened(
-    folder: Path, config: DictConfig, labels: dict[str, str], manifold: Manifold | None
+    folder: Path,
+    record: dict[str, Any],
+    config: DictConfig,
+    labels: dict[str, str],
+    manifold: Manifold | None,
 ) -> Run:
     given = settings_of(config).trainer
     if manifold is None and any(key.split(".")[0] == "manifold" for key in labels):
         manifold = manifold_of(config)
-    run = Run.reopen(folder, manifold)
-    # A time limit belongs to one sitting.
-    run.plan.settings.trainer.max_time = given.max_time
+    run = Run.reopen(folder, record, manifold)
     for key, value in labels.items():
-        name = key.removeprefix("trainer.")
-        if key == "trainer" or name in _FREE_ON_RESUME:
-            changes = {
-                part: getattr(given, part) for part in (_HARDWARE if key == "trainer" else [name])
-            }
-            run.plan.settings.trainer = dataclasses.replace(run.plan.settings.trainer, **changes)
-        elif (
-            key.split(".")[0] not in ("resume", "manifold", *EXTRA_GROUPS)
-            and run.plan.labels.get(key) != value
-        ):
+        names_the_run = key.split(".")[0] in ("resume", "manifold")
+        if not (names_the_run or _is_free(key) or run.plan.labels.get(key) == value):
             raise InputError(
-                f"A resumed run keeps its saved settings, so {key} cannot change. "
-                "Only the devices, "
-                "max_time, the logging and the callbacks can; otherwise start a new run."
+                f"A resumed run keeps its saved settings, so {key} cannot change. Only the "
+                "devices, max_time, the logging and the callbacks can; otherwise start a new run."
             )
+    # A time limit belongs to one sitting.
+    changed = ["max_time", *(name for name in _FREE_ON_RESUME if f"trainer.{name}" in labels)]
+    for name in [*changed, *(_HARDWARE if "trainer" in labels else ())]:
+        setattr(run.plan.settings.trainer, name, getattr(given, name))
     restore_extras(config, labels, run.plan.labels)
     return run
 
@@ -143,8 +146,8 @@ def _save_figures(run: Run, field: DistanceField) -> None:
     held_out = run.plan.samples.held_out
     if run.folder is not None and held_out is not None and run.plan.settings.evaluation.figures:
         p, q, true = split_held_out(held_out)[:3]
-        save(whole_picture(field), run.folder / "figures" / "distance.png")
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        with without_accuracy_warnings():
+            save(distance_field(field), run.folder / "figures" / "distance.png")
             save(error_map(field, p, q, true), run.folder / "figures" / "error.png")
 
 
@@ -213,13 +216,15 @@ def train(
     """
     labels, from_command = labels_of(overrides), manifold is None
     earlier = None if config.resume is None else Path(str(config.resume)).expanduser()
-    if not earlier and folder and (carry_on or was_requeued()) and _holds_this_run(folder, labels):
-        earlier = folder
+    record = None if earlier is None else run_record(earlier)
+    if earlier is None and folder and (carry_on or was_requeued()):
+        record = _record_of_this_run(folder, labels)
+        earlier = folder if record else None
     with NOTICE.heeded(can_save=bool(folder or earlier)):
-        if earlier is None:
+        if earlier is None or record is None:
             _require_launcher(settings_of(config), ddp_refusal, from_command)
             return _optimise(_started(config, labels, manifold, folder, points), config)
-        run = _reopened(earlier, config, labels, manifold)
+        run = _reopened(earlier, record, config, labels, manifold)
         if run.first_step >= run.plan.max_steps:
             say(f"{earlier} has already finished.")
             return load(earlier, run.plan.manifold)

@@ -43,6 +43,14 @@ def _spaced(spacing: Any, sizes: list[int]) -> list[Array]:
     return ticks
 
 
+def _unwrapped(longitudes: Array, turn: float) -> Array:
+    """Without the jump at a seam. Two nodes that are a whole turn apart span the world."""
+    if len(longitudes) == 2 and abs(np.ptp(longitudes) / turn - 1) < 1e-9:
+        return longitudes
+    # Among so few nodes, a step of over half a turn may be meant.
+    return np.unwrap(longitudes, turn * (0.75 if len(longitudes) <= 3 else 0.5), period=turn)
+
+
 def _looks_angular(ticks: list[Array], labelled: bool) -> tuple[bool, bool]:
     """Whether coordinates are likely to be degrees, and whether they at least could be."""
     step = max(abs(float(own[1] - own[0])) for own in ticks)
@@ -68,8 +76,7 @@ class Frame:
         own = raster.crs if spacing is None or degrees else None
         given = own if crs is None else crs
         self.system = None if given is None else System(given)
-        self.turn = None if self.system is None else self.system.turn
-        if degrees is not None and degrees != (self.turn is not None):
+        if degrees is not None and degrees != (self.system is not None and self.system.angular):
             self.system = System("EPSG:4326") if degrees else None
         self.turn = 360.0 if degrees else None if self.system is None else self.system.turn
         self.ticks = self._placed(spacing, origin)
@@ -94,7 +101,7 @@ class Frame:
                 warn(message, DataWarning)
         ticks = own if own is not None and spacing is None else _spaced(spacing, sizes)
         if self.turn and raster.turned is None:
-            ticks[0] = np.unwrap(ticks[0], period=self.turn) if len(ticks[0]) > 3 else ticks[0]
+            ticks[0] = _unwrapped(ticks[0], self.turn)
         if own is not None and spacing is not None:
             # The file still says which way its axes run and, unless in angles, where they start.
             kept = raster.crs is None or self.system is not None or not System(raster.crs).angular

@@ -16,7 +16,7 @@ from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import whole_number
 from manifold_eikonal.io._files import decode, needed_library, read_content
 from manifold_eikonal.io.rasters._raster import Raster
-from manifold_eikonal.spaces import check_grid_shape
+from manifold_eikonal.spaces import check_stored_shape
 
 # Those that describe a service. Lists of points are read with the tables' tolerance instead.
 _UNUSED_DRIVERS = frozenset(
@@ -66,27 +66,33 @@ def _gdal_errors(file: Path) -> Iterator[None]:
         raise kind(f"{file} is not a readable raster: {cause}") from None
 
 
-def plain_ascii_grid(file: Path, stack: ExitStack) -> Path:
-    """GDAL refuses a byte-order mark or UTF-16, and reads words and missing cells as 0."""
-    lines = decode(read_content(file), file).replace("\N{MINUS SIGN}", "-").strip().splitlines()
-    rows = [line.replace(",", ".").split() for line in lines if line.strip()]
+def open_ascii_grid(file: Path, stack: ExitStack) -> Raster:
+    """GDAL refuses a byte-order mark or UTF-16, and reads words and missing cells as 0. So the
+    cells are read here, and GDAL gets the header and the first row, in order to place them."""
+    text = decode(read_content(file), file).replace("\N{MINUS SIGN}", "-").replace(",", ".")
+    rows = [words for line in text.splitlines() if (words := line.split())]
     count = next((k for k, row in enumerate(rows) if not re.match(r"(?i)(?!nan)[a-z]", row[0])), 0)
     try:
         header = {key.lower(): float(value) for key, value in rows[:count]}
-        cells = sum(len(np.array(row, np.float64)) for row in rows[count:])
+        cells = np.array([word for row in rows[count:] for word in row], np.float64)
         promised = header["ncols"] * header["nrows"]
     except (ValueError, KeyError) as error:
         raise InputError(f"{file} is not a readable ASCII grid ({error}). Correct it.") from None
-    if cells != promised:
-        raise InputError(f"{file} has {cells:,} cells, but its header promises {promised:,.0f}.")
+    if len(cells) != promised:
+        raise InputError(
+            f"{file} has {len(cells):,} cells, but its header promises {promised:,.0f}."
+        )
     plain = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "grid.asc"
-    plain.write_text("".join(" ".join(row) + "\n" for row in rows), "utf-8")
+    plain.write_text("".join(" ".join(row) + "\n" for row in rows[: count + 1]), "utf-8")
     sidecars = {".prj": file.with_suffix(".prj"), ".asc.aux.xml": Path(f"{file}.aux.xml")}
     for ending, sidecar in sidecars.items():
         for source in (sidecar.with_suffix(sidecar.suffix.upper()), sidecar):
             if source.is_file():
                 shutil.copy(source, plain.with_suffix(ending))
-    return plain
+    raster = open_gdal(file, plain, None, 1, stack)
+    marker = header.get("nodata_value", np.nan)
+    raster.read = np.ma.masked_equal(cells.reshape(raster.shape), marker).__getitem__
+    return raster
 
 
 def _addresses(file: Path) -> list[str]:
@@ -128,10 +134,11 @@ def _band_number(source: Any, band: int | None, file: Path) -> int:
 def _cells(source: Any, band: int, rows: slice, columns: slice) -> Any:
     """Whole rows are read a few at a time, so that thinning needs little memory."""
     wanted, across = range(source.height)[rows], range(source.width)[columns]
-    many = max(1, _CELLS_PER_READ // (len(across) * across.step * wanted.step))
-    parts = []
-    for first in range(0, len(wanted), many if wanted.step < 8 else 1):
-        some = wanted[first : first + (many if wanted.step < 8 else 1)]
+    # Rows far apart are read singly, as most of those between them are not wanted.
+    many = 1 if wanted.step >= 8 else _CELLS_PER_READ // (len(across) * across.step * wanted.step)
+    many, parts = max(1, many), []
+    for first in range(0, len(wanted), many):
+        some = wanted[first : first + many]
         window = ((some[0], some[-1] + 1), (across[0], across[-1] + 1))
         block = source.read(band, window=window, masked=True)
         parts.append(block[:: some.step, :: across.step].copy())
@@ -153,8 +160,7 @@ def open_gdal(
         source = stack.enter_context(_opened(rasterio, content.resolve(), key, drivers))
         number, place = _band_number(source, band, file), source.transform
         system = source.crs.to_wkt(version="WKT2_2019") if source.crs else None
-    if min(source.shape) < 2 or max(source.shape) > 10**8:
-        check_grid_shape(source.shape, (2,))
+    check_stored_shape(source.shape, (2,))
 
     def read(slices: tuple[slice, ...]) -> Any:
         with _gdal_errors(file):

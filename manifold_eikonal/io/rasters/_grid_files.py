@@ -16,7 +16,7 @@ from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import whole_number
 from manifold_eikonal.io._files import existing_file
-from manifold_eikonal.io.rasters._gdal import UnknownFormat, open_gdal, plain_ascii_grid
+from manifold_eikonal.io.rasters._gdal import UnknownFormat, open_ascii_grid, open_gdal
 from manifold_eikonal.io.rasters._grid_text import open_text
 from manifold_eikonal.io.rasters._netcdf import labelled_raster, only_grid, open_netcdf
 from manifold_eikonal.io.rasters._raster import Raster
@@ -119,8 +119,9 @@ def _open_file(path: Any, options: Reading, stack: ExitStack) -> Raster:
         return open_segy(file, options.has_spacing, stack)
     letters = start.lower().replace(b"\0", b"")
     if re.match(rb"\W*n(cols|rows)\s", letters):
-        checked = file.stat().st_size <= _MOST_CHECKED_BYTES
-        return open_gdal(file, plain_ascii_grid(file, stack) if checked else file, None, 1, stack)
+        if file.stat().st_size <= _MOST_CHECKED_BYTES:
+            return open_ascii_grid(file, stack)
+        return open_gdal(file, file, None, 1, stack)
     is_text = not re.search(rb"[\x01-\x08\x0e-\x19]", start) and bool(letters or not start)
     plain = (
         is_text and suffix in (".txt", ".dat", "") and not letters.startswith((b"north:", b"dsaa"))

@@ -6,6 +6,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
 from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal.spaces import filled_from_nearest
 
 _MOST_SMOOTHLY_FILLED = 200_000
 Mask = NDArray[np.bool_]
@@ -22,10 +23,7 @@ def _fill(values: NDArray[np.float64], missing: Mask) -> None:
     """Make each missing cell the mean of its neighbours or, in vast holes, its nearest value."""
     cells = np.flatnonzero(missing)
     if len(cells) > _MOST_SMOOTHLY_FILLED:
-        nearest = ndimage.distance_transform_edt(
-            np.isnan(values), return_distances=False, return_indices=True
-        )
-        values[missing] = values[tuple(nearest[:, missing])]
+        values[missing] = filled_from_nearest(values, np.isnan(values))[missing]
         return
     index = np.array(np.unravel_index(cells, values.shape))
     system, known = sparse.csr_array((len(cells), len(cells))), np.zeros(len(cells))

@@ -67,9 +67,12 @@ def labelled_raster(array: Any, band: int | None, name: str = "The array") -> Ra
         except (OSError, RuntimeError, ValueError, IndexError) as error:
             raise InputError(f"{name} is damaged ({error}). Copy it again.") from None
         unsigned = str(attributes.get("_Unsigned")).lower() == "true" and cells.dtype.kind == "i"
-        void = np.isin(cells, markers)
-        cells = cells.view(cells.dtype.str.replace("i", "u")) if unsigned else cells
-        return np.ma.masked_array(cells, void)
+        if not unsigned:
+            return cells
+        # The markers are those of the signed type, so they are found before the cells change.
+        return np.ma.masked_array(
+            cells.view(cells.dtype.str.replace("i", "u")), np.isin(cells, markers)
+        )
 
     markers = [
         float(marker)
@@ -133,6 +136,13 @@ def only_grid(dataset: Any, key: str | None, name: str) -> Any:
     return array.assign_attrs(system | array.attrs)
 
 
+def _with_decoded_coordinates(xarray: Any, stored: Any) -> Any:
+    """The values are left as stored until their voids are found."""
+    options = {"decode_times": False, "decode_timedelta": False}
+    dataset = xarray.decode_cf(stored, mask_and_scale=False, **options)
+    return dataset.assign_coords(xarray.decode_cf(dataset.coords.to_dataset(), **options).coords)
+
+
 def open_netcdf(file: Path, key: str | None, band: int | None, stack: ExitStack) -> Raster:
     xarray, _ = (
         needed_library(module, f"Reading {file}", "xarray netCDF4")
@@ -140,18 +150,13 @@ def open_netcdf(file: Path, key: str | None, band: int | None, stack: ExitStack)
     )
     options = {
         "engine": "netcdf4",
-        "decode_times": False,
-        "decode_timedelta": False,
+        "decode_cf": False,
         "cache": False,
     }
     try:
         with warnings.catch_warnings(action="ignore"):
-            # Coordinates are decoded, and the values are left as stored until voids are found.
-            with xarray.open_dataset(file.resolve(), **options) as decoded:
-                stored = dict.fromkeys(decoded.data_vars, False)
-            dataset = stack.enter_context(
-                xarray.open_dataset(file.resolve(), mask_and_scale=stored, **options)
-            )
+            stored = stack.enter_context(xarray.open_dataset(file.resolve(), **options))
+            dataset = _with_decoded_coordinates(xarray, stored)
     except Exception as error:
         raise InputError(
             f"{file} is not a readable netCDF file ({error}). Copy it again."

@@ -41,7 +41,7 @@ def evened(values: Array, ticks: list[Array], smooth: bool) -> tuple[Array, list
         given, blocked = ticks[axis], np.isnan(values)
         count = _even_count(given, min(int(growth * len(given)), max(4096, 4 * len(given))))
         ticks[axis] = even = np.linspace(given[0], given[-1], count)
-        check_grid_shape(tuple(map(len, [*ticks[: axis + 1], *ticks[axis + 1 :]])), (2, 3))
+        check_grid_shape(tuple(map(len, ticks)), (2, 3))
         if even[1] - even[0] > 1.01 * np.diff(given).min():
             warn(
                 f"Coordinate {axis} is resampled in steps of {even[1] - even[0]:.3g}, which "

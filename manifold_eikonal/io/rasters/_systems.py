@@ -8,6 +8,8 @@ import torch
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import InputError
+from manifold_eikonal._lazy import built_once
+from manifold_eikonal.geometry import Domain
 
 # A projection whose scale varies less over the grid is taken as flat, which is far quicker.
 _EVEN_SCALE = 3e-4
@@ -56,18 +58,22 @@ class System:
         squeeze = 1 - (shape.semi_minor_metre / shape.semi_major_metre) ** 2
         return {"radius": shape.semi_major_metre, "eccentricity_squared": squeeze}
 
-    def _angles(self, x: Array) -> tuple[Array, Array]:
-        """The longitudes and latitudes `(...)`, in degrees, of projected points `(..., 2)`."""
+    @built_once
+    def _inverse(self) -> Any:
+        """What turns projected coordinates into degrees."""
         import pyproj
 
         try:
             globe = pyproj.crs.GeographicCRS(datum=self.crs.geodetic_crs.datum)  # type: ignore[union-attr]
-            inverse = pyproj.Transformer.from_crs(self.crs, globe, always_xy=True)
-            angles: tuple[Array, Array] = inverse.transform(x[..., 0], x[..., 1])
+            return pyproj.Transformer.from_crs(self.crs, globe, always_xy=True)
         except pyproj.exceptions.ProjError as error:
             raise InputError(
                 f"{self.name} cannot be inverted ({error}). Give another crs=."
             ) from None
+
+    def _angles(self, x: Array) -> tuple[Array, Array]:
+        """The longitudes and latitudes `(...)`, in degrees, of projected points `(..., 2)`."""
+        angles: tuple[Array, Array] = self._inverse.transform(x[..., 0], x[..., 1])
         return angles
 
     def _normals(self, x: Array) -> Array:
@@ -119,4 +125,4 @@ class System:
 
 
 def _lattice(box: Array, count: int) -> Array:
-    return np.stack(np.meshgrid(*(np.linspace(a, b, count) for a, b in box), indexing="ij"), -1)
+    return Domain(box).lattice(count).numpy()

@@ -51,15 +51,15 @@ def _pair_namings(manifold: Manifold) -> list[list[str]]:
 
 def _inside(table: Table, manifold: Manifold, points: Tensor) -> Tensor:
     space = space_of(manifold)
-    beyond = (~space.admits(points)).nonzero()
-    if len(beyond):
-        index = int(beyond[0])
+    try:
+        return space.points(points, table.name)
+    except InputError:
+        # Only now are the points located again, to name the row at fault.
+        index = int((~space.admits(points)).nonzero()[0])
         raise InputError(
             f"{table.name}, row {table.rows[index].number}: the point {show_point(points[index])} "
-            f"{space.fault(points[index])}. "
-            "Correct or remove that row."
-        )
-    return space.points(points, table.name)
+            f"{space.fault(points[index])}. Correct or remove that row."
+        ) from None
 
 
 def numbered_points(manifold: Manifold, numbers: Tensor, where: Callable[[int], str]) -> Tensor:

@@ -60,6 +60,12 @@ def check_grid_shape(shape: tuple[int, ...], dimensions: tuple[int, ...]) -> Non
         )
 
 
+def check_stored_shape(shape: tuple[int, ...], dimensions: tuple[int, ...]) -> None:
+    """A file may hold more nodes than a grid can, as only a window of it may be read."""
+    if len(shape) not in dimensions or not 2 <= min(shape) <= max(shape) <= MAX_GRID_NODES:
+        check_grid_shape(shape, dimensions)
+
+
 def _cells_of_detail(values: Tensor, cell: Tensor | None) -> int:
     """The cells along the longest axis, halved while every other node would show as much.
 

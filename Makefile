@@ -3,7 +3,7 @@ BIN := .venv/bin
 ARGS ?= manifold=peaks
 DEVICE ?= cuda
 
-.PHONY: train test pytest test-gpu lint install install-benchmarks
+.PHONY: train test pytest test-lowest check-pythons test-gpu lint install install-benchmarks
 
 train: install
 	$(BIN)/python train.py $(ARGS)
@@ -14,6 +14,21 @@ test: install
 
 pytest: install
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# The tests again, on the oldest release of each dependency that pyproject.toml allows.
+test-lowest:
+	test -x .venv-lowest/bin/pip || $(PYTHON) -m venv .venv-lowest
+	grep -oE '[A-Za-z0-9_-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install -c .venv-lowest/lowest.txt -e ".[test]"
+	.venv-lowest/bin/pytest -n 2 --dist worksteal
+
+# That the dependencies resolve, and the source type-checks, on the other allowed Pythons.
+check-pythons: install
+	$(BIN)/pip install --quiet uv
+	for version in 3.12 3.13; do \
+		$(BIN)/uv pip compile --quiet --all-extras --python-version $$version pyproject.toml \
+			> /dev/null && $(BIN)/mypy --python-version $$version || exit 1; \
+	done
 
 test-gpu: install
 	$(BIN)/pytest -k gpu

@@ -55,7 +55,7 @@ def _ingredients(function: Callable[..., Any], seen: set[Any]) -> Iterator[str]:
             yield repr(getattr(value, "_fields", None))
 
 
-class SourceKeyedCache(FunctionCache):  # type: ignore[misc]
+class SourceKeyedCache(FunctionCache):
     """Its files are named after all their sources, and any failure only means compiling again."""
 
     def __init__(self, function: Callable[..., Any]) -> None:

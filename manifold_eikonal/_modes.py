@@ -4,7 +4,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -116,8 +116,7 @@ def without_tracking(function: Callable[..., Result], *arguments: Any) -> Result
         return result if isinstance(result, Tensor) else lambda: result
 
     found = _Untracked.apply(boxed, *arguments)
-    result: Result = found if isinstance(found, Tensor) else found()
-    return result
+    return cast(Result, found if isinstance(found, Tensor) else found())
 
 
 @exact_derivatives

@@ -18,7 +18,8 @@ from manifold_eikonal.fields import (
     NetworkFactory,
 )
 from manifold_eikonal.geometry import Manifold, Space
-from manifold_eikonal.training._settings import Settings
+from manifold_eikonal.training._regimes import Regime, regime_of
+from manifold_eikonal.training._settings import ModelSettings, Settings
 from manifold_eikonal.training._survey import Survey
 
 
@@ -33,85 +34,69 @@ def anchors_lead(space: Space, survey: Survey) -> bool:
     return not survey.smooth and space.searches_routes
 
 
-def complete(given: Settings, space: Space, survey: Survey) -> Settings:
-    """`given` with every None chosen, except the numbers of paths, which depend on their cost."""
-    settings = copy.deepcopy(given)
-    model, loss = settings.model, settings.model.loss
-    easy_without = survey.flat or (survey.smooth and not space.searches_routes)
-    if not (loss.anchor or loss.tangent):
-        settings.anchors.count = 0
-    elif easy_without and loss.residual != 0:
-        _choose(settings.anchors, count=0)
-    if settings.anchors.count == 0:
+def _choose_losses(settings: Settings, regime: Regime) -> None:
+    loss, anchors = settings.model.loss, settings.anchors
+    if not regime.anchors and loss.residual != 0:
+        _choose(anchors, count=0)
+    if anchors.count == 0:
         loss.anchor = loss.tangent = 0.0
-    led = anchors_lead(space, survey) and settings.anchors.count != 0
-    _choose(loss, residual=0.004 if led else 1.0 if settings.anchors.count == 0 else 0.2)
+    _choose(loss, residual=1.0 if anchors.count == 0 else regime.residual)
+    _choose(anchors, tolerance=regime.tolerance, close_share=regime.close_anchors)
     if not (loss.anchor or loss.tangent or loss.residual):
         raise InputError("Nothing is left to train on: give the anchors or the residual a weight.")
-    if model.hubs and not (space.searches_routes and loss.anchor):
+
+
+def _choose_network(model: ModelSettings, regime: Regime, space: Space, survey: Survey) -> None:
+    sizes = ("depth", "head_width", "branches", "creases", "fourier_features", "fourier_scale")
+    _choose(
+        model,
+        **{name: getattr(regime, name) for name in (*sizes, "hub_features")},
+        width=regime.width if regime.hubs else max(regime.width, 32 * (space.dim // 12 + 2)),
+        close_pairs=not (survey.flat or model.upper_bound),
+    )
+
+
+def _choose_hubs(model: ModelSettings, regime: Regime, space: Space, steps: int) -> None:
+    if model.hubs and not (space.searches_routes and model.loss.anchor):
         raise InputError(
             "model.hubs needs anchors, and a graph, which exists up to three dimensions. "
             "Set model.hubs=0."
         )
-    plain = model.upper_bound or not (led and loss.anchor)
-    detailed, hubs = led and bool(space.detail), model.hubs != 0 and (bool(model.hubs) or not plain)
-    # On a smooth surface the hubs set the error, and a larger network gains nothing.
-    light = hubs and not detailed and space.dim <= 2
-    width = 96 if not survey.smooth or space.dim > 8 else 64
-    # With no graph, and no chord that comes close, the network has all of the distance to learn.
-    unaided = not (space.searches_routes or survey.flat or (space.has_immersion and survey.smooth))
-    width = 96 if unaided else width
-    _choose(
-        model,
-        width=48
-        if light
-        else 64
-        if hubs
-        else max(128 if unaided else width, 32 * (space.dim // 12 + 2)),
-        # Hubs take time from each query, and leave the network less to learn.
-        depth=2 if hubs else 3,
-        head_width=32 if hubs else 64 if led and not detailed else width,
-        creases=4 if hubs else 8,
-        branches=1 if survey.smooth else 4,
-        fourier_features=32 if detailed and not hubs else 16 if led else 0,
-        fourier_scale=2.0 if detailed and not hubs else 0.7,
-        hub_features=24 if hubs and detailed else 0,
-        close_pairs=not (survey.flat or model.upper_bound),
-    )
-    _choose(
-        settings.sampler,
-        batch_size=1536 if hubs else 2048 if led else 512 if survey.smooth else 1024,
-        close_share=0.5,
-    )
-    _choose(
-        settings.anchors,
-        tolerance=1e-6 if survey.smooth and not space.detail else 2e-4 if hubs else 5e-4,
-        close_share=0.5 if hubs else 0.0,
-    )
-    steps = 2000 if light else 3000 if hubs else 7000 if led and not detailed else 6000
-    if survey.smooth:
-        steps = 200 if survey.flat else 2000 + 300 * min(space.dim, 10)
-    # A costly function, such as a decoder, takes its share of the time from the steps.
-    _choose(
-        settings.trainer, max_steps=int(round(steps / (1 + min(survey.point_cost, 20) / 8), -2))
-    )
     # The table takes no longer to fill than a short run does, and grows for a long one.
-    chosen = settings.trainer.max_steps or 0
-    shorter, longer = min(1.0, chosen / 2000), min(4.0, max(1.0, chosen / steps))
+    shorter, longer = min(1.0, steps / 2000), min(4.0, max(1.0, steps / regime.steps))
     _choose(
         model,
-        hubs=64 * math.ceil(12 * (shorter * longer) ** 0.5) if hubs else 0,
+        hubs=64 * math.ceil(12 * (shorter * longer) ** 0.5) if regime.hubs else 0,
         hub_nodes=max(2500, int(51_000 * shorter * longer**0.25)),
     )
-    if survey.flat and model.network == "shared_encoder" and not model.upper_bound:
+
+
+def _learning_rate(settings: Settings, survey: Survey, steps: int) -> float:
+    if settings.model.network != "shared_encoder":
+        return 3e-3
+    if survey.flat and not settings.model.upper_bound:
         # It starts exact, and an adaptive optimiser would follow the rounding noise away.
-        _choose(settings.optimizer, lr=1e-9)
+        return 1e-9
+    if settings.anchors.count == 0:
+        return 3e-3
     # A longer run is limited by noise rather than by progress, so its rate is lower.
-    brisk = 1e-2 * min(1, 2000 / (settings.trainer.max_steps or 1)) ** (1 / 3)
-    _choose(
-        settings.optimizer,
-        lr=brisk if settings.anchors.count != 0 and model.network == "shared_encoder" else 3e-3,
-    )
+    return float(1e-2 * min(1, 2000 / steps) ** (1 / 3))
+
+
+def complete(given: Settings, space: Space, survey: Survey) -> Settings:
+    """`given` with every None chosen, except the numbers of paths, which depend on their cost."""
+    settings = copy.deepcopy(given)
+    if not (settings.model.loss.anchor or settings.model.loss.tangent):
+        settings.anchors.count = 0
+    regime = regime_of(space, survey, settings)
+    # A costly function, such as a decoder, takes its share of the time from the steps.
+    affordable = int(round(regime.steps / (1 + min(survey.point_cost, 20) / 8), -2))
+    steps = settings.trainer.max_steps = settings.trainer.max_steps or affordable
+    _choose_losses(settings, regime)
+    _choose_network(settings.model, regime, space, survey)
+    _choose_hubs(settings.model, regime, space, steps)
+    _choose(settings.sampler, batch_size=regime.batch_size, close_share=0.5)
+    _choose(settings.optimizer, lr=_learning_rate(settings, survey, steps))
     if settings.source is not None:
         if len(settings.source) != space.dim:
             raise InputError(f"source needs {space.dim} coordinates, not {len(settings.source)}.")

@@ -94,14 +94,14 @@ def require_matching_tasks(devices: int, machines: int) -> None:
     if tasks() > 1 and (devices * machines, machines) != (tasks(), nodes(machines)):
         raise InputError(
             f"The trainer has {devices} device(s) on {machines} node(s), but {tasks_advice()}, or "
-            f"ask SLURM for --nodes={machines} --ntasks-per-node={devices}. Each task must see all of "
-            "its node's GPUs, so use --gpus-per-node."
+            f"ask SLURM for --nodes={machines} --ntasks-per-node={devices}. Each task must see all "
+            "of its node's GPUs, so use --gpus-per-node."
         )
     by_hand = {"LOCAL_RANK", "NODE_RANK"} & set(os.environ)
     if job_id() and machines > 1 and tasks() == 1 and not by_hand:
         raise InputError(
-            f"trainer.num_nodes={machines} needs a task for each device. Start the command with srun, "
-            f"in a job with --nodes={machines} --ntasks-per-node={devices}."
+            f"trainer.num_nodes={machines} needs a task for each device. Start the command with "
+            f"srun, in a job with --nodes={machines} --ntasks-per-node={devices}."
         )
 
 

@@ -345,3 +345,12 @@ def test_a_list_of_nodes_is_read_by_its_header_in_any_order(tmp_path):
     (tmp_path / "a.csv").write_text("\n".join(["z,Y,note,X,id", *rows, rows[0]]))
     with pytest.raises(me.InputError, match="not the nodes of a grid"):
         me.from_heights(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(
+    ("longitudes", "span"),
+    [([179, -180, -179], 2), ([359, 1], 2), ([178, 179, -180, -179], 3), ([-100, 100], 200)],
+)
+def test_a_few_longitudes_are_unwrapped_at_a_seam(longitudes, span):
+    level = xr.DataArray(np.zeros((2, len(longitudes))), {"lat": [0.0, 1.0], "lon": longitudes})
+    assert float(me.from_heights(level).bounds[0].diff()) == pytest.approx(span)

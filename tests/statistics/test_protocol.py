@@ -85,3 +85,18 @@ def test_a_mean_that_the_box_stopped_says_so():
             estimator.fit(ends)
     assert_allclose(me.FrechetMean(me.Euclidean(2)).fit([[3, 0], [3, 1]]).estimate_, [3, 0.5])
     assert_allclose(me.FrechetMean(half_plane).fit(ends).estimate_, [0, np.sqrt(1.25)], atol=1e-4)
+
+
+@pytest.mark.parametrize("empty", [(), [], pd.DataFrame(columns=["x", "y"]), np.empty((0, 2))])
+def test_no_rows_give_no_rows(empty):
+    plane, X = me.Euclidean(2), [[0, 0], [0, 1], [2, 0]]
+    kmeans = me.KMeans(plane, 2, random_state=0).fit(X)
+    assert kmeans.transform(empty).shape == (0, 2) and kmeans.predict(empty).shape == (0,)
+    assert me.TangentPCA(plane, 1).fit(X).transform(empty).shape == (0, 1)
+
+
+def test_scores_take_weights():
+    line, X, weights = me.Euclidean(1), [[-1], [1]], [1, 3]
+    assert me.KMeans(line, 1).fit(X).score([[1], [2]], sample_weight=weights) == pytest.approx(-13)
+    mean = me.FrechetMean(line).fit(X)
+    assert mean.score([[1], [2]], sample_weight=weights) == pytest.approx(-13 / 4)

@@ -14,7 +14,7 @@ def require_finite(values: Tensor, x: Tensor, what: str) -> Tensor:
     if not values.isfinite().all():
         index = (~values.isfinite()).nonzero()[0, : x.ndim - 1]
         raise InputError(
-            f"The {what} is NaN or infinite at {show_point(x[tuple(index.tolist())])}. "
+            f"The {what} is NaN or infinite at {show_point(x[tuple(index)])}. "
             "Correct the manifold's function, or choose bounds that leave this point out."
         )
     return values

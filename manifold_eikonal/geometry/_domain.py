@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from manifold_eikonal._errors import InputError
-from manifold_eikonal._modes import is_under_vmap
+from manifold_eikonal._modes import is_under_vmap, without_tracking
 from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor, show_point, whole_number
 
 MAX_DIMENSION = 128
@@ -173,5 +173,5 @@ def show_box(box: Tensor) -> str:
 
 
 def first_point(x: Tensor, wrong: Tensor, name: str) -> str:
-    index = wrong.nonzero()[0].tolist()
+    index = without_tracking(Tensor.tolist, wrong.nonzero()[0])
     return f"Point {name}{index or ''} = {show_point(x[tuple(index)])}"

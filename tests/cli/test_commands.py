@@ -107,3 +107,16 @@ def test_failures_are_one_message_and_a_status(run, flat_model, capsys, tmp_path
     printed = capsys.readouterr()
     assert message in printed.err
     assert printed.out == ""
+
+
+def test_a_manifold_in_python_and_a_single_source(run, tmp_path):
+    (tmp_path / "my_plane.py").write_text(
+        "import manifold_eikonal as me\n"
+        "def make(): return me.from_immersion(lambda x: 2 * x, [[-3, 3]] * 2)\n"
+    )
+    untrained(me.from_immersion(lambda x: 2 * x, [[-3, 3]] * 2), "source=[2,1]").save("model.pt")
+    model = ["model.pt", "--manifold", "my_plane:make"]
+    rows = run("distance", *model, "points.csv", "--from-source")
+    assert [float(row["distance"]) for row in rows] == pytest.approx([2 * 17**0.5, 8, 2, 0])
+    corner = run("field", *model)[0]
+    assert [float(value) for value in corner.values()] == pytest.approx([-3, -3, 2 * 41**0.5])

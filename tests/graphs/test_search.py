@@ -1,9 +1,11 @@
 import numpy as np
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from manifold_eikonal.graphs import LatticeStencil, Layout, fine_blocks
 from manifold_eikonal.graphs._graph import Graph, both_ways
 from manifold_eikonal.graphs._ragged import Links
 
@@ -15,7 +17,7 @@ def test_rows_and_routes_match_scipy(count, density, seed):
         np.sort(random.integers(count, size=(2, int(density * count) + 1)), 0), axis=1
     )
     costs = random.uniform(0.01, 1, len(first)).astype(np.float32)
-    matrix = csr_array((costs, (first, second)), (count, count))
+    matrix = csr_array((costs, (first.astype(np.int32), second.astype(np.int32))), (count, count))
     edges = both_ways(count, first, second, costs)
     graph = Graph(np.arange(count)[:, None] * 1.0, edges, lambda x: Links.at(x[:, 0]))
     # Many targets of one source, which share a search, and then scattered pairs.
@@ -32,3 +34,14 @@ def test_rows_and_routes_match_scipy(count, density, seed):
         trail = routes.nodes.line(pair)
         assert (trail[0], trail[-1]) == (p[pair], q[pair])
         assert np.isclose(symmetric[trail[:-1], trail[1:]].sum(), routes.lengths[pair], rtol=1e-5)
+
+
+@given(st.integers(2, 5), st.integers(0, 99))
+def test_a_stencil_of_coarse_and_fine_blocks_is_exact_for_a_plane(stride, seed):
+    random, shape, wraps = np.random.default_rng(seed), (13, 9), np.zeros(2, bool)
+    fine = fine_blocks(random.random(shape) < 0.02, stride, wraps)
+    layout = Layout(np.zeros(2), np.ones(2), shape, wraps, None, stride, fine)
+    x = random.random((50, 2)) * [12, 8]
+    nodes, weights = LatticeStencil(layout)(torch.from_numpy(x))
+    places = np.argwhere(layout.numbers() >= 0)[nodes.numpy()]
+    np.testing.assert_allclose((places * weights.numpy()[..., None]).sum(1), x, atol=1e-12)

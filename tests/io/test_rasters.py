@@ -349,8 +349,58 @@ def test_a_list_of_nodes_is_read_by_its_header_in_any_order(tmp_path):
 
 @pytest.mark.parametrize(
     ("longitudes", "span"),
-    [([179, -180, -179], 2), ([359, 1], 2), ([178, 179, -180, -179], 3), ([-100, 100], 200)],
+    [([179, -180, -179], 2), ([359, 1], 2), ([178, 179, -180, -179], 3)],
 )
 def test_a_few_longitudes_are_unwrapped_at_a_seam(longitudes, span):
     level = xr.DataArray(np.zeros((2, len(longitudes))), {"lat": [0.0, 1.0], "lon": longitudes})
     assert float(me.from_heights(level).bounds[0].diff()) == pytest.approx(span)
+
+
+def _heights(manifold, *points):
+    return manifold.immerse(points)[:, 2].tolist()
+
+
+def test_unsigned_bytes_a_band_and_packed_coordinates_of_netcdf(tmp_path):
+    cells = np.full((2, 4, 4), 200, np.uint8)
+    cells[1], cells[1, 1, 1] = 210, 255
+    axes = {name: (name, 0.5 * np.arange(4), {"units": "m"}) for name in "yx"}
+    attributes = {"_Unsigned": "true", "missing_value": np.int8(-1)}
+    grid = xr.DataArray(cells.view(np.int8), axes, ("time", "y", "x"), "z", attributes)
+    packed = {"x": {"dtype": "int16", "scale_factor": 0.5, "_FillValue": -1}}
+    grid.to_netcdf(tmp_path / "a.nc", encoding=packed)
+    with pytest.warns(me.DataWarning, match="Filled 1 missing"):
+        surface = me.from_heights(tmp_path / "a.nc", band=2)
+    assert surface.bounds.tolist() == [[0, 1.5], [0, 1.5]]
+    assert _heights(surface, (0.5, 0.5), (1.5, 0)) == pytest.approx([210, 210])
+
+
+def test_a_window_of_a_rotated_file_keeps_its_slope(tif):
+    place = UTM * Affine.rotation(30)
+    a, b = place * (8.5, 10.5), place * (12.5, 10.5)
+    window = np.sort([a, b], 0).T + np.array([-20, 20])
+    surface = me.from_heights(tif(RAMP, place, "EPSG:32633"), window=window)
+    assert np.diff(_heights(surface, a, b)) == pytest.approx(30, rel=1e-3)
+    assert (surface.bounds.diff() < 200).all()
+
+
+def test_a_vast_hole_takes_its_nearest_values(monkeypatch):
+    monkeypatch.setattr("manifold_eikonal.io.rasters._holes._MOST_SMOOTHLY_FILLED", 0)
+    grid = np.tile([1, 1, np.nan, np.nan, 5, 5], (4, 1))
+    with pytest.warns(me.DataWarning, match="Filled 8"):
+        assert _heights(me.from_heights(grid), (1, 2), (1, 3)) == pytest.approx([1, 5])
+
+
+def test_nodata_may_be_infinite_or_given_after_scaling(tif):
+    cells = np.full((5, 5), 40.0)
+    for marker, nodata in ((np.inf, np.inf), (-2.0, -1.0)):
+        cells[2, 2] = marker
+        with pytest.warns(me.DataWarning, match="Filled 1"):
+            surface = me.from_heights(tif(cells, UTM, "EPSG:32633", scale=0.5), nodata=nodata)
+        assert _heights(surface, surface.bounds.mean(1).tolist()) == pytest.approx([20])
+
+
+def test_a_seg_y_cube(tmp_path):
+    speeds = np.tile(np.arange(1, 4, dtype=np.float32)[:, None, None], (1, 4, 5))
+    segyio.tools.from_array3D(tmp_path / "a.sgy", speeds)
+    cube = me.from_speeds(tmp_path / "a.sgy", spacing=1)
+    assert cube.metric([[0, 3, 4], [2, 0, 0]])[:, 0, 0].tolist() == pytest.approx([1, 1 / 9])

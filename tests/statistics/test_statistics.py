@@ -124,3 +124,9 @@ def test_tangent_pca_is_orthonormal_in_the_metric_and_invertible():
 def test_bad_data_is_named(x, weights, message):
     with pytest.raises(me.InputError, match=message):
         me.FrechetMean(LINE).fit(x, sample_weight=weights)
+
+
+def test_random_starts_find_two_clear_clusters():
+    X = [[-2.5], [-2], [2], [3]]
+    kmeans = me.KMeans(me.Euclidean(1), 2, init="random", random_state=0).fit(X)
+    assert sorted(kmeans.cluster_centers_[:, 0]) == pytest.approx([-2.25, 2.5])

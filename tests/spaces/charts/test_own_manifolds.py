@@ -151,3 +151,9 @@ def test_a_torchscript_decoder_is_the_same_manifold():
         scripted = me.from_immersion(script, plain.bounds)
         torch.testing.assert_close(scripted.ricci_scalar(x), plain.ricci_scalar(x))
     assert train(scripted, 5, "anchors.count=8", "evaluation.pairs=4").metrics["finished"]
+
+
+def test_a_mixture_draws_around_its_expected_value():
+    mixture = me.GaussianMixture([[-1, 0], [1, 1]], weights=[1, 3])
+    assert mixture.expected_value.tolist() == pytest.approx([0.5, 0.75])
+    assert mixture.sample_mixture(20_000).mean(0).tolist() == pytest.approx([0.5, 0.75], abs=0.03)

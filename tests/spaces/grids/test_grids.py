@@ -161,3 +161,12 @@ def test_holes():
 def test_bad_grids_are_named(make, message):
     with pytest.raises(me.InputError, match=message):
         make()
+
+
+def test_tightening_takes_over_where_newton_fails(monkeypatch):
+    def stuck(space, paths, tolerance, iterations):
+        return paths, paths.new_zeros(len(paths), dtype=bool), 0
+
+    monkeypatch.setattr("manifold_eikonal.geodesics._shortening.relax", stuck)
+    path = me.shortest_path(me.from_speeds(np.full((9, 9), 2.0)), [0.3, 1], [7.3, 4.1])
+    assert path.converged and path.length == pytest.approx(np.hypot(7, 3.1) / 2, rel=1e-4)

@@ -117,3 +117,13 @@ def test_files_are_read_whole_or_refused(tmp_path, ending):
 def test_bad_input_is_named(make, message):
     with pytest.raises(me.InputError, match=message):
         make()
+
+
+@pytest.mark.filterwarnings("ignore:.*repaired")
+def test_an_stl_file_keeps_its_own_numbering(tmp_path):
+    box = trimesh.creation.box()
+    box.export(tmp_path / "box.stl")
+    assert (
+        me.from_mesh(tmp_path / "box.stl").vertices.tolist()
+        == box.triangles.reshape(-1, 3).tolist()
+    )

@@ -166,7 +166,7 @@ def regular_nodes(first: Tensor, steps: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def show_box(box: Tensor) -> str:
-    sides = [f"[{low:.9g}, {high:.9g}]" for low, high in box.tolist()]
+    sides = [f"[{low:.9g}, {high:.9g}]" for low, high in without_tracking(Tensor.tolist, box)]
     return (
         f"{sides[0]}^{len(sides)}" if len(sides) > 3 and len(set(sides)) == 1 else " x ".join(sides)
     )

@@ -29,6 +29,11 @@ class Coverage:
         keep = torch.randperm(len(points), generator=torch.Generator().manual_seed(0))
         self.points, self._space = points[keep[:_MOST_POINTS].sort()[0]], space
 
+    @built_once
+    def solver(self) -> Space:
+        """The space, as it solves paths between such points."""
+        return self._space.around(self.draw)
+
     def _scaled(self, x: Tensor) -> Array:
         domain = self._space.domain
         inside = (domain.wrap(x.detach().cpu().double()) - domain.low) / self._space.yardstick

@@ -59,6 +59,7 @@ class DistanceField(PicklesAsRecord):
         self.source = source
         self.metrics = metrics
         self._coverage = coverage
+        self._solver = self._space if coverage is None else coverage.solver
         self._model = self._replica(model, torch.device("cpu"), model.log_reach.dtype)
         self._replicas: dict[tuple[torch.device, torch.dtype], DistanceModel] = {}
 
@@ -252,7 +253,7 @@ class DistanceField(PicklesAsRecord):
     ) -> tuple[Paths, Tensor]:
         p, q = self._pair(p, q, learned=not refine)
         model = self._model_for(p.new_empty(0, dtype=torch.float32))
-        solver = functools.partial(self._space.follow, model, refine=refine)
+        solver = functools.partial(self._solver.follow, model, refine=refine)
         paths, covectors = solve_in_chunks(self._space, p, q, n_points, solver)
         warn_unconverged(paths.converged, "geodesic(p, q).converged says which.")
         return paths, covectors

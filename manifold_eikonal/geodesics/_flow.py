@@ -17,6 +17,7 @@ from manifold_eikonal.geometry import Geodesics, Guide, Space, dot, pull_back
 _ASTRAY = 0.03
 # A refined path this much longer than the field's distance may be on the wrong side of a hill.
 _DOUBTFUL = 2e-3
+_ROUTE_SEGMENTS = 24
 
 
 def trace(
@@ -39,6 +40,17 @@ def trace(
     trail = domain.clamp(odeint(velocity, q, times, method="midpoint"), for_paths=True)
     paths = domain.unwrap(torch.cat([p[None], trail.flip(0)]).transpose(0, 1))
     return paths, distance(q)
+
+
+def flow_routes(space: Space, guide: Guide, p: Tensor, q: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Entrants of a race: the flow from each end, as the two may pass a hill on different sides."""
+    everyone = torch.arange(len(p), device=p.device)
+    routes = [trace(space, guide, p, q, _ROUTE_SEGMENTS)[0]]
+    if guide.symmetric:
+        back = trace(space, guide, q, p, _ROUTE_SEGMENTS)[0].flip(1)
+        # On periodic axes all of a pair's routes start from the same coordinates.
+        routes.append(back + (p - back[:, 0])[:, None])
+    return [(some, everyone) for some in routes]
 
 
 def flow_paths(space: Space, guide: Guide, p: Tensor, q: Tensor, segments: int) -> Geodesics:

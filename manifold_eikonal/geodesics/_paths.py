@@ -33,11 +33,17 @@ class Paths:
 
     The first and last points are exactly those given. Between them periodic axes are wrapped.
     Among obstacles the points include the path's corners. An unreachable pair has length inf.
+
+    `converged` says that a path is a geodesic, not that it is the shortest. Above three dimensions
+    it is the best of a race: `contested` `(...)` if another geodesic was within 1% of its length,
+    and `thin` `(...)` if so few routes ended at it that a shorter one may have been missed.
     """
 
     points: Tensor
     length: Tensor
     converged: Tensor
+    contested: Tensor | None = None
+    thin: Tensor | None = None
 
 
 def warn_unconverged(converged: Tensor, advice: str) -> None:
@@ -50,10 +56,10 @@ def warn_unconverged(converged: Tensor, advice: str) -> None:
 def _solved(
     space: Space, p: Tensor, q: Tensor, n_points: int, solver: Solver, progress: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The parts of `Paths` for `(n, dim)` pairs, and the covectors `(n, 2, dim)` at their ends."""
+    """For `(n, dim)` pairs: points, lengths, flags `(3, n)`, and end covectors `(n, 2, dim)`."""
     segments = n_points - 1
     points = p.new_zeros(len(p), n_points, space.dim)
-    length, converged = p.new_zeros(len(p)), p.new_zeros(len(p), dtype=torch.bool)
+    length, flags = p.new_zeros(len(p)), p.new_zeros(3, len(p), dtype=torch.bool)
     ends = p.new_zeros(len(p), 2, space.dim)
     size = max(1, space.pairs_per_chunk * 128 // max(128, segments))
     with progress_bar(len(p), "paths", "pair", progress) as bar:
@@ -62,11 +68,15 @@ def _solved(
             start, stop = (space.settle(x[rows].double()) for x in (p, q))
             solved = solver(start, stop, segments)
             points[rows] = space.domain.wrap(solved.points)
-            length[rows], converged[rows] = solved.length, solved.converged
+            length[rows] = solved.length
+            for flag, found in zip(
+                flags, (solved.converged, solved.contested, solved.thin), strict=True
+            ):
+                flag[rows] = False if found is None else found
             ends[rows] = solved.covectors[:, [0, -1]]
             bar.update(len(start))
     points[:, 0], points[:, -1] = p, q
-    return points, length, converged, ends
+    return points, length, flags, ends
 
 
 def solve_in_chunks(
@@ -84,14 +94,12 @@ def solve_in_chunks(
     n_points = whole_number(n_points, "n_points", 2, _MOST_POINTS)
     shape, (p, q) = flat_batch(p, q)
     require_float64(p.device, "Move the points to the CPU first, with .cpu().")
-    points, length, converged, ends = without_tracking(
-        _solved, space, p, q, n_points, solver, progress
-    )
+    points, length, flags, ends = without_tracking(_solved, space, p, q, n_points, solver, progress)
     length = length + dot(ends[:, 1], q - q.detach()) - dot(ends[:, 0], p - p.detach())
     paths = Paths(
         points.reshape(*shape, n_points, space.dim),
         length.reshape(shape),
-        converged.reshape(shape),
+        *(flag.reshape(shape) for flag in flags),
     )
     return paths, ends[:, 0].reshape(*shape, space.dim)
 

@@ -61,6 +61,12 @@ def interpolate(values: Tensor, lengths: Tensor, segments: int) -> Tensor:
     return result
 
 
+def evenly_spaced(space: Space, routes: Tensor, segments: int) -> Tensor:
+    """Routes of any number of nodes, with `segments` equal steps in the chart."""
+    steps = (routes.diff(dim=1) / space.domain.width.to(routes)).norm(dim=-1)
+    return interpolate(routes, steps, segments)
+
+
 def doubled(space: Space, paths: Tensor) -> Tensor:
     """Twice the segments, with the new nodes on a cubic through their neighbours."""
     bend = paths.diff(n=2, dim=1)

@@ -28,13 +28,16 @@ def bent_routes(space: Space, p: Tensor, q: Tensor, starts: int) -> tuple[Tensor
     return routes, torch.arange(len(p), device=p.device).repeat(starts)
 
 
-def shortest_of(solved: Geodesics, owner: Tensor, pairs: int) -> Geodesics:
-    """For each pair, the shortest of the paths that it owns. A converged path wins a tie."""
+def best_of_each(solved: Geodesics, owner: Tensor, pairs: int) -> Tensor:
+    """`(pairs,)`: the shortest of the paths that each pair owns. A converged path wins a tie."""
     length = solved.length.nan_to_num(torch.inf) * (1 + 1e-5 * ~solved.converged)
     order = length.argsort(stable=True)
     order = order[owner[order].argsort(stable=True)]
-    first = torch.searchsorted(owner[order], torch.arange(pairs, device=owner.device))
-    return solved.take(order[first])
+    return order[torch.searchsorted(owner[order], torch.arange(pairs, device=owner.device))]
+
+
+def shortest_of(solved: Geodesics, owner: Tensor, pairs: int) -> Geodesics:
+    return solved.take(best_of_each(solved, owner, pairs))
 
 
 def with_segments(solver: Callable[[int], Geodesics], segments: int) -> Geodesics:

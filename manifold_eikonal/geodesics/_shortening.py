@@ -18,7 +18,6 @@ from manifold_eikonal.geodesics._polylines import (
 )
 from manifold_eikonal.geometry import Geodesics, Space, dot
 
-_FEWEST_SEGMENTS = 8
 # A route is not relaxed until its segments are this close to their finely measured length:
 # a coarser one could jump through a ridge.
 _RESOLVED = 0.02
@@ -32,6 +31,7 @@ class Effort:
     tolerance: float = 1e-6
     max_segments: int = 1024
     iterations: int = 12
+    first_segments: int = 8
 
 
 def _nudged(space: Space, paths: Tensor) -> Tensor:
@@ -116,7 +116,8 @@ def _estimated_error(
     if likely.any():
         finer = arc_lengths(space, doubled(space, paths[likely])).sum(1)
         error[likely] = error[likely].maximum((finer - length[likely]).abs())
-    return error / length
+    # Across a wall that only the coarser measure sees, the extrapolation can even be negative.
+    return (error / length).masked_fill(length <= 0, torch.inf)
 
 
 def shorten(space: Space, routes: Tensor, effort: Effort, segments: int = 1) -> Geodesics:
@@ -140,7 +141,7 @@ def shorten(space: Space, routes: Tensor, effort: Effort, segments: int = 1) -> 
     if tiny.any():
         _record_lines(space, result, tiny, routes[tiny, 0], routes[tiny, -1])
     waiting = (~tiny).nonzero()[:, 0]
-    rows, level = waiting[:0], _FEWEST_SEGMENTS
+    rows, level = waiting[:0], effort.first_segments
     paths = routes.new_zeros(0, level + 1, dim)
     previous = routes.new_full((count,), torch.inf)
     while len(rows) or len(waiting):

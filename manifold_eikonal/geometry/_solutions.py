@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 _PER_PATH = ("points", "covectors", "along", "error", "converged")
+_OPTIONAL = ("opinion", "disputed", "contested", "thin")
 
 
 @dataclasses.dataclass
@@ -17,6 +18,7 @@ class Geodesics:
     `points` and `covectors` (lowered unit tangents) are `(paths, nodes, dim)`, `along` is the arc
     length `(paths, nodes)` up to each node, and `error` `(paths,)` its estimated relative error.
     `work` counts node updates, and `opinion` `(paths,)` is the graph's length, if there is one.
+    After a race, `contested` and `thin` are as in `Paths`.
     """
 
     points: Tensor
@@ -27,13 +29,15 @@ class Geodesics:
     work: int
     opinion: Tensor | None = None
     disputed: Tensor | None = None
+    contested: Tensor | None = None
+    thin: Tensor | None = None
 
     @property
     def length(self) -> Tensor:
         return self.along[:, -1]
 
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Geodesics":
-        parts = {name: getattr(self, name) for name in (*_PER_PATH, "opinion", "disputed")}
+        parts = {name: getattr(self, name) for name in (*_PER_PATH, *_OPTIONAL)}
         changed: dict[str, Any] = {k: change(v) for k, v in parts.items() if v is not None}
         return dataclasses.replace(self, **changed)
 
@@ -42,6 +46,11 @@ class Geodesics:
 
     def to(self, device: torch.device) -> "Geodesics":
         return self._mapped(lambda part: part.to(device))
+
+    def followed_by(self, others: "Geodesics") -> "Geodesics":
+        parts = [torch.cat([getattr(self, name), getattr(others, name)]) for name in _PER_PATH]
+        points, covectors, along, error, converged = parts
+        return Geodesics(points, covectors, along, error, converged, self.work + others.work)
 
     def keep_shorter(self, rows: Tensor, rival: "Geodesics", doubt: float = 1e-5) -> None:
         """Replace each of `rows` by its rival if that is shorter.

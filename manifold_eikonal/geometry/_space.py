@@ -190,7 +190,7 @@ class Space(Geometry, ABC):
     def rough_probe(self, draw: Sampler) -> Probe:
         """The probe of a space that is known not to be smooth."""
         p, q = self.draw_pairs(draw, 128, torch.Generator().manual_seed(0))
-        length = self.solve_many(p, q, 1, 1e-2, False).length
+        length = self.solve_many(p, q, 1, 1e-2, 1).length
         real = (length > 0) & length.isfinite()
         if not real.any():
             raise InputError("Hardly any two points are joined by a path. Check the obstacles.")
@@ -213,9 +213,22 @@ class Space(Geometry, ABC):
 
     @abstractmethod
     def solve_many(
-        self, p: Tensor, q: Tensor, segments: int, tolerance: float, smooth: bool
+        self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
     ) -> Geodesics:
-        """Shortest paths to learn from, cheaply. Those that are good enough are `converged`."""
+        """Shortest paths to learn from, cheaply. Those that are good enough are `converged`.
+
+        Where the search is a choice, so many `routes` are raced; with 0 the straight line serves.
+        """
+
+    def solve_guided(
+        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
+    ) -> Geodesics:
+        """As `solve_many`, by the guide's flow and up to so many other `routes`."""
+        return self.solve_many(p, q, segments, tolerance, routes)
+
+    def around(self, draw: Sampler) -> "Space":
+        """The same space, with a solver that spends its search on the ground near such points."""
+        return self
 
     @abstractmethod
     def hub_layout(self, nodes: int) -> dict[str, Any]:

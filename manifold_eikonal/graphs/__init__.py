@@ -1,7 +1,8 @@
 """Dense graphs over a space, and the search for their shortest routes."""
 
+from manifold_eikonal.graphs._alternatives import fill_unlike_trails
 from manifold_eikonal.graphs._directions import directions, rank, unit_volume
-from manifold_eikonal.graphs._graph import Graph, Routes
+from manifold_eikonal.graphs._graph import Graph, Routes, both_ways
 from manifold_eikonal.graphs._lattice import Lattice, in_three_axes
 from manifold_eikonal.graphs._layout import LatticeStencil, Layout, fine_blocks
 from manifold_eikonal.graphs._ragged import Links, Polylines, grown, starts_of
@@ -15,7 +16,9 @@ __all__ = [
     "Links",
     "Polylines",
     "Routes",
+    "both_ways",
     "directions",
+    "fill_unlike_trails",
     "fine_blocks",
     "grown",
     "in_three_axes",

@@ -12,7 +12,7 @@ from manifold_eikonal._compiled import Array, compiled, compiled_inner
 from manifold_eikonal.graphs._ragged import Links, Polylines, grown
 
 
-class _Front(NamedTuple):
+class Front(NamedTuple):
     """A search's state. `heap[1:size]` is ordered by `key`, and `place` is 0 for nodes not in it.
 
     `counts` holds that size, and how many nodes are listed in `touched`.
@@ -28,8 +28,8 @@ class _Front(NamedTuple):
 
 
 @compiled
-def _new_front(size: int) -> _Front:
-    return _Front(
+def new_front(size: int) -> Front:
+    return Front(
         np.full(size, np.inf),
         np.empty(size, np.int32),
         np.empty(size + 1),
@@ -41,7 +41,7 @@ def _new_front(size: int) -> _Front:
 
 
 @compiled_inner
-def _improve(front: _Front, node: int, distance: float, previous: int, key: float) -> None:
+def _improve(front: Front, node: int, distance: float, previous: int, key: float) -> None:
     if front.distance[node] == np.inf:
         front.touched[front.counts[1]] = node
         front.counts[1] += 1
@@ -58,7 +58,7 @@ def _improve(front: _Front, node: int, distance: float, previous: int, key: floa
 
 
 @compiled_inner
-def _pop(front: _Front) -> int:
+def pop(front: Front) -> int:
     nearest: int = front.heap[1]
     key, node = front.key[front.counts[0]], front.heap[front.counts[0]]
     front.counts[0] -= 1
@@ -85,7 +85,7 @@ def _ahead(landmarks: Array, goal: Array, node: int) -> float:
 
 
 @compiled_inner
-def _enter(front: _Front, doors: Links, item: int, landmarks: Array, goal: Array) -> None:
+def enter(front: Front, doors: Links, item: int, landmarks: Array, goal: Array) -> None:
     for k in range(front.counts[1]):
         front.distance[front.touched[k]], front.place[front.touched[k]] = np.inf, 0
     front.counts[0] = front.counts[1] = 0
@@ -96,8 +96,8 @@ def _enter(front: _Front, doors: Links, item: int, landmarks: Array, goal: Array
 
 
 @compiled_inner
-def _expand(front: _Front, edges: Links, landmarks: Array, goal: Array) -> int:
-    here: int = np.int64(_pop(front))  # type: ignore[assignment]
+def expand(front: Front, edges: Links, landmarks: Array, goal: Array) -> int:
+    here: int = np.int64(pop(front))  # type: ignore[assignment]
     so_far, distance, nodes, costs = front.distance[here], front.distance, edges.nodes, edges.costs
     # Unsigned indices spare the test for negative ones.
     for edge in range(np.uint64(edges.starts[here]), np.uint64(edges.starts[here + 1])):
@@ -111,12 +111,12 @@ def _expand(front: _Front, edges: Links, landmarks: Array, goal: Array) -> int:
 @compiled
 def fill_rows(edges: Links, doors: Links, first: int, rows: Array) -> None:
     """Write the distances from points `first`, `first + 1`, ... to all nodes into `rows`."""
-    front = _new_front(len(edges.starts) - 1)
+    front = new_front(len(edges.starts) - 1)
     landmarks, goal = np.empty((0, 0), np.float32), np.empty((2, 0))
     for row in range(len(rows)):
-        _enter(front, doors, first + row, landmarks, goal)
+        enter(front, doors, first + row, landmarks, goal)
         while front.counts[0]:
-            _expand(front, edges, landmarks, goal)
+            expand(front, edges, landmarks, goal)
         for node in range(rows.shape[1]):
             rows[row, node] = front.distance[node]
 
@@ -146,14 +146,14 @@ def find_trails(
     `lengths` holds the best way known, and is lowered; `hops` gets each route's number of nodes.
     Without `landmarks`, consecutive pairs with one source continue the same search.
     """
-    front, source = _new_front(len(edges.starts) - 1), -1
+    front, source = new_front(len(edges.starts) - 1), -1
     toll = np.full(len(edges.starts) - 1, np.inf)
     goal, trails, used = np.empty((2, landmarks.shape[1])), np.empty(1024, np.int32), 0
     for pair in pairs:
         if landmarks.shape[1] or sources[pair] != source:
             source = sources[pair]
             _aim(goal, landmarks, exits, pair)
-            _enter(front, entries, source, landmarks, goal)
+            enter(front, entries, source, landmarks, goal)
         last = -1
         for door in range(exits.starts[pair], exits.starts[pair + 1]):
             node = exits.nodes[door]
@@ -161,7 +161,7 @@ def find_trails(
             if front.distance[node] + toll[node] < lengths[pair]:
                 lengths[pair], last = front.distance[node] + toll[node], node
         while front.counts[0] and front.key[1] < lengths[pair]:
-            node = _expand(front, edges, landmarks, goal)
+            node = expand(front, edges, landmarks, goal)
             if front.distance[node] + toll[node] < lengths[pair]:
                 lengths[pair], last = front.distance[node] + toll[node], node
         for door in range(exits.starts[pair], exits.starts[pair + 1]):

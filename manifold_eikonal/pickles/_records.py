@@ -9,7 +9,16 @@ from manifold_eikonal.fields import FORMAT_VERSION, DistanceField, field_from_pa
 from manifold_eikonal.geometry import Manifold, Space, space_of
 from manifold_eikonal.spaces import code_recipe, from_code_recipe, from_recipe
 
-_FIELD_PARTS = ("manifold", "source", "metrics", "_space", "_coverage", "_model", "_replicas")
+_FIELD_PARTS = (
+    "manifold",
+    "source",
+    "metrics",
+    "_space",
+    "_solver",
+    "_coverage",
+    "_model",
+    "_replicas",
+)
 
 
 def with_ordinary_tensors(value: Any) -> Any:

@@ -31,7 +31,7 @@ def solve_anchors(
     A node holds its place in the unit box, its covector and its arc length, all free of units.
     """
     domain = space.domain
-    paths = space.solve_many(p, q, _SEGMENTS, tolerance, survey.smooth)
+    paths = space.solve_many(p, q, _SEGMENTS, tolerance, int(not survey.smooth))
     width = domain.width.to(p)
     nodes = torch.cat(
         [

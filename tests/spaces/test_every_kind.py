@@ -62,7 +62,7 @@ def test_covectors_are_the_unit_gradient_of_the_length(space):
 
 def test_cheap_paths_agree_with_careful_ones(space):
     p, q = _draw(space, 32, 2).chunk(2)
-    cheap = space.solve_many(p, q, 16, 5e-4, False)
+    cheap = space.solve_many(p, q, 16, 5e-4, 1)
     assert cheap.converged.sum() >= 14
     assert (cheap.length / space.solve(p, q).length - 1).abs().median() < 2e-3
 

@@ -1,5 +1,6 @@
 """A space that is one smooth function on a box, whose paths Newton's method finds."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
@@ -43,8 +44,16 @@ from manifold_eikonal.spaces.charts._lattice import (
     nodes_needed,
 )
 from manifold_eikonal.spaces.charts._poles import Pole, find_poles, through
+from manifold_eikonal.spaces.charts._route_search import RouteSearch
 
 _GRAPH_DIMENSIONS = 3
+# The roadmap's routes that race a field's flow.
+_GUIDED_ROUTES = 8
+
+
+def _good_enough(paths: Geodesics, tolerance: float) -> Geodesics:
+    paths.converged |= (paths.error < 10 * tolerance) & paths.agrees
+    return paths
 
 
 class Chart(Space):
@@ -58,6 +67,15 @@ class Chart(Space):
     ) -> None:
         super().__init__(domain, immersion, metric)
         self.exact_distance, self.recipe = exact_distance, recipe
+        # The spaces that have a closed form are those with one geodesic for each pair.
+        self._search = RouteSearch(self, one_route=exact_distance is not None)
+
+    def around(self, draw: Sampler) -> Space:
+        if self.searches_routes or self.exact_distance is not None:
+            return self
+        twin = copy.copy(self)
+        twin._search = RouteSearch(self, draw)  # noqa: SLF001 (a copy of this very object)
+        return twin
 
     @property
     def searches_routes(self) -> bool:
@@ -145,7 +163,7 @@ class Chart(Space):
         self, p: Tensor, q: Tensor, effort: Effort, starts: int, segments: int
     ) -> Geodesics:
         if not self.searches_routes:
-            return self._bent(p, q, effort, (starts + 2) // 3 + len(self.periodic), segments)
+            return self._search.shortest(p, q, effort, segments, (starts + 2) // 3, starts)
         routes = self._routes(p, q)
         paths = self._finish(routes, p, effort, segments)
         if self.dim == 3 and starts > 3 and not self.detail:
@@ -183,16 +201,29 @@ class Chart(Space):
         effort = self._careful_effort(tolerance)
         return with_segments(partial(self._shortest, p, q, effort, starts), segments)
 
+    def _cheap_effort(self, tolerance: float) -> Effort:
+        return Effort(tolerance, max(256, min(1024, 2 * self.detail)), 8)
+
     def solve_many(
-        self, p: Tensor, q: Tensor, segments: int, tolerance: float, smooth: bool
+        self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
     ) -> Geodesics:
-        effort = Effort(tolerance, max(256, min(1024, 2 * self.detail)), 8)
-        if smooth:
+        effort = self._cheap_effort(tolerance)
+        if routes == 0:
             paths = shorten(self, bent_routes(self, p, q, 1)[0], effort, segments)
-        else:
+        elif self.searches_routes:
             paths = self._shortest(p, q, effort, 1, segments)
-        paths.converged |= (paths.error < 10 * tolerance) & paths.agrees
-        return paths
+        else:
+            paths = self._search.shortest(p, q, effort, segments, 1, routes)
+        return _good_enough(paths, tolerance)
+
+    def solve_guided(
+        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
+    ) -> Geodesics:
+        if self.searches_routes:
+            return super().solve_guided(guide, p, q, segments, tolerance, 1)
+        effort = self._cheap_effort(tolerance)
+        paths = self._search.shortest(p, q, effort, segments, 0, routes, guide)
+        return _good_enough(paths, tolerance)
 
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         if not refine:
@@ -201,6 +232,11 @@ class Chart(Space):
         if self.searches_routes:
             # The graph finds a route as quickly as the flow, and is a second opinion besides.
             return self.solve(p, q, segments, tolerance, 1)
+        if self._search.has_rivals:
+            race = partial(self._search.shortest, p, q, self._careful_effort(tolerance))
+            return with_segments(
+                partial(race, bent=1, routes=_GUIDED_ROUTES, guide=guide), segments
+            )
         return with_segments(
             partial(refined_paths, self, guide, p, q, tolerance=tolerance), segments
         )

@@ -131,7 +131,7 @@ class OccupancyMap(Walled):
         return self._taut(p, q, segments, with_corners=True)
 
     def solve_many(
-        self, p: Tensor, q: Tensor, segments: int, tolerance: float, smooth: bool
+        self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
     ) -> Geodesics:
         return self._taut(p, q, segments, with_corners=False)
 

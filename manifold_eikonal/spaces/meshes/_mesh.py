@@ -225,7 +225,7 @@ class MeshSpace(Space):
         return self._paths(p, q, segments)
 
     def solve_many(
-        self, p: Tensor, q: Tensor, segments: int, tolerance: float, smooth: bool
+        self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
     ) -> Geodesics:
         return self._paths(p, q, segments)
 

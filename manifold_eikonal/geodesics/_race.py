@@ -1,0 +1,81 @@
+"""Racing routes: all are shortened coarsely, and only each pair's best is finished."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.geodesics._polylines import evenly_spaced, fine_lengths
+from manifold_eikonal.geodesics._routes import best_of_each
+from manifold_eikonal.geodesics._shortening import Effort, shorten
+from manifold_eikonal.geometry import Geodesics, Space
+
+# Routes `(m, nodes, dim)`, and the pair `(m,)` that each belongs to.
+Entrants = tuple[Tensor, Tensor]
+
+# With fewer segments than this allows, a path can jump through a wall and win.
+_HEAT = Effort(5e-4, 256, 16)
+_KEPT_SEGMENTS = 64
+_ROUTE_SEGMENTS = 128
+# Two paths are one geodesic if they stay within this share of its span, or within three times
+# that and agree in length.
+_SAME = 0.05
+# A rival that is at most this much longer contests the winner.
+_CLOSE = 0.01
+
+
+class Race:
+    """The routes of `pairs` pairs after their heats. More may `enter` at any time."""
+
+    def __init__(self, space: Space, pairs: int, entrants: Sequence[Entrants]) -> None:
+        self._space, self._pairs = space, pairs
+        self._heat, self._owner = self._run(entrants)
+
+    def _run(self, entrants: Sequence[Entrants]) -> tuple[Geodesics, Tensor]:
+        space = self._space
+        routes = torch.cat([evenly_spaced(space, some, _ROUTE_SEGMENTS) for some, _ in entrants])
+        heat = shorten(space, routes, _HEAT, _KEPT_SEGMENTS)
+        # An extrapolated length that has not settled may be too short. A real curve's cannot be.
+        unsure = ~(heat.error <= 4 * _HEAT.tolerance)
+        heat.along[unsure, 1:] = fine_lengths(space, heat.points[unsure], 16).cumsum(1)
+        return heat, torch.cat([owner for _, owner in entrants])
+
+    def enter(self, entrants: Entrants) -> None:
+        heat, owner = self._run([entrants])
+        self._heat, self._owner = self._heat.followed_by(heat), torch.cat([self._owner, owner])
+
+    def winners(self) -> Geodesics:
+        return self._heat.take(best_of_each(self._heat, self._owner, self._pairs))
+
+    def _ended_at(self, winners: Geodesics) -> Tensor:
+        """Which routes ended at their pair's winner."""
+        width, best = self._space.domain.width.to(winners.points), winners.take(self._owner)
+        span = (best.points.diff(dim=1) / width).norm(dim=-1).sum(1)
+        gap = ((self._heat.points - best.points) / width).norm(dim=-1).amax(1)
+        alike = self._heat.length <= best.length * (1 + 4 * _HEAT.tolerance)
+        return gap <= _SAME * span * torch.where(alike, 3, 1)
+
+    def _count(self, chosen: Tensor) -> Tensor:
+        return torch.bincount(self._owner[chosen], minlength=self._pairs)
+
+    def has_rivals(self) -> Tensor:
+        """`(pairs,)`: whose routes ended at more than one geodesic."""
+        return self._count(~self._ended_at(self.winners())) > 0
+
+    def finish(self, effort: Effort, segments: int) -> Geodesics:
+        """The winners, shortened with full effort, and what the race says of them."""
+        space, winners = self._space, self.winners()
+        paths = shorten(space, winners.points, replace(effort, first_segments=16), segments)
+        # Made coarse again, a path can slide off its route.
+        rows = (~(paths.length <= winners.length * (1 + 6 * _HEAT.tolerance))).nonzero()[:, 0]
+        if len(rows):
+            fine = replace(effort, first_segments=2 * _KEPT_SEGMENTS)
+            paths.keep_shorter(rows, shorten(space, winners.points[rows], fine, segments))
+        same = self._ended_at(winners)
+        close = self._heat.length <= winners.length[self._owner] * (1 + _CLOSE)
+        paths.contested = self._count(close & ~same) > 0
+        # A geodesic that few routes found suggests others that none did.
+        paths.thin = (self._count(same) < 2) | (3 * self._count(same) < self._count(~same))
+        paths.work += self._heat.work
+        return paths

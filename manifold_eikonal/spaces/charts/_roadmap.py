@@ -1,0 +1,125 @@
+"""A sparse graph over a chart of any dimension, which proposes routes.
+
+Its own lengths are tens of percent too long, so they are never an answer or a label.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manifold_eikonal._compiled import Array, in_threads, spans
+from manifold_eikonal.geodesics import fine_lengths, nodes_per_chunk
+from manifold_eikonal.geometry import Space
+from manifold_eikonal.graphs import Links, both_ways, fill_unlike_trails
+
+_NEIGHBOURS = 96
+_MOST_HOPS = 96
+_MOST_AXES = 24
+_MOST_PIECES = 32
+# The search collects every edge that is measured too short, so few may be, and by little.
+_SHORTFALL, _RARELY = 0.15, 0.99
+# Hops zigzag, which lengthens the way round a slow zone more than the way through it. So what an
+# edge costs beyond its length on usual ground is counted again by this share.
+_AVERSION = 0.5
+
+
+class Roadmap:
+    """Float64 `nodes` `(n, dim)` on the CPU, each joined to its nearest by the straight line."""
+
+    def __init__(self, space: Space, nodes: Tensor) -> None:
+        self._space, self._nodes = space, nodes
+        sample = nodes[:: max(1, len(nodes) // 1024)]
+        self._stretch = space.metric(sample).diagonal(dim1=1, dim2=2).sqrt().median(0)[0]
+        self._axes: Tensor | None = None
+        if space.has_immersion:
+            positions = space.immerse(sample)
+            self._middle = positions.mean(0)
+            self._axes = torch.linalg.svd(positions - self._middle, False)[2][:_MOST_AXES].T
+        self._places = self._placed(nodes)
+        near = self._nearest(self._places)
+        own = torch.arange(len(nodes))[:, None].expand_as(near)
+        keys = (own.minimum(near) * len(nodes) + own.maximum(near))[own != near].unique()
+        first, second = keys // len(nodes), keys % len(nodes)
+        some = slice(None, None, max(1, len(keys) // 2048))
+        self._pieces = self._pieces_needed(nodes[first[some]], nodes[second[some]])
+        parts = zip(first.split(2**16), second.split(2**16), strict=True)
+        costs = torch.cat([self._costs(nodes[a], nodes[b]) for a, b in parts])
+        self._edges = both_ways(len(nodes), first.numpy(), second.numpy(), costs.numpy())
+
+    def _placed(self, x: Tensor) -> Tensor:
+        """`(n, k)` float32 places, which are about as far apart as the points on usual ground."""
+        space, domain = self._space, self._space.domain
+        if self._axes is not None:
+            chunks = x.split(nodes_per_chunk(space))
+            return torch.cat(
+                [(space.immerse(c) - self._middle) @ self._axes for c in chunks]
+            ).float()
+        plain, radius = (
+            (x - domain.centre) * self._stretch,
+            domain.width * self._stretch / 2 / np.pi,
+        )
+        circles = [
+            (radius * turn(plain / radius))[:, domain.wraps] for turn in (torch.cos, torch.sin)
+        ]
+        return torch.cat([plain[:, ~domain.wraps], *circles], 1).float()
+
+    def _nearest(self, places: Tensor) -> Tensor:
+        count, squares = min(_NEIGHBOURS, len(self._places)), self._places.square().sum(1)
+        return torch.cat(
+            [
+                torch.addmm(squares, some, self._places.T, alpha=-2).topk(count, 1, False, False)[1]
+                for some in places.split(256)
+            ]
+        )
+
+    def _lengths(self, start: Tensor, stop: Tensor, pieces: int) -> Tensor:
+        domain = self._space.domain
+        lines = torch.stack([start, start + domain.difference(start, stop)], 1)
+        return fine_lengths(self._space, lines.float() if domain.suits_float32 else lines, pieces)[
+            :, 0
+        ]
+
+    def _pieces_needed(self, start: Tensor, stop: Tensor) -> int:
+        """Into how many parts to cut an edge in order to see the walls that it crosses."""
+        true = self._lengths(start, stop, 2 * _MOST_PIECES)
+        for pieces in (2, 3, 4, 6, 8, 12, 16, 24):
+            shortfall = 1 - self._lengths(start, stop, pieces) / true
+            if shortfall.nan_to_num().quantile(_RARELY) <= _SHORTFALL:
+                return pieces
+        return _MOST_PIECES
+
+    def _costs(self, start: Tensor, stop: Tensor) -> Tensor:
+        lengths = self._lengths(start, stop, self._pieces).float()
+        if not self._space.has_immersion:
+            usual = (self._space.domain.difference(start, stop) * self._stretch).norm(dim=1)
+            lengths += _AVERSION * (lengths - usual.float()).clamp_min(0)
+        return lengths.nan_to_num(torch.inf, torch.inf)
+
+    def _doors(self, x: Tensor, places: Tensor) -> Links:
+        near = self._nearest(places)
+        costs = self._costs(x.repeat_interleave(near.shape[1], 0), self._nodes[near.flatten()])
+        return Links.of(np.full(len(x), near.shape[1]), near.flatten().numpy(), costs.numpy())
+
+    def _trails(self, p: Tensor, q: Tensor, count: int) -> Array:
+        ends = torch.stack([self._placed(p), self._placed(q)], 1)
+        doors = self._doors(p, ends[:, 0]), self._doors(q, ends[:, 1])
+        trails = np.full((len(p), count, _MOST_HOPS), -1, np.int32)
+
+        def some(part: slice) -> None:
+            places = self._places.numpy(), ends[part].numpy()
+            fill_unlike_trails(self._edges, *doors, *places, part.start, trails[part])
+
+        in_threads(some, spans(len(p), 1))
+        return trails
+
+    def routes(self, p: Tensor, q: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Up to `count` unlike routes `(m, nodes, dim)` for each pair, and whose each is `(m,)`."""
+        start, stop = p.cpu(), q.cpu()
+        trails = torch.from_numpy(self._trails(start, stop, count)).flatten(0, 1).long()
+        found = trails[:, 0] >= 0
+        owner, trails = torch.arange(len(p)).repeat_interleave(count)[found], trails[found]
+        trails = trails[:, (trails >= 0).any(0)]
+        start, stop = start[owner, None], stop[owner, None]
+        inner = torch.where(trails[..., None] >= 0, self._nodes[trails], stop)
+        routes = self._space.domain.unwrap(torch.cat([start, inner, stop], 1))
+        return routes.to(p.device), owner.to(p.device)

@@ -1,0 +1,81 @@
+"""The search for routes above three dimensions, where no dense graph fits."""
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal._lazy import built_once, without_built
+from manifold_eikonal.geodesics import Effort, Race, bent_routes, flow_routes
+from manifold_eikonal.geometry import Domain, Geodesics, Guide, Sampler, Space
+from manifold_eikonal.spaces.charts._roadmap import Roadmap
+
+_PROBE_STARTS = 4
+
+
+class RouteSearch:
+    """Races bent lines, a roadmap's routes and a field's flow.
+
+    With `draw`, only the ground around its points is searched. A space that is known to have
+    `one_route` for each pair is spared the probe.
+    """
+
+    def __init__(self, space: Space, draw: Sampler | None = None, one_route: bool = False) -> None:
+        self._space, self._draw, self._one_route = space, draw, one_route
+
+    def __getstate__(self) -> dict[str, object]:
+        return without_built(self)
+
+    @built_once
+    def has_rivals(self) -> bool:
+        """Whether any of a few pairs has more than one geodesic."""
+        if self._one_route:
+            return False
+        space, count = self._space, max(12, min(64, 2048 // self._space.dim**2))
+        p, q = (self._draw or space.draw)(2 * count, torch.Generator().manual_seed(0)).chunk(2)
+        return bool(Race(space, count, [self._bent(p, q, _PROBE_STARTS)]).has_rivals().any())
+
+    def _nodes(self) -> Tensor:
+        space, domain = self._space, self._space.domain
+        # Fewer for a function with many outputs, whose edges are dear.
+        count = 16384 if space.output_size <= 128 else 8192
+        if self._draw is not None:
+            generator = torch.Generator().manual_seed(0)
+            x = self._draw(count, generator)
+            # Paths between data also cross the gaps between their clusters.
+            start, stop = x[: count // 2].chunk(2)
+            shares = torch.rand(len(start), 1, generator=generator, dtype=x.dtype)
+            x[: len(start)] = domain.wrap(start + shares * domain.difference(start, stop))
+            return x
+        if torch.equal(domain.extent, domain.bounds):
+            return space.spread(count)
+        beyond = domain.wrap(Domain(domain.extent).spread(count // 4, 1))
+        return torch.cat([space.spread(count - len(beyond)), beyond])
+
+    @built_once
+    def _roadmap(self) -> Roadmap:
+        return Roadmap(self._space, self._nodes())
+
+    def _bent(self, p: Tensor, q: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        return bent_routes(self._space, p, q, count + len(self._space.periodic))
+
+    def shortest(
+        self,
+        p: Tensor,
+        q: Tensor,
+        effort: Effort,
+        segments: int,
+        bent: int,
+        routes: int,
+        guide: Guide | None = None,
+    ) -> Geodesics:
+        """The best of so many `bent` lines and roadmap `routes`, and of the guide's flow."""
+        entrants = [self._bent(p, q, bent)] if bent else []
+        if guide is not None:
+            entrants += flow_routes(self._space, guide, p, q)
+        race = Race(self._space, len(p), entrants)
+        if routes and not self._one_route:
+            # The probe can miss a small obstacle, which a pair's own lines then show.
+            rows = (race.has_rivals() | self.has_rivals).nonzero()[:, 0]
+            if len(rows):
+                proposed, owner = self._roadmap.routes(p[rows], q[rows], routes)
+                race.enter((proposed, rows[owner]))
+        return race.finish(effort, segments)

@@ -42,11 +42,13 @@ def trace(
     return paths, distance(q)
 
 
-def flow_routes(space: Space, guide: Guide, p: Tensor, q: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """Entrants of a race: the flow from each end, as the two may pass a hill on different sides."""
+def flow_routes(
+    space: Space, guide: Guide, p: Tensor, q: Tensor, both_ends: bool
+) -> list[tuple[Tensor, Tensor]]:
+    """Entrants of a race: the flows from the two ends may pass a hill on different sides."""
     everyone = torch.arange(len(p), device=p.device)
     routes = [trace(space, guide, p, q, _ROUTE_SEGMENTS)[0]]
-    if guide.symmetric:
+    if guide.symmetric and both_ends:
         back = trace(space, guide, q, p, _ROUTE_SEGMENTS)[0].flip(1)
         # On periodic axes all of a pair's routes start from the same coordinates.
         routes.append(back + (p - back[:, 0])[:, None])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from manifold_eikonal.geodesics._block_cholesky import solve_by_cholesky
 from manifold_eikonal.geodesics._polylines import nodes_per_chunk, squared_lengths
 from manifold_eikonal.geodesics._tridiagonal import blocks_first, product, solve_tridiagonal
 from manifold_eikonal.geometry import Space
@@ -85,9 +86,10 @@ def _step(space: Space, paths: Tensor, energy: Tensor, damping: Tensor, toleranc
     model = _quadratic(space, paths)
     settled = torch.zeros_like(energy, dtype=torch.bool)
     waiting = torch.arange(len(paths), device=paths.device)
+    solve = solve_by_cholesky if space.dim > 3 and paths.is_cpu else solve_tridiagonal
     for _ in range(_TRIES_PER_STEP):
         used, before = damping[waiting], energy[waiting]
-        move, definite = solve_tridiagonal(
+        move, definite = solve(
             torch.addcmul(model.diagonal, model.stiff_diagonal, used),
             torch.addcmul(model.upper, model.stiff_upper, used),
             model.gradient,

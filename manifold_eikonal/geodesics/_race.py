@@ -26,19 +26,33 @@ _CLOSE = 0.01
 
 
 class Race:
-    """The routes of `pairs` pairs after their heats. More may `enter` at any time."""
+    """The routes of `pairs` pairs after their heats. More may `enter` at any time.
 
-    def __init__(self, space: Space, pairs: int, entrants: Sequence[Entrants]) -> None:
-        self._space, self._pairs = space, pairs
+    Where the `effort` that is wanted is no more than a heat's, the heat is the finish too.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        pairs: int,
+        entrants: Sequence[Entrants],
+        effort: Effort = _HEAT,
+        segments: int = 16,
+    ) -> None:
+        self._space, self._pairs, self._effort, self._segments = space, pairs, effort, segments
+        self._is_final = effort.tolerance >= _HEAT.tolerance and segments >= 16
+        self._tolerance = effort.tolerance if self._is_final else _HEAT.tolerance
         self._heat, self._owner = self._run(entrants)
 
     def _run(self, entrants: Sequence[Entrants]) -> tuple[Geodesics, Tensor]:
         space = self._space
         routes = torch.cat([evenly_spaced(space, some, _ROUTE_SEGMENTS) for some, _ in entrants])
-        heat = shorten(space, routes, _HEAT, _KEPT_SEGMENTS)
+        effort = replace(_HEAT, tolerance=self._tolerance)
+        heat = shorten(space, routes, effort, self._segments if self._is_final else _KEPT_SEGMENTS)
         # An extrapolated length that has not settled may be too short. A real curve's cannot be.
-        unsure = ~(heat.error <= 4 * _HEAT.tolerance)
-        heat.along[unsure, 1:] = fine_lengths(space, heat.points[unsure], 16).cumsum(1)
+        unsure = ~(heat.error <= 4 * self._tolerance)
+        pieces = -(-1024 // (heat.points.shape[1] - 1))
+        heat.along[unsure, 1:] = fine_lengths(space, heat.points[unsure], pieces).cumsum(1)
         return heat, torch.cat([owner for _, owner in entrants])
 
     def enter(self, entrants: Entrants) -> None:
@@ -53,7 +67,7 @@ class Race:
         width, best = self._space.domain.width.to(winners.points), winners.take(self._owner)
         span = (best.points.diff(dim=1) / width).norm(dim=-1).sum(1)
         gap = ((self._heat.points - best.points) / width).norm(dim=-1).amax(1)
-        alike = self._heat.length <= best.length * (1 + 4 * _HEAT.tolerance)
+        alike = self._heat.length <= best.length * (1 + 4 * self._tolerance)
         return gap <= _SAME * span * torch.where(alike, 3, 1)
 
     def _count(self, chosen: Tensor) -> Tensor:
@@ -63,19 +77,24 @@ class Race:
         """`(pairs,)`: whose routes ended at more than one geodesic."""
         return self._count(~self._ended_at(self.winners())) > 0
 
-    def finish(self, effort: Effort, segments: int) -> Geodesics:
-        """The winners, shortened with full effort, and what the race says of them."""
-        space, winners = self._space, self.winners()
+    def _finished(self, winners: Geodesics) -> Geodesics:
+        space, effort, segments = self._space, self._effort, self._segments
         paths = shorten(space, winners.points, replace(effort, first_segments=16), segments)
         # Made coarse again, a path can slide off its route.
         rows = (~(paths.length <= winners.length * (1 + 6 * _HEAT.tolerance))).nonzero()[:, 0]
         if len(rows):
             fine = replace(effort, first_segments=2 * _KEPT_SEGMENTS)
             paths.keep_shorter(rows, shorten(space, winners.points[rows], fine, segments))
+        paths.work += winners.work
+        return paths
+
+    def finish(self) -> Geodesics:
+        """The winners, shortened with full effort, and what the race says of them."""
+        winners = self.winners()
+        paths = winners if self._is_final else self._finished(winners)
         same = self._ended_at(winners)
         close = self._heat.length <= winners.length[self._owner] * (1 + _CLOSE)
         paths.contested = self._count(close & ~same) > 0
         # A geodesic that few routes found suggests others that none did.
         paths.thin = (self._count(same) < 2) | (3 * self._count(same) < self._count(~same))
-        paths.work += self._heat.work
         return paths

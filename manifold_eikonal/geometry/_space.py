@@ -10,8 +10,9 @@ from torch import Tensor
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import InputError
-from manifold_eikonal._lazy import without_built
+from manifold_eikonal._lazy import built_once, without_built
 from manifold_eikonal.geometry._arguments import ArrayLike
+from manifold_eikonal.geometry._cost import cost_per_point
 from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import show_box
 from manifold_eikonal.geometry._geometry import Geometry, dot, safe_sqrt
@@ -98,6 +99,11 @@ class Space(Geometry, ABC):
     def is_surface(self) -> bool:
         """Whether one picture can show the whole space."""
         return self.dim == 2
+
+    @built_once
+    def point_cost(self) -> float:
+        """The nominal microseconds that the function takes for each point."""
+        return cost_per_point(self.function, self.spread(2048 if self.dim < 16 else 256))
 
     @property
     def pairs_per_chunk(self) -> int:
@@ -221,10 +227,10 @@ class Space(Geometry, ABC):
         """
 
     def solve_guided(
-        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
+        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, both_ends: bool
     ) -> Geodesics:
-        """As `solve_many`, by the guide's flow and up to so many other `routes`."""
-        return self.solve_many(p, q, segments, tolerance, routes)
+        """As `solve_many`, along the guide's flow from q or `both_ends`. A graph needs none."""
+        return self.solve_many(p, q, segments, tolerance, 1)
 
     def around(self, draw: Sampler) -> "Space":
         """The same space, with a solver that spends its search on the ground near such points."""

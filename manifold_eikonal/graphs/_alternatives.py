@@ -25,12 +25,19 @@ def _squared_gap(point: Array, a: Array, b: Array) -> float:
 
 
 @compiled_inner
-def _search_from_start(front: Front, edges: Links, toll: Array, none: Array, goal: Array) -> float:
-    """Settle all nodes that a via route could use. Returns the shortest route's length."""
-    least = np.inf
+def _search_from_start(
+    front: Front, edges: Links, exits: Links, pair: int, toll: Array, none: Array, goal: Array
+) -> float:
+    """Go on until all nodes that a via route could use are settled. Returns the least length."""
+    least, doors = np.inf, range(exits.starts[pair], exits.starts[pair + 1])
+    for door in doors:
+        toll[exits.nodes[door]] = exits.costs[door]
+        least = min(least, front.distance[exits.nodes[door]] + exits.costs[door])
     while front.counts[0] and front.key[1] <= least * (1 + _SLACK):
         node = expand(front, edges, none, goal)
         least = min(least, front.distance[node] + toll[node])
+    for door in doors:
+        toll[exits.nodes[door]] = np.inf
     return least
 
 
@@ -73,33 +80,30 @@ def fill_unlike_trails(
 
     `places` `(nodes, k)` and `ends` `(pairs, 2, k)` say how far apart routes run. Each next via
     node has the least excess for its squared gap to the routes so far. The doors are those of
-    pairs `first`, `first + 1`, ...
+    pairs `first`, `first + 1`, ... Consecutive pairs with one start share its search.
     """
     size = len(places)
     front, back, toll = new_front(size), new_front(size), np.full(size, np.inf)
     none, goal = np.empty((0, 0), np.float32), np.empty((2, 0))
     vias, gaps = np.empty(size, np.int64), np.empty(size)
     for pair in range(len(out)):
-        doors = range(exits.starts[first + pair], exits.starts[first + pair + 1])
-        for door in doors:
-            toll[exits.nodes[door]] = exits.costs[door]
-        enter(front, entries, first + pair, none, goal)
-        least = _search_from_start(front, edges, toll, none, goal)
-        for door in doors:
-            toll[exits.nodes[door]] = np.inf
+        if pair == 0 or (ends[pair, 0] != ends[pair - 1, 0]).any():
+            enter(front, entries, first + pair, none, goal)
+        least = _search_from_start(front, edges, exits, first + pair, toll, none, goal)
         if not 0 < least < np.inf:
             continue
         enter(back, exits, first + pair, none, goal)
-        count = _search_from_end(back, front, edges, least * (1 + _SLACK), vias, none, goal)
+        limit = least * (1 + (_SLACK if out.shape[1] > 1 else 1e-6))
+        count = _search_from_end(back, front, edges, limit, vias, none, goal)
         gaps[:count] = 1e30
-        for trail in out[pair]:
+        for route, trail in enumerate(out[pair]):
             best, via = 0.0, -1
             for k in range(count):
                 excess = (front.distance[vias[k]] + back.distance[vias[k]]) / least - 1
                 if gaps[k] / (excess + _LEAST_EXCESS) > best:
                     best, via = gaps[k] / (excess + _LEAST_EXCESS), vias[k]
             hops = _write_trail(front, back, via, trail) if via >= 0 else 0
-            for hop in range(hops + 1 if hops else 0):
+            for hop in range(hops + 1 if hops and route + 1 < out.shape[1] else 0):
                 a = ends[pair, 0] if hop == 0 else places[trail[hop - 1]]
                 b = ends[pair, 1] if hop == hops else places[trail[hop]]
                 for k in range(count):

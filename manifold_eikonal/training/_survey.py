@@ -1,12 +1,8 @@
 """A quick look at a manifold's geodesics, from which the settings are chosen."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils.flop_counter import FlopCounterMode
 
 from manifold_eikonal._errors import AccuracyWarning, warn
 from manifold_eikonal.fields import Lift
@@ -20,7 +16,7 @@ class Survey:
     `scale` is a typical distance and `ratio` its usual excess over the chord. On a `smooth`
     manifold no pair had two geodesics, touched a wall or needed fine steps; on a `flat` one the
     chord is the distance. `point_cost` is the nominal price of one call of the manifold's
-    function, in microseconds a point: counted, not timed, so that a run can be repeated.
+    function, in microseconds a point.
     """
 
     scale: float
@@ -28,29 +24,6 @@ class Survey:
     smooth: bool
     flat: bool
     point_cost: float
-
-
-class _CountEntries(TorchFunctionMode):
-    entries = 0
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if (
-            isinstance(result, torch.Tensor)
-            and not result._is_view()  # noqa: SLF001 (torch has no public name for it)
-            and not any(result is a for a in args)
-        ):
-            self.entries += result.numel()
-        return result
-
-
-def _point_cost(space: Space) -> float:
-    x = space.spread(2048 if space.dim < 16 else 256)
-    with FlopCounterMode(display=False) as flops:
-        space.function(x)
-    with _CountEntries() as counter:
-        space.function(x)
-    return (1e-3 * counter.entries + 2.5e-5 * flops.get_total_flops()) / len(x)
 
 
 def node_cost(space: Space, survey: Survey) -> float:
@@ -72,4 +45,4 @@ def survey_manifold(manifold: Manifold, draw: Sampler, typical: Tensor) -> Surve
     lift = Lift.fitted(manifold, scale, typical)
     ratio = length / (scale * lift.chord(lift(p, p.dtype), lift(q, q.dtype), p.new_tensor(1e3)))
     flat = smooth and bool((ratio - 1).abs().max() < 1e-8)
-    return Survey(scale, float(ratio.nanmedian()), smooth, flat, _point_cost(space))
+    return Survey(scale, float(ratio.nanmedian()), smooth, flat, space.point_cost)

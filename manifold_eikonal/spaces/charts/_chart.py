@@ -12,9 +12,11 @@ from torch import Tensor
 from manifold_eikonal._lazy import built_once
 from manifold_eikonal.geodesics import (
     Effort,
+    Race,
     bent_routes,
     fine_lengths,
     flow_paths,
+    flow_routes,
     refined_paths,
     short_length,
     shorten,
@@ -213,17 +215,17 @@ class Chart(Space):
         elif self.searches_routes:
             paths = self._shortest(p, q, effort, 1, segments)
         else:
-            paths = self._search.shortest(p, q, effort, segments, 1, routes)
+            paths = self._search.cheapest(p, q, effort, segments, routes)
         return _good_enough(paths, tolerance)
 
     def solve_guided(
-        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
+        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, both_ends: bool
     ) -> Geodesics:
         if self.searches_routes:
-            return super().solve_guided(guide, p, q, segments, tolerance, 1)
-        effort = self._cheap_effort(tolerance)
-        paths = self._search.shortest(p, q, effort, segments, 0, routes, guide)
-        return _good_enough(paths, tolerance)
+            return super().solve_guided(guide, p, q, segments, tolerance, both_ends)
+        routes = flow_routes(self, guide, p, q, both_ends)
+        race = Race(self, len(p), routes, self._cheap_effort(tolerance), segments)
+        return _good_enough(race.finish(), tolerance)
 
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         if not refine:

@@ -109,7 +109,7 @@ class Roadmap:
             places = self._places.numpy(), ends[part].numpy()
             fill_unlike_trails(self._edges, *doors, *places, part.start, trails[part])
 
-        in_threads(some, spans(len(p), 1))
+        in_threads(some, spans(len(p), 8))
         return trails
 
     def routes(self, p: Tensor, q: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -4,11 +4,14 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._lazy import built_once, without_built
-from manifold_eikonal.geodesics import Effort, Race, bent_routes, flow_routes
+from manifold_eikonal.geodesics import Effort, Race, bent_routes, fine_lengths, flow_routes
 from manifold_eikonal.geometry import Domain, Geodesics, Guide, Sampler, Space
 from manifold_eikonal.spaces.charts._roadmap import Roadmap
 
 _PROBE_STARTS = 4
+_MOST_NODES = 16384
+# At each of these prices of the function, the roadmap has half as many nodes.
+_DEAR = (0.5, 2.0, 8.0)
 
 
 class RouteSearch:
@@ -35,8 +38,7 @@ class RouteSearch:
 
     def _nodes(self) -> Tensor:
         space, domain = self._space, self._space.domain
-        # Fewer for a function with many outputs, whose edges are dear.
-        count = 16384 if space.output_size <= 128 else 8192
+        count = _MOST_NODES // 2 ** sum(space.point_cost > cost for cost in _DEAR)
         if self._draw is not None:
             generator = torch.Generator().manual_seed(0)
             x = self._draw(count, generator)
@@ -57,6 +59,22 @@ class RouteSearch:
     def _bent(self, p: Tensor, q: Tensor, count: int) -> tuple[Tensor, Tensor]:
         return bent_routes(self._space, p, q, count + len(self._space.periodic))
 
+    def cheapest(
+        self, p: Tensor, q: Tensor, effort: Effort, segments: int, routes: int
+    ) -> Geodesics:
+        """The best of so many roadmap `routes`, and of the straight line where that is about as
+        short as one: a long line over hills is the slowest of all to shorten."""
+        if not self.has_rivals:
+            return self.shortest(p, q, effort, segments, 1, routes)
+        space, (proposed, owner) = self._space, self._roadmap.routes(p, q, routes)
+        lines = torch.stack([p, p + space.domain.difference(p, q)], 1)
+        detours = torch.full_like(p[:, 0], torch.inf)
+        detours.scatter_reduce_(0, owner, fine_lengths(space, proposed, 4).sum(1), "amin")
+        rows = (~(fine_lengths(space, lines, 32)[:, 0] > detours)).nonzero()[:, 0]
+        return Race(
+            space, len(p), [(proposed, owner), (lines[rows], rows)], effort, segments
+        ).finish()
+
     def shortest(
         self,
         p: Tensor,
@@ -68,14 +86,14 @@ class RouteSearch:
         guide: Guide | None = None,
     ) -> Geodesics:
         """The best of so many `bent` lines and roadmap `routes`, and of the guide's flow."""
-        entrants = [self._bent(p, q, bent)] if bent else []
+        entrants = [self._bent(p, q, bent)]
         if guide is not None:
-            entrants += flow_routes(self._space, guide, p, q)
-        race = Race(self._space, len(p), entrants)
+            entrants += flow_routes(self._space, guide, p, q, both_ends=True)
+        race = Race(self._space, len(p), entrants, effort, segments)
         if routes and not self._one_route:
             # The probe can miss a small obstacle, which a pair's own lines then show.
             rows = (race.has_rivals() | self.has_rivals).nonzero()[:, 0]
             if len(rows):
                 proposed, owner = self._roadmap.routes(p[rows], q[rows], routes)
                 race.enter((proposed, rows[owner]))
-        return race.finish(effort, segments)
+        return race.finish()

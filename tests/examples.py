@@ -80,6 +80,11 @@ def _saddle(x):
     return torch.cat([x, (x[..., :1] * x[..., 1:]).sin(), x[..., :1] ** 2], -1)
 
 
+def four_dimensional_hill():
+    formulas = [*"xyuv", "2*exp(-4*(x^2+y^2))"]
+    return me.from_formula(formulas, {name: [-1, 1] for name in "xyuv"})
+
+
 def wall_with_gap(shape=(24, 20)):
     blocked = np.zeros(shape, bool)
     blocked[11:13, :14] = True

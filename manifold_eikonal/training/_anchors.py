@@ -5,10 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geometry import Space
+from manifold_eikonal.geometry import Geodesics, Space
+from manifold_eikonal.training._settings import AnchorSettings
 from manifold_eikonal.training._survey import Survey
 
-_SEGMENTS = 16
+SEGMENTS = 16
 # Pairs near a path's ends are as long and as close to the cut locus as real queries are.
 _FAVOUR_ENDS = 6.0
 
@@ -23,26 +24,32 @@ class AnchorPairs(NamedTuple):
     q_covector: Tensor
 
 
-def solve_anchors(
-    space: Space, survey: Survey, p: Tensor, q: Tensor, tolerance: float
-) -> tuple[Tensor, int]:
-    """Paths as float32 `(paths, nodes, 2 dim + 1)` on the CPU, and the solver's work.
+def as_anchors(paths: Geodesics, space: Space, scale: float) -> tuple[Tensor, Tensor]:
+    """Paths as float32 `(paths, nodes, 2 dim + 1)` on the CPU, and which are fit to learn from.
 
     A node holds its place in the unit box, its covector and its arc length, all free of units.
     """
-    domain = space.domain
-    paths = space.solve_many(p, q, _SEGMENTS, tolerance, int(not survey.smooth))
-    width = domain.width.to(p)
-    nodes = torch.cat(
-        [
-            (paths.points - domain.low.to(p)) / width,
-            paths.covectors * width / survey.scale,
-            paths.along[..., None] / survey.scale,
-        ],
-        -1,
-    )
+    low, width = space.domain.low.to(paths.points), space.domain.width.to(paths.points)
+    places, covectors = (paths.points - low) / width, paths.covectors * width / scale
+    nodes = torch.cat([places, covectors, paths.along[..., None] / scale], -1)
     usable = nodes.isfinite().flatten(1).all(1) & (paths.length > 0) & paths.converged
-    return nodes[usable].float().cpu(), paths.work
+    return nodes.float().cpu(), usable.cpu()
+
+
+def anchor_ends(nodes: Tensor, space: Space, scale: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The float64 ends `(paths, dim)` of anchors, and their lengths."""
+    p, q = space.settle(space.domain.from_unit(nodes[:, [0, -1], : space.dim].double())).unbind(1)
+    return p, q, nodes[:, -1, -1].double() * scale
+
+
+def solve_anchors(
+    space: Space, survey: Survey, p: Tensor, q: Tensor, settings: AnchorSettings
+) -> tuple[Tensor, int]:
+    """The usable anchors between pairs, and the solver's work."""
+    routes = int(not survey.smooth) if space.searches_routes else settings.routes or 0
+    paths = space.solve_many(p, q, SEGMENTS, settings.tolerance or 0, routes)
+    nodes, usable = as_anchors(paths, space, survey.scale)
+    return nodes[usable], paths.work
 
 
 def draw_pairs(

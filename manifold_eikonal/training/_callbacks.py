@@ -17,8 +17,9 @@ from manifold_eikonal._progress import progress_bar
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.plots import distance_field
 from manifold_eikonal.training._module import EikonalModule
+from manifold_eikonal.training._plan import Plan
 from manifold_eikonal.training._run import Run
-from manifold_eikonal.training._settings import Settings, flattened, time_limit
+from manifold_eikonal.training._settings import flattened, time_limit
 from manifold_eikonal.training._slurm import NOTICE
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -33,15 +34,15 @@ def without_accuracy_warnings() -> AbstractContextManager[Any]:
 class Stopper(Callback):
     """Ends training at the same step on all ranks, after a signal or `max_time`."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.signal = 0
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self.signal = plan, 0
         self.stopping = False
-        self._deadline = time.monotonic() + time_limit(settings)
+        self._deadline = time.monotonic() + time_limit(plan.settings)
 
     def _note(self, number: int, frame: object) -> None:
         if self.signal == number == signal.SIGINT and self.stopping:
             raise KeyboardInterrupt
-        self.signal = number
+        self.signal = self._plan.stop_signal = number
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if threading.current_thread() is threading.main_thread():
@@ -81,22 +82,29 @@ class Recorder(Callback):
         settings |= flattened(plan.settings)
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
-                first = {"relative_l2": self._module.to_field().metrics["relative_l2"]}
+                first = {"relative_l2": self._module.snapshot(False).metrics["relative_l2"]}
                 logger.log_hyperparams(settings, first, trainer.global_step)
             else:
                 logger.log_hyperparams(settings)
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         plan, step = self._plan, trainer.global_step
+        rounds = self._module.rounds
+        if rounds.count > 1:
+            self._bar.set_description(
+                f"training, round {rounds.number + 1} of {rounds.count}", False
+            )
         self._bar.update()
         last = step >= plan.max_steps or self._stopper.stopping
-        # The first step is saved too, so that there always is a good state to fall back on.
-        if last or step == 1 or step % plan.settings.trainer.checkpoint_every_n_steps == 0:
+        # The first step is saved too, so that there always is a good state to fall back on, and
+        # so is each round's start, as a stop may come while its anchors are solved.
+        marked = step in (1, *rounds.starts(plan.max_steps))
+        if last or marked or step % plan.settings.trainer.checkpoint_every_n_steps == 0:
             self._record(trainer, step)
 
-    def _record(self, trainer: Trainer, step: int) -> None:
+    def _record(self, trainer: Trainer, step: int, ending: bool = False) -> None:
         run, plan = self._run, self._plan
-        self.field = field = self._module.to_field()
+        self.field = field = self._module.snapshot(ending or step >= plan.max_steps)
         self._bar.set_postfix_str(
             f"held-out error {field.metrics['relative_l2']:.1e}", refresh=False
         )
@@ -128,5 +136,5 @@ class Recorder(Callback):
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         # A user's callback may have ended the run between two records.
         if self.field is None or self.field.metrics["steps"] != trainer.global_step:
-            self._record(trainer, trainer.global_step)
+            self._record(trainer, trainer.global_step, ending=True)
         self._bar.close()

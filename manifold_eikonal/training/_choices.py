@@ -42,6 +42,9 @@ def _choose_losses(settings: Settings, regime: Regime) -> None:
         loss.anchor = loss.tangent = 0.0
     _choose(loss, residual=1.0 if anchors.count == 0 else regime.residual)
     _choose(anchors, tolerance=regime.tolerance, close_share=regime.close_anchors)
+    _choose(anchors, rounds=regime.rounds, routes=regime.routes)
+    if anchors.count == 0:
+        anchors.rounds = 1
     if not (loss.anchor or loss.tangent or loss.residual):
         raise InputError("Nothing is left to train on: give the anchors or the residual a weight.")
 
@@ -83,12 +86,12 @@ def _learning_rate(settings: Settings, survey: Survey, steps: int) -> float:
     return float(1e-2 * min(1, 2000 / steps) ** (1 / 3))
 
 
-def complete(given: Settings, space: Space, survey: Survey) -> Settings:
+def complete(given: Settings, space: Space, survey: Survey, around_data: bool = False) -> Settings:
     """`given` with every None chosen, except the numbers of paths, which depend on their cost."""
     settings = copy.deepcopy(given)
     if not (settings.model.loss.anchor or settings.model.loss.tangent):
         settings.anchors.count = 0
-    regime = regime_of(space, survey, settings)
+    regime = regime_of(space, survey, settings, around_data)
     # A costly function, such as a decoder, takes its share of the time from the steps.
     affordable = int(round(regime.steps / (1 + min(survey.point_cost, 20) / 8), -2))
     steps = settings.trainer.max_steps = settings.trainer.max_steps or affordable

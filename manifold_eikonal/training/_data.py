@@ -69,21 +69,29 @@ class EikonalDataModule(LightningDataModule):
         plan, loss = self.plan, self.plan.settings.model.loss
         if not (loss.anchor or loss.tangent):
             return 0, 0, size
-        led = anchors_lead(plan.space, plan.survey)
-        tangents = max(1, size // (10 if led else 4)) if loss.tangent else 0
-        residual = max(1, size // (32 if led else 2)) if loss.residual else 0
+        # One pair in so many: a gradient costs several times what a value does.
+        if anchors_lead(plan.space, plan.survey):
+            for_tangents, for_residual = 10, 32
+        else:
+            for_tangents, for_residual = (7, 8) if plan.settings.anchors.rounds != 1 else (4, 2)
+        tangents = max(1, size // for_tangents) if loss.tangent else 0
+        residual = max(1, size // for_residual) if loss.residual else 0
         return size - tangents - residual, tangents, residual
 
     def _batches(self) -> Iterator[Batch]:
         plan, ranks, trainer = self.plan, self._ranks(), self.trainer
-        settings, paths = plan.settings, plan.samples.anchors
-        assert paths is not None
+        settings, steps = plan.settings, total_steps(plan, trainer)
+        rounds = getattr(trainer and trainer.lightning_module, "rounds", None)
         sampler = PairSampler(
             plan.manifold, plan.draw, settings.sampler, plan.source, settings.seed, ranks.rank
         )
         values, tangents, residual = self._shares(max(4, plan.batch_size // ranks.size))
         first, each = (trainer.global_step, trainer.accumulate_grad_batches) if trainer else (0, 1)
-        for step in range(first * each, total_steps(plan, trainer) * each):
+        for step in range(first * each, steps * each):
+            if rounds is not None:
+                rounds.advance(step, steps, each, ranks)
+            paths = plan.samples.anchors if rounds is None else rounds.anchors
+            assert paths is not None
             generator = keyed_generator(settings.seed, "batch", ranks.rank, step)
             anchors = draw_pairs(
                 paths,

@@ -19,6 +19,7 @@ from manifold_eikonal.training._plan import Plan
 from manifold_eikonal.training._preparation import prepare
 from manifold_eikonal.training._ranks import Ranks
 from manifold_eikonal.training._report import scored_field
+from manifold_eikonal.training._rounds import Rounds
 from manifold_eikonal.training._samples import split_held_out
 
 _KNEE = 0.008
@@ -40,6 +41,7 @@ class EikonalModule(LightningModule):
         )
         if plan.settings.trainer.precision.startswith("64"):
             self.model.double()
+        self.rounds = Rounds(plan, self.model)
         self._terms: dict[str, Tensor] = {}
         self._unchecked: list[tuple[int, Tensor, dict[str, Tensor]]] = []
         self._loaded_steps = 0
@@ -77,13 +79,22 @@ class EikonalModule(LightningModule):
         total = torch.stack([weights.get(name, 1) * t.double() for name, t in terms.items()]).sum()
         self._terms = {name: term.detach() for name, term in {**terms, "total": total}.items()}
         if self._trainer is not None:
-            self.log_dict(self.step_scalars(), batch_size=1)
+            for name, value in self.step_scalars().items():
+                self.log(name, value, prog_bar=name == "round", batch_size=1)
         return total
 
     def step_scalars(self) -> dict[str, Any]:
         """What the latest step logged."""
         rate = self.trainer.optimizers[0].param_groups[0]["lr"]
-        return {**{f"loss/{k}": term for k, term in self._terms.items()}, "learning_rate": rate}
+        scalars = {**{f"loss/{k}": term for k, term in self._terms.items()}, "learning_rate": rate}
+        if self.rounds.count > 1:
+            scalars["round"] = self.rounds.number + 1.0
+            scalars["anchors/count"] = float(len(self.rounds.anchors))
+            scalars["anchors/replaced"] = float(self.rounds.replaced)
+        return scalars
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self.rounds.note_step(self.global_step, total_steps(self.plan, self.trainer))
 
     def on_train_batch_end(self, *_: Any) -> None:
         if self.global_step >= total_steps(self.plan, self.trainer):
@@ -97,16 +108,28 @@ class EikonalModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._loaded_steps = checkpoint["global_step"]
+        self.rounds.restore(checkpoint.get("teachers", []))
 
-    @exact_derivatives
     def to_field(self) -> DistanceField:
         """A frozen copy of the model as it is now, with its errors on the held-out pairs."""
+        return self.snapshot(second_opinion=True)
+
+    @exact_derivatives
+    def snapshot(self, second_opinion: bool) -> DistanceField:
+        """`to_field`, which is quick without the `second_opinion` on the held-out truth."""
         self._require_finite()
         if self.plan.samples.held_out is None:
             prepare(self.plan, Ranks())
         self._adopt_samples()
         steps = self.global_step or self._loaded_steps
-        return scored_field(self.plan, self.model, steps, total_steps(self.plan, self._trainer))
+        progress = {
+            "anchors": len(self.rounds.anchors),
+            "rounds": self.rounds.number + 1,
+            "anchors_replaced": self.rounds.replaced,
+            "steps": steps,
+            "finished": steps >= total_steps(self.plan, self._trainer),
+        }
+        return scored_field(self.plan, self.model, progress, second_opinion)
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         # Only into the model: a user's function may hold tensors that require gradients too.
@@ -133,6 +156,7 @@ class EikonalModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._require_finite()
+        checkpoint["teachers"] = self.rounds.teachers
 
     def _schedule(self, step: int) -> float:
         settings = self.plan.settings.optimizer

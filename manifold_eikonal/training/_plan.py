@@ -68,6 +68,9 @@ class Plan:
             )
         self.coverage = None if points is None else Coverage(self.space, points)
         self.draw: Sampler = self.space.draw if self.coverage is None else self.coverage.draw
+        self.solver = self.space if self.coverage is None else self.coverage.solver
+        # A signal to stop that came while a round's anchors were being solved.
+        self.stop_signal = 0
         self.typical_points = (
             self.space.spread(4096)
             if self.coverage is None
@@ -77,7 +80,9 @@ class Plan:
         self.survey = _draft.survey or survey_manifold(manifold, self.draw, self.typical_points)
         self.settings = _draft.settings
         if _draft.survey is None:
-            self.settings = complete(_draft.settings, self.space, self.survey)
+            self.settings = complete(
+                _draft.settings, self.space, self.survey, self.coverage is not None
+            )
         self.samples = Samples()
 
     @property

@@ -1,9 +1,8 @@
-"""Making a run's hubs, anchors and held-out pairs: in parts that the ranks share and that are
-saved as they are made."""
+"""Making a run's hubs, first anchors and held-out pairs."""
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,24 +10,25 @@ from torch import Tensor
 
 from manifold_eikonal._errors import TrainingError
 from manifold_eikonal._modes import exact_derivatives
-from manifold_eikonal._progress import progress_bar, say
+from manifold_eikonal._progress import say
 from manifold_eikonal.fields import hub_record, needs_float32
 from manifold_eikonal.geometry import Space
 from manifold_eikonal.training._anchors import solve_anchors
 from manifold_eikonal.training._hubs import choose_hubs
+from manifold_eikonal.training._parts import Parts
 from manifold_eikonal.training._plan import Plan
 from manifold_eikonal.training._ranks import Ranks
 from manifold_eikonal.training._samplers import keyed_generator
-from manifold_eikonal.training._slurm import NOTICE, TimeIsUp
 from manifold_eikonal.training._survey import node_cost
 
 # Nominal microseconds of solving that each pair of each training step pays for.
 _ANCHOR_BUDGET = 4.5
+# With a roadmap, the anchors are all that tells the routes apart. Each round has as many again.
+_ROADMAP_BUDGET = 13.0
 _HELD_OUT_BUDGET = 0.6
 _PATH_OVERHEAD = 250
 _MOST_ANCHOR_ENTRIES = 10**8
 _TRIAL_PAIRS = 64
-_PAIRS_PER_PART = 4096
 _HUBS_PER_PART = 32
 _TABLE_BYTES = 80_000_000
 
@@ -52,47 +52,9 @@ def _true_distances(space: Space, p: Tensor, q: Tensor) -> tuple[Tensor, int]:
 
 class _Preparation:
     def __init__(self, plan: Plan, ranks: Ranks) -> None:
-        self._plan, self._space, self._ranks = plan, plan.space, ranks
-
-    def _parts(
-        self, label: str, sizes: Sequence[int], make: Callable[[int], Any], first: int = 0
-    ) -> list[Any]:
-        """`make(index)` for each part, on every rank.
-
-        The ranks meet after each round of one part each, so none waits long for another.
-        """
-        plan, ranks = self._plan, self._ranks
-        names = {k: f"{label.replace(' ', '-')}-{k}" for k in range(first, first + len(sizes))}
-        saved = {k: plan.samples.part(name) for k, name in names.items() if ranks.rank == 0}
-        parts = {k: part for k, part in ranks.gather(saved)[0].items() if part is not None}
-        left = [k for k in names if k not in parts]
-        show = plan.settings.trainer.enable_progress_bar and ranks.rank == 0 and len(sizes) > 1
-        with progress_bar(sum(sizes), label, "", show, sum(sizes[k - first] for k in parts)) as bar:
-            for start in range(0, len(left), ranks.size):
-                turn = left[start : start + ranks.size]
-                made = ranks.gather(make(turn[ranks.rank]) if ranks.rank < len(turn) else None)
-                for k, part in zip(turn, made, strict=False):
-                    parts[k] = part
-                    if ranks.rank == 0:
-                        plan.samples.save_part(names[k], part)
-                    bar.update(sizes[k - first])
-                if number := max(ranks.gather(NOTICE.received)):
-                    raise TimeIsUp(number)
-        return [parts[k] for k in names]
-
-    def _pairs(
-        self, label: str, index: int, size: int, close_share: float, nearest: float
-    ) -> tuple[Tensor, Tensor]:
-        """Random pairs. Some have q pulled towards p, to as little as `nearest` of the way."""
-        plan, space = self._plan, self._space
-        generator = keyed_generator(plan.settings.seed, label, index)
-        p, q = space.draw_pairs(plan.draw, size, generator, plan.source)
-        if close := round(size * close_share):
-            share = nearest ** torch.rand(close, 1, generator=generator, dtype=q.dtype)
-            start = p[:close]
-            pulled = space.settle(start + share * space.domain.difference(start, q[:close]))
-            q[:close] = torch.where(space.joined(start, pulled)[:, None], pulled, q[:close])
-        return p.to(self._ranks.device), q.to(self._ranks.device)
+        self._plan, self._space, self._ranks = plan, plan.solver, ranks
+        self._parts = Parts(plan, ranks)
+        self._has_roadmap = bool(plan.settings.anchors.routes) and not plan.space.searches_routes
 
     def _solved(
         self,
@@ -102,22 +64,24 @@ class _Preparation:
         budget: float = 0.0,
         limits: tuple[int, int] = (0, 0),
         close: tuple[float, float] = (0.0, 1.0),
+        shared_starts: bool = False,
     ) -> Tensor:
         """Solve `count` random pairs, or as many as `budget` buys within `limits`."""
         plan, space = self._plan, self._space
         sizes = [min(count or _TRIAL_PAIRS, _TRIAL_PAIRS, space.pairs_per_chunk)]
 
         def solve(index: int) -> tuple[Tensor, int]:
-            return solver(*self._pairs(label, index, sizes[index], *close))
+            return solver(*self._parts.pairs(label, (index,), sizes[index], *close, shared_starts))
 
-        ((first, work),) = self._parts(label, sizes, solve)
+        ((first, work),) = self._parts.made(label, sizes, solve)
         if count is None:
             path_cost = _PATH_OVERHEAD + work / sizes[0] * node_cost(space, plan.survey)
             affordable = budget * plan.max_steps * plan.batch_size / path_cost
             count = int(max(limits[0], min(limits[1], affordable)))
-        chunk = max(1, min(_PAIRS_PER_PART, space.pairs_per_chunk, -(-(count - sizes[0]) // 2)))
-        sizes += [min(chunk, count - start) for start in range(sizes[0], count, chunk)]
-        solved = torch.cat([first, *(part for part, _ in self._parts(label, sizes[1:], solve, 1))])
+        sizes += self._parts.sizes(count - sizes[0])
+        solved = torch.cat(
+            [first, *(part for part, _ in self._parts.made(label, sizes[1:], solve, 1))]
+        )
         # In a space of many small regions, most points find no partner.
         if len(solved) < count / (2 if space.region(space.middle) is None else 20):
             raise TrainingError(
@@ -139,7 +103,7 @@ class _Preparation:
         # Each rank needs the graph, which is quicker to build again than to send or to save.
         sites = space.hub_sites(layout)
         generator = keyed_generator(plan.settings.seed, "hubs")
-        (chosen,) = self._parts(
+        (chosen,) = self._parts.made(
             "hub sites",
             [1],
             lambda _: torch.from_numpy(choose_hubs(space, sites, plan.draw, count, generator)),
@@ -148,7 +112,7 @@ class _Preparation:
             return None
         groups = chosen.split(_HUBS_PER_PART)
         rows = torch.cat(
-            self._parts(
+            self._parts.made(
                 "hubs",
                 [len(group) for group in groups],
                 lambda index: torch.from_numpy(sites.rows(groups[index].numpy())),
@@ -163,20 +127,27 @@ class _Preparation:
         if settings.count == 0:
             return torch.zeros(0, 2, 2 * space.dim + 1)
         few = plan.survey.smooth or plan.source is not None
+        most = 16384 if few else _MOST_ANCHOR_ENTRIES // (17 * (2 * space.dim + 1))
+        budget = _ANCHOR_BUDGET / (1.5 if plan.settings.model.hubs and space.detail else 1)
+        if self._has_roadmap:
+            budget, most = _ROADMAP_BUDGET, 3 * plan.max_steps // 2
         return self._solved(
             "anchors",
-            lambda p, q: solve_anchors(space, plan.survey, p, q, settings.tolerance or 0),
-            settings.count,
-            _ANCHOR_BUDGET / (1.5 if plan.settings.model.hubs and space.detail else 1),
-            (256, 16384 if few else _MOST_ANCHOR_ENTRIES // (17 * (2 * space.dim + 1))),
+            lambda p, q: solve_anchors(space, plan.survey, p, q, settings),
+            settings.count and -(-settings.count // (settings.rounds or 1)),
+            budget,
+            (256, most),
             (settings.close_share or 0, 0.1),
+            shared_starts=self._has_roadmap,
         )
 
     def held_out(self) -> tuple[Tensor, Tensor]:
         """Random pairs, and half as many close ones."""
         plan, space = self._plan, self._space
         solver = functools.partial(_true_distances, space)
-        limits = (128, 4096 if space.exact_distance else 1024 if plan.survey.smooth else 2048)
+        # A few bad pairs make most of the error where routes compete, so more pairs must be seen.
+        least = max(128, min(384, plan.max_steps // 12)) if self._has_roadmap else 128
+        limits = (least, 4096 if space.exact_distance else 1024 if plan.survey.smooth else 2048)
         rows = self._solved(
             "held-out pairs", solver, plan.settings.evaluation.pairs, _HELD_OUT_BUDGET, limits
         )
@@ -188,7 +159,7 @@ class _Preparation:
             return 0.0
         tolerance = 3e-5 if plan.survey.smooth else 1e-3
         generator = keyed_generator(plan.settings.seed, "radius")
-        radius: float = self._parts(
+        radius: float = self._parts.made(
             "close radius", [1], lambda _: self._space.close_radius(plan.draw, generator, tolerance)
         )[0]
         return radius

@@ -29,6 +29,8 @@ class Regime:
     hub_features: int
     batch_size: int
     steps: int
+    rounds: int = 1
+    routes: int = 0
 
 
 # One geodesic for each pair, clear of the walls: the residual leads.
@@ -92,6 +94,12 @@ ROUGH = Regime(
     batch_size=1024,
     steps=6000,
 )
+# Rough, with no graph: a roadmap proposes the first routes, and the field's own flow the later.
+WITH_ROADMAP = replace(
+    ROUGH, residual=0.05, tolerance=2e-3, batch_size=1536, steps=5000, rounds=5, routes=4
+)
+# Around data, where paths cross ground on which the residual is never sampled.
+AROUND_DATA = replace(WITH_ROADMAP, steps=4000, rounds=3)
 # With a graph, when the user has switched off the anchors, or the hubs.
 WITHOUT_ANCHORS = replace(ROUGH, width=96)
 WITHOUT_HUBS = replace(
@@ -116,13 +124,15 @@ def _smooth(space: Space, survey: Survey) -> Regime:
     return replace(regime, anchors=False, width=ROUGH.width, head_width=ROUGH.head_width)
 
 
-def regime_of(space: Space, survey: Survey, given: Settings) -> Regime:
+def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) -> Regime:
     """The regime of a space, short of any part that the `given` settings switch off."""
     model = given.model
+    if around_data and not (space.searches_routes or survey.flat or given.anchors.count == 0):
+        return AROUND_DATA
     if survey.smooth:
         return _smooth(space, survey)
     if not space.searches_routes:
-        return ROUGH
+        return ROUGH if given.anchors.count == 0 else WITH_ROADMAP
     if given.anchors.count == 0:
         return WITHOUT_ANCHORS
     if model.hubs == 0 or (model.hubs is None and (model.upper_bound or not model.loss.anchor)):

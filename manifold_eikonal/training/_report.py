@@ -19,6 +19,7 @@ from manifold_eikonal.fields import (
 )
 from manifold_eikonal.training._plan import Plan
 from manifold_eikonal.training._samples import HeldOut, split_held_out
+from manifold_eikonal.training._second_opinion import challenged, warn_if_in_doubt
 
 
 def _bounds_scores(model: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
@@ -31,15 +32,20 @@ def _bounds_scores(model: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def scored_field(plan: Plan, model: DistanceModel, step: int, total: int) -> DistanceField:
-    """A frozen copy of the model, with its errors on the held-out pairs."""
-    assert plan.samples.held_out is not None and plan.samples.anchors is not None
+def scored_field(
+    plan: Plan, model: DistanceModel, progress: dict[str, Any], second_opinion: bool
+) -> DistanceField:
+    """A frozen copy of the model, with its errors on the held-out pairs and its `progress`."""
+    assert plan.samples.held_out is not None
     manifold, samples = plan.manifold, plan.samples
     field = DistanceField(model, plan.source, {}, plan.coverage)
-    p, _, true, converged, opinion = split_held_out(plan.samples.held_out)
-    frozen = model_of(field, p)
     close = [] if samples.close_held_out is None else [samples.close_held_out]
     every = split_held_out(torch.cat([plan.samples.held_out, *close]))
+    p, q, true, converged, opinion = (part[: len(plan.samples.held_out)] for part in every)
+    frozen, doubts = model_of(field, p), {}
+    if second_opinion and not (plan.space.searches_routes or manifold.has_exact_distance):
+        better, doubts = challenged(plan, field, p, q, true)
+        true.copy_(better)
     predicted = frozen(every.p, every.q)
     field.metrics = {
         **errors(predicted[: len(p)], true),
@@ -54,10 +60,9 @@ def scored_field(plan: Plan, model: DistanceModel, step: int, total: int) -> Dis
         if opinion.isnan().any()
         else errors(opinion, true)["relative_l2"],
         "pairs": len(p),
-        "anchors": len(plan.samples.anchors),
+        **doubts,
         "hubs": 0 if samples.hubs is None else samples.hubs["table"].shape[1],
-        "steps": step,
-        "finished": step >= total,
+        **progress,
         "seconds": round(time.monotonic() - plan.started, 1),
         "overrides": plan.labels,
     }
@@ -73,9 +78,13 @@ def summary(metrics: dict[str, Any]) -> str:
         ("bias", "bias", "+.2e"),
         ("triangle violations", "triangle_violation_rate", ".2%"),
         ("truth against the graph", "graph_disagreement", ".2e"),
+        ("truth beaten by the flow", "truth_beaten_share", ".1%"),
+        ("  at most by", "truth_beaten_most", ".1%"),
     ]
     lines = [
-        f"  {name:<25}{metrics[key]:{form}}" for name, key, form in rows if metrics[key] is not None
+        f"  {name:<25}{metrics[key]:{form}}"
+        for name, key, form in rows
+        if metrics.get(key) is not None
     ]
     title = f"Error on {metrics['pairs']} held-out pairs, against the {metrics['truth']}:"
     lines.append(f"  {'by distance, with close pairs':<32}pairs      mean      99th     worst")
@@ -100,3 +109,4 @@ def warn_if_poor(metrics: dict[str, Any]) -> None:
             "pairs, so the reported error is itself uncertain. Smooth the finest detail.",
             AccuracyWarning,
         )
+    warn_if_in_doubt(metrics)

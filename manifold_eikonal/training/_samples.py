@@ -53,6 +53,9 @@ class Samples:
 
     def save(self) -> None:
         self._write("samples.pt", {name: getattr(self, name) for name in _STORED})
+        self.drop_parts()
+
+    def drop_parts(self) -> None:
         if self.folder is not None:
             shutil.rmtree(self.folder / "parts", ignore_errors=True)
 

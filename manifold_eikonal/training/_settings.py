@@ -83,6 +83,8 @@ class AnchorSettings:
     count: int | None
     tolerance: float | None
     close_share: float | None = 0.0
+    rounds: int | None = 1
+    routes: int | None = 0
 
 
 @dataclass
@@ -113,7 +115,8 @@ _RANGES: dict[tuple[float, float], str] = {
     (0, 8192): "model.hubs",
     (0, 256): "model.hub_features",
     (64, 10**7): "model.hub_nodes",
-    (1, 64): "model.depth model.head_depth",
+    (1, 64): "model.depth model.head_depth anchors.rounds",
+    (0, 64): "anchors.routes",
     (8, 2**24): "sampler.batch_size",
     (0, 1): "anchors.close_share sampler.close_share sampler.curvature_share",
     (1e-12, math.inf): "optimizer.lr optimizer.decay_rate sampler.step_size anchors.tolerance",

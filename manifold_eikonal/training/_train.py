@@ -3,7 +3,7 @@
 import signal
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from omegaconf import DictConfig
 
@@ -151,8 +151,12 @@ def _save_figures(run: Run, field: DistanceField) -> None:
             save(error_map(field, p, q, true), run.folder / "figures" / "error.png")
 
 
+def _exit_after(number: int) -> NoReturn:
+    raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+
 def _optimise(run: Run, config: DictConfig) -> DistanceField:
-    module, stopper = EikonalModule(run.plan), Stopper(run.plan.settings)
+    module, stopper = EikonalModule(run.plan), Stopper(run.plan)
     recorder = Recorder(run, module, stopper)
     with contained():
         trainer = make_trainer(run, config, stopper, recorder)
@@ -168,7 +172,9 @@ def _optimise(run: Run, config: DictConfig) -> DistanceField:
                     weights_only=True,
                 )
         except TimeIsUp as notice:
-            NOTICE.requeue(notice.number, run.folder, first_rank)
+            if notice.number in WARNING_SIGNALS:
+                NOTICE.requeue(notice.number, run.folder, first_rank)
+            _exit_after(notice.number)
     field = recorder.field
     assert field is not None
     if stopper.signal in WARNING_SIGNALS:
@@ -177,10 +183,8 @@ def _optimise(run: Run, config: DictConfig) -> DistanceField:
         stopper.signal = 0
     if first_rank:
         _conclude(run, field)
-    if stopper.signal == signal.SIGINT:
-        raise KeyboardInterrupt
     if stopper.signal:
-        raise SystemExit(128 + stopper.signal)
+        _exit_after(stopper.signal)
     return field
 
 
@@ -188,6 +192,7 @@ def _conclude(run: Run, field: DistanceField) -> None:
     if run.plan.settings.trainer.enable_progress_bar:
         say(summary(field.metrics))
     if field.metrics["finished"]:
+        run.plan.samples.drop_parts()
         _save_figures(run, field)
     else:
         advice = (

@@ -19,6 +19,7 @@ from torch import Tensor
 import manifold_eikonal as me
 from manifold_eikonal.fields import errors
 from manifold_eikonal.training import terrain_from_config
+from scripts.many_dimensions import KNOWN, Known
 from scripts.measuring import (
     REFERENCE,
     Truth,
@@ -38,6 +39,7 @@ class Case:
     truth: Path | Callable[[Tensor, Tensor], Tensor] | None = None
     measure: str = "relative_l2"
     overrides: tuple[str, ...] = ()
+    known: Known | None = None
 
 
 class Stored(NamedTuple):
@@ -104,7 +106,11 @@ CASES = {
         _warped_flat_space, 1.5e-3, lambda p, q: torch.sqrt((_warp(p) - _warp(q)).square().sum(-1))
     ),
     "flat-torus": Case(_flat_torus, 6e-4, _round_the_torus),
-    "layers-3d": Case(_layers_and_lens, 5e-3),
+    "layers-3d": Case(_layers_and_lens, 3e-3),
+    **{
+        name: Case(KNOWN[name].manifold, target, known=KNOWN[name])
+        for name, target in (("peaks-peaks", 1e-2), ("slalom-5", 2e-2))
+    },
 }
 STORED = {
     "marmousi": Stored("marmousi.npy", lambda f: me.from_speeds(f, 0.0125), 5e-4, "relative_mae"),
@@ -125,6 +131,8 @@ def case_named(name: str, data: Path | None) -> Case:
 
 
 def truth_of(case: Case, manifold: me.Manifold) -> Truth:
+    if case.known is not None:
+        return case.known.truth(2000)
     if isinstance(case.truth, Path):
         return read_truth(case.truth)
     p, q = manifold.sample(2000, seed=99).chunk(2)
@@ -140,6 +148,14 @@ def _row(name: str, case: Case, output: Path) -> dict[str, Any]:
     scores = errors(field.distance(truth.p, truth.q), truth.distance)
     error = scores[case.measure]
     true, (lower, upper) = truth.distance, field.bounds(truth.p, truth.q)
+    refined = {}
+    if case.known is not None:
+        excess = field.distance(truth.p[:500], truth.q[:500], refine=True) / true[:500] - 1
+        refined = {
+            "refined: mean": float(excess.abs().mean()),
+            "refined: over 1%": float((excess > 0.01).double().mean()),
+            "truth beaten": field.metrics.get("truth_beaten_share"),
+        }
     return {
         "case": name,
         "error": error,
@@ -156,6 +172,7 @@ def _row(name: str, case: Case, output: Path) -> dict[str, Any]:
         "threads": torch.get_num_threads(),
         "model MB": (output / name / "model.pt").stat().st_size / 1e6,
         "peak MB so far": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        **refined,
     }
 
 

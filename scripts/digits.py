@@ -6,32 +6,15 @@ python -m scripts.digits LATENT_DIMENSIONS [OVERRIDE ...]
 import argparse
 from pathlib import Path
 
-import torch
 from matplotlib.figure import Figure
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
-from torch import Tensor, nn
+from torch import Tensor
 
 import manifold_eikonal as me
+from scripts.decoders import UNSEEN, Design, latent_space, unseen_truth
 from scripts.measuring import trained
-
-
-def train_autoencoder(images: Tensor, dim: int, steps: int = 2000) -> tuple[nn.Module, Tensor]:
-    """A smooth decoder, and the images' codes `(n, dim)` in [-1, 1]."""
-    torch.manual_seed(0)
-    encoder = nn.Sequential(nn.Linear(64, 64), nn.Softplus(), nn.Linear(64, dim), nn.Tanh())
-    decoder = nn.Sequential(nn.Linear(dim, 32), nn.Tanh(), nn.Linear(32, 64), nn.Sigmoid())
-    optimizer = torch.optim.Adam([*encoder.parameters(), *decoder.parameters()], 5e-3)
-    for _ in range(steps):
-        batch = images[torch.randint(len(images), (256,))]
-        codes = encoder(batch)
-        # Noise on the codes keeps the decoder sensible between them.
-        loss = (decoder(codes + 0.03 * torch.randn_like(codes)) - batch).square().mean()
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
-    return decoder, encoder(images).detach()
 
 
 def picture(manifold: me.Manifold, codes: Tensor, clusters: me.KMeans, paths: me.Paths) -> Figure:
@@ -53,13 +36,11 @@ def main() -> None:
     arguments = parser.parse_args()
     folder = Path(f"outputs/digits-{arguments.dim}")
 
-    pixels, digits = load_digits(return_X_y=True)
-    decoder, codes = train_autoencoder(torch.tensor(pixels / 16).float(), arguments.dim)
-    manifold = me.from_immersion(decoder, [[-1, 1]] * arguments.dim)
-    field = trained(manifold, arguments.overrides, folder, points=codes[400:])
+    digits = load_digits().target
+    manifold, codes = latent_space(Design(arguments.dim))
+    field = trained(manifold, arguments.overrides, folder, points=codes[UNSEEN:])
 
-    p, q = codes[:200], codes[200:400]
-    true = me.shortest_path(manifold, p, q, starts=4, tolerance=1e-4).length
+    p, q, true = unseen_truth(manifold, codes)
     error = (field.distance(p, q) - true).norm() / true.norm()
     print(
         f"Relative L2 error: {field.metrics['relative_l2']:.1e} as reported, "

@@ -110,19 +110,20 @@ def path(arguments: Namespace) -> None:
         write_geojson(arguments.output, field.manifold, paths, names)
         return
 
+    doubts = [] if space_of(field.manifold).searches_routes else ["contested", "thin"]
+
     def rows() -> Iterator[list[Any]]:
         for part in _in_steps("paths", len(p), 2048):
             paths = field.geodesic(p[part], q[part], arguments.points, not arguments.no_refine)
-            found = zip(
-                paths.points.tolist(), paths.length.tolist(), paths.converged.tolist(), strict=True
-            )
-            for pair, (points, length, converged) in enumerate(found, part.start):
+            flags = torch.stack([getattr(paths, name) for name in ("converged", *doubts)], 1)
+            found = zip(paths.points.tolist(), paths.length.tolist(), flags.tolist(), strict=True)
+            for pair, (points, length, (converged, *doubted)) in enumerate(found, part.start):
                 others = [table.rows[pair].cells[k] for k in carried]
                 for index, point in enumerate(points):
-                    yield [pair, index, *point, _digits(length), converged, *others]
+                    yield [pair, index, *point, _digits(length), converged, *others, *doubted]
 
     header = ["pair", "point", *field.manifold.coordinate_names, "length", "converged"]
-    write_table(arguments.output, header + [table.header[k] for k in carried], rows())
+    write_table(arguments.output, header + [table.header[k] for k in carried] + doubts, rows())
 
 
 def _fitted(

@@ -118,7 +118,8 @@ def shortest_path(
     """The shortest paths between points `(..., dim)`, with no training.
 
     A path is shortened until the estimated relative error of its length is within `tolerance`
-    (1e-6, or 1e-4 on grids). From three dimensions on, more `starts` try more routes.
+    (1e-6, or 1e-4 on grids). From three dimensions on, more `starts` try more routes. Above three
+    the result is the best route found: see `Paths` for the signs that a shorter one may exist.
 
     >>> import manifold_eikonal as me
     >>> round(float(me.shortest_path(me.Hyperbolic(2), [0, 1], [0, 2]).length), 5)  # log 2

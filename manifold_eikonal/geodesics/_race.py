@@ -40,14 +40,14 @@ class Race:
         segments: int = 16,
     ) -> None:
         self._space, self._pairs, self._effort, self._segments = space, pairs, effort, segments
-        self._is_final = effort.tolerance >= _HEAT.tolerance and segments >= 16
+        self._is_final = effort.tolerance >= _HEAT.tolerance and 16 <= segments <= _KEPT_SEGMENTS
         self._tolerance = effort.tolerance if self._is_final else _HEAT.tolerance
         self._heat, self._owner = self._run(entrants)
 
     def _run(self, entrants: Sequence[Entrants]) -> tuple[Geodesics, Tensor]:
         space = self._space
         routes = torch.cat([evenly_spaced(space, some, _ROUTE_SEGMENTS) for some, _ in entrants])
-        effort = replace(_HEAT, tolerance=self._tolerance)
+        effort = replace(self._effort, iterations=_HEAT.iterations) if self._is_final else _HEAT
         heat = shorten(space, routes, effort, self._segments if self._is_final else _KEPT_SEGMENTS)
         # An extrapolated length that has not settled may be too short. A real curve's cannot be.
         unsure = ~(heat.error <= 4 * self._tolerance)

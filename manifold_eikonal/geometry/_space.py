@@ -227,9 +227,12 @@ class Space(Geometry, ABC):
         """
 
     def solve_guided(
-        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, both_ends: bool
+        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, thorough: bool
     ) -> Geodesics:
-        """As `solve_many`, along the guide's flow from q or `both_ends`. A graph needs none."""
+        """As `solve_many`, along the guide's flow: from both ends if `thorough`.
+
+        Otherwise a graph, where there is one, is as cheap and surer.
+        """
         return self.solve_many(p, q, segments, tolerance, 1)
 
     def around(self, draw: Sampler) -> "Space":

@@ -131,12 +131,14 @@ class _Preparation:
         budget = _ANCHOR_BUDGET / (1.5 if plan.settings.model.hubs and space.detail else 1)
         if self._has_roadmap:
             budget, most = _ROADMAP_BUDGET, 3 * plan.max_steps // 2
+        elif settings.rounds != 1:
+            budget, most = budget / (settings.rounds or 1), min(most, 3 * plan.max_steps)
         return self._solved(
             "anchors",
             lambda p, q: solve_anchors(space, plan.survey, p, q, settings),
             settings.count and -(-settings.count // (settings.rounds or 1)),
             budget,
-            (256, most),
+            (256, max(256, most)),
             (settings.close_share or 0, 0.1),
             shared_starts=self._has_roadmap,
         )

@@ -75,6 +75,10 @@ WITH_HUBS = Regime(
 # On a formula's surface the hubs set the error, and a larger network gains nothing.
 SURFACE_WITH_HUBS = replace(WITH_HUBS, width=48, steps=2000)
 DETAIL_WITH_HUBS = replace(WITH_HUBS, hub_features=24)
+# In a volume the table is coarse and the hubs are sparse, so the network has far more to learn.
+VOLUME_WITH_HUBS = replace(
+    WITH_HUBS, width=96, depth=3, head_width=64, creases=8, close_anchors=0.25, steps=9000, rounds=3
+)
 
 # Rough, where the network has all of the distance to learn.
 ROUGH = Regime(
@@ -137,6 +141,6 @@ def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) 
         return WITHOUT_ANCHORS
     if model.hubs == 0 or (model.hubs is None and (model.upper_bound or not model.loss.anchor)):
         return DETAIL_WITHOUT_HUBS if space.detail else WITHOUT_HUBS
-    if space.detail:
-        return DETAIL_WITH_HUBS
-    return SURFACE_WITH_HUBS if space.dim <= 2 else WITH_HUBS
+    if space.dim == 3 and not space.is_surface:
+        return replace(VOLUME_WITH_HUBS, hub_features=48 if space.detail else 0)
+    return DETAIL_WITH_HUBS if space.detail else SURFACE_WITH_HUBS

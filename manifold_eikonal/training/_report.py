@@ -42,7 +42,7 @@ def scored_field(
     close = [] if samples.close_held_out is None else [samples.close_held_out]
     every = split_held_out(torch.cat([plan.samples.held_out, *close]))
     p, q, true, converged, opinion = (part[: len(plan.samples.held_out)] for part in every)
-    frozen, doubts = model_of(field, p), {}
+    frozen, doubts = model_of(field, p), dict[str, Any]()
     if second_opinion and not (plan.space.searches_routes or manifold.has_exact_distance):
         better, doubts = challenged(plan, field, p, q, true)
         true.copy_(better)

@@ -84,15 +84,15 @@ class Rounds:
         parts, teacher = Parts(plan, ranks), self._teacher(ranks.device)
         label, count = f"round {self.number + 2}", len(plan.samples.anchors)
 
-        def solved(p: Tensor, q: Tensor, both_ends: bool) -> tuple[Tensor, Tensor]:
+        def solved(p: Tensor, q: Tensor, thorough: bool) -> tuple[Tensor, Tensor]:
             paths = plan.solver.solve_guided(
-                teacher, p, q, SEGMENTS, settings.tolerance or 0, both_ends
+                teacher, p, q, SEGMENTS, settings.tolerance or 0, thorough
             )
             return as_anchors(paths, plan.space, scale)
 
         def shorter(rows: Tensor) -> tuple[Tensor, Tensor]:
             p, q, length = anchor_ends(self.anchors[rows], plan.space, scale)
-            nodes, usable = solved(p.to(ranks.device), q.to(ranks.device), both_ends=True)
+            nodes, usable = solved(p.to(ranks.device), q.to(ranks.device), thorough=True)
             # If the flow finds nothing better, it is the field that was wrong.
             better = usable & (nodes[:, -1, -1] * scale < length * (1 - _BEATEN / 4))
             return rows[better], nodes[better]
@@ -100,7 +100,7 @@ class Rounds:
         def new(index: int) -> Any:
             close = settings.close_share or 0
             pairs = parts.pairs("anchors", (self.number + 1, index), sizes[index], close, 0.1)
-            nodes, usable = solved(*pairs, both_ends=False)
+            nodes, usable = solved(*pairs, thorough=False)
             return nodes[usable]
 
         # Every rank takes the first one's choice, which rounding could make differ.

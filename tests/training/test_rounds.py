@@ -3,6 +3,7 @@
 import json
 import signal
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -139,3 +140,16 @@ def test_data_get_anchors_where_the_survey_sees_one_route():
     assert Plan(bowl).settings.anchors.count == 0
     anchors = Plan(bowl, points=0.5 * bowl.sample(50)).settings.anchors
     assert anchors.count is None and anchors.rounds > 1
+
+
+def test_the_flow_mends_anchors_in_a_volume_of_layers():
+    layers = me.from_speeds(np.where(np.arange(8) < 4, 1.0, 1.5) * np.ones((7, 7, 1)))
+    plan = Plan(layers, [*QUIET, "anchors.count=30", "evaluation.pairs=2", "trainer.max_steps=8"])
+    model = EikonalModule(plan).to_field()._model
+    true = plan.samples.anchors[:2, -1, -1].clone()
+    plan.samples.anchors[:2, :, -1] *= 3
+    rounds = _rounds.Rounds(plan, model)
+    rounds.note_step(2, 8)
+    rounds.advance(4, 8, 1, _rounds.Ranks())
+    assert (rounds.count, rounds.number, len(rounds.anchors)) == (3, 1, 20)
+    assert_close(rounds.anchors[:2, -1, -1], true, rtol=5e-3, atol=0)

@@ -219,13 +219,20 @@ class Chart(Space):
         return _good_enough(paths, tolerance)
 
     def solve_guided(
-        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, both_ends: bool
+        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, thorough: bool
     ) -> Geodesics:
-        if self.searches_routes:
-            return super().solve_guided(guide, p, q, segments, tolerance, both_ends)
-        routes = flow_routes(self, guide, p, q, both_ends)
-        race = Race(self, len(p), routes, self._cheap_effort(tolerance), segments)
-        return _good_enough(race.finish(), tolerance)
+        if self.searches_routes and not thorough:
+            return super().solve_guided(guide, p, q, segments, tolerance, thorough)
+        entrants = flow_routes(self, guide, p, q, both_ends=thorough)
+        return _good_enough(
+            self._best_of(entrants, self._cheap_effort(tolerance), segments), tolerance
+        )
+
+    def _best_of(
+        self, entrants: list[tuple[Tensor, Tensor]], effort: Effort, segments: int
+    ) -> Geodesics:
+        """From entrants that each have one route for every pair."""
+        return Race(self, len(entrants[0][0]), entrants, effort, segments).finish()
 
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         if not refine:

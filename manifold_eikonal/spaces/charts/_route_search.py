@@ -1,5 +1,7 @@
 """The search for routes above three dimensions, where no dense graph fits."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,7 @@ from manifold_eikonal.spaces.charts._roadmap import Roadmap
 
 _PROBE_STARTS = 4
 _MOST_NODES = 16384
-# At each of these prices of the function, the roadmap has half as many nodes.
+# At each of these prices of the function, the probe and the roadmap are half as large.
 _DEAR = (0.5, 2.0, 8.0)
 
 
@@ -27,18 +29,23 @@ class RouteSearch:
     def __getstate__(self) -> dict[str, object]:
         return without_built(self)
 
+    @property
+    def _thrift(self) -> int:
+        return int(2 ** sum(self._space.point_cost > cost for cost in _DEAR))
+
     @built_once
     def has_rivals(self) -> bool:
         """Whether any of a few pairs has more than one geodesic."""
         if self._one_route:
             return False
-        space, count = self._space, max(12, min(64, 2048 // self._space.dim**2))
+        space = self._space
+        count = max(8, min(64, 2048 // space.dim**2) // self._thrift)
         p, q = (self._draw or space.draw)(2 * count, torch.Generator().manual_seed(0)).chunk(2)
         return bool(Race(space, count, [self._bent(p, q, _PROBE_STARTS)]).has_rivals().any())
 
     def _nodes(self) -> Tensor:
         space, domain = self._space, self._space.domain
-        count = _MOST_NODES // 2 ** sum(space.point_cost > cost for cost in _DEAR)
+        count = _MOST_NODES // self._thrift
         if self._draw is not None:
             generator = torch.Generator().manual_seed(0)
             x = self._draw(count, generator)
@@ -90,7 +97,9 @@ class RouteSearch:
         if guide is not None:
             entrants += flow_routes(self._space, guide, p, q, both_ends=True)
         race = Race(self._space, len(p), entrants, effort, segments)
-        if routes and not self._one_route:
+        if self._one_route:
+            return replace(race.finish(), contested=None, thin=None)
+        if routes:
             # The probe can miss a small obstacle, which a pair's own lines then show.
             rows = (race.has_rivals() | self.has_rivals).nonzero()[:, 0]
             if len(rows):

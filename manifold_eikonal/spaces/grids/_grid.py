@@ -14,7 +14,7 @@ from manifold_eikonal._compiled import Array, in_threads
 from manifold_eikonal._errors import InputError
 from manifold_eikonal._lazy import built_once
 from manifold_eikonal._modes import exact_derivatives
-from manifold_eikonal.geodesics import Effort, from_polylines
+from manifold_eikonal.geodesics import Effort, from_polylines, shortest_of
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
     ArrayLike,
@@ -244,6 +244,9 @@ class Grid(Walled):
     def hub_layout(self, nodes: int) -> dict[str, Any]:
         factors = subdivision(self._shape, self._cell, nodes, self.obstacles is not None)
         own = self._route_layout
+        if self.dim == 3 and own["stride"] > 1 and math.prod(self._shape) <= 1.25 * nodes:
+            # A routing graph that is thinned has few directions, which would spoil the table.
+            return {"factors": factors, "stride": 1, "fine": None}
         finer = math.prod(factors) > math.prod(own["factors"]) and own["stride"] == 1
         return {**own, "factors": factors} if finer else own
 
@@ -286,38 +289,50 @@ class Grid(Walled):
         measure_lines(self._medium, a, b, lengths)
         return lengths
 
-    def _tighten(self, routes: Routes, rows: Array, tolerance: float, segments: int) -> Geodesics:
+    def _tighten(
+        self, routes: list[Array], reachable: Array, tolerance: float, segments: int
+    ) -> Geodesics:
         medium, tolerance = self._medium, max(tolerance, _TIGHTEST)
         step = self._design.stride / min(self._design.factors)
 
-        def one(row: int) -> tuple[Array, float]:
-            route = routes.lines.line(row)
+        def one(route: Array) -> tuple[Array, float]:
             found, error = tightened(medium, self._in_nodes(route), step, tolerance)
             line = found[:, : self.dim] * self._spacing.numpy() + self._origin.numpy()
             line[[0, -1]] = route[[0, -1]]
             return line, error
 
-        found, errors = zip(*in_threads(one, rows), strict=True)
+        found, errors = zip(*in_threads(one, routes), strict=True)
         lines = Polylines(starts_of([len(line) for line in found]), np.concatenate(found))
         careful = self.obstacles is not None and tolerance <= 1e-4
         corner = self.obstacles.corners_of(lines) if self.obstacles and careful else None
-        reachable = np.isfinite(routes.lengths[rows])
         paths = from_polylines(self, lines, self._measure, reachable, segments, corner)
         paths.error = paths.error.new_tensor(errors)
         paths.converged = paths.error <= tolerance
         return paths
 
     def _finish(self, routes: Routes, like: Tensor, effort: Effort, segments: int) -> Geodesics:
-        rows = np.arange(len(routes.lengths))
+        def tight(rows: Array) -> Geodesics:
+            lines, reachable = list(map(routes.lines.line, rows)), np.isfinite(routes.lengths[rows])
+            return self._tighten(lines, reachable, effort.tolerance, segments).to(like.device)
+
         if not self._by_newton:
-            return self._tighten(routes, rows, effort.tolerance, segments).to(like.device)
+            return tight(np.arange(len(routes.lengths)))
         paths = super()._finish(routes, like, effort, segments)
         astray = paths.length > like.new_tensor(routes.lengths) * (1 + 10 * effort.tolerance)
         failed = (~paths.converged | astray).nonzero()[:, 0]
         if len(failed):
-            rival = self._tighten(routes, failed.cpu().numpy(), effort.tolerance, segments)
-            paths.keep_shorter(failed, rival.to(like.device), 1e-2)
+            paths.keep_shorter(failed, tight(failed.cpu().numpy()), 1e-2)
         return paths
+
+    def _best_of(
+        self, entrants: list[tuple[Tensor, Tensor]], effort: Effort, segments: int
+    ) -> Geodesics:
+        if self._by_newton:
+            return super()._best_of(entrants, effort, segments)
+        routes, owner = map(torch.cat, zip(*entrants, strict=True))
+        lines, reachable = list(routes.cpu().numpy()), np.ones(len(routes), bool)
+        paths = self._tighten(lines, reachable, effort.tolerance, segments).to(routes.device)
+        return shortest_of(paths, owner, len(entrants[0][0]))
 
     def solve(
         self,

@@ -62,6 +62,12 @@ class Walled(Chart):
         clear = self.obstacles.clear(start.cpu().numpy(), stop.cpu().numpy())
         return torch.from_numpy(clear).to(p.device)
 
+    def solve_guided(
+        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, thorough: bool
+    ) -> Geodesics:
+        by_flow = thorough and self.obstacles is None
+        return super().solve_guided(guide, p, q, segments, tolerance, by_flow)
+
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         # A learned flow can cut a corner, and no path may.
         return super().follow(guide, p, q, segments, refine or self.obstacles is not None)

@@ -43,7 +43,7 @@ lint: install
 install: .venv/installed
 
 install-benchmarks: install
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[benchmark]"
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[benchmark,robot]"
 
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -26,6 +26,8 @@ VARIANTS = {
     "neither": ["model.loss.tangent=0", "model.loss.residual=0"],
     "no hubs": ["model.hubs=0"],
     "no anchors": ["anchors.count=0", "sampler.batch_size=512"],
+    "no roadmap": ["anchors.routes=0"],
+    "one round": ["anchors.rounds=1"],
     "Adam": ["optimizer.name=adam", "optimizer.lr=3e-3"],
     "modified MLP": ["model.network=modified_mlp", "model.depth=4"],
     "curvature sampling": ["sampler=curvature", "sampler.chains=256", "sampler.burn_in=20"],
@@ -41,10 +43,13 @@ SIZES = [
 def _scores(case: str, shared: Plan, overrides: list[str]) -> list[float]:
     """The relative L2 error, the median error of the flow's norm, and the seconds of training."""
     plan = Plan(shared.manifold, [*SIZES, *overrides])
-    EikonalDataModule(shared).setup("fit")
-    plan.samples = replace(
-        shared.samples, hubs=shared.samples.hubs if plan.settings.model.hubs else None
-    )
+    anchors = plan.settings.anchors
+    # A variant that changes how the first anchors are made solves its own.
+    if anchors.count == 0 or anchors == shared.settings.anchors or plan.space.searches_routes:
+        EikonalDataModule(shared).setup("fit")
+        plan.samples = replace(
+            shared.samples, hubs=shared.samples.hubs if plan.settings.model.hubs else None
+        )
     module = EikonalModule(plan)
     trainer = Trainer(max_steps=plan.max_steps, limit_val_batches=0, barebones=True)
     seconds = timed(lambda: trainer.fit(module, datamodule=EikonalDataModule(plan)))[1]
@@ -54,7 +59,6 @@ def _scores(case: str, shared: Plan, overrides: list[str]) -> list[float]:
 
 
 def _rows(case: str, arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    # Every variant and seed learns from the same solved paths.
     anchors = f"anchors.count={arguments.anchors}"
     shared = Plan(CASES[case].manifold(), [*SIZES, anchors])
     rows = []

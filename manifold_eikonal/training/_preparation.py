@@ -26,6 +26,7 @@ _ANCHOR_BUDGET = 4.5
 # With a roadmap, the anchors are all that tells the routes apart. Each round has as many again.
 _ROADMAP_BUDGET = 13.0
 _HELD_OUT_BUDGET = 0.6
+_TRUTH_ROUTES = 12
 _PATH_OVERHEAD = 250
 _MOST_ANCHOR_ENTRIES = 10**8
 _TRIAL_PAIRS = 64
@@ -35,14 +36,16 @@ _TABLE_BYTES = 80_000_000
 Solver = Callable[[Tensor, Tensor], tuple[Tensor, int]]
 
 
-def _true_distances(space: Space, p: Tensor, q: Tensor) -> tuple[Tensor, int]:
+def _true_distances(
+    space: Space, p: Tensor, q: Tensor, by_roadmap: bool = False
+) -> tuple[Tensor, int]:
     """The rows of `HeldOut`, and the solver's work."""
     opinion = None
     if space.exact_distance is not None:
         distance = space.exact_distance(p, q)
         converged, work = torch.ones_like(distance), 0
     else:
-        paths = space.solve(p, q)
+        paths = space.solve_many(p, q, 1, 1e-4, _TRUTH_ROUTES) if by_roadmap else space.solve(p, q)
         distance, work, opinion = paths.length, paths.work, paths.opinion
         converged = (paths.converged | ((paths.error < 1e-3) & paths.agrees)).to(p.dtype)
     opinion = torch.full_like(distance, torch.nan) if opinion is None else opinion
@@ -144,16 +147,22 @@ class _Preparation:
         )
 
     def held_out(self) -> tuple[Tensor, Tensor]:
-        """Random pairs, and half as many close ones."""
+        """Random pairs, and up to half as many close ones."""
         plan, space = self._plan, self._space
-        solver = functools.partial(_true_distances, space)
-        # A few bad pairs make most of the error where routes compete, so more pairs must be seen.
-        least = max(128, min(384, plan.max_steps // 12)) if self._has_roadmap else 128
-        limits = (least, 4096 if space.exact_distance else 1024 if plan.survey.smooth else 2048)
+        careful = solver = functools.partial(_true_distances, space)
+        limits = (128, 4096 if space.exact_distance else 1024 if plan.survey.smooth else 2048)
+        most_close = math.inf
+        if self._has_roadmap:
+            # Where routes compete, a few bad pairs make most of the error, so many must be seen.
+            # The flow has its turn at them later, in place of the bent lines.
+            solver, most_close = functools.partial(careful, by_roadmap=True), 128
+            wanted = plan.max_steps / 4 / (1 + plan.survey.point_cost)
+            limits = (max(128, min(int(wanted), limits[1])), limits[1])
         rows = self._solved(
             "held-out pairs", solver, plan.settings.evaluation.pairs, _HELD_OUT_BUDGET, limits
         )
-        return rows, self._solved("close pairs", solver, math.ceil(len(rows) / 2), close=(1, 1e-3))
+        close = math.ceil(min(len(rows) / 2, most_close))
+        return rows, self._solved("close pairs", careful, close, close=(1, 1e-3))
 
     def close_radius(self) -> float:
         plan = self._plan

@@ -102,6 +102,8 @@ KNOWN = {
     "slalom-5": slalom(5),
     "slalom-6": slalom(6, THREE_WALLS, (4, 1)),
     "slalom-8": slalom(8, THREE_WALLS, (2, 7)),
+    "slalom-16": slalom(16, THREE_WALLS, (9, 3)),
+    "slalom-32": slalom(32, THREE_WALLS, (9, 3)),
     "peaks-peaks": product(_peaks, _peaks),
     "three-surfaces": product(_peaks, _egg_crate, _ripples),
 }

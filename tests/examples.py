@@ -116,6 +116,7 @@ EVERY_KIND = {
     **SMOOTH_KINDS,
     "layers": lambda: me.from_speeds(np.where(np.arange(40) < 15, 1.0, 4.0) * np.ones((50, 1))),
     "blocked-heights": lambda: me.from_heights(hills(), (0.2, 0.3), blocked=wall_with_gap()),
+    "hill-4": four_dimensional_hill,
     "mesh": lambda: me.from_mesh(*cube()),
     "map": lambda: me.from_occupancy(wall_with_gap(), (0.2, 0.3)),
 }

@@ -24,8 +24,8 @@ def _answer(thing, asked):
 
 
 @pytest.fixture(
-    params=sorted(ROOT.glob("tests/data/*/objects.pkl.xz")),
-    ids=lambda file: file.parent.name,
+    params=sorted(ROOT.glob("tests/data/*/*.pkl.xz")),
+    ids=lambda file: f"{file.parent.name}/{file.name}",
     scope="module",
 )
 def released(request):

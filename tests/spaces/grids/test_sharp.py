@@ -154,8 +154,7 @@ def test_a_length_that_disagrees_with_the_graph_is_not_converged(monkeypatch):
     tighten = space._tighten
 
     def through_the_wall(routes, *arguments):
-        ends = routes.lines._replace(starts=np.array([0, 2]), points=routes.lines.points[[0, -1]])
-        return tighten(routes._replace(lines=ends), *arguments)
+        return tighten([route[[0, -1]] for route in routes], *arguments)
 
     monkeypatch.setattr(space, "_tighten", through_the_wall)
     with pytest.warns(me.AccuracyWarning, match="disagree with the graph"):

@@ -20,7 +20,7 @@ _WRITERS = {
     ".geojson": ["path"],
     ".tif": ["field"],
     ".tiff": ["field"],
-    ".ply": ["field", "cluster"],
+    **{ending: ["field", "cluster"] for ending in (".ply", ".vtk", ".vtp", ".vtu")},
     ".xlsx": [],
     ".xls": [],
     ".npz": [],
@@ -159,7 +159,7 @@ def _parser() -> argparse.ArgumentParser:
         commands,
         "field",
         "_whole",
-        "the distance from a source to every node or vertex, as .csv, .tif or .ply",
+        "the distance from a source to every node or vertex, as .csv, .tif, .ply or .vtk",
         "outputs/<run> --source=500100,4000200 -o distance.tif",
     )
     _add_model(field)
@@ -188,7 +188,7 @@ def _parser() -> argparse.ArgumentParser:
     cluster = _query(
         commands,
         "cluster",
-        "add a k-means cluster column to points, or colour a mesh as .ply",
+        "add a k-means cluster column to points, or colour a mesh as .ply or .vtk",
         "points.csv -k 5 --centres centres.csv",
         _POINTS,
     )

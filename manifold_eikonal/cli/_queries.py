@@ -16,6 +16,7 @@ from manifold_eikonal.cli._whole import ending, mesh_of, write_cluster_mesh
 from manifold_eikonal.fields import MODEL_FORMAT, DistanceField, errors
 from manifold_eikonal.geometry import space_of
 from manifold_eikonal.io import (
+    MESH_ENDINGS,
     interpreting,
     model_path,
     output_stream,
@@ -130,7 +131,7 @@ def _fitted(
     arguments: Namespace, make: Callable[[DistanceField], Any]
 ) -> tuple[DistanceField, Any, Any]:
     field = open_field(arguments)
-    if ending(arguments) == ".ply":
+    if ending(arguments) in MESH_ENDINGS:
         mesh_of(field)
     table, points = read_points(
         arguments, field.manifold, arguments.table, [arguments.weights] if arguments.weights else []
@@ -165,7 +166,7 @@ def cluster(arguments: Namespace) -> None:
     rows = (
         [*row.cells, label] for row, label in zip(table.rows, found.labels_.tolist(), strict=True)
     )
-    if ending(arguments) == ".ply":
+    if ending(arguments) in MESH_ENDINGS:
         write_cluster_mesh(arguments, field, found.cluster_centers_)
     else:
         write_table(arguments.output, [*table.header, "cluster"], rows)

@@ -11,7 +11,7 @@ from manifold_eikonal._errors import InputError
 from manifold_eikonal.cli._inputs import open_field, read_source
 from manifold_eikonal.fields import DistanceField, distances_to_nodes
 from manifold_eikonal.geometry import space_of
-from manifold_eikonal.io import write_coloured_mesh, write_geotiff, write_table
+from manifold_eikonal.io import MESH_ENDINGS, write_geotiff, write_on_mesh, write_table
 from manifold_eikonal.spaces import Mesh
 
 
@@ -21,7 +21,7 @@ def ending(arguments: Namespace) -> str:
 
 def mesh_of(learned: DistanceField) -> Mesh:
     if not isinstance(learned.manifold, Mesh):
-        raise InputError("Only a mesh can be written as .ply. Write a .csv file instead.")
+        raise InputError("Only a mesh can be written as PLY or VTK. Write a .csv file instead.")
     return learned.manifold
 
 
@@ -39,7 +39,7 @@ def write_cluster_mesh(arguments: Namespace, learned: DistanceField, centres: An
     distances, labels = learned.cdist(mesh.vertices.to(arguments.device), centres).cpu().min(1)
     values = labels.masked_fill(distances.isinf(), -1).numpy()
     colours = _colours("tab20" if len(centres) > 10 else "tab10", values % 20, values >= 0)
-    write_coloured_mesh(arguments.output, mesh, "cluster", values, colours)
+    write_on_mesh(arguments.output, mesh, {"cluster": values}, colours)
 
 
 def field(arguments: Namespace) -> None:
@@ -50,16 +50,13 @@ def field(arguments: Namespace) -> None:
     source = source.to(arguments.device)
     if ending(arguments) in (".tif", ".tiff"):
         return write_geotiff(arguments.output, learned, source)
-    if ending(arguments) == ".ply":
+    if ending(arguments) in MESH_ENDINGS:
         mesh, values = mesh_of(learned), distances_to_nodes(learned, source)[1].numpy()
         real = np.isfinite(values)
         colours = _colours(
             "viridis", np.where(real, values, 0) / values[real].max(initial=1e-30), real
         )
-        # Viewers cannot scale their colours to an infinite value.
-        return write_coloured_mesh(
-            arguments.output, mesh, "distance", np.where(real, values, -1), colours
-        )
+        return write_on_mesh(arguments.output, mesh, {"distance": values}, colours)
     nodes, distances = distances_to_nodes(learned, source)
     free, numbered = ~distances.isnan(), space_of(learned.manifold).has_numbered_nodes
     table = torch.cat([nodes[free], distances[free, None]], 1).numpy()

@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._errors import AccuracyWarning, InputError, warn
 from manifold_eikonal._modes import is_under_vmap, without_tracking
 from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor, show_point, whole_number
 
 MAX_DIMENSION = 128
+# The share of the box that points must resolve.
+_RESOLUTION = 1e-4
 
 
 def _checked_box(box: ArrayLike, name: str) -> Tensor:
@@ -45,6 +48,9 @@ class Domain:
         self.centre = self.bounds.mean(-1)
         # Far from the origin, as map coordinates are, float32 cannot tell close points apart.
         self.suits_float32 = bool((self.bounds.abs().amax(1) <= 4 * self.width).all())
+        steps = np.spacing(self.bounds.abs().amax(1).clamp_max(1e38).float().numpy())
+        coarse = steps > _RESOLUTION * float(self.width.max())
+        self._float32_step = float(steps[coarse].max(initial=0))
         axes = [periodic] if isinstance(periodic, int) else periodic
         self.periodic = tuple(
             sorted({whole_number(axis, "A periodic axis", 0, self.dim - 1) for axis in axes})
@@ -125,9 +131,18 @@ class Domain:
             raise InputError(f"{culprit} is not finite. Remove or correct it.")
         return x
 
+    def warn_if_unresolved(self, x: Tensor, name: str) -> None:
+        if x.dtype == torch.float32 and self._float32_step:
+            warn(
+                f"{name} is float32, whose steps are {self._float32_step:.2g} this far from the "
+                "origin: too coarse for this space. Make the points float64 from the start.",
+                AccuracyWarning,
+            )
+
     def points(self, values: ArrayLike, name: str, for_paths: bool = False) -> Tensor:
         """`(..., dim)` points that lie in the box."""
         x = self.coordinates(values, name)
+        self.warn_if_unresolved(x, name)
         beyond = self.outside(x, for_paths)
         if beyond.any():
             box = self.extent if for_paths else self.bounds

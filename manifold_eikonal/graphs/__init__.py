@@ -5,7 +5,7 @@ from manifold_eikonal.graphs._directions import directions, rank, unit_volume
 from manifold_eikonal.graphs._graph import Graph, Routes, both_ways
 from manifold_eikonal.graphs._lattice import Lattice, in_three_axes
 from manifold_eikonal.graphs._layout import LatticeStencil, Layout, fine_blocks
-from manifold_eikonal.graphs._ragged import Links, Polylines, grown, starts_of
+from manifold_eikonal.graphs._ragged import Links, Polylines, grown, ranks_within, starts_of
 from manifold_eikonal.graphs._tables import table_rows
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "grown",
     "in_three_axes",
     "rank",
+    "ranks_within",
     "starts_of",
     "table_rows",
     "unit_volume",

@@ -61,6 +61,12 @@ def starts_of(counts: Array | Sequence[int]) -> Array:
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
 
 
+def ranks_within(counts: Array) -> Array:
+    """0, 1, ... up to each count in turn, end to end."""
+    ranks: Array = np.arange(counts.sum()) - np.repeat(starts_of(counts)[:-1], counts)
+    return ranks
+
+
 @compiled
 def grown(values: Array) -> Array:
     """The values, with as much room again after them."""

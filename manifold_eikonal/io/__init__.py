@@ -3,7 +3,7 @@
 from manifold_eikonal.io._gis import write_geojson, write_geotiff
 from manifold_eikonal.io._grids import from_heights, from_speeds
 from manifold_eikonal.io._maps import from_occupancy
-from manifold_eikonal.io._meshes import from_mesh, write_coloured_mesh
+from manifold_eikonal.io._meshes import MESH_ENDINGS, from_mesh, write_on_mesh
 from manifold_eikonal.io._model_file import interpreting, load, model_path, read_record
 from manifold_eikonal.io.tables import (
     Table,
@@ -16,6 +16,7 @@ from manifold_eikonal.io.tables import (
 )
 
 __all__ = [
+    "MESH_ENDINGS",
     "Table",
     "from_heights",
     "from_mesh",
@@ -30,8 +31,8 @@ __all__ = [
     "read_pairs_table",
     "read_points_table",
     "read_record",
-    "write_coloured_mesh",
     "write_geojson",
     "write_geotiff",
+    "write_on_mesh",
     "write_table",
 ]

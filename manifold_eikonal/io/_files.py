@@ -105,3 +105,15 @@ def needed_library(module: str, task: str, packages: str | None = None) -> Modul
         return importlib.import_module(module)
     except ImportError:
         raise InputError(f"{task} needs {module}: pip install {packages or module}") from None
+
+
+def cut_off(file: Path, sign: str) -> InputError:
+    return InputError(
+        f"{file} is cut off or damaged: {sign}. Copy it again from where it was made."
+    )
+
+
+def plain_text(content: bytes, file: Path) -> str:
+    """Text of numbers, whose names and comments do not matter, with a locale's marks mended."""
+    text = decode(content, file, quiet=True).replace("\N{MINUS SIGN}", "-")
+    return text.replace(",", ".").replace("\r\n", "\n").replace("\r", "\n")

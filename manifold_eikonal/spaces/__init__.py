@@ -22,7 +22,7 @@ from manifold_eikonal.spaces.grids import (
     terrain,
 )
 from manifold_eikonal.spaces.maps import check_map_shape, occupancy
-from manifold_eikonal.spaces.meshes import Mesh, MeshSpace, area_vectors
+from manifold_eikonal.spaces.meshes import Mesh, MeshSpace, Polygons, area_vectors, new_mesh
 from manifold_eikonal.spaces.obstacles import Walled
 
 __all__ = [
@@ -33,6 +33,7 @@ __all__ = [
     "Mesh",
     "MeshSpace",
     "Peaks",
+    "Polygons",
     "Torus",
     "Walled",
     "area_vectors",
@@ -47,6 +48,7 @@ __all__ = [
     "from_immersion",
     "from_metric",
     "from_recipe",
+    "new_mesh",
     "occupancy",
     "rebuild",
     "shown_facts",

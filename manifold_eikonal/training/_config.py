@@ -143,8 +143,8 @@ def occupancy_from_config(path: str, **options: Any) -> Manifold:
     return from_occupancy(str(path), **options)
 
 
-def mesh_from_config(path: str) -> Manifold:
-    return from_mesh(str(path))
+def mesh_from_config(path: str, **options: Any) -> Manifold:
+    return from_mesh(str(path), **options)
 
 
 def _callable(function: Any) -> Callable[..., Any]:

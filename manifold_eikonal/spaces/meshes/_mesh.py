@@ -12,7 +12,7 @@ from manifold_eikonal._compiled import Array, spans
 from manifold_eikonal._devices import OnDevices
 from manifold_eikonal._errors import InputError
 from manifold_eikonal._lazy import built_once
-from manifold_eikonal._modes import exact_derivatives, is_tracked, without_tracking
+from manifold_eikonal._modes import is_tracked, without_tracking
 from manifold_eikonal.geodesics import from_polylines
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
@@ -20,7 +20,6 @@ from manifold_eikonal.geometry import (
     Domain,
     Geodesics,
     HubSites,
-    Manifold,
     PointFunction,
     Probe,
     Sampler,
@@ -33,16 +32,11 @@ from manifold_eikonal.geometry import (
     solve_small,
 )
 from manifold_eikonal.graphs import Links, Routes, table_rows
+from manifold_eikonal.spaces.meshes._evening import evened
+from manifold_eikonal.spaces.meshes._faces import area_vectors, edge_lengths, has_area, parts_of
 from manifold_eikonal.spaces.meshes._locator import Locator
 from manifold_eikonal.spaces.meshes._paths import PathFinder, chords
-from manifold_eikonal.spaces.meshes._repair import (
-    area_vectors,
-    checked_mesh,
-    edge_lengths,
-    evened,
-    parts_of,
-    repaired,
-)
+from manifold_eikonal.spaces.meshes._repair import repaired
 from manifold_eikonal.spaces.meshes._stencil import FaceStencil
 
 # How far off the surface a point may be, as a share of the diagonal.
@@ -56,10 +50,11 @@ class MeshSpace(Space):
 
     has_numbered_nodes = True
 
-    def __init__(self, given: Array, given_faces: Array) -> None:
-        fixed = repaired(given, given_faces)
+    def __init__(self, given: Array, given_faces: Array, weld: bool, junctions: bool) -> None:
+        fixed = repaired(given, given_faces, weld, junctions)
         self.given, self.given_faces, self.notes = given, given_faces, fixed.notes
-        self.vertices, self.faces = evened(fixed.vertices, fixed.faces)
+        self._numbers = fixed.numbers
+        self.vertices, self.faces, self.origins = evened(*fixed[:3], strips=junctions)
         low, high = self.vertices.min(0), self.vertices.max(0)
         self._noise = _NOISE * float(np.linalg.norm(high - low))
         box = np.stack([low - self._noise, high + self._noise], 1)
@@ -72,7 +67,7 @@ class MeshSpace(Space):
         areas = np.linalg.norm(area_vectors(self.vertices, self.faces), axis=1)
         self._shares = torch.from_numpy(areas.cumsum() / areas.sum())
         # A vertex that no face uses, off the surface, is a part of its own.
-        unused = torch.from_numpy(given[fixed.unused])
+        unused = torch.from_numpy(given[fixed.numbers < 0])
         self._strays = unused[(unused - self._nearest(unused)).norm(dim=1) > self._noise]
         self._connected = parts.max() == 0 and len(self._strays) == 0
         self.facts = {
@@ -80,19 +75,29 @@ class MeshSpace(Space):
             "faces": len(given_faces),
             "parts": int(parts.max()) + 1,
         }
-        exact = np.array_equal(given.astype(np.float32), given)
-        self.recipe = {
-            "kind": "mesh",
-            "vertices": torch.from_numpy(given.astype(np.float32) if exact else given),
-            "faces": torch.from_numpy(given_faces),
-        }
 
     @property
     def is_surface(self) -> bool:
         return True
 
+    @built_once
+    def _nodes(self) -> Array:
+        """The given vertices. One on a cut lies a hair inside a face, to tell its side."""
+        _, place, sharers = np.unique(
+            self.vertices, axis=0, return_inverse=True, return_counts=True
+        )
+        face_of = np.full(len(self.vertices), -1)
+        real = has_area(self.vertices, self.faces).nonzero()[0]
+        face_of[self.faces[real]] = real[:, None]
+        on_cut = ((sharers[place] > 1) & (face_of >= 0))[self._numbers] & (self._numbers >= 0)
+        nodes, own = self.given.copy(), self._numbers[on_cut]
+        inward = self.vertices[self.faces[face_of[own]]].mean(1) - self.vertices[own]
+        rounding = np.spacing(np.abs(self.vertices).max()) / np.linalg.norm(inward, axis=1)
+        nodes[on_cut] = self.vertices[own] + inward * (1e-9 + 256 * rounding[:, None]).clip(0, 1)
+        return nodes
+
     def nodes(self) -> Tensor:
-        return torch.tensor(self.given, device="cpu")
+        return torch.tensor(self._nodes, device="cpu")
 
     def _located(self, x: Tensor) -> Tensor:
         """`(..., 4)`: the nearest face, and the weights of its corners."""
@@ -148,6 +153,7 @@ class MeshSpace(Space):
 
     def points(self, values: ArrayLike, name: str) -> Tensor:
         x = self.domain.coordinates(values, name)
+        self.domain.warn_if_unresolved(x, name)
         if not (near := self.admits(x)).all():
             raise InputError(
                 f"{first_point(x, ~near, name)} {self.fault(x[~near][0])}. Give x, y, z on the "
@@ -280,22 +286,3 @@ class MeshSpace(Space):
 
 def _size(vectors: Tensor) -> Tensor:
     return safe_sqrt(dot(vectors, vectors))
-
-
-class Mesh(Manifold):
-    """A triangle mesh. Its points are `(..., 3)` coordinates on the surface, so `dim` is 3."""
-
-    @exact_derivatives
-    def __init__(self, vertices: ArrayLike, faces: ArrayLike) -> None:
-        self._mesh = MeshSpace(*checked_mesh(vertices, faces))
-        super().__init__("Mesh", self._mesh)
-
-    @property
-    def vertices(self) -> Tensor:
-        """`(n, 3)` float64, numbered as they were given."""
-        return self._mesh.nodes()
-
-    @property
-    def faces(self) -> Tensor:
-        """`(m, 3)` indices into `vertices`."""
-        return torch.tensor(self._mesh.given_faces, dtype=torch.long, device="cpu")

@@ -10,7 +10,7 @@ import numpy as np
 
 from manifold_eikonal._compiled import Array, compiled, compiled_inner
 from manifold_eikonal.graphs import grown, starts_of
-from manifold_eikonal.spaces.meshes._repair import area_vectors, edge_keys, edge_lengths
+from manifold_eikonal.spaces.meshes._faces import area_vectors, edge_keys, edge_lengths
 
 _STACK = 4096
 _DEEPEST = 600

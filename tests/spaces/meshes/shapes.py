@@ -35,3 +35,30 @@ def folded_strip():
 def unfolded(x):
     """`(n, 2)` places in the flattened strip, for points `(n, 3)` on it."""
     return np.stack([np.where(x[:, 2] > FOLD / 2, x[:, 0], -x[:, 0]) + x[:, 2], x[:, 1]], 1)
+
+
+def plate(cells=4, size=1.0, corner=(0, 0)):
+    x, y = np.mgrid[: cells + 1, : cells + 1] * size / cells
+    return sheet(x + corner[0], y + corner[1], 0 * x)
+
+
+def rod(facets=64, length=100.0):
+    """A closed prism of radius 1, whose facets are two slivers each."""
+    angle = 2 * np.pi * np.arange(facets) / facets
+    ring = np.stack([np.cos(angle), np.sin(angle)], 1)
+    vertices = [[*xy, z] for z in (0, length) for xy in ring] + [[0, 0, 0], [0, 0, length]]
+    a, b, n = np.arange(facets), (np.arange(facets) + 1) % facets, facets
+    faces = [
+        (a, b, b + n),
+        (a, b + n, a + n),
+        (b, a, 0 * a + 2 * n),
+        (a + n, b + n, 0 * a + 2 * n + 1),
+    ]
+    return np.array(vertices), np.concatenate([np.stack(kind, 1) for kind in faces])
+
+
+def on_rod(around, z, facets=64):
+    """Points on the rod's wall, `around` facets from its first edge."""
+    first = np.exp(2j * np.pi * np.floor(around) / facets)
+    xy = first * (1 + around % 1 * (np.exp(2j * np.pi / facets) - 1))
+    return np.stack([xy.real, xy.imag, z], -1)

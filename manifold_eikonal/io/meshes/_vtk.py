@@ -1,0 +1,122 @@
+"""VTK's formats through PyVista, and Gmsh's through meshio."""
+
+import contextlib
+import io
+import re
+import tempfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from manifold_eikonal._atomic import PathLike, atomic_write
+from manifold_eikonal._compiled import Array
+from manifold_eikonal._errors import DataWarning, warn
+from manifold_eikonal.graphs import ranks_within, starts_of
+from manifold_eikonal.io._files import cut_off, needed_library, plain_text
+from manifold_eikonal.spaces import Polygons
+
+VTK_ENDINGS = (".vtk", ".vtp", ".vtu")
+_PACKAGES = "pyvista meshio"
+
+
+def _in_file_order(surface: Any) -> Polygons:
+    """The polygons and strips of a surface, in the order of the cells that they came from."""
+    counts, corners = Polygons.of_padded(surface.faces)
+    cells = surface["vtkOriginalCellIds"][surface.n_verts + surface.n_lines :]
+    sizes, strips = Polygons.of_padded(surface.strips)
+    first = np.repeat(starts_of(sizes)[:-1], sizes - 2) + ranks_within(sizes - 2)
+    cells = np.append(cells[: len(counts)], np.repeat(cells[len(counts) :], sizes - 2))
+    counts = np.append(counts, np.full(len(first), 3))
+    corners = np.append(corners, strips[first[:, None] + np.arange(3)])
+    order = np.argsort(cells, stable=True)
+    index = np.repeat(starts_of(counts)[order], counts[order]) + ranks_within(counts[order])
+    return Polygons(counts[order], corners[index])
+
+
+def surface_of_dataset(dataset: Any, name: str) -> tuple[Array, Polygons | None]:
+    """A PyVista dataset's points, in its own numbering, and the faces of its surface."""
+    if not hasattr(dataset, "points"):
+        dataset = dataset.combine()
+    points = np.asarray(dataset.points, np.float64)
+    if dataset.n_cells == 0:
+        return points, None
+    cells = dataset.cast_to_unstructured_grid().copy(deep=False)
+    cells.clear_data()
+    cells.point_data["number"] = np.arange(len(points))
+    if cells.max_cell_dimensionality == 3:
+        warn(
+            f"{name} is a volume mesh. Its surface is used, so no path passes through its inside.",
+            DataWarning,
+        )
+        cells = cells.extract_cells_by_type(
+            [k for k in cells.distinct_cell_types if k.dimension == 3]
+        )
+    surface = cells.extract_surface(algorithm="dataset_surface")
+    counts, corners = _in_file_order(surface)
+    # Curved cells are cut at points that the file does not have.
+    added = surface["vtkOriginalPointIds"] < 0
+    numbers = np.where(added, len(points) + added.cumsum() - 1, surface["number"])
+    return np.concatenate([points, surface.points[added]]), Polygons(counts, numbers[corners])
+
+
+def _with_all_digits(file: Path, content: bytes) -> bytes:
+    """Text whose points are declared double, so that VTK does not round them."""
+    if re.search(rb"<\0?V\0?T\0?K\0?F", content[:2048]):
+        points = rb'(<Points>\s*<DataArray(?=[^>]*format="ascii")[^>]*type=")Float32'
+        return re.sub(points, rb"\1Float64", content)
+    if re.search(rb"(?im)^\s*BINARY\s*$", content[:1024]):
+        return content
+    return re.sub(r"(?i)(POINTS\s+\d+\s+)float", r"\1double", plain_text(content, file)).encode()
+
+
+@contextlib.contextmanager
+def _scratch(ending: str) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder, f"mesh{ending}")
+
+
+def read_vtk(file: Path, content: bytes) -> tuple[Array, Polygons | None]:
+    pyvista = needed_library("pyvista", f"Reading {file}", _PACKAGES)
+    ending = Path(file.name.lower().removesuffix(".gz")).suffix
+    # VTK prints its complaints, and returns whatever it got.
+    with _scratch(ending) as copy, pyvista.vtk_verbosity("off"):
+        copy.write_bytes(_with_all_digits(file, content))
+        with pyvista.VtkErrorCatcher(send_to_logging=False) as catcher:
+            dataset = pyvista.read(copy)
+        if catcher.events:
+            raise cut_off(file, " ".join(catcher.events[0].alert.split())[:120].rstrip(". "))
+    return surface_of_dataset(dataset, str(file))
+
+
+def surface_of_meshio(mesh: Any, name: str) -> tuple[Array, Polygons | None]:
+    pyvista = needed_library("pyvista", f"Reading {name}", _PACKAGES)
+    return surface_of_dataset(pyvista.from_meshio(type(mesh)(mesh.points, mesh.cells)), name)
+
+
+def read_gmsh(file: Path, content: bytes) -> tuple[Array, Polygons | None]:
+    meshio = needed_library("meshio", f"Reading {file}", _PACKAGES)
+    if not re.search(rb"\$MeshFormat\s+\S+\s+1", content[:4096]):
+        content = plain_text(content, file).encode()
+    if b"$EndElements" not in content:
+        raise cut_off(file, "it has no $EndElements, as Gmsh's files do")
+    with _scratch(".msh") as copy, contextlib.redirect_stderr(io.StringIO()):
+        copy.write_bytes(content)
+        mesh = meshio.gmsh.read(copy)
+    return surface_of_meshio(mesh, str(file))
+
+
+def write_vtk(
+    path: PathLike, vertices: Array, faces: Array | None, values: Mapping[str, Array]
+) -> None:
+    """With `values` `(n,)` on the vertices, in the format that the path's ending names."""
+    pyvista, ending = needed_library("pyvista", f"Writing {path}"), Path(path).suffix.lower()
+    make = pyvista.PolyData
+    dataset = make(vertices) if faces is None else make.from_regular_faces(vertices, faces)
+    dataset.point_data.update(dict(values))
+    dataset.set_active_scalars(next(iter(values)))
+    with _scratch(ending) as copy:
+        (dataset.cast_to_unstructured_grid() if ending == ".vtu" else dataset).save(copy)
+        with atomic_write(path) as stream:
+            stream.write(copy.read_bytes())

@@ -100,7 +100,7 @@ ROUGH = Regime(
 )
 # Rough, with no graph: a roadmap proposes the first routes, and the field's own flow the later.
 WITH_ROADMAP = replace(
-    ROUGH, residual=0.05, tolerance=2e-3, batch_size=1536, steps=5000, rounds=5, routes=4
+    ROUGH, residual=0.05, tolerance=2e-3, batch_size=1536, steps=3800, rounds=5, routes=4
 )
 # Around data, where paths cross ground on which the residual is never sampled.
 AROUND_DATA = replace(WITH_ROADMAP, steps=4000, rounds=3)

@@ -88,16 +88,23 @@ class Roadmap:
                 return pieces
         return _MOST_PIECES
 
-    def _costs(self, start: Tensor, stop: Tensor) -> Tensor:
+    def _costs(self, start: Tensor, stop: Tensor, own_metric: Tensor | None = None) -> Tensor:
         lengths = self._lengths(start, stop, self._pieces).float()
         if not self._space.has_immersion:
-            usual = (self._space.domain.difference(start, stop) * self._stretch).norm(dim=1)
+            step = self._space.domain.difference(start, stop)
+            usual = (step * self._stretch).norm(dim=1)
+            if own_metric is not None:
+                # A point inside a slow zone has no way round it, and must weigh its exits fairly.
+                steps = step.view(len(own_metric), -1, step.shape[1])
+                usual = usual.maximum(((steps @ own_metric) * steps).sum(2).sqrt().flatten())
             lengths += _AVERSION * (lengths - usual.float()).clamp_min(0)
         return lengths.nan_to_num(torch.inf, torch.inf)
 
     def _doors(self, x: Tensor, places: Tensor) -> Links:
         near = self._nearest(places)
-        costs = self._costs(x.repeat_interleave(near.shape[1], 0), self._nodes[near.flatten()])
+        metric = None if self._space.has_immersion else self._space.metric(x)
+        start, stop = x.repeat_interleave(near.shape[1], 0), self._nodes[near.flatten()]
+        costs = self._costs(start, stop, metric)
         return Links.of(np.full(len(x), near.shape[1]), near.flatten().numpy(), costs.numpy())
 
     def _trails(self, p: Tensor, q: Tensor, count: int) -> Array:

@@ -46,6 +46,7 @@ TEXTS = {
     "a.obj": "".join(f"v {row}\n" for row in POINTS.splitlines()) + "f 1 2 3 4 5 6\nf 1/1 -1 2\n",
     "a.off": f"OFF # Größe\n7 2 0\n{POINTS}{PADDED}",
     "a.ply": _ply_header("ascii", "float") + POINTS + PADDED.replace("\n", " 9\n"),
+    "undeclared.ply": _ply_header("ascii", "float") + POINTS + PADDED.replace("\n", " 9 1 1\n"),
     "a.vtk": "# vtk DataFile Version 3.0\nGröße\nASCII\nDATASET POLYDATA\nPOINTS 7 float\n"
     f"{POINTS}POLYGONS 2 11\n{PADDED}",
 }

@@ -29,11 +29,11 @@ Columns = dict[str, Array | Polygons]
 
 
 class _Property(NamedTuple):
-    """A list has a `count` of that type before its entries."""
+    """A list has its count, of `count_kind`, before its entries."""
 
     name: str
     kind: np.dtype[np.generic]
-    count: np.dtype[np.generic] | None
+    count_kind: np.dtype[np.generic] | None
 
 
 class _Element(NamedTuple):
@@ -91,6 +91,27 @@ def _columns(body: bytes, at: int, element: _Element) -> tuple[Columns, int]:
     return _row_by_row(body, at, element, element.rows)
 
 
+def _declared_words(line: bytes, element: _Element) -> list[bytes]:
+    words, count = line.split(), 0
+    for part in element.properties:
+        count += 1 if part.count_kind is None or count >= len(words) else 1 + int(words[count])
+    return words[:count]
+
+
+def _text_as_binary(body: bytes, elements: list[_Element]) -> bytes:
+    """If each row has a line, values that the header does not declare are left out."""
+    lines, words = list(filter(bytes.strip, body.splitlines())), list[bytes]()
+    if len(lines) != sum(element.rows for element in elements):
+        return np.array(body.split(), np.float64).tobytes()
+    for element in elements:
+        own, lines = lines[: element.rows], lines[element.rows :]
+        if all(_declared_words(line, element) == line.split() for line in own[:1] + own[-1:]):
+            words += b" ".join(own).split()
+        else:
+            words += [word for line in own for word in _declared_words(line, element)]
+    return np.array(words, np.float64).tobytes()
+
+
 def _strip_triangles(strips: Array) -> Polygons:
     """From triangle strips that -1 separates."""
     rows = np.lib.stride_tricks.sliding_window_view(strips, 3)
@@ -105,10 +126,10 @@ def read_ply(file: Path, content: bytes) -> tuple[Array, Polygons | None]:
         raise cut_off(file, "its header has no end")
     header, body = content[: end.start()].decode("latin-1"), content[end.end() :]
     order = next((mark for name, mark in _BYTE_ORDERS.items() if name in header.split()), None)
-    if order is None:
-        body = np.array(body.split(), np.float64).tobytes()
+    elements = _elements(header, order)
+    body = body if order else _text_as_binary(body, elements)
     found, at = dict[str, Columns](), 0
-    for element in _elements(header, order):
+    for element in elements:
         if element.rows and element.properties:
             try:
                 found[element.name], at = _columns(body, at, element)

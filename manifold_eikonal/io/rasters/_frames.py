@@ -43,7 +43,7 @@ def _spaced(spacing: Any, sizes: list[int]) -> list[Array]:
     return ticks
 
 
-def _unwrapped(longitudes: Array, turn: float) -> Array:
+def unwrapped(longitudes: Array, turn: float) -> Array:
     """Without the jump at a seam. Two nodes that are a whole turn apart span the world."""
     if len(longitudes) == 2 and abs(np.ptp(longitudes) / turn - 1) < 1e-9:
         return longitudes
@@ -101,7 +101,7 @@ class Frame:
                 warn(message, DataWarning)
         ticks = own if own is not None and spacing is None else _spaced(spacing, sizes)
         if self.turn and raster.turned is None:
-            ticks[0] = _unwrapped(ticks[0], self.turn)
+            ticks[0] = unwrapped(ticks[0], self.turn)
         if own is not None and spacing is not None:
             # The file still says which way its axes run and, unless in angles, where they start.
             kept = raster.crs is None or self.system is not None or not System(raster.crs).angular
@@ -109,6 +109,8 @@ class Frame:
                 (new + kept * (new[0] == 0) * old.min())[:: 1 if old[0] < old[-1] else -1]
                 for new, old in zip(ticks, own, strict=True)
             ]
+        if origin is None and raster.start is not None:
+            ticks = [t + (t[0] == 0) * at for t, at in zip(ticks, raster.start, strict=True)]
         if origin is not None:
             first = per_axis(origin, len(sizes), "origin", 0.0).tolist()
             ticks = [t - t.min() + start for t, start in zip(ticks, first, strict=True)]

@@ -30,7 +30,12 @@ _SETTINGS = {
     "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
 }
 _SOURCES = re.compile(r"<Source(?:Filename|Dataset)[^<>]*>([^<]*)<", re.IGNORECASE)
-_REMOTE = re.compile(r"://|/vsi(?!zip|gzip|tar)|^\s*(PG|WMS|WMTS|WCS|EEDAI|DAAS):|&", re.IGNORECASE)
+# GDAL's virtual file systems begin a path, which may be quoted or lie inside an archive's.
+_REMOTE = re.compile(
+    r"://|&|^\s*(PG|WMS|WMTS|WCS|EEDAI|DAAS):"
+    r"|(^|[\s\"':{,=\[]|/vsi(zip|gzip|tar))/+vsi(?!(zip|gzip|tar)/)",
+    re.IGNORECASE,
+)
 _CELLS_PER_READ = 2**24
 
 
@@ -170,7 +175,9 @@ def open_gdal(
     raster.unit = source.units[number - 1] or source.tags(number).get("units")
     raster.scale, raster.offset = source.scales[number - 1], source.offsets[number - 1]
     # GDAL's own mask misses a marker that was rounded when it was written.
-    raster.voids = [marker for marker in source.nodatavals[number - 1 : number] if marker]
+    raster.voids = [
+        marker for marker in source.nodatavals[number - 1 : number] if marker is not None
+    ]
     if place.is_identity and not system:
         if source.gcps[0]:
             raise InputError(f"{file} is placed by control points. Warp it first, with gdalwarp.")

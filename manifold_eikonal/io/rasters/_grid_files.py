@@ -114,7 +114,7 @@ def _open_file(path: Any, options: Reading, stack: ExitStack) -> Raster:
     if options.shape is not None:
         return Raster.of(_read_raw(file, options.shape, options.dtype), str(file))
     if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")) and suffix != ".bag":
-        return open_netcdf(file, options.key, options.band, stack)
+        return open_netcdf(file, options.key, options.band, options.has_spacing, stack)
     if suffix in (".sgy", ".segy"):
         return open_segy(file, options.has_spacing, stack)
     letters = start.lower().replace(b"\0", b"")
@@ -141,13 +141,15 @@ def opened_grid(grid: Any, options: Reading) -> Iterator[Raster]:
     if grid is None:
         raise InputError("Give a grid: an array or a path (manifold.path on the command line).")
     with ExitStack() as stack:
-        if isinstance(grid, str | os.PathLike):
+        if isinstance(grid, Raster):
+            yield grid
+        elif isinstance(grid, str | os.PathLike):
             yield _open_file(grid, options, stack)
         elif type(grid).__module__.startswith("xarray.") and hasattr(grid, "coords"):
             array = (
                 only_grid(grid, options.key, "The dataset") if hasattr(grid, "data_vars") else grid
             )
-            yield labelled_raster(array, options.band)
+            yield labelled_raster(array, options.band, options.has_spacing)
         else:
             try:
                 cells = np.asanyarray(

@@ -1,5 +1,6 @@
 """A grid as its file describes it, before any cell is read."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,7 +23,8 @@ class Raster:
 
     If the file has coordinates, coordinate k runs along the stored axis `order[k]`, whose nodes
     are at `ticks[k]`, in `tick_units[k]`. If it is rotated, a node's place is `turned @ ticks +
-    corner`. `unit` is the values', and `voids` are the file's own markers of no data.
+    corner`. A file without coordinates may still say where its axes `start`. `unit` is the values'.
+    `voids` are the file's own markers of no data, as is any cell outside the range `valid`.
     """
 
     name: str
@@ -40,6 +42,8 @@ class Raster:
     scale: float = 1.0
     offset: float = 0.0
     voids: Sequence[float] = ()
+    valid: tuple[float, float] = (-math.inf, math.inf)
+    start: Sequence[float] | None = None
 
     @classmethod
     def of(cls, cells: Any, name: str = "The grid") -> "Raster":

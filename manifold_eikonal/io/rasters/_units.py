@@ -1,4 +1,4 @@
-"""Units of length and of speed, as files spell them. Their sizes are PROJ's."""
+"""Units as files spell them: UDUNITS knows CF's, and PROJ the names that surveyors use."""
 
 import functools
 import re
@@ -12,24 +12,32 @@ _SPELLINGS = {
     "internationalfoot": "foot",
     "masl": "metre",
     "gpm": "metre",
-    "mile": "mi",
-    "statutemi": "mi",
 }
-_SECONDS = {
-    "s": 1,
-    "sec": 1,
-    "second": 1,
-    "ms": 1e-3,
-    "min": 60,
-    "h": 3600,
-    "hr": 3600,
-    "hour": 3600,
-}
-_SPEEDS = {"mph": "mi/h", "kph": "km/h", "kmh": "km/h", "knot": "kmi/h", "knots": "kmi/h"}
+# UDUNITS reads these otherwise, or not at all.
+_SPEEDS = {"mph": "mi/h", "kph": "km/h", "kmh": "km/h", "ms-1": "m/s", "kms-1": "km/s"}
+_SCALED = re.compile(r"(\d*\.?\d+(?:e[-+]?\d+)?)?[\s*]*(.*)", re.IGNORECASE | re.DOTALL)
+_RATIO = re.compile(
+    r"(.*?)\s*(?:/|\bper\b)\s*(.+)|(?:(.*)[\s.*]+)?([a-z]+)(?:\^|\*\*)?-1", re.IGNORECASE
+)
+
+
+def _by_udunits(unit: str, wanted: str) -> float | None:
+    import cf_units
+
+    for spelling in (unit, unit.lower()):
+        try:
+            with cf_units.suppress_errors():
+                given = cf_units.Unit(spelling)
+                # It would also convert a unit to its reciprocal.
+                if (given / cf_units.Unit(wanted)).is_dimensionless():
+                    return float(given.convert(1.0, wanted) - given.convert(0.0, wanted)) or None
+        except ValueError:
+            continue
+    return None
 
 
 def _key(text: str) -> str:
-    key = re.sub(r"[^a-z]", "", text.casefold())
+    key = re.sub(r"[^a-z0-9]", "", text.casefold())
     for spelling, usual in _SPELLINGS.items():
         key = key.replace(spelling, usual)
     return key
@@ -46,19 +54,32 @@ def _lengths() -> dict[str, float]:
 
 def metres_in(unit: str | None) -> float | None:
     """The size of a unit of length, or None if it is not known as one."""
-    if not unit or re.search(r"/|-1|\bper\b", unit):
+    text = (unit or "").strip()[:80]
+    if not text or _RATIO.fullmatch(text) or text.lower() in ("ms", "s"):
         return None
-    keys = [_key(text) for text in (unit, re.split(r"[\s_(,]", unit.strip())[0])]
+    factor, name = _SCALED.findall(text)[0]
+    # A remark may follow, as in "m above sea level".
+    keys = [_key(part) for part in (name, re.split(r"[\s_(,]", name)[0])]
     sizes = (_lengths().get(form) for key in keys for form in (key, key.removesuffix("s")))
-    return None if keys[0] in _SECONDS else next(filter(None, sizes), None)
+    size = next(filter(None, sizes), None)
+    return (size * float(factor or 1) or None) if size else _by_udunits(text, "m")
+
+
+def _ratio(unit: str | None) -> tuple[str, str]:
+    """The units above and below the line, or two empty texts."""
+    parts = _RATIO.fullmatch((unit or "").strip()[:80])
+    return (parts[1] or parts[3] or "", parts[2] or parts[4]) if parts else ("", "")
 
 
 def metres_a_second_in(unit: str | None) -> float | None:
-    text = (unit or "").strip().casefold()[:80]
-    parts = re.fullmatch(
-        r"(.+?)(?:\s*(?:/|per)\s*([a-z]+)|[\s.*]+([a-z]+)(?:\^|\*\*)?-1)", _SPEEDS.get(text, text)
-    )
-    if parts is None:
-        return None
-    length, time = metres_in(parts[1]), _SECONDS.get(parts[2] or parts[3])
-    return length / time if length and time else None
+    text = (unit or "").strip()[:80]
+    text = _SPEEDS.get(text.lower(), text)
+    above, below = _ratio(text)
+    length, time = metres_in(above), below and _by_udunits(below.lower(), "s")
+    return length / time if length and time else _by_udunits(text, "m/s") if text else None
+
+
+def per_metre_in(unit: str | None) -> float | None:
+    """What makes a cost for some length, such as min/km, one for each metre."""
+    length = metres_in(_ratio(unit)[1].strip("()"))
+    return 1 / length if length else None

@@ -58,6 +58,7 @@ def values_of(raster: Raster, cells: Any, nodata: float | None) -> Array:
     with np.errstate(all="ignore"):
         values = np.array(np.ma.getdata(cells), dtype=np.float64)
         values[np.ma.getmaskarray(cells)] = np.nan
+        values[(values < raster.valid[0]) | (values > raster.valid[1])] = np.nan
         for marker in raster.voids:
             values[_marked(values, marker)] = np.nan
         if nodata is None:

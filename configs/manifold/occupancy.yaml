@@ -1,4 +1,9 @@
 _target_: manifold_eikonal.training._config.occupancy_from_config
-path: ???  # a MovingAI .map, a ROS .yaml, an image, or an array that is nonzero where blocked
+path: ???  # a MovingAI .map, a ROS .yaml, an image, or a raster that is nonzero where blocked
 spacing: null
 origin: null
+free: null  # the value of a raster's free cells, if it is not 0
+degrees: null
+crs: null
+key: null
+band: null

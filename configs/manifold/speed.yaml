@@ -5,7 +5,7 @@ origin: null
 degrees: null
 crs: null  # such as EPSG:32633, in place of the file's own
 speed_scale: null  # null follows the file's unit
-blocked: null  # a file of the grid's shape, nonzero where blocked
+blocked: null  # a raster that is nonzero where blocked
 nodata: null
 max_hole: null
 window: null  # [[low, high], ...] in the grid's coordinates

@@ -107,14 +107,13 @@ def write_geotiff(path: PathLike, field: DistanceField, source: ArrayLike) -> No
     wkt, factor = _georeference(field.manifold, "GeoTIFF")
     nodes, distances = distances_to_nodes(field, source)
     cells = np.nan_to_num(distances.float().cpu().numpy().T[::-1], nan=np.nan, posinf=np.nan)
-    (dx, dy), (left, top) = (
-        ((nodes[1, 1] - nodes[0, 0]) * factor).tolist(),
-        (nodes[0, -1] * factor).tolist(),
-    )
+    corners = nodes[[0, 1, 0], [-1, -1, -2]] * factor
+    (a, d), (b, e) = (corners[1:] - corners[0]).tolist()
+    left, top = corners[0].tolist()
     profile = {
         "height": cells.shape[0],
         "width": cells.shape[1],
-        "transform": rasterio.Affine(dx, 0, left - dx / 2, 0, -dy, top + dy / 2),
+        "transform": rasterio.Affine(a, b, left - (a + b) / 2, d, e, top - (d + e) / 2),
         "crs": wkt,
         "nodata": np.nan,
         "compress": "deflate",

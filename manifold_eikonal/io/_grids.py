@@ -9,7 +9,6 @@ import torch
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of, whole_number
-from manifold_eikonal.io._maps import blocked_cells
 from manifold_eikonal.io.rasters import (
     Frame,
     Placing,
@@ -18,6 +17,7 @@ from manifold_eikonal.io.rasters import (
     Selection,
     evened,
     is_even,
+    mask_at,
     opened_grid,
     read_cells,
     refuse_cells,
@@ -41,15 +41,12 @@ class _Cleaning(NamedTuple):
     stride: Any
 
 
-def _mask(blocked: Any, raster: Raster, indices: list[Array]) -> Array:
+def _mask(blocked: Any, raster: Raster, frame: Frame, indices: list[Array]) -> Array:
     if blocked is None:
         return np.zeros([len(index) for index in indices], bool)
-    with opened_grid(blocked, Reading()) as mask:
-        if mask.shape != raster.shape:
-            raise InputError(
-                f"blocked has shape {mask.shape}, but it needs the grid's, {raster.shape}."
-            )
-        return blocked_cells(read_cells(mask, indices), "blocked")
+    crs = raster.crs if frame.system is None else frame.system.crs
+    with opened_grid(blocked, Reading(has_spacing=True)) as mask:
+        return mask_at(mask, raster, crs, indices)
 
 
 def _read(
@@ -59,7 +56,7 @@ def _read(
     indices = [chosen.indices[k] for k in np.argsort(frame.order)]
     check_grid_shape(tuple(map(len, indices)), (2, 3))
     values = values_of(raster, read_cells(raster, indices), options.nodata)
-    mask = _mask(options.blocked, raster, indices)
+    mask = _mask(options.blocked, raster, frame, indices)
     refuse_cells((np.abs(values) > _MOST) & ~mask, values, "must be finite", indices)
     if not is_height:
         mask |= (values >= 0) & (values < 1 / _MOST)
@@ -165,7 +162,8 @@ def from_heights(
     and latitude. Heights are multiplied by `height_scale`.
 
     Voids (NaN or `nodata`) of up to `max_hole` cells are filled. Larger ones are obstacles, as are
-    the `blocked` nodes. Only the `window` `[[low, high], ...]` is read, at every `stride`th node.
+    the `blocked` nodes, which are matched by coordinates if both have them. Only the `window`
+    `[[low, high], ...]` is read, at every `stride`th node.
     `key` and `band` choose among a file's grids; `decimal`, `encoding` and `sheet` are for tables;
     `shape` and `dtype` describe a file of raw numbers.
     """

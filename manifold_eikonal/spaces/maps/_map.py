@@ -24,13 +24,14 @@ from manifold_eikonal.geometry import (
     checked_steps,
     dot,
     identity_matrix,
+    per_axis,
     regular_nodes,
     safe_sqrt,
 )
 from manifold_eikonal.graphs import Graph, Links, Routes, table_rows
 from manifold_eikonal.spaces.maps._stencil import BlockStencil
 from manifold_eikonal.spaces.maps._visibility import Sight, sight_of, visible_corners
-from manifold_eikonal.spaces.obstacles import Obstacles, Walled
+from manifold_eikonal.spaces.obstacles import Obstacles, TurnedObstacles, Walled
 
 MAX_MAP_CELLS = 2**26
 _MOST_EDGES = 250_000_000
@@ -46,43 +47,78 @@ def check_map_shape(shape: tuple[int, ...]) -> None:
         )
 
 
-def _straight(start: Array, stop: Array) -> Array:
-    lengths: Array = np.hypot(*(stop - start).T)
-    return lengths
-
-
 class OccupancyMap(Walled):
-    """Cell (i, j) of `blocked` spans `origin + (i, j) * spacing` to one spacing on."""
+    """Cell (i, j) of `blocked` spans `origin + (i, j) * spacing` to one spacing on.
+
+    The cells are then turned by `yaw` about the origin. A step along their sides is `unit` long.
+    """
 
     obstacles: Obstacles
 
-    def __init__(self, blocked: Tensor, spacing: ArrayLike, origin: ArrayLike) -> None:
+    def __init__(
+        self,
+        blocked: Tensor,
+        spacing: ArrayLike,
+        origin: ArrayLike,
+        yaw: float = 0.0,
+        unit: ArrayLike = 1.0,
+        georeference: dict[str, Any] | None = None,
+    ) -> None:
         check_map_shape(tuple(blocked.shape))
         self._spacing, self._origin = checked_steps(spacing, origin, 2)
+        self._unit, self.georeference = per_axis(unit, 2, "unit", 1.0), georeference
         far = self._origin + self._spacing * self._origin.new_tensor(blocked.shape)
         recipe = {
             "kind": "occupancy",
             "blocked": blocked,
             "spacing": self._spacing.tolist(),
             "origin": self._origin.tolist(),
+            "yaw": yaw,
+            "unit": self._unit.tolist(),
+            "georeference": georeference,
         }
         domain = Domain(torch.stack([self._origin, far], -1))
-        super().__init__(domain, torch.clone, identity_matrix, recipe=recipe)
-        self.obstacles = Obstacles(blocked.numpy(), self._origin, self._spacing, domain)
+        if yaw:
+            self.obstacles = TurnedObstacles(blocked.numpy(), self._spacing, domain, yaw)
+            corners = self.obstacles.turned(domain.lattice(2)).flatten(0, 1)
+            domain = Domain(torch.stack(corners.aminmax(dim=0), -1))
+        else:
+            self.obstacles = Obstacles(blocked.numpy(), self._origin, self._spacing, domain)
+        if (self._unit == 1).all():
+            super().__init__(domain, torch.clone, identity_matrix, recipe=recipe)
+        else:
+            super().__init__(domain, self._on_ground, recipe=recipe)
         self.detail = max(blocked.shape)
         self.facts = {"cells": list(blocked.shape), "blocked": float(blocked.numpy().mean())}
+        self.coordinate_aliases = (("easting", "northing"),)
+
+    def _on_ground(self, x: Tensor) -> Tensor:
+        along = self.obstacles.unturned(x.double()) - self._origin.to(x.device)
+        return (along * self._unit.to(x.device)).to(x.dtype)
+
+    def _straight(self, start: Array, stop: Array) -> Array:
+        first, second = (self.function(torch.from_numpy(x)) for x in (start, stop))
+        return (second - first).norm(dim=-1).numpy()
+
+    def fault(self, point: Tensor) -> str:
+        cells = self.obstacles.in_cells(point.detach().cpu().double().numpy()[None])[0, :2]
+        beside = (cells < 0).any() or (cells > self.obstacles.blocked.shape).any()
+        return (
+            "is beside the map"
+            if beside and not self.domain.outside(point)
+            else super().fault(point)
+        )
 
     def nodes(self) -> Tensor:
-        return regular_nodes(
-            self._origin + self._spacing / 2, self._spacing, self.obstacles.blocked.shape
-        )
+        first, shape = self._origin + self._spacing / 2, self.obstacles.blocked.shape
+        return self.obstacles.turned(regular_nodes(first, self._spacing, shape))
 
     @built_once
     def _sight(self) -> Sight:
         return sight_of(self.obstacles)
 
     def _links(self, places: Array, signs: Array | None = None, taut: bool = True) -> Links:
-        sight, spacing = self._sight, self._spacing.numpy()
+        sight, spacing = self._sight, (self._spacing * self._unit).numpy()
         sides, total = np.zeros(len(places), np.int8) if signs is None else signs, [0]
 
         def some(part: slice) -> Links:
@@ -103,21 +139,24 @@ class OccupancyMap(Walled):
     @built_once
     def _graph(self) -> Graph:
         sight = self._sight
-        points = sight.corners * self._spacing.numpy() + self._origin.numpy()
+        along = torch.from_numpy(sight.corners) * self._spacing + self._origin
+        points = self.obstacles.turned(along).numpy()
         return Graph(points, self._links(sight.corners, sight.signs), self._doors)
 
     def _routes(self, p: Tensor, q: Tensor) -> Routes:
         start, stop = p.cpu().numpy(), q.cpu().numpy()
         clear = self.obstacles.clear(start, stop)
         return self._graph.routes(
-            start, stop, np.where(clear, _straight(start, stop), np.inf), ~clear
+            start, stop, np.where(clear, self._straight(start, stop), np.inf), ~clear
         )
 
     def _taut(self, p: Tensor, q: Tensor, segments: int, with_corners: bool) -> Geodesics:
         lines, _, lengths, _ = self._routes(p, q)
         corner = np.full(len(lines.points), with_corners)
-        paths = from_polylines(self, lines, _straight, np.isfinite(lengths), segments, corner)
-        paths.compare(torch.from_numpy(lengths), 1e-5, 1e-5, 1e-6 * self._spacing.max())
+        paths = from_polylines(self, lines, self._straight, np.isfinite(lengths), segments, corner)
+        paths.compare(
+            torch.from_numpy(lengths), 1e-5, 1e-5, 1e-6 * (self._spacing * self._unit).max()
+        )
         return paths.to(p.device)
 
     def solve(
@@ -161,7 +200,8 @@ class OccupancyMap(Walled):
 
     def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
         clear = without_tracking(self._sees, p, q)
-        return safe_sqrt(dot(q - p, q - p)).masked_fill(~clear, torch.inf)
+        step = self.function(q) - self.function(p)
+        return safe_sqrt(dot(step, step)).masked_fill(~clear, torch.inf)
 
     def probe(self, draw: Sampler) -> Probe:
         probe = self.rough_probe(draw)
@@ -169,5 +209,5 @@ class OccupancyMap(Walled):
 
 
 @exact_derivatives
-def occupancy(blocked: Tensor, spacing: ArrayLike, origin: ArrayLike) -> Manifold:
-    return Manifold("Occupancy", OccupancyMap(blocked, spacing, origin))
+def occupancy(*arguments: Any, **options: Any) -> Manifold:
+    return Manifold("Occupancy", OccupancyMap(*arguments, **options))

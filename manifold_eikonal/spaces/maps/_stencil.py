@@ -53,7 +53,8 @@ class BlockStencil:
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Nodes `(..., 4)` and their weights, for points `(..., 2)`."""
         first = self._obstacles.locate(x)[0] * self._factor
-        place = (x.double() - self._origin.to(x.device)) / self._spacing.to(x.device) * self._factor
+        offset = self._obstacles.unturned(x.double()) - self._origin.to(x.device)
+        place = offset / self._spacing.to(x.device) * self._factor
         cell = place.detach().long().clamp(first, first + self._factor - 1)
         nodes = self._nodes.on(x.device)[self._piece.on(x.device)[cell.unbind(-1)]]
         low = cell // self._stride * self._stride

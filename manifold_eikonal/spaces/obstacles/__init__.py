@@ -2,6 +2,15 @@
 
 from manifold_eikonal.spaces.obstacles._obstacles import Obstacles
 from manifold_eikonal.spaces.obstacles._sight import ON_SIDE, first_crossing, is_clear, vector_at
+from manifold_eikonal.spaces.obstacles._turned import TurnedObstacles
 from manifold_eikonal.spaces.obstacles._walled import Walled
 
-__all__ = ["ON_SIDE", "Obstacles", "Walled", "first_crossing", "is_clear", "vector_at"]
+__all__ = [
+    "ON_SIDE",
+    "Obstacles",
+    "TurnedObstacles",
+    "Walled",
+    "first_crossing",
+    "is_clear",
+    "vector_at",
+]

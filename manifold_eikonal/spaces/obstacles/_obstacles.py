@@ -48,6 +48,14 @@ class Obstacles:
         self.regions = int(labels.max())
         self._labels = OnDevices(torch.from_numpy(labels).flatten())
 
+    def unturned(self, x: Tensor) -> Tensor:
+        """Points `(..., dim)` in coordinates that run along the cells' sides."""
+        return x
+
+    def turned(self, x: Tensor) -> Tensor:
+        """The inverse of `unturned`."""
+        return x
+
     def in_cells(self, x: Array) -> Array:
         """`(n, 3)` places for the compiled loops."""
         return in_three_axes((x - self._corner.numpy()) / self._spacing.numpy(), 0.5)

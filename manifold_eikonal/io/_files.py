@@ -109,11 +109,13 @@ def needed_library(module: str, task: str, packages: str | None = None) -> Modul
 
 def cut_off(file: Path, sign: str) -> InputError:
     return InputError(
-        f"{file} is cut off or damaged: {sign}. Copy it again from where it was made."
+        f"{file} is cut off or damaged: {sign.rstrip('. ')}. Copy it again from where it was made."
     )
 
 
 def plain_text(content: bytes, file: Path) -> str:
     """Text of numbers, whose names and comments do not matter, with a locale's marks mended."""
-    text = decode(content, file, quiet=True).replace("\N{MINUS SIGN}", "-")
+    text = _guessed(content)[0].replace("\ufeff", "").replace("\N{MINUS SIGN}", "-")
+    if "\0" in (text := text.rstrip("\0\x1a")):
+        raise cut_off(file, "it should be text, but has other bytes")
     return text.replace(",", ".").replace("\r\n", "\n").replace("\r", "\n")

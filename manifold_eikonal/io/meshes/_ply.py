@@ -141,7 +141,7 @@ def read_ply(file: Path, content: bytes) -> tuple[Array, Polygons | None]:
     vertices = np.column_stack([points[axis] for axis in "xyz" if axis in points]).astype(float)
     for kind in ("face", "tristrips"):
         for name, column in found.get(kind, {}).items():
-            if isinstance(column, Polygons) and name.startswith("vertex"):
+            if isinstance(column, Polygons) and name != "texcoord":
                 return vertices, column if kind == "face" else _strip_triangles(column.corners)
     return vertices, None
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import logging
 import re
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -14,7 +15,7 @@ from manifold_eikonal._atomic import PathLike, atomic_write
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, warn
 from manifold_eikonal.graphs import ranks_within, starts_of
-from manifold_eikonal.io._files import cut_off, needed_library, plain_text
+from manifold_eikonal.io._files import cut_off, decode, needed_library, plain_text
 from manifold_eikonal.spaces import Polygons
 
 VTK_ENDINGS = (".vtk", ".vtp", ".vtu")
@@ -64,6 +65,7 @@ def surface_of_dataset(dataset: Any, name: str) -> tuple[Array, Polygons | None]
 def _with_all_digits(file: Path, content: bytes) -> bytes:
     """Text whose points are declared double, so that VTK does not round them."""
     if re.search(rb"<\0?V\0?T\0?K\0?F", content[:2048]):
+        content = decode(content, file).encode() if b"\0" in content[:8] else content
         points = rb'(<Points>\s*<DataArray(?=[^>]*format="ascii")[^>]*type=")Float32'
         return re.sub(points, rb"\1Float64", content)
     if re.search(rb"(?im)^\s*BINARY\s*$", content[:1024]):
@@ -77,16 +79,29 @@ def _scratch(ending: str) -> Iterator[Path]:
         yield Path(folder, f"mesh{ending}")
 
 
+@contextlib.contextmanager
+def _quietly(pyvista: Any) -> Iterator[Any]:
+    """VTK prints and logs its complaints, and returns whatever it got. They are caught instead."""
+
+    def is_foreign(record: logging.LogRecord) -> bool:
+        return "pyvista" not in record.pathname
+
+    logging.root.addFilter(is_foreign)
+    try:
+        with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as caught:
+            yield caught
+    finally:
+        logging.root.removeFilter(is_foreign)
+
+
 def read_vtk(file: Path, content: bytes) -> tuple[Array, Polygons | None]:
     pyvista = needed_library("pyvista", f"Reading {file}", _PACKAGES)
     ending = Path(file.name.lower().removesuffix(".gz")).suffix
-    # VTK prints its complaints, and returns whatever it got.
-    with _scratch(ending) as copy, pyvista.vtk_verbosity("off"):
+    with _scratch(ending) as copy, _quietly(pyvista) as caught:
         copy.write_bytes(_with_all_digits(file, content))
-        with pyvista.VtkErrorCatcher(send_to_logging=False) as catcher:
-            dataset = pyvista.read(copy)
-        if catcher.events:
-            raise cut_off(file, " ".join(catcher.events[0].alert.split())[:120].rstrip(". "))
+        dataset = pyvista.read(copy)
+    if caught.events:
+        raise cut_off(file, " ".join(caught.events[0].alert.split())[:120])
     return surface_of_dataset(dataset, str(file))
 
 

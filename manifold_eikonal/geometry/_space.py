@@ -17,7 +17,7 @@ from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import show_box
 from manifold_eikonal.geometry._geometry import Geometry, dot, safe_sqrt
 from manifold_eikonal.geometry._solutions import Geodesics
-from manifold_eikonal.graphs import Polylines
+from manifold_eikonal.graphs import Nearest, Polylines, Sources
 
 CAREFUL_STARTS = 12
 # Gives `(count, dim)` random points.
@@ -86,6 +86,10 @@ class Space(Geometry, ABC):
     georeference: Mapping[str, Any] | None = None
     # Whether users know `nodes()` by their numbers, as they know a mesh's vertices.
     has_numbered_nodes = False
+    # How the input stores `nodes()`: the coordinate along each of its axes (`order`), which
+    # coordinates descend (`flips`), and their ascending `ticks` if the space has other nodes,
+    # or into how many `cuts` it has divided each cell.
+    storage: Mapping[str, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return without_built(self)
@@ -238,6 +242,14 @@ class Space(Geometry, ABC):
     def around(self, draw: Sampler) -> "Space":
         """The same space, with a solver that spends its search on the ground near such points."""
         return self
+
+    @abstractmethod
+    def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
+        """For points `(n, dim)`, or else for the flattened `nodes()`. Where `searches_routes`."""
+
+    @property
+    def node_shape(self) -> tuple[int, ...]:
+        return tuple(self.nodes().shape[:-1])
 
     @abstractmethod
     def hub_layout(self, nodes: int) -> dict[str, Any]:

@@ -5,23 +5,33 @@ from manifold_eikonal.graphs._directions import directions, rank, unit_volume
 from manifold_eikonal.graphs._graph import Graph, Routes, both_ways
 from manifold_eikonal.graphs._lattice import Lattice, in_three_axes
 from manifold_eikonal.graphs._layout import LatticeStencil, Layout, fine_blocks
+from manifold_eikonal.graphs._nearest import Nearest, Sources, nearest_to_nodes, nearest_to_points
 from manifold_eikonal.graphs._ragged import Links, Polylines, grown, ranks_within, starts_of
+from manifold_eikonal.graphs._search import Front, improve, new_front, pop
 from manifold_eikonal.graphs._tables import table_rows
 
 __all__ = [
+    "Front",
     "Graph",
     "Lattice",
     "LatticeStencil",
     "Layout",
     "Links",
+    "Nearest",
     "Polylines",
     "Routes",
+    "Sources",
     "both_ways",
     "directions",
     "fill_unlike_trails",
     "fine_blocks",
     "grown",
+    "improve",
     "in_three_axes",
+    "nearest_to_nodes",
+    "nearest_to_points",
+    "new_front",
+    "pop",
     "rank",
     "ranks_within",
     "starts_of",

@@ -8,6 +8,7 @@ import numpy as np
 from manifold_eikonal._compiled import Array, in_threads, spans
 from manifold_eikonal.graphs._graph import Graph, Routes, both_ways
 from manifold_eikonal.graphs._layout import Layout
+from manifold_eikonal.graphs._nearest import Nearest, Sources, nearest_to_nodes, nearest_to_points
 from manifold_eikonal.graphs._ragged import Links, Polylines
 
 _DOOR_REACH = {1: 1, 2: 4, 3: 2}
@@ -57,8 +58,14 @@ class Lattice:
 
     def _number(self, table: Array, index: Array) -> Array:
         """The entries of `table` at `(..., dim)`, or -1 beyond the lattice."""
-        inside = ((index >= 0) & (index < self._size) | self.layout.wraps).all(-1)
-        return np.where(inside, table[tuple(np.moveaxis(index % self._size, -1, 0))], -1)
+        flat, inside = 0, True
+        # Axis by axis, as operations along a short last axis are slow.
+        for along, size, wraps in zip(
+            np.moveaxis(index, -1, 0), self._size, self.layout.wraps, strict=True
+        ):
+            inside = inside if wraps else inside & (along >= 0) & (along < size)
+            flat = flat * size + (along % size if wraps else along)
+        return np.where(inside, table.take(flat, mode="clip"), -1)
 
     def _edges(
         self,
@@ -101,11 +108,12 @@ class Lattice:
             places.append(near + 0.5)
             numbers.append(self._number(self._corner_numbers, near))
         number = np.concatenate(numbers, 1)
-        owner, slot = np.nonzero(number >= 0)
-        costs = self._measure(x[owner], np.concatenate(places, 1)[owner, slot].astype(np.float64))
+        chosen = np.flatnonzero(number >= 0)
+        owner, stop = chosen // number.shape[1], np.concatenate(places, 1, dtype=np.float64)
+        costs = self._measure(x.take(owner, 0), stop.reshape(-1, x.shape[1]).take(chosen, 0))
         real = np.isfinite(costs)
         counts = np.bincount(owner[real], minlength=len(x))
-        return Links.of(counts, number[owner, slot][real], costs[real])
+        return Links.of(counts, number.take(chosen[real]), costs[real])
 
     def _short_way(self, step: Array) -> Array:
         short: Array = step - np.round(step / self._size) * self._size * self.layout.wraps
@@ -126,14 +134,36 @@ class Lattice:
         steps: Array = (x - self.layout.low) / self.layout.step
         return steps
 
+    def _direct(self, start: Array, stop: Array) -> Array:
+        """The straight ways between close points in lattice steps, and inf between others."""
+        step = self._short_way(stop - start)
+        close = np.abs(step).max(1) <= 8 * self.layout.stride
+        direct = np.full(len(start), np.inf)
+        direct[close] = self._measure(start[close], (start + step)[close])
+        return direct
+
+    def _node_at(self, x: Array) -> Array:
+        """The nodes that points `(n, dim)` in lattice steps are, or -1."""
+        index = np.rint(x).astype(int)
+        return np.where(np.abs(x - index).max(1) < 1e-7, self._number(self.numbers, index), -1)
+
+    def nearest_to_nodes(self, sources: Sources) -> Nearest:
+        x = self.in_steps(sources.points)
+        edges = self.graph.edges
+        return nearest_to_nodes(edges, self._doors, sources._replace(points=x), self._node_at(x))
+
+    def nearest(self, sources: Sources, targets: Array) -> Nearest:
+        """For points `(n, dim)`."""
+        at_nodes, x = self.nearest_to_nodes(sources), self.in_steps(targets)
+        nodes, in_steps = self._node_at(x), sources._replace(points=self.in_steps(sources.points))
+        found, rest = at_nodes.take(nodes), np.flatnonzero(nodes < 0)
+        found.put(rest, nearest_to_points(at_nodes, self._doors, self._direct, in_steps, x[rest]))
+        return found
+
     def routes(self, p: Array, q: Array, connected: Array | None = None) -> Routes:
         """Routes between points `(n, dim)`, as polylines of coordinates, unwrapped across seams."""
         layout, start, stop = self.layout, self.in_steps(p), self.in_steps(q)
-        step = self._short_way(stop - start)
-        close = np.abs(step).max(1) <= 8 * layout.stride
-        direct = np.full(len(p), np.inf)
-        direct[close] = self._measure(start[close], (start + step)[close])
-        routes = self.graph.routes(start, stop, direct, connected)
+        routes = self.graph.routes(start, stop, self._direct(start, stop), connected)
         starts, points = routes.lines
         if layout.wraps.any():
             jumps = np.diff(points, axis=0, prepend=points[:1])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, compiled, compiled_inner
+from manifold_eikonal._compiled import Array, compiled, compiled_inline, compiled_inner, prefetch
 from manifold_eikonal.graphs._ragged import Links, Polylines, grown
 
 
@@ -40,8 +40,8 @@ def new_front(size: int) -> Front:
     )
 
 
-@compiled_inner
-def _improve(front: Front, node: int, distance: float, previous: int, key: float) -> None:
+@compiled_inline
+def improve(front: Front, node: int, distance: float, previous: int, key: float) -> None:
     if front.distance[node] == np.inf:
         front.touched[front.counts[1]] = node
         front.counts[1] += 1
@@ -75,7 +75,7 @@ def pop(front: Front) -> int:
     return nearest
 
 
-@compiled_inner
+@compiled_inline
 def _ahead(landmarks: Array, goal: Array, node: int) -> float:
     """A lower bound on the way left, by the triangle inequality at each landmark."""
     bound = 0.0
@@ -92,19 +92,24 @@ def enter(front: Front, doors: Links, item: int, landmarks: Array, goal: Array) 
     for door in range(doors.starts[item], doors.starts[item + 1]):
         node, cost = np.int64(doors.nodes[door]), np.float64(doors.costs[door])
         if cost < front.distance[node]:
-            _improve(front, node, cost, np.int64(-1), cost + _ahead(landmarks, goal, node))
+            improve(front, node, cost, np.int64(-1), cost + _ahead(landmarks, goal, node))
 
 
 @compiled_inner
 def expand(front: Front, edges: Links, landmarks: Array, goal: Array) -> int:
     here: int = np.int64(pop(front))  # type: ignore[assignment]
     so_far, distance, nodes, costs = front.distance[here], front.distance, edges.nodes, edges.costs
+    if front.counts[0]:
+        # The edges do not fit the cache, and the heap knows whose are likely to be next.
+        for edge in range(edges.starts[front.heap[1]], edges.starts[front.heap[1] + 1], 16):
+            prefetch(nodes, edge)
+            prefetch(costs, edge)
     # Unsigned indices spare the test for negative ones.
     for edge in range(np.uint64(edges.starts[here]), np.uint64(edges.starts[here + 1])):
         reached = so_far + costs[edge]
         if reached < distance[np.uint32(nodes[edge])]:
             node = np.int64(nodes[edge])
-            _improve(front, node, reached, here, reached + _ahead(landmarks, goal, node))
+            improve(front, node, reached, here, reached + _ahead(landmarks, goal, node))
     return here
 
 

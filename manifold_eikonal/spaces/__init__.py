@@ -17,11 +17,13 @@ from manifold_eikonal.spaces.charts import (
 from manifold_eikonal.spaces.grids import (
     check_grid_shape,
     check_stored_shape,
+    cost_model,
     filled_from_nearest,
     speed_model,
+    tensor_model,
     terrain,
 )
-from manifold_eikonal.spaces.maps import check_map_shape, occupancy
+from manifold_eikonal.spaces.maps import check_map_shape, occupancy, with_clearance
 from manifold_eikonal.spaces.meshes import Mesh, MeshSpace, Polygons, area_vectors, new_mesh
 from manifold_eikonal.spaces.obstacles import Walled
 
@@ -41,6 +43,7 @@ __all__ = [
     "check_map_shape",
     "check_stored_shape",
     "code_recipe",
+    "cost_model",
     "describe",
     "filled_from_nearest",
     "from_code_recipe",
@@ -53,5 +56,7 @@ __all__ = [
     "rebuild",
     "shown_facts",
     "speed_model",
+    "tensor_model",
     "terrain",
+    "with_clearance",
 ]

@@ -16,7 +16,7 @@ from manifold_eikonal.spaces.charts import (
     Torus,
     from_formula,
 )
-from manifold_eikonal.spaces.grids import speed_model, terrain
+from manifold_eikonal.spaces.grids import cost_model, speed_model, tensor_model, terrain
 from manifold_eikonal.spaces.maps import occupancy
 from manifold_eikonal.spaces.meshes import Mesh
 
@@ -30,6 +30,8 @@ _KINDS: dict[str, Callable[..., Manifold]] = {
     "formula": from_formula,
     "heights": terrain,
     "speeds": speed_model,
+    "costs": cost_model,
+    "tensors": tensor_model,
     "occupancy": occupancy,
     "mesh": Mesh,
 }

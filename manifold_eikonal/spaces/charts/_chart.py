@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from manifold_eikonal._compiled import Array
 from manifold_eikonal._lazy import built_once
 from manifold_eikonal.geodesics import (
     Effort,
@@ -38,7 +39,15 @@ from manifold_eikonal.geometry import (
     Stencil,
     dot,
 )
-from manifold_eikonal.graphs import Lattice, LatticeStencil, Layout, Polylines, Routes
+from manifold_eikonal.graphs import (
+    Lattice,
+    LatticeStencil,
+    Layout,
+    Nearest,
+    Polylines,
+    Routes,
+    Sources,
+)
 from manifold_eikonal.spaces.charts._lattice import (
     chart_lattice,
     chart_layout,
@@ -118,6 +127,10 @@ class Chart(Space):
             return lattice.routes(p.numpy(), q.numpy(), self.joined(p, q).numpy()).nodes
 
         return HubSites(lattice.points, trails, lattice.rows)
+
+    def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
+        x = self.nodes().reshape(-1, self.dim).numpy() if targets is None else targets
+        return self._lattice.nearest(sources, x)
 
     def close_radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
         p, q = draw(2**16, generator).chunk(2)

@@ -25,11 +25,21 @@ from manifold_eikonal.geometry import (
     checked_steps,
     regular_nodes,
 )
-from manifold_eikonal.graphs import Lattice, Layout, Polylines, Routes, in_three_axes, starts_of
+from manifold_eikonal.graphs import (
+    Lattice,
+    Layout,
+    Nearest,
+    Polylines,
+    Routes,
+    Sources,
+    in_three_axes,
+    starts_of,
+)
 from manifold_eikonal.spaces.charts import Pole
 from manifold_eikonal.spaces.grids._ground import WGS84, Ellipsoid, Ground, Plane
-from manifold_eikonal.spaces.grids._interpolant import Interpolant, overshooting
+from manifold_eikonal.spaces.grids._interpolant import Interpolant
 from manifold_eikonal.spaces.grids._lines import Medium, measure_lines
+from manifold_eikonal.spaces.grids._marching import marched
 from manifold_eikonal.spaces.grids._routing import (
     Blueprint,
     blueprint,
@@ -45,6 +55,8 @@ MAX_GRID_NODES = 100_000_000
 _MAP_AXES = (("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("easting", "northing"))
 # Tightening converges slowly, and a grid with sharp contrasts is not this exact itself.
 _TIGHTEST = 1e-5
+# For a distance map, the cells of a small grid are cut to about so many nodes.
+_MAP_NODES, _MARCHED_NODES = 25_000, 300_000
 
 
 def check_grid_shape(shape: tuple[int, ...], dimensions: tuple[int, ...]) -> None:
@@ -98,6 +110,9 @@ class Grid(Walled):
 
     kind: ClassVar[str]
     dimensions: ClassVar[tuple[int, ...]]
+    # How many axes of `values` belong to each node.
+    _node_axes: ClassVar[int] = 0
+    _is_creased: ClassVar[bool] = False
 
     @exact_derivatives
     def __init__(
@@ -112,26 +127,26 @@ class Grid(Walled):
         periodic: bool = False,
         facts: dict[str, Any] | None = None,
         georeference: dict[str, Any] | None = None,
+        storage: dict[str, Any] | None = None,
     ) -> None:
-        check_grid_shape(tuple(values.shape), self.dimensions)
-        self._spacing, self._origin = steps, first = checked_steps(spacing, origin, values.ndim)
-        self._shape = tuple(values.shape)
-        cells = steps.new_tensor(values.shape) - 1
+        self._shape = tuple(values.shape[: values.ndim - self._node_axes])
+        dim, self.storage = len(self._shape), storage
+        check_grid_shape(self._shape, self.dimensions)
+        self._spacing, self._origin = steps, first = checked_steps(spacing, origin, dim)
+        cells = steps.new_tensor(self._shape) - 1
         cells[0] += periodic
         domain = Domain(torch.stack([first, first + steps * cells], -1), [0] * periodic)
         shape = ellipsoid or (WGS84 if degrees else None)
-        self.ground: Ground = Ellipsoid(domain, **shape) if shape else Plane(unit, values.ndim)
+        self.ground: Ground = Ellipsoid(domain, **shape) if shape else Plane(unit, dim)
         if self.ground.turn and domain.bounds[1].abs().max() > self.ground.turn / 4 * (1 + 1e-9):
             raise InputError("A grid in degrees must lie between the poles. Crop or reproject it.")
-        blocked = values.isnan().numpy()
+        blocked = values.isnan().reshape(*self._shape, -1).any(-1).numpy()
         if blocked.any():
             self.obstacles = Obstacles(blocked, first - steps / 2, steps, domain)
         cell = self.ground.metric(domain.centre).diagonal().sqrt() * steps
         self._cell = cell.numpy()
-        smooth, linear = self._forms(filled_from_nearest(values.double().numpy(), blocked))
-        sharp = overshooting(smooth, self._harmless_overshoot(smooth, cell.numpy()))
-        self._interpolant = Interpolant(
-            smooth, linear, sharp & limited, blocked, first, steps, periodic
+        smooth, sharp = self._fit(
+            filled_from_nearest(values.double().numpy(), blocked), blocked, limited, periodic
         )
         self.detail = _cells_of_detail(
             torch.from_numpy(smooth), cell if self.kind == "heights" else None
@@ -144,11 +159,11 @@ class Grid(Walled):
         )
         self._by_newton = self._interpolant.is_spline and not sharp.any()
         own = [tuple(facts["axes"])] if facts and "axes" in facts else []
-        self.coordinate_aliases = (*own, *(_MAP_AXES if values.ndim == 2 else ()))
+        self.coordinate_aliases = (*own, *(_MAP_AXES if dim == 2 else ()))
         self.georeference = georeference
         self.facts = {
             **(facts or {}),
-            "nodes": list(values.shape),
+            "nodes": list(self._shape),
             "blocked": float(blocked.mean()),
         }
         compact = values.float()
@@ -165,6 +180,7 @@ class Grid(Walled):
             "periodic": periodic,
             "facts": facts,
             "georeference": georeference,
+            "storage": storage,
         }
         functions = (self._function, None) if self.kind == "heights" else (None, self._function)
         super().__init__(domain, functions[0], functions[1], recipe=recipe)
@@ -174,12 +190,26 @@ class Grid(Walled):
         """The immersion or the metric."""
 
     @abstractmethod
-    def _forms(self, values: Array) -> tuple[Array, Array]:
-        """What the spline passes through, and what is linear at a contrast."""
+    def _forms(self, values: Array) -> list[tuple[Array, Array]]:
+        """For each part of a value: what the spline passes through, and what is linear at a
+        contrast. The first shows the grid's detail."""
 
     @abstractmethod
-    def _harmless_overshoot(self, smooth: Array, cell: Array) -> Array:
-        """`(dim,)`: how far the spline may overshoot along each axis."""
+    def _sharp(self, values: Array, smooth: list[Array]) -> Array:
+        """The nodes beside which a spline would overshoot."""
+
+    def _fit(
+        self, values: Array, blocked: Array, limited: bool, wraps: bool
+    ) -> tuple[Array, Array]:
+        """Make the interpolants. Returns the first smooth form, and the sharp nodes."""
+        forms = self._forms(values)
+        sharp = self._sharp(values, [smooth for smooth, _ in forms])
+        placing = blocked, self._origin, self._spacing, wraps, self._is_creased
+        self._interpolants = [
+            Interpolant(smooth, linear, sharp & limited, *placing) for smooth, linear in forms
+        ]
+        self._interpolant = self._interpolants[0]
+        return forms[0][0], sharp
 
     def _features(self, smooth: Array, sharp: Array) -> Array:
         """The nodes that a coarser graph must not pass over."""
@@ -201,6 +231,37 @@ class Grid(Walled):
     def nodes(self) -> Tensor:
         return regular_nodes(self._origin, self._spacing, self._shape)
 
+    @property
+    def node_shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
+        if self.dim == 3 or self._design.stride > 1:
+            # The graph has too few directions there, or too few nodes.
+            return self._marched(sources, targets)
+        lattice = self._map_lattice
+        if targets is not None:
+            return lattice.nearest(sources, targets)
+        first, second = np.rint(self._spacing.numpy() / lattice.layout.step).astype(int)
+        return lattice.nearest_to_nodes(sources).take(lattice.numbers[::first, ::second].ravel())
+
+    def _marched(self, sources: Sources, targets: Array | None) -> Nearest:
+        obstacles, corners = self.obstacles, None
+        factors = subdivision(self._shape, self._cell, _MARCHED_NODES, obstacles is not None)
+        layout = self._layout_of({"factors": factors, "stride": 1, "fine": None})
+        if obstacles is not None and self.dim == 2:
+            corners = obstacles.convex_corners()[0] - 0.5
+        starts = sources._replace(points=self._in_nodes(sources.points))
+        ends = None if targets is None else self._in_nodes(targets)
+        return marched(self._medium, layout, factors, corners, starts, ends)
+
+    @built_once
+    def _map_lattice(self) -> Lattice:
+        """Rays bend within the cells of a contrast, and no solver shortens a map's routes."""
+        layout = self._route_layout if self._by_newton else self.hub_layout(_MAP_NODES)
+        own = layout is self._route_layout
+        return self._lattice if own else self._lattice_of(self._layout_of(layout))
+
     def points(self, values: ArrayLike, name: str) -> Tensor:
         return super().points(self._in_convention(values, name), name)
 
@@ -217,6 +278,9 @@ class Grid(Walled):
         def solid(table: Tensor) -> Array:
             return table.reshape(*table.shape, *[1] * (3 - dim)).numpy()
 
+        def joined(tables: list[Tensor]) -> Array:
+            return solid(torch.cat(tables) if len(tables) > 1 else tables[0])
+
         x, sink = self.domain.low[None, None], self.ground.sink
         if self.ground.curvature:
             x = pad(Domain(self.domain.bounds[:2]).lattice(257), (0, dim - 2))
@@ -224,8 +288,8 @@ class Grid(Walled):
         ground = np.stack([g[..., 0, 0], g[..., 0, 1], g[..., 1, 1], g[..., -1, -1]], -1)
         x_last, y_last, z_last = [*(self.domain.width / self._spacing).round().tolist(), 0.0][:3]
         return Medium(
-            solid(interpolant.spline.table.cpu),
-            solid(interpolant.nodes.cpu),
+            joined([part.spline.table.cpu for part in self._interpolants]),
+            joined([part.nodes.cpu for part in self._interpolants]),
             solid(interpolant.flags.cpu),
             np.zeros((0, 0, 0), bool) if obstacles is None else obstacles.volume,
             ground,
@@ -234,6 +298,8 @@ class Grid(Walled):
             (1 - sink * float(self._origin[-1]), sink * float(self._spacing[-1])),
             self._shape[0] if self.periodic else 0,
             self.has_immersion,
+            interpolant.is_creased,
+            len(self._interpolants),
         )
 
     @built_once

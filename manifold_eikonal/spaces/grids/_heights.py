@@ -10,19 +10,19 @@ from manifold_eikonal._compiled import Array
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.spaces.grids._grid import Grid
 from manifold_eikonal.spaces.grids._ground import Plane
+from manifold_eikonal.spaces.grids._interpolant import overshooting
 
 
 class HeightGrid(Grid):
     kind = "heights"
     dimensions = (2,)
 
-    def _forms(self, values: Array) -> tuple[Array, Array]:
-        return values, values
+    def _forms(self, values: Array) -> list[tuple[Array, Array]]:
+        return [(values, values)]
 
-    def _harmless_overshoot(self, smooth: Array, cell: Array) -> Array:
+    def _sharp(self, values: Array, smooth: list[Array]) -> Array:
         # Real terrain is rough at every node; only a cliff, or a step in level ground, matters.
-        allowed: Array = np.minimum(0.06 * cell, 0.01 * np.ptp(smooth))
-        return allowed
+        return overshooting(values, np.minimum(0.06 * self._cell, 0.01 * np.ptp(values)))
 
     def _function(self, x: Tensor) -> Tensor:
         at = x.double() if self.ground.curvature else x

@@ -29,7 +29,8 @@ def bends(values: Array, axis: int) -> Array:
 
 
 def overshooting(values: Array, allowed: Array) -> Array:
-    """The nodes beside which a cubic leaves the range of its two nodes by over `allowed` `(dim,)`.
+    """The nodes beside which a cubic leaves the range of its two nodes by over `allowed`, which
+    is `(dim,)`, or `(dim, *shape)` if it differs from node to node.
 
     A summit may do so by its own curvature, if that is alike at the four nodes around.
     """
@@ -43,7 +44,8 @@ def overshooting(values: Array, allowed: Array) -> Array:
         wide = np.concatenate([bend[:1], bend, bend[-1:]])
         around = [wide[k : len(wide) - 3 + k] for k in range(4)]
         least, most = functools.reduce(np.minimum, around), functools.reduce(np.maximum, around)
-        excess = dip - np.maximum(least, -most).clip(0) / 4 > allowed[axis]
+        limit = np.moveaxis(allowed[axis], axis, 0)[1:] if allowed.ndim > 1 else allowed[axis]
+        excess = dip - np.maximum(least, -most).clip(0) / 4 > limit
         view = np.moveaxis(marked, axis, 0)
         view[:-1] |= excess
         view[1:] |= excess
@@ -54,7 +56,8 @@ class Interpolant:
     """Passes through `smooth_form` at the nodes, and is linear in `linear_form` near `sharp` nodes.
 
     Near `blocked` nodes it is linear too, between the free ones alone. If axis 0 `wraps`, the
-    arrays do not repeat its first node.
+    arrays do not repeat its first node. If `creased`, a linear 2-D cell is two flat triangles that
+    meet along its lower diagonal, so that a valley may run diagonally from node to node.
     """
 
     def __init__(
@@ -66,12 +69,14 @@ class Interpolant:
         origin: Tensor,
         spacing: Tensor,
         wraps: bool,
+        creased: bool = False,
     ) -> None:
         self.spline = GridSpline(smooth_form, origin, spacing, wraps)
         self._origin, self._spacing = origin, spacing
         modes = ["wrap" if wraps else "nearest", *["nearest"] * (sharp.ndim - 1)]
         linear = ndimage.maximum_filter(sharp | blocked, 2 * _RINGING_NODES + 1, mode=modes)
         self.is_spline = not linear.any()
+        self.is_creased = creased and sharp.ndim == 2 and not self.is_spline
         flags = (SMOOTH * ~linear + FREE * ~blocked).astype(np.uint8)
         if self.is_spline:
             linear_form, flags = np.zeros((0,) * sharp.ndim), np.zeros((0,) * sharp.ndim, np.uint8)
@@ -95,5 +100,13 @@ class Interpolant:
         flag = flags.take(index)
         used = weights * ((flag & FREE > 0) + 1e-12 * torch.ones_like(weights))
         linear = (used * nodes.take(index)).sum(-1) / used.sum(-1)
+        if self.is_creased:
+            twist = (nodes.take(index) @ nodes.new_tensor([1, -1, -1, 1])) * (flag & FREE > 0).all(
+                -1
+            )
+            u, v = (place - cell).clamp(0, 1).unbind(-1)
+            linear = linear + twist * (
+                torch.where(twist < 0, u.minimum(v), (u + v - 1).relu()) - u * v
+            )
         share = (weights * (flag & SMOOTH)).sum(-1)
         return (linear + share * (from_spline - linear)).to(x.dtype)

@@ -16,7 +16,8 @@ class Medium(NamedTuple):
 
     `ground` `(m, m, 4)` is the ground's metric in node steps (xx, xy, yy, zz) over the box, which
     is `last` nodes wide. Axis 0 repeats after `period` nodes, unless that is 0. Below curved
-    ground, level steps are `shrinking[0] - z * shrinking[1]` times as long.
+    ground, level steps are `shrinking[0] - z * shrinking[1]` times as long. The `parts` of a
+    tensor's square root follow each other along axis 0 of `coefficients` and of `nodes`.
     """
 
     coefficients: Array
@@ -29,6 +30,8 @@ class Medium(NamedTuple):
     shrinking: tuple[float, float]
     period: int
     is_height: bool
+    is_creased: bool
+    parts: int
 
 
 @compiled_inline
@@ -38,8 +41,19 @@ def _basis(t: float) -> tuple[float, float, float, float]:
 
 
 @compiled_inline
-def _value(medium: Medium, x: float, y: float, z: float) -> float:
-    """The height, or the slowness."""
+def _twist(medium: Medium, i: int, j: int) -> float:
+    """Below 0 if a 2-D cell is creased from its first corner, and 0 if it is not creased."""
+    flags, nodes = medium.flags, medium.nodes
+    if not (
+        flags[i, j, 0] & flags[i + 1, j, 0] & flags[i, j + 1, 0] & flags[i + 1, j + 1, 0] & FREE
+    ):
+        return 0.0
+    return float(nodes[i, j, 0] + nodes[i + 1, j + 1, 0] - nodes[i + 1, j, 0] - nodes[i, j + 1, 0])
+
+
+@compiled_inline
+def _value(medium: Medium, x: float, y: float, z: float, part: int) -> float:
+    """The height, the slowness, or a part of the tensor's square root."""
     x = x % medium.period if medium.period else x
     i, j = (
         max(0, min(int(x), int(medium.last[0]) - 1)),
@@ -50,17 +64,22 @@ def _value(medium: Medium, x: float, y: float, z: float) -> float:
     linear, share = 0.0, 1.0
     if len(medium.nodes):
         total = used = share = 0.0
+        first = i + part * len(medium.flags)
         for corner in range(8 if solid else 4):
             a, b, c = corner & 1, corner >> 1 & 1, corner >> 2
             weight = (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w)
             flag = medium.flags[i + a, j + b, k + c]
             share += weight * (flag & SMOOTH)
             weight *= 1.0 if flag & FREE else 1e-12
-            total, used = total + weight * medium.nodes[i + a, j + b, k + c], used + weight
+            total, used = total + weight * medium.nodes[first + a, j + b, k + c], used + weight
         linear = total / used
+        if medium.is_creased:
+            twist = _twist(medium, i, j)
+            linear += twist * ((min(u, v) if twist < 0 else max(0.0, u + v - 1)) - u * v)
         if share == 0:
             return linear
     across, along, deep, smooth, table = _basis(u), _basis(v), _basis(w), 0.0, medium.coefficients
+    i += part * (int(medium.last[0]) + 3)
     for c in range(4 if solid else 1):
         plane = 0.0
         for a in range(4):
@@ -68,7 +87,35 @@ def _value(medium: Medium, x: float, y: float, z: float) -> float:
             row += along[2] * table[i + a, j + 2, k + c] + along[3] * table[i + a, j + 3, k + c]
             plane += across[a] * row
         smooth += plane * deep[c] if solid else plane
-    return float(linear + share * ((smooth if medium.is_height else np.exp(smooth / 2)) - linear))
+    smooth = smooth if medium.is_height or medium.parts > 1 else np.exp(smooth / 2)
+    return float(linear + share * (smooth - linear))
+
+
+@compiled_inner
+def _tensor_length(medium: Medium, x: float, y: float, z: float, v: Vector) -> float:
+    g = medium.ground
+    a, b = v[0] * np.sqrt(g[0, 0, 0]), v[1] * np.sqrt(g[0, 0, 2])
+    first = second = third = 0.0
+    c = v[2] * np.sqrt(g[0, 0, 3])
+    for part in range(medium.parts):
+        # In the order xx, xy, yy, xz, yz, zz.
+        entry = _value(medium, x, y, z, part)
+        first += entry * (a if part == 0 else b if part == 1 else c if part == 3 else 0.0)
+        second += entry * (a if part == 1 else b if part == 2 else c if part == 4 else 0.0)
+        third += entry * (a if part == 3 else b if part == 4 else c if part == 5 else 0.0)
+    return float(np.sqrt(first * first + second * second + third * third))
+
+
+@compiled_inner
+def _crease_crossing(medium: Medium, x: float, y: float, v: Vector) -> float:
+    """The share of v from (x, y) at which the line meets the crease of that point's cell."""
+    x = x % medium.period if medium.period else x
+    i = max(0, min(int(x), int(medium.last[0]) - 1))
+    j = max(0, min(int(y), int(medium.last[1]) - 1))
+    twist = _twist(medium, i, j)
+    if twist == 0:
+        return np.inf
+    return (y - j - x + i) / (v[0] - v[1]) if twist < 0 else (1 - x + i - y + j) / (v[0] + v[1])
 
 
 @compiled_inline
@@ -104,16 +151,22 @@ def line_length(medium: Medium, a: Vector, b: Vector) -> float:
         first_crossing(a[2], v[2]),
     )
     t, total, run = 0.0, 0.0, _ground_length(medium, a[0], a[1], a[2], v)
-    start = _value(medium, a[0], a[1], a[2]) if medium.is_height else 0.0
+    start = _value(medium, a[0], a[1], a[2], 0) if medium.is_height else 0.0
     while t < 1:
         ahead = min(tx, ty, tz, 1.0)
+        if medium.is_creased:
+            middle = (t + ahead) / 2
+            crease = middle + _crease_crossing(
+                medium, a[0] + middle * v[0], a[1] + middle * v[1], v
+            )
+            ahead = crease if t + 1e-9 < crease < ahead - 1e-9 else ahead
         span, middle = ahead - t, (t + ahead) / 2
         x, y, z = a[0] + middle * v[0], a[1] + middle * v[1], a[2] + middle * v[2]
         if medium.curvature:
             run = _ground_length(medium, x, y, z, v)
         if span > 1e-12 and medium.is_height:
-            centre = _value(medium, x, y, z)
-            stop = _value(medium, a[0] + ahead * v[0], a[1] + ahead * v[1], z)
+            centre = _value(medium, x, y, z, 0)
+            stop = _value(medium, a[0] + ahead * v[0], a[1] + ahead * v[1], z, 0)
             flat = (span * run * (1 + centre * medium.curvature)) ** 2
             # Gauss's rule on the parabola through the three heights.
             rise, bow = stop - start, 8 * _GAUSS * (start + stop - 2 * centre) / 2
@@ -121,8 +174,15 @@ def line_length(medium: Medium, a: Vector, b: Vector) -> float:
             start = stop
         elif span > 1e-12:
             e, f, g = span * _GAUSS * v[0], span * _GAUSS * v[1], span * _GAUSS * v[2]
-            both = _value(medium, x - e, y - f, z - g) + _value(medium, x + e, y + f, z + g)
-            total += span * run * both / 2
+            if medium.parts > 1:
+                both = _tensor_length(medium, x - e, y - f, z - g, v)
+                both += _tensor_length(medium, x + e, y + f, z + g, v)
+            else:
+                both = _value(medium, x - e, y - f, z - g, 0) + _value(
+                    medium, x + e, y + f, z + g, 0
+                )
+                both *= run
+            total += span * both / 2
         t = ahead
         tx, ty, tz = (
             tx + dx if tx == t else tx,

@@ -1,7 +1,7 @@
 """The dense graph of a grid: as fine as the grid wherever it has a feature."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ _COARSE_NODES = {2: 90_000, 3: 45_000}
 _MOST_FINE_NODES = {2: 16_000_000, 3: 6_000_000}
 _DIRECTIONS = {2: 72, 3: 145}
 _FEWEST_NODES = 5000
+# Under a tensor: the `rank` up to which offsets are used, and the steps in the longest.
+_OWN_OFFSETS = {2: (17, 24), 3: (11, 6)}
 _FINE_EDGES = 16_000_000
 
 
@@ -89,6 +91,22 @@ def _first_directions(metric: Array, count: int) -> Array:
     return chosen
 
 
+def _own_directions(
+    layout: Layout, metric_at: Callable[[Array], Array], always: Array | None
+) -> tuple[Array, Callable[[Array, Array], Array]]:
+    """The offsets that any coarse node may need, and the test of which nodes do."""
+    coarse, (most, reach) = layout.masks()[0], _OWN_OFFSETS[len(layout.shape)]
+    metrics = unit_volume(metric_at(np.argwhere(coarse)))
+    offsets = directions([min(reach, max(1, size // layout.stride // 2)) for size in layout.shape])
+    shared = set() if always is None else set(map(tuple, always.tolist()))
+
+    def wanted(nodes: Array, offset: Array) -> Array:
+        everywhere = tuple(offset.tolist()) in shared
+        return np.ones(len(nodes), bool) if everywhere else rank(metrics, offset) <= most
+
+    return offsets, wanted
+
+
 def fine_directions(fine: Array, stride: int) -> int:
     """Fewer as the fine nodes grow in number; shortening makes up for it."""
     dim, nodes = fine.ndim, max(1, int(fine.sum()) * stride**fine.ndim)
@@ -109,8 +127,13 @@ def grid_layout(own: Layout, design: Blueprint, obstacles: Obstacles | None) -> 
 
 
 def grid_lattice(
-    medium: Medium, layout: Layout, factor: Array, obstacles: Obstacles | None
+    medium: Medium,
+    layout: Layout,
+    factor: Array,
+    obstacles: Obstacles | None,
+    metric_at: Callable[[Array], Array] | None = None,
 ) -> Lattice:
+    """With `metric_at`, which is in lattice steps, each node has the directions that suit it."""
     dim, corners = len(layout.shape), None
     if obstacles is not None and dim == 2:
         corners = (obstacles.convex_corners()[0] - 0.5) * factor % layout.shape
@@ -125,4 +148,7 @@ def grid_lattice(
     few = None
     if layout.fine is not None:
         few = _first_directions(metric, fine_directions(layout.fine, layout.stride))
+    if metric_at is not None:
+        offsets, wanted = _own_directions(layout, metric_at, few)
+        return Lattice(layout, measure, offsets, few, corners, wanted)
     return Lattice(layout, measure, _first_directions(metric, _DIRECTIONS[dim]), few, corners)

@@ -1,4 +1,4 @@
-"""Travel time through a 2-D or 3-D grid of speeds: the metric is the ground's over speed²."""
+"""A 2-D or 3-D grid of speeds or costs: the metric is the ground's over speed², or times cost²."""
 
 from typing import Any
 
@@ -9,20 +9,23 @@ from manifold_eikonal._compiled import Array
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.spaces.grids._grid import Grid
 from manifold_eikonal.spaces.grids._ground import Plane
-from manifold_eikonal.spaces.grids._interpolant import bends
+from manifold_eikonal.spaces.grids._interpolant import bends, overshooting
+
+# A metric cannot vanish, so a cost of 0 is this share of the usual one.
+_FREE = 1e-7
 
 
 class SpeedGrid(Grid):
     kind = "speeds"
     dimensions = (2, 3)
 
-    def _forms(self, values: Array) -> tuple[Array, Array]:
+    def _forms(self, values: Array) -> list[tuple[Array, Array]]:
         # A logarithm, so that no overshoot can make a speed negative; and slowness, so that the
         # time across a layer is the sum over its cells.
-        return -2 * np.log(values), 1 / values
+        return [(-2 * np.log(values), 1 / values)]
 
-    def _harmless_overshoot(self, smooth: Array, cell: Array) -> Array:
-        return np.full(smooth.ndim, 2e-3)
+    def _sharp(self, values: Array, smooth: list[Array]) -> Array:
+        return overshooting(smooth[0], np.full(values.ndim, 2e-3))
 
     def _features(self, smooth: Array, sharp: Array) -> Array:
         features = sharp.copy()
@@ -58,6 +61,23 @@ class SpeedGrid(Grid):
             lowered[..., None] * slope[..., None, :],
             energy * (bend + slope[..., None] * slope[..., None, :]),
         )
+
+
+class CostGrid(SpeedGrid):
+    """A cost is a slowness. A road may be one node wide and run diagonally, and may be free."""
+
+    kind = "costs"
+    _is_creased = True
+
+    def _forms(self, values: Array) -> list[tuple[Array, Array]]:
+        positive = values[values > 0]
+        usual = float(np.median(positive[:: 1 + len(positive) // 10**6]))
+        least = min(_FREE * usual, float(positive.min()))
+        return super()._forms(1 / np.maximum(values, least))
+
+
+def cost_model(*arguments: Any, **options: Any) -> Manifold:
+    return Manifold("Cost", CostGrid(*arguments, **options))
 
 
 def speed_model(*arguments: Any, **options: Any) -> Manifold:

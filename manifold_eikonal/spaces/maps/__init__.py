@@ -1,5 +1,6 @@
 """Occupancy maps, as a kind of space with exact any-angle paths."""
 
+from manifold_eikonal.spaces.maps._clearance import with_clearance
 from manifold_eikonal.spaces.maps._map import check_map_shape, occupancy
 
-__all__ = ["check_map_shape", "occupancy"]
+__all__ = ["check_map_shape", "occupancy", "with_clearance"]

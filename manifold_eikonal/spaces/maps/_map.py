@@ -28,7 +28,16 @@ from manifold_eikonal.geometry import (
     regular_nodes,
     safe_sqrt,
 )
-from manifold_eikonal.graphs import Graph, Links, Routes, table_rows
+from manifold_eikonal.graphs import (
+    Graph,
+    Links,
+    Nearest,
+    Routes,
+    Sources,
+    nearest_to_nodes,
+    table_rows,
+)
+from manifold_eikonal.spaces.maps._flooding import Anchors, flooded, looked_up
 from manifold_eikonal.spaces.maps._stencil import BlockStencil
 from manifold_eikonal.spaces.maps._visibility import Sight, sight_of, visible_corners
 from manifold_eikonal.spaces.obstacles import Obstacles, TurnedObstacles, Walled
@@ -63,8 +72,10 @@ class OccupancyMap(Walled):
         yaw: float = 0.0,
         unit: ArrayLike = 1.0,
         georeference: dict[str, Any] | None = None,
+        storage: dict[str, Any] | None = None,
     ) -> None:
         check_map_shape(tuple(blocked.shape))
+        self.storage = storage
         self._spacing, self._origin = checked_steps(spacing, origin, 2)
         self._unit, self.georeference = per_axis(unit, 2, "unit", 1.0), georeference
         far = self._origin + self._spacing * self._origin.new_tensor(blocked.shape)
@@ -76,6 +87,7 @@ class OccupancyMap(Walled):
             "yaw": yaw,
             "unit": self._unit.tolist(),
             "georeference": georeference,
+            "storage": storage,
         }
         domain = Domain(torch.stack([self._origin, far], -1))
         if yaw:
@@ -173,6 +185,28 @@ class OccupancyMap(Walled):
         self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
     ) -> Geodesics:
         return self._taut(p, q, segments, with_corners=False)
+
+    @property
+    def node_shape(self) -> tuple[int, ...]:
+        return self.obstacles.blocked.shape
+
+    def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
+        count, sight = len(sources.points), self._sight
+        # A path may leave a source in any direction, even if that is a corner.
+        corners = nearest_to_nodes(self._graph.edges, self._doors, sources, np.full(count, -1))
+        anchors = Anchors(
+            np.concatenate([sight.corners, self.obstacles.in_cells(sources.points)[:, :2]]),
+            np.concatenate([corners.distance, sources.offsets]),
+            self.obstacles.volume,
+            (self._spacing * self._unit).numpy(),
+        )
+        if targets is None:
+            distance, anchor = flooded(sight, anchors, sources)
+        else:
+            places = np.ascontiguousarray(self.obstacles.in_cells(targets)[:, :2])
+            distance, anchor = looked_up(sight, anchors, sources, places)
+        owners = np.concatenate([corners.source, np.arange(count), [-1]], dtype=np.int32)
+        return Nearest(distance, owners[anchor])
 
     def hub_layout(self, nodes: int) -> dict[str, Any]:
         ratio = (float((~self.obstacles.blocked).sum()) / nodes) ** 0.5

@@ -109,6 +109,21 @@ def _sweep(
 
 
 @compiled
+def sweep_room(sight: Sight) -> tuple[Array, Array]:
+    """The `wedges` and `seen` that `look_around` works in."""
+    wedges = np.empty((len(sight.corners) + sight.blocked.shape[1] + 8, 3))
+    return wedges, np.empty(2 * len(sight.corners) + 8, np.int32)
+
+
+@compiled_inner
+def look_around(sight: Sight, x: float, y: float, wedges: Array, seen: Array) -> int:
+    """List the corners that a point sees, and return their number."""
+    count = _along_line(sight, x, int(y), seen) if y == np.floor(y) else 0
+    count = _sweep(sight, x, y, 1, wedges, seen, count)
+    return int(_sweep(sight, x, y, -1, wedges, seen, count))
+
+
+@compiled
 def visible_corners(
     sight: Sight, points: Array, signs: Array, spacing: Array, taut: bool
 ) -> tuple[Array, Array, Array]:
@@ -123,15 +138,11 @@ def visible_corners(
         np.empty(64),
         0,
     )
-    seen = np.empty(2 * len(sight.corners) + 8, np.int32)
-    wedges = np.empty((len(sight.corners) + sight.blocked.shape[1] + 8, 3))
+    wedges, seen = sweep_room(sight)
     for n in range(len(points)):
-        x, y, count = points[n, 0], points[n, 1], 0
-        if abs(y - np.floor(y + 0.5)) <= ON_SIDE:
-            y = np.floor(y + 0.5)
-            count = _along_line(sight, x, int(y), seen)
-        count = _sweep(sight, x, y, 1, wedges, seen, count)
-        count = _sweep(sight, x, y, -1, wedges, seen, count)
+        x, y = points[n, 0], points[n, 1]
+        y = np.floor(y + 0.5) if abs(y - np.floor(y + 0.5)) <= ON_SIDE else y
+        count = look_around(sight, x, y, wedges, seen)
         while used + count > len(nodes):
             nodes, costs = grown(nodes), grown(costs)
         for corner in seen[:count]:

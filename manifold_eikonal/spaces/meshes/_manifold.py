@@ -1,31 +1,87 @@
 """A mesh as users see it, and its stored form."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from manifold_eikonal._compiled import Array
+from manifold_eikonal._errors import InputError
 from manifold_eikonal._modes import exact_derivatives
-from manifold_eikonal.geometry import ArrayLike, Manifold
+from manifold_eikonal.geometry import ArrayLike, Manifold, as_tensor
+from manifold_eikonal.spaces.meshes._media import at_corners, checked_tensors, refuse_corners
 from manifold_eikonal.spaces.meshes._mesh import MeshSpace
-from manifold_eikonal.spaces.meshes._polygons import checked_vertices, triangulated
+from manifold_eikonal.spaces.meshes._polygons import (
+    Polygons,
+    Triangles,
+    checked_vertices,
+    triangulated,
+)
+
+
+class Location(NamedTuple):
+    """The `face` `(...)` of points, and the barycentric `weights` `(..., k)` of its corners."""
+
+    face: Tensor
+    weights: Tensor
+
+
+def _medium(
+    vertices: Array, triangles: Triangles, given: dict[str, Any], on: str | None
+) -> tuple[Array, Array | None]:
+    """Which triangles are free, and the tensors at their corners if there are any."""
+    shapes = {"blocked": (), "speeds": (), "metric": (3, 3)}
+    values = {
+        name: at_corners(value, name, shapes[name], triangles, len(vertices), on)
+        for name, value in given.items()
+    }
+    free = np.ones(len(triangles.corners), bool)
+    if "blocked" in values:
+        free &= ~values["blocked"].any(1)
+    if (speeds := values.get("speeds")) is not None:
+        wrong = ~((speeds >= 0) & np.isfinite(speeds)) & free[:, None]
+        refuse_corners(wrong, triangles, "the speed is negative or not finite")
+        free &= speeds.all(1)
+    if not free.any():
+        raise InputError("Every face is blocked, so there is no free surface. Check the mask.")
+    if speeds is None and "metric" not in values:
+        return free, None
+    tensors = values.get("metric", np.broadcast_to(np.eye(3), (len(free), 3, 3, 3)))
+    if speeds is not None:
+        tensors = tensors / np.where(free[:, None], speeds, 1)[..., None, None] ** 2
+    return free, checked_tensors(tensors, vertices, triangles, free)
 
 
 class Mesh(Manifold):
     """A triangle mesh. Its points are `(..., 3)` coordinates on the surface, so `dim` is 3.
 
     Unless `junctions`, repair is that of format 2, whose hub tables depend on it: T-junctions stay
-    open, what touches is joined, and slivers are halved.
+    open, what touches is joined, and slivers are halved. `polygons` holds the stored `owners` and
+    `slots` of triangles, and `medium` the `blocked`, `speeds` and `metric` that were given.
     """
 
     @exact_derivatives
     def __init__(
-        self, vertices: ArrayLike, faces: Any, weld: bool = True, junctions: bool = False
+        self,
+        vertices: ArrayLike,
+        faces: Any,
+        weld: bool = True,
+        junctions: bool = False,
+        medium: dict[str, Any] | None = None,
+        on: str | None = None,
+        polygons: dict[str, Tensor] | None = None,
     ) -> None:
         given = checked_vertices(vertices)
         triangles = triangulated(given, faces)
-        self._mesh = MeshSpace(given, triangles.corners, weld, junctions)
+        if polygons is not None:
+            triangles = triangles._replace(**{k: v.long().numpy() for k, v in polygons.items()})
+        elif triangles.slots.max() > 2:
+            polygons = {k: torch.tensor(getattr(triangles, k)).int() for k in ("owners", "slots")}
+        medium = {k: as_tensor(v, k).detach().cpu().clone() for k, v in (medium or {}).items()}
+        self._mesh = MeshSpace(
+            given, triangles, weld, junctions, *_medium(given, triangles, medium, on)
+        )
         exact = np.array_equal(given.astype(np.float32), given)
         self._mesh.recipe = {
             "kind": "mesh",
@@ -33,6 +89,9 @@ class Mesh(Manifold):
             "faces": torch.from_numpy(triangles.corners),
             "weld": weld,
             "junctions": junctions,
+            "medium": medium,
+            "on": on,
+            "polygons": polygons,
         }
         super().__init__("Mesh", self._mesh)
 
@@ -46,6 +105,27 @@ class Mesh(Manifold):
         """`(m, 3)` indices into `vertices`. Polygons are cut into triangles."""
         return torch.tensor(self._mesh.given_faces, dtype=torch.long, device="cpu")
 
+    def locate(self, points: ArrayLike) -> Location:
+        """The given faces in which points `(..., 3)` lie, such as those of a path.
 
-def new_mesh(vertices: ArrayLike, faces: Any, weld: bool) -> Mesh:
-    return Mesh(vertices, faces, weld, junctions=True)
+        The weights follow each face's own corners. Among polygons they are as many as the largest
+        has corners, and three of them are in use.
+        """
+        x, (_, owners, slots) = self._mesh.points(points, "points").detach(), self._mesh.triangles
+        triangle, shares = self._mesh.given_locator(
+            self._mesh.settle(x.double()).reshape(-1, 3).cpu().numpy()
+        )
+        weights = np.zeros((len(triangle), int(slots.max()) + 1))
+        np.put_along_axis(weights, slots[triangle], shares, 1)
+        face = torch.from_numpy(owners[triangle]).to(x.device).view(x.shape[:-1])
+        return Location(face, torch.from_numpy(weights).to(x).view(*face.shape, weights.shape[1]))
+
+
+def new_mesh(
+    vertices: ArrayLike,
+    faces: Polygons | ArrayLike,
+    weld: bool,
+    medium: dict[str, Any],
+    on: str | None,
+) -> Mesh:
+    return Mesh(vertices, faces, weld, True, medium, on)

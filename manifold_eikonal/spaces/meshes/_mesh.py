@@ -31,11 +31,13 @@ from manifold_eikonal.geometry import (
     safe_sqrt,
     solve_small,
 )
-from manifold_eikonal.graphs import Links, Routes, table_rows
+from manifold_eikonal.graphs import Links, Nearest, Routes, Sources, table_rows
 from manifold_eikonal.spaces.meshes._evening import evened
 from manifold_eikonal.spaces.meshes._faces import area_vectors, edge_lengths, has_area, parts_of
 from manifold_eikonal.spaces.meshes._locator import Locator
-from manifold_eikonal.spaces.meshes._paths import PathFinder, chords
+from manifold_eikonal.spaces.meshes._media import stretch_of
+from manifold_eikonal.spaces.meshes._paths import CLOSE_EDGES, PathFinder
+from manifold_eikonal.spaces.meshes._polygons import Triangles
 from manifold_eikonal.spaces.meshes._repair import repaired
 from manifold_eikonal.spaces.meshes._stencil import FaceStencil
 
@@ -46,19 +48,42 @@ _CLOSE_SHARE = 0.006
 
 
 class MeshSpace(Space):
-    """`given` holds the vertices as the file numbers them; the surface is welded and evened."""
+    """`given` holds the vertices as the file numbers them; the surface is welded and evened.
+
+    Only the `free` triangles belong to it. `tensors` `(triangles, 3, 3, 3)` are at their corners.
+    """
 
     has_numbered_nodes = True
 
-    def __init__(self, given: Array, given_faces: Array, weld: bool, junctions: bool) -> None:
-        fixed = repaired(given, given_faces, weld, junctions)
+    def __init__(
+        self,
+        given: Array,
+        triangles: Triangles,
+        weld: bool,
+        junctions: bool,
+        free: Array,
+        tensors: Array | None,
+    ) -> None:
+        given_faces, self.triangles, self._free = triangles.corners, triangles, free
+        fixed = repaired(given, given_faces[free], weld, junctions)
         self.given, self.given_faces, self.notes = given, given_faces, fixed.notes
-        self._numbers = fixed.numbers
-        self.vertices, self.faces, self.origins = evened(*fixed[:3], strips=junctions)
+        if spare := len(given) - len(np.unique(given_faces)):
+            self.notes.append(f"left out {spare:,} unused vertices")
+        self._numbers, self._stretch = fixed.numbers, None
+        self.vertices, self.faces, origins = evened(*fixed[:3], strips=junctions)
+        functions: tuple[PointFunction, PointFunction] = torch.clone, identity_matrix
+        if tensors is not None:
+            origins = np.flatnonzero(free)[origins]
+            wholes = given[given_faces[origins]]
+            self._stretch = stretch_of(self.vertices, self.faces, wholes, tensors[origins])
+            self._tensors, self._shrunk = (
+                OnDevices(torch.from_numpy(a)) for a in self._stretch[1:]
+            )
+            functions = self._lower_bound, self._face_metric
         low, high = self.vertices.min(0), self.vertices.max(0)
         self._noise = _NOISE * float(np.linalg.norm(high - low))
         box = np.stack([low - self._noise, high + self._noise], 1)
-        super().__init__(Domain(box), torch.clone, identity_matrix)
+        super().__init__(Domain(box), *functions)
         self.detail = math.isqrt(len(self.faces)) + 1
         self._locator = Locator(self.vertices, self.faces)
         parts = parts_of(len(self.vertices), self.faces, np.roll(self.faces, 1, 1))
@@ -67,14 +92,38 @@ class MeshSpace(Space):
         areas = np.linalg.norm(area_vectors(self.vertices, self.faces), axis=1)
         self._shares = torch.from_numpy(areas.cumsum() / areas.sum())
         # A vertex that no face uses, off the surface, is a part of its own.
-        unused = torch.from_numpy(given[fixed.numbers < 0])
+        unused = torch.from_numpy(np.delete(given, given_faces, 0))
         self._strays = unused[(unused - self._nearest(unused)).norm(dim=1) > self._noise]
         self._connected = parts.max() == 0 and len(self._strays) == 0
         self.facts = {
             "vertices": len(given),
             "faces": len(given_faces),
             "parts": int(parts.max()) + 1,
+            **({} if free.all() else {"blocked": float(1 - free.mean())}),
         }
+
+    def _lower_bound(self, x: Tensor) -> Tensor:
+        """An immersion in which no chord is longer than the distance."""
+        offset = x.double() - self.domain.centre.to(x.device)
+        return (offset @ self._shrunk.on(x.device)).to(x.dtype)
+
+    def _face_metric(self, x: Tensor) -> Tensor:
+        return self._tensors.on(x.device)[self._place(x.detach())[0]].to(x.dtype)
+
+    @built_once
+    def given_locator(self) -> Locator:
+        return Locator(self.given, self.given_faces)
+
+    def _on_blocked_face(self, x: Tensor) -> Tensor:
+        """`(...)`: which points are nearer to a blocked face than to the rest, beyond rounding."""
+        flat = x.reshape(-1, 3).cpu().double()
+        triangle, weights = self.given_locator(flat.numpy())
+        foot = np.einsum("nk,nkd->nd", weights, self.given[self.given_faces[triangle]])
+        excess = self._gap(flat) - (flat - torch.from_numpy(foot)).norm(dim=1)
+        blocked = torch.from_numpy(~self._free[triangle]) & (
+            excess > self.domain.rounding(x.dtype).max()
+        )
+        return blocked.to(x.device).view(x.shape[:-1])
 
     @property
     def is_surface(self) -> bool:
@@ -145,9 +194,12 @@ class MeshSpace(Space):
         return (x.detach() - self.settle(x.detach())).norm(dim=-1)
 
     def admits(self, x: Tensor) -> Tensor:
-        return self._gap(x) <= self._noise
+        near = self._gap(x) <= self._noise
+        return near if self._free.all() else near & ~without_tracking(self._on_blocked_face, x)
 
     def fault(self, point: Tensor) -> str:
+        if not self._free.all() and without_tracking(self._on_blocked_face, point):
+            return "is on a blocked part of the mesh"
         gap = float(self._gap(point))
         return f"is {gap:.3g} away from the surface, and only {self._noise:.3g} passes as noise"
 
@@ -191,11 +243,16 @@ class MeshSpace(Space):
         self.require_smooth("Christoffel symbols")
 
     def gradient(self, function: PointFunction, x: Tensor) -> Tensor:
-        return pull_back(lambda at: function(self.settle(at)), x)[1]
+        return self.raise_index(x, pull_back(lambda at: function(self.settle(at)), x)[1])
 
     @built_once
     def _finder(self) -> PathFinder:
-        return PathFinder(self.vertices, self.faces, self._locator)
+        return PathFinder(self.vertices, self.faces, self._locator, self._stretch)
+
+    def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
+        if targets is None:
+            return self._finder.nearest_to_vertices(sources).take(self._numbers)
+        return self._finder.nearest(sources, targets)
 
     def _routes(self, p: Tensor, q: Tensor) -> Routes:
         return self._finder.routes(
@@ -211,12 +268,10 @@ class MeshSpace(Space):
         routes = self._routes(p, q)
         lines, whole = self._finder.polylines(routes)
         reachable = np.isfinite(routes.lengths)
-        paths = from_polylines(self, lines, chords, reachable, segments)
+        paths = from_polylines(self, lines, self._finder.measure, reachable, segments)
         paths.converged = torch.from_numpy(whole | ~reachable)
         # Between close points, the graph's way by a vertex is far longer than the straight one.
-        slack = paths.length.new_tensor(
-            edge_lengths(self.vertices, self.faces[self._locator(p.cpu().numpy())[0]]).sum(1)
-        )
+        slack = torch.from_numpy(self._finder.rim_lengths(p.cpu().numpy()))
         paths.compare(torch.from_numpy(routes.lengths), 1e-5, 0.02 + self._finder.angle**2, slack)
         return paths.to(p.device)
 
@@ -261,9 +316,8 @@ class MeshSpace(Space):
 
     def close_radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
         usual = float(self.separation(*draw(2**16, generator).chunk(2)).quantile(_CLOSE_SHARE))
-        # Unfolding takes longer with each face that it crosses.
         edge = float(np.median(edge_lengths(self.vertices, self.faces).max(1)))
-        return min(usual, 12 * edge / float(self.yardstick[0]))
+        return min(usual, CLOSE_EDGES * edge / float(self.yardstick[0]))
 
     def _close(self, p: Tensor, q: Tensor) -> list[Tensor]:
         found = self._finder.close(p.cpu().numpy(), q.cpu().numpy())
@@ -280,7 +334,8 @@ class MeshSpace(Space):
         unfolded = torch.where(
             bend.any(1), _size(bend - start) + _size(stop - bend), _size(stop - start)
         )
-        moving = torch.where(aim.any(1), unfolded, _size(q - p))
+        straight = safe_sqrt(dot(self.lower(p, q - p), q - p))
+        moving = torch.where(aim.any(1), unfolded, straight)
         return length + (moving - moving.detach())
 
 

@@ -116,7 +116,6 @@ def repaired(vertices: Array, given: Array, weld: bool, junctions: bool) -> Repa
         "joined {:,} T-junctions": closed,
         "dropped {:,} collapsed faces": len(given) - len(proper),
         "dropped {:,} duplicate faces": len(proper) - len(distinct),
-        "left out {:,} unused vertices": len(vertices) - len(used),
     }
     notes = [text.format(count) for text, count in counts.items() if count]
     return Repaired(vertices[kept], faces.astype(np.int32), origins, numbers, notes)

@@ -11,6 +11,7 @@ from manifold_eikonal.spaces.meshes._unfolding import (
     cross_face,
     ends_of,
     first_wedges,
+    is_narrow,
     new_wedges,
     size,
     start_of,
@@ -21,6 +22,7 @@ from manifold_eikonal.spaces.meshes._unfolding import (
 _SHORTCUT_WORK = 6000
 _EDGE_WORK = 200_000
 _CLOSE_WORK = 4000
+_NARROWEST = 0.02
 
 
 @compiled_inner
@@ -69,6 +71,38 @@ def _through(ends: tuple[complex, ...], target: complex) -> tuple[float, complex
 
 
 @compiled_inner
+def _gap_to_window(ends: tuple[complex, ...]) -> float:
+    """From the source to the part of its edge that a wedge passes through."""
+    a, b, low, high = ends
+    first, second = _meeting(a, b, low), _meeting(a, b, high)
+    foot = -(a / (b - a)).real
+    return float(size(a + (b - a) * min(max(foot, min(first, second)), max(first, second))))
+
+
+@compiled_inner
+def _laid_down(
+    surface: Surface,
+    left_by: int,
+    entered_by: int,
+    a: complex,
+    b: complex,
+    place: int,
+    weights: Array,
+) -> complex:
+    """Where a point of the face beyond an edge lies in the plane."""
+    if start_of(surface, entered_by) != start_of(surface, left_by):
+        a, b = b, a
+    apex = surface.apex[entered_by]
+    corners, flat = (a, b, a + (b - a) * (apex.conjugate() if cross(a, b) > 0 else apex)), 0j
+    for k in range(3):
+        edge = turned(entered_by, k)
+        flat += corners[k] * (
+            weights[edge % 3] if place >= 0 else start_of(surface, edge) == ~place
+        )
+    return flat
+
+
+@compiled_inner
 def _search(
     surface: Surface,
     wedges: Wedges,
@@ -76,12 +110,18 @@ def _search(
     rows: int,
     place: int,
     target: Array,
+    weights: Array,
     bound: float,
     work: int,
     may_bend: bool,
+    narrowest: float,
 ) -> tuple[float, int, complex, bool]:
     """The shortest line below `bound` from the first wedges to the target: its length, its last
-    wedge (or -1), the target in the plane, and whether the search was complete."""
+    wedge (or -1), the target in the plane, and whether the search was complete.
+
+    On a stretched surface nothing says which way the target lies, so the search spreads evenly,
+    and gives up wedges that are narrower than `narrowest`.
+    """
     top, last, aim = rows, -1, 0j
     for row in range(rows):
         stack[row] = row
@@ -89,15 +129,21 @@ def _search(
         top -= 1
         row = stack[top]
         ends, edge = ends_of(wedges, row), wedges.record[row, 0]
-        flat = _swung(surface, edge, ends[0], ends[1], target)
-        least, bend = _through(ends, flat)
+        if surface.is_stretched:
+            given_up = wedges.record[row, 1] > 0 and is_narrow(ends, narrowest)
+            flat, least = 0j, np.inf if given_up else _gap_to_window(ends)
+        else:
+            flat = _swung(surface, edge, ends[0], ends[1], target)
+            least = _through(ends, flat)[0]
         other = np.int64(surface.twin[edge])
         while least < bound and other != edge:
-            if _holds(surface, other // 3, place) and (
-                may_bend or least <= size(flat) * (1 + 1e-9)
-            ):
-                # A wedge's side is a vertex, and the true path turns there.
-                bound, last, aim = min(least, size(bend) + size(flat - bend)), row, flat
+            if _holds(surface, other // 3, place):
+                if surface.is_stretched:
+                    flat = _laid_down(surface, edge, other, ends[0], ends[1], place, weights)
+                length, bend = _through(ends, flat)
+                if length < bound and (may_bend or length <= size(flat) * (1 + 1e-9)):
+                    # A wedge's side is a vertex, and the true path turns there.
+                    bound, last, aim = min(length, size(bend) + size(flat - bend)), row, flat
             before = rows
             rows = cross_face(surface, edge, other, ends, wedges.record[row, 1], row, wedges, rows)[
                 0
@@ -153,24 +199,31 @@ def straightened(
             ahead, reached, length, inner = here + 1, here + 1, 0.0, 0
             while ahead < starts[route + 1]:
                 if _share_a_face(surface, places[here], places[ahead]):
-                    reached, length, inner = ahead, _gap(points[here], points[ahead]), 0
-                    ahead += 1
+                    length += weights[ahead, 3]
+                    length = length if surface.is_stretched else _gap(points[here], points[ahead])
+                    reached, inner, ahead = ahead, 0, ahead + 1
                     continue
                 chord, known = _gap(points[ahead - 1], points[ahead]), ahead == here + 1
                 bound = (length + weights[ahead, 3]) * (1 + 1e-6) + 1e-6 * surface.usual_edge
-                found, last, aim, _ = _search(
-                    surface,
-                    wedges,
-                    stack,
-                    first_wedges(surface, places[here], weights[here], wedges),
-                    places[ahead],
-                    points[ahead],
-                    bound,
-                    _EDGE_WORK if known else _SHORTCUT_WORK,
-                    False,
-                )
+                found, last, aim = np.inf, -1, 0j
+                for narrowest in (_NARROWEST, 0.0):
+                    if last < 0 and (narrowest > 0 or (known and surface.is_stretched)):
+                        found, last, aim, _ = _search(
+                            surface,
+                            wedges,
+                            stack,
+                            first_wedges(surface, places[here], weights[here], wedges),
+                            places[ahead],
+                            points[ahead],
+                            weights[ahead],
+                            bound,
+                            _EDGE_WORK if known else _SHORTCUT_WORK,
+                            False,
+                            narrowest,
+                        )
                 if last < 0:
-                    whole[route] &= not known or weights[ahead, 3] <= chord * (1 + 1e-5)
+                    is_chord = weights[ahead, 3] <= chord * (1 + 1e-5) and not surface.is_stretched
+                    whole[route] &= not known or is_chord
                     break
                 reached, length, inner, ahead = ahead, found, wedges.record[last, 1] + 1, ahead + 1
                 while used + inner + 2 > len(line):
@@ -206,31 +259,49 @@ def _flattening(
     first = surface.vertices[start_of(surface, edge)]
     second = surface.vertices[start_of(surface, turned(edge, 1))]
     # In units of the edge: how far along it the point lies, and how far off it.
-    place, square = (flat - a) / (b - a), size(b - a) ** 2
+    place, ss, so, oo = (flat - a) / (b - a), 0.0, 0.0, 0.0
     for k in range(3):
         side = second[k] - first[k]
         off = (point[k] - first[k] - place.real * side) / place.imag if place.imag else 0.0
-        frame[k] = (b - a) * complex(side, off) / square
+        frame[k], ss, so, oo = complex(side, off), ss + side * side, so + side * off, oo + off * off
+    # The dual of those two steps, which under a metric are neither square nor equally long.
+    if not (surface.is_stretched and ss * oo > so * so):
+        ss, so, oo = ss, 0.0, ss
+    for k in range(3):
+        side, off = frame[k].real, frame[k].imag
+        frame[k] = (
+            (b - a) * complex(oo * side - so * off, ss * off - so * side) / (ss * oo - so * so)
+        )
 
 
 @compiled
 def close_lines(
     surface: Surface, points: Array, places: Array, weights: Array, lengths: Array, plane: Array
 ) -> None:
-    """For close pairs `(n, 2, ...)`, write their `lengths`, or inf, and how they lie in the plane.
+    """For close pairs `(n, 2, ...)`, replace estimates of their `lengths` by the true ones, or
+    inf, and write how they lie in the plane.
 
     A row of `plane` `(n, 8)` holds q's place, with p at 0; the vertex at which the path bends, or
     0; and the `_flattening` at p and at q. It is left alone for a pair in one face.
     """
     wedges, stack = new_wedges(_CLOSE_WORK + 64), np.empty(_CLOSE_WORK + 64, np.int64)
     for n in range(len(lengths)):
-        lengths[n] = _gap(points[n, 0], points[n, 1])
         if places[n, 0] == places[n, 1]:
             continue
         rows = first_wedges(surface, places[n, 0], weights[n, 0], wedges)
         bound = 1.5 * lengths[n] + 1e-4 * surface.usual_edge
         length, last, aim, complete = _search(
-            surface, wedges, stack, rows, places[n, 1], points[n, 1], bound, _CLOSE_WORK, True
+            surface,
+            wedges,
+            stack,
+            rows,
+            places[n, 1],
+            points[n, 1],
+            weights[n, 1],
+            bound,
+            _CLOSE_WORK,
+            True,
+            0.0,
         )
         lengths[n] = length if last >= 0 and complete else np.inf
         if last >= 0:

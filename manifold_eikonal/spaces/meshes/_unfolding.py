@@ -16,13 +16,15 @@ _STACK = 4096
 _DEEPEST = 600
 # A wedge ends after this many faces, unless slivers have kept it short.
 _USUAL_DEPTH = 24
+_LEAST_DEPTH = 6
 
 
 class Surface(NamedTuple):
     """`twin` leads round the half-edges that share an edge: one, two or more.
 
     `apex` is where each half-edge's third corner lies if the half-edge runs from 0 to 1. The
-    half-edges that leave vertex v are `leaving[first_leaving[v]:first_leaving[v + 1]]`.
+    half-edges that leave vertex v are `leaving[first_leaving[v]:first_leaving[v + 1]]`. If
+    `is_stretched`, the half-edges' `lengths` are a metric's, and not those between the vertices.
     """
 
     vertices: Array
@@ -32,9 +34,11 @@ class Surface(NamedTuple):
     first_leaving: Array
     leaving: Array
     usual_edge: float
+    lengths: Array
+    is_stretched: bool
 
 
-def surface_of(vertices: Array, faces: Array) -> Surface:
+def surface_of(vertices: Array, faces: Array, stretched: Array | None) -> Surface:
     keys = edge_keys(faces).ravel()
     order = np.argsort(keys, stable=True)
     first = np.searchsorted(keys[order], keys[order])
@@ -42,14 +46,20 @@ def surface_of(vertices: Array, faces: Array) -> Surface:
     twin = np.empty(len(order), np.int32)
     twin[order] = order[np.where(np.append(np.diff(first) == 0, False), following, first)]
     # A hair more on every edge gives faces without area a shape.
-    lengths = edge_lengths(vertices, faces) + 1e-13 * np.linalg.norm(np.ptp(vertices, axis=0))
+    exact = edge_lengths(vertices, faces) if stretched is None else stretched
+    lengths = exact + 1e-12 * exact.max()
     onward, back = np.roll(lengths, -1, 1) / lengths, np.roll(lengths, 1, 1) / lengths
     along = (1 + (back - onward) * (back + onward)) / 2
     height = 2 * np.linalg.norm(area_vectors(vertices, faces), axis=1)[:, None] / lengths**2
+    if stretched is not None:
+        height = np.sqrt(((back - along) * (back + along)).clip(0))
     apex = (along + 1j * height.clip(1e-9)).ravel()
     starts = starts_of(np.bincount(faces.ravel(), minlength=len(vertices)))
     leaving = np.argsort(faces.ravel(), stable=True)
-    return Surface(vertices, faces, twin, apex, starts, leaving, float(np.median(lengths.max(1))))
+    usual = float(np.median(lengths.max(1)))
+    return Surface(
+        vertices, faces, twin, apex, starts, leaving, usual, exact.ravel(), stretched is not None
+    )
 
 
 class Wedges(NamedTuple):
@@ -100,11 +110,8 @@ def _put(
 
 
 @compiled_inner
-def _span(surface: Surface, first: int, second: int) -> float:
-    square = 0.0
-    for k in range(3):
-        square += (surface.vertices[first, k] - surface.vertices[second, k]) ** 2
-    return float(np.sqrt(square))
+def is_narrow(ends: tuple[complex, ...], angle: float) -> bool:
+    return bool(cross(ends[2], ends[3]) < angle * (ends[2] * ends[3].conjugate()).real)
 
 
 @compiled_inner
@@ -114,11 +121,11 @@ def first_wedges(surface: Surface, place: int, weights: Array, wedges: Wedges) -
     if place < 0:
         for k in range(surface.first_leaving[~place], surface.first_leaving[~place + 1]):
             edge = surface.leaving[k]
-            b = complex(max(1e-150, _span(surface, ~place, start_of(surface, turned(edge, 1)))))
+            b = complex(max(1e-150, surface.lengths[edge]))
             c = b * surface.apex[edge]
             rows = _put(wedges, rows, turned(edge, 1), (b, c, b, c), none + 1, none)
         return int(rows)
-    side = complex(_span(surface, start_of(surface, 3 * place), start_of(surface, 3 * place + 1)))
+    side = complex(surface.lengths[3 * place])
     source = side * (weights[1] + weights[2] * surface.apex[3 * place])
     corners = (-source, side - source, side * surface.apex[3 * place] - source)
     for k in range(3):
@@ -167,7 +174,14 @@ def ends_of(wedges: Wedges, row: int) -> tuple[complex, ...]:
 
 @compiled_inner
 def _look_around(
-    surface: Surface, wedges: Wedges, top: int, angle: float, seen: Array, gaps: Array, count: int
+    surface: Surface,
+    wedges: Wedges,
+    top: int,
+    angle: float,
+    reach: float,
+    seen: Array,
+    gaps: Array,
+    count: int,
 ) -> int:
     # Counted, as sheets that meet at an edge could multiply the wedges without end.
     for _ in range(64 * _STACK):
@@ -175,8 +189,9 @@ def _look_around(
             break
         top -= 1
         ends, edge, depth = ends_of(wedges, top), wedges.record[top, 0], wedges.record[top, 1]
-        narrow = cross(ends[2], ends[3]) < angle * (ends[2] * ends[3].conjugate()).real
+        narrow = is_narrow(ends, angle)
         far = depth >= _USUAL_DEPTH and size(ends[0]) > _USUAL_DEPTH / 4 * surface.usual_edge
+        far |= depth >= _LEAST_DEPTH and min(size(ends[0]), size(ends[1])) > reach
         other = np.int64(surface.twin[edge])
         while other != edge and not (far or depth >= _DEEPEST or (narrow and depth)):
             top, corner = cross_face(surface, edge, other, ends, depth, top, wedges, top)
@@ -189,11 +204,11 @@ def _look_around(
 
 @compiled
 def visible_vertices(
-    surface: Surface, places: Array, weights: Array, angle: float
+    surface: Surface, places: Array, weights: Array, angle: float, reach: Array
 ) -> tuple[Array, Array, Array]:
     """For each source (see `first_wedges`): how many vertices it sees, which, and how far away.
 
-    A wedge is followed until it is narrower than `angle`.
+    A wedge is followed until it is narrower than `angle`, or beyond its source's `reach`.
     """
     counts, used = np.zeros(len(places), np.int64), 0
     nodes, costs = np.empty(4 * _STACK, np.int32), np.empty(4 * _STACK, np.float32)
@@ -211,7 +226,7 @@ def visible_vertices(
                     vertex = start_of(surface, turned(surface.leaving[k], by))
                     nodes[count], costs[count], count = (
                         vertex,
-                        _span(surface, ~places[n], vertex),
+                        surface.lengths[turned(surface.leaving[k], 0 if by == 1 else 2)],
                         count + 1,
                     )
         for row in range(top if places[n] >= 0 else 0):
@@ -220,6 +235,6 @@ def visible_vertices(
                 size(wedges.plane[row, 0]),
             )
             count += 1
-        count = _look_around(surface, wedges, top, angle, nodes, costs, count)
+        count = _look_around(surface, wedges, top, angle, reach[n], nodes, costs, count)
         counts[n], used = count - used, count
     return counts, nodes[:used], costs[:used]

@@ -47,6 +47,7 @@ hydra:
         manifold-eikonal train manifold=peaks
         manifold-eikonal train manifold=hypersphere manifold.dim=20
         manifold-eikonal train manifold=terrain manifold.path=dem.tif
+        manifold-eikonal train manifold=cost manifold.path=friction.tif
         manifold-eikonal train manifold=occupancy manifold.path=depot.yaml
         manifold-eikonal train manifold=mesh manifold.path=bunny.obj
         manifold-eikonal train -m manifold=euclidean,hypersphere manifold.dim=2,5

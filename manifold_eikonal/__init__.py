@@ -11,14 +11,18 @@ from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import Paths, exp, parallel_transport, shortest_path
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.io import (
+    from_costs,
     from_heights,
     from_mesh,
     from_occupancy,
     from_speeds,
+    from_tensors,
     load,
+    write_distance_map,
     write_geojson,
     write_geotiff,
 )
+from manifold_eikonal.nearest import DistanceMap, distance_map
 from manifold_eikonal.pickles import install_stand_ins as _install_stand_ins
 from manifold_eikonal.pickles import unpickle as _unpickle  # noqa: F401 (every pickle names it)
 from manifold_eikonal.spaces import (
@@ -43,6 +47,7 @@ __all__ = [
     "AccuracyWarning",
     "DataWarning",
     "DistanceField",
+    "DistanceMap",
     "Euclidean",
     "FrechetMean",
     "GaussianMixture",
@@ -58,8 +63,10 @@ __all__ = [
     "Torus",
     "TrainingError",
     "baselines",
+    "distance_map",
     "exp",
     "fit",
+    "from_costs",
     "from_formula",
     "from_heights",
     "from_immersion",
@@ -67,10 +74,12 @@ __all__ = [
     "from_metric",
     "from_occupancy",
     "from_speeds",
+    "from_tensors",
     "load",
     "parallel_transport",
     "plots",
     "shortest_path",
+    "write_distance_map",
     "write_geojson",
     "write_geotiff",
 ]

@@ -118,5 +118,10 @@ EVERY_KIND = {
     "blocked-heights": lambda: me.from_heights(hills(), (0.2, 0.3), blocked=wall_with_gap()),
     "hill-4": four_dimensional_hill,
     "mesh": lambda: me.from_mesh(*cube()),
+    "costs": lambda: me.from_costs(np.where(np.eye(24, 20), 0.2, 1.0), (0.2, 0.3)),
+    "tensors": lambda: me.from_tensors(
+        _skewed_metric(torch.tensor(hills()[..., None] + [0, 1, 2]))[..., :2, :2]
+    ),
+    "fibres": lambda: me.from_mesh(*cube(), metric=_skewed_metric(torch.tensor(cube()[0]))),
     "map": lambda: me.from_occupancy(wall_with_gap(), (0.2, 0.3)),
 }

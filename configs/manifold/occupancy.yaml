@@ -7,3 +7,4 @@ degrees: null
 crs: null
 key: null
 band: null
+radius: null  # of a round robot

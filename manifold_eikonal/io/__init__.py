@@ -1,10 +1,19 @@
 """Spaces and models from files, and results for other programs."""
 
 from manifold_eikonal.io._gis import write_geojson, write_geotiff
-from manifold_eikonal.io._grids import from_heights, from_speeds
+from manifold_eikonal.io._grids import from_costs, from_heights, from_speeds
 from manifold_eikonal.io._maps import from_occupancy
-from manifold_eikonal.io._meshes import MESH_ENDINGS, from_mesh, write_on_mesh
+from manifold_eikonal.io._meshes import MESH_ENDINGS, from_mesh
 from manifold_eikonal.io._model_file import interpreting, load, model_path, read_record
+from manifold_eikonal.io._results import (
+    RASTER_ENDINGS,
+    require_writable,
+    write_at_vertices,
+    write_distance_map,
+    write_rows,
+)
+from manifold_eikonal.io._spaces import SPACE_READERS, kind_of_file, open_space, read_node_mask
+from manifold_eikonal.io._tensors import from_tensors
 from manifold_eikonal.io.tables import (
     Table,
     is_number,
@@ -17,22 +26,32 @@ from manifold_eikonal.io.tables import (
 
 __all__ = [
     "MESH_ENDINGS",
+    "RASTER_ENDINGS",
+    "SPACE_READERS",
     "Table",
+    "from_costs",
     "from_heights",
     "from_mesh",
     "from_occupancy",
     "from_speeds",
+    "from_tensors",
     "interpreting",
     "is_number",
+    "kind_of_file",
     "load",
     "model_path",
     "numbered_points",
+    "open_space",
     "output_stream",
+    "read_node_mask",
     "read_pairs_table",
     "read_points_table",
     "read_record",
+    "require_writable",
+    "write_at_vertices",
+    "write_distance_map",
     "write_geojson",
     "write_geotiff",
-    "write_on_mesh",
+    "write_rows",
     "write_table",
 ]

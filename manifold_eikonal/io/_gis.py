@@ -17,14 +17,18 @@ from manifold_eikonal.geometry import ArrayLike, Manifold, Space, space_of
 from manifold_eikonal.io._files import needed_library
 
 
+def _require_flat(manifold: Manifold, kind: str) -> None:
+    if manifold.dim != 2:
+        raise InputError(f"{kind} needs a map in two dimensions. Write a .csv file instead.")
+
+
 def _georeference(manifold: Manifold, kind: str) -> tuple[str | None, float]:
     space = space_of(manifold)
-    if space.dim != 2:
-        raise InputError(f"{kind} needs a map in two dimensions. Write a .csv file instead.")
+    _require_flat(manifold, kind)
     if space.georeference is None:
         warn(
             f"This {manifold.name} has no coordinate system, so the {kind} holds its own "
-            "coordinates. Train with crs= to give it one.",
+            "coordinates. Read it with crs= to give it one.",
             DataWarning,
         )
         return None, 1.0
@@ -100,27 +104,48 @@ def write_geojson(
     write_text(path, json.dumps(content, ensure_ascii=False, allow_nan=False) + "\n")
 
 
-@torch.no_grad()
-def write_geotiff(path: PathLike, field: DistanceField, source: ArrayLike) -> None:
-    """The distance from `source` to each node, north up. It is NaN where no path leads."""
+def _north_up(nodes: Array, layers: list[Array]) -> tuple[Array, list[Array]]:
+    """With columns that run east and rows that run south, as nearly as the grid allows."""
+    arrays = [nodes, *layers]
+    down, across = nodes[-1, 0] - nodes[0, 0], nodes[0, -1] - nodes[0, 0]
+    if abs(down[0] * across[1]) > abs(down[1] * across[0]):
+        arrays, down, across = [part.swapaxes(0, 1) for part in arrays], across, down
+    nodes, *layers = (a[:: -1 if down[1] > 0 else 1, :: -1 if across[0] < 0 else 1] for a in arrays)
+    return nodes, layers
+
+
+def write_layers(
+    path: PathLike, manifold: Manifold, nodes: Array, layers: dict[str, Array]
+) -> None:
+    """A GeoTIFF with a named band for each of the `layers` over `nodes` `(n, m, 2)`."""
     rasterio = needed_library("rasterio", f"Writing {path}")
-    wkt, factor = _georeference(field.manifold, "GeoTIFF")
-    nodes, distances = distances_to_nodes(field, source)
-    cells = np.nan_to_num(distances.float().cpu().numpy().T[::-1], nan=np.nan, posinf=np.nan)
-    corners = nodes[[0, 1, 0], [-1, -1, -2]] * factor
-    (a, d), (b, e) = (corners[1:] - corners[0]).tolist()
-    left, top = corners[0].tolist()
+    wkt, factor = _georeference(manifold, "GeoTIFF")
+    if nodes.ndim != 3 or min(nodes.shape[:2]) < 2:
+        raise InputError("A GeoTIFF needs results over a grid. Write a .csv file instead.")
+    nodes, bands = _north_up(nodes, list(layers.values()))
+    first, (height, width) = nodes[0, 0] * factor, nodes.shape[:2]
+    a, d = (nodes[0, -1] * factor - first) / (width - 1)
+    b, e = (nodes[-1, 0] * factor - first) / (height - 1)
     profile = {
-        "height": cells.shape[0],
-        "width": cells.shape[1],
-        "transform": rasterio.Affine(a, b, left - (a + b) / 2, d, e, top - (d + e) / 2),
+        "height": height,
+        "width": width,
+        "transform": rasterio.Affine(a, b, first[0] - (a + b) / 2, d, e, first[1] - (d + e) / 2),
         "crs": wkt,
         "nodata": np.nan,
         "compress": "deflate",
     }
     with rasterio.MemoryFile() as memory:
-        with memory.open(driver="GTiff", count=1, dtype="float32", **profile) as file:
-            file.write(cells, 1)
-            file.set_band_description(1, "distance")
+        with memory.open(driver="GTiff", count=len(bands), dtype="float32", **profile) as file:
+            for number, (name, band) in enumerate(zip(layers, bands, strict=True), 1):
+                file.write(np.where(np.isfinite(band), band, np.nan).astype(np.float32), number)
+                file.set_band_description(number, name)
         with atomic_write(path) as stream:
             stream.write(memory.read())
+
+
+@torch.no_grad()
+def write_geotiff(path: PathLike, field: DistanceField, source: ArrayLike) -> None:
+    """The distance from `source` to each node, north up. It is NaN where no path leads."""
+    _require_flat(field.manifold, "GeoTIFF")
+    nodes, distances = distances_to_nodes(field, source)
+    write_layers(path, field.manifold, nodes.numpy(), {"distance": distances.numpy()})

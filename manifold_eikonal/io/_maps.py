@@ -11,7 +11,7 @@ import torch
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
-from manifold_eikonal.geometry import ArrayLike, Manifold, per_axis
+from manifold_eikonal.geometry import ArrayLike, Manifold, checked_steps, per_axis
 from manifold_eikonal.io._files import existing_file
 from manifold_eikonal.io._grids import from_speeds
 from manifold_eikonal.io.maps import (
@@ -31,7 +31,7 @@ from manifold_eikonal.io.rasters import (
     is_even,
     opened_grid,
 )
-from manifold_eikonal.spaces import check_map_shape, occupancy
+from manifold_eikonal.spaces import check_map_shape, occupancy, with_clearance
 
 
 class _Cells(NamedTuple):
@@ -43,6 +43,7 @@ class _Cells(NamedTuple):
     yaw: float = 0.0
     unit: Any = 1.0
     georeference: dict[str, Any] | None = None
+    storage: dict[str, Any] | None = None
 
 
 class _Curved(NamedTuple):
@@ -79,7 +80,9 @@ def _on_flat_ground(raster: Raster, blocked: Array, placing: Placing) -> _Cells 
     if ground.get("ellipsoid") or skews[0] > 1e-6 or skews[1] > 3e-4:
         return None
     yaw = math.atan2(sides[1, 0], sides[0, 0])
-    return _Cells(cells, steps, corner, yaw, (lengths / steps).tolist(), ground.get("georeference"))
+    storage = {"order": np.argsort(frame.order).tolist(), "flips": list(map(bool, flips))}
+    sizes = (lengths / steps).tolist()
+    return _Cells(cells, steps, corner, yaw, sizes, ground.get("georeference"), storage)
 
 
 def _blocked_in(raster: Raster, file: Path | None, reading: Reading, free: Any) -> Array:
@@ -145,11 +148,28 @@ def _cells_of(grid: ArrayLike, reading: Reading, placing: Placing, free: Any) ->
     return _from_raster(grid, file, reading, placing, free)
 
 
+def _for_a_robot(cells: _Cells | _Curved, radius: Any) -> _Cells:
+    size = float(per_axis(radius, 1, "radius", 0.0))
+    if size < 0:
+        raise InputError(f"radius must not be negative, not {size:g}.")
+    if isinstance(cells, _Curved):
+        raise InputError(
+            "radius needs equal cells on flat ground. Project the map first, as to UTM."
+        )
+    steps = checked_steps(cells.spacing, None, 2)[0].numpy()
+    blocked, cuts = with_clearance(cells.blocked, steps * cells.unit, size)
+    if blocked.all():
+        raise InputError(f"A robot of radius {size:g} fits nowhere on this map. Check its unit.")
+    storage = {"order": [0, 1], "flips": [False, False], **(cells.storage or {}), "cuts": cuts}
+    return cells._replace(blocked=blocked, spacing=steps / cuts, storage=storage)
+
+
 def from_occupancy(
     grid: ArrayLike,
     spacing: ArrayLike = None,
     *,
     origin: ArrayLike = None,
+    radius: float | None = None,
     free: float | None = None,
     degrees: bool | None = None,
     crs: Any = None,
@@ -162,7 +182,7 @@ def from_occupancy(
     In a MovingAI `.map` or an image (dark is blocked), x is the column and y the row, downwards.
     A ROS `.yaml` brings its own origin, yaw and metres, with y up; its unknown cells are blocked.
     A raster with coordinates keeps them, and is blocked where its value is not `free` (0). The
-    other options are `from_heights`'s.
+    other options are `from_heights`'s. Paths keep a `radius` away from obstacles.
 
     >>> import manifold_eikonal as me
     >>> room = from_occupancy([[0, 0, 0, 0], [1, 1, 1, 0], [0, 0, 0, 0]])
@@ -171,6 +191,7 @@ def from_occupancy(
     """
     reading = Reading(key, band, has_spacing=spacing is not None)
     cells = _cells_of(grid, reading, Placing(spacing, origin, degrees, crs), free)
+    cells = _for_a_robot(cells, radius) if radius else cells
     if isinstance(cells, _Curved):
         return from_speeds(cells.speeds, **cells.placing._asdict(), speed_scale=1)
     return occupancy(torch.from_numpy(cells.blocked.copy()), *cells[1:])

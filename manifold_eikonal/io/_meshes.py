@@ -1,8 +1,8 @@
 """Meshes, from arrays or files, and writing values on their vertices."""
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,37 +10,47 @@ from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.geometry import ArrayLike, space_of
+from manifold_eikonal.io._files import needed_library
 from manifold_eikonal.io.meshes import (
     VTK_ENDINGS,
+    mesh_values,
     read_mesh,
     surface_of_object,
+    write_gifti,
     write_ply,
     write_vtk,
 )
 from manifold_eikonal.spaces import Mesh, MeshSpace, new_mesh
 
-MESH_ENDINGS = (".ply", *VTK_ENDINGS)
+MESH_ENDINGS = (".ply", ".gii", *VTK_ENDINGS)
 
 
-def _space(mesh: Mesh) -> MeshSpace:
-    space = space_of(mesh)
-    assert isinstance(space, MeshSpace)
-    return space
-
-
-def from_mesh(vertices: ArrayLike, faces: ArrayLike = None, *, weld: bool = True) -> Mesh:
+def from_mesh(
+    vertices: ArrayLike,
+    faces: ArrayLike = None,
+    *,
+    weld: bool = True,
+    speeds: ArrayLike = None,
+    metric: ArrayLike = None,
+    blocked: ArrayLike = None,
+    on: str | None = None,
+) -> Mesh:
     """A mesh from a file's path, from a PyVista or trimesh object, or from `vertices` `(n, 3)` and
     `faces`: `(m, 3)`, lists of any polygons, or PyVista's padded array.
 
     Its points are coordinates on the surface, and `mesh.vertices` keeps the given numbering.
     Faces that meet along an edge are joined, unless `weld` is off.
 
+    `speeds`, a `metric` `(..., 3, 3)` and a `blocked` mask are given for each vertex or each face,
+    as arrays, as files, or by their names in VTK data. `on` says "vertices" or "faces" if those are
+    as many. A face with a blocked vertex, or a speed of 0, is left out.
+
     >>> import manifold_eikonal as me
     >>> corner = from_mesh([[0, 0, 0], [0, 1, 0], [1, 0, 0], [0, 0, 1]], [[0, 1, 2], [0, 1, 3]])
     >>> round(float(me.shortest_path(corner, corner.vertices[2], corner.vertices[3]).length), 6)
     2.0
     """
-    name = "The mesh"
+    name, source = "The mesh", vertices
     if not isinstance(weld, bool | np.bool_):
         raise InputError(f"weld must be True or False, not {weld!r}.")
     if isinstance(vertices, str | os.PathLike):
@@ -49,8 +59,15 @@ def from_mesh(vertices: ArrayLike, faces: ArrayLike = None, *, weld: bool = True
         name, (vertices, faces) = str(vertices), read_mesh(vertices)
     elif faces is None:
         vertices, faces = surface_of_object(vertices)
-    mesh = new_mesh(vertices, faces, bool(weld))
-    space = _space(mesh)
+    options = {"speeds": speeds, "metric": metric, "blocked": blocked}
+    medium = {
+        option: mesh_values(given, option, source, len(vertices))
+        for option, given in options.items()
+        if given is not None
+    }
+    mesh = new_mesh(vertices, faces, bool(weld), medium, on)
+    space = space_of(mesh)
+    assert isinstance(space, MeshSpace)
     if space.notes:
         joined = space.notes[0].startswith(("welded", "joined"))
         advice = " To keep a slit or a cut open, set weld=False." if joined else ""
@@ -60,14 +77,34 @@ def from_mesh(vertices: ArrayLike, faces: ArrayLike = None, *, weld: bool = True
     return mesh
 
 
-def write_on_mesh(path: PathLike, mesh: Mesh, values: Mapping[str, Array], colours: Array) -> None:
-    """Named `values` `(n,)` on the vertices, as VTK or PLY. A PLY also has the RGBA `colours`, and
-    the first values again as MeshLab's quality."""
-    space = _space(mesh)
-    if Path(path).suffix.lower() in VTK_ENDINGS:
-        return write_vtk(path, space.given, space.given_faces, values)
+def _colours(name: str, values: Array) -> dict[str, Array]:
+    """RGBA bytes: a scale for distances, and distinct colours for labels. Grey is no value."""
+    shown = np.isfinite(values) & (values >= 0)
+    if name == "distance":
+        shares = np.where(shown, values, 0) / values[shown].max(initial=1e-30)
+        colours = _palette("viridis")(shares, bytes=True)
+    else:
+        colours = _palette("tab20" if values.max() >= 10 else "tab10")(values % 20, bytes=True)
+    channels = np.where(shown[:, None], colours, [128, 128, 128, 255]).astype(np.uint8).T
+    return dict(zip(("red", "green", "blue", "alpha"), channels, strict=True))
+
+
+def _palette(name: str) -> Any:
+    return needed_library("matplotlib", "Colouring a mesh").colormaps[name]
+
+
+def write_on_vertices(
+    path: PathLike, vertices: Array, faces: Array | None, values: dict[str, Array]
+) -> None:
+    """Named `values` `(n,)` as VTK, GIfTI or PLY. A PLY is coloured by the first, and has those
+    again as MeshLab's quality."""
+    ending = Path(path).suffix.lower()
+    if ending == ".gii":
+        return write_gifti(path, values)
+    if ending in VTK_ENDINGS:
+        return write_vtk(path, vertices, faces, values)
     # Viewers cannot scale their colours to an infinite value.
     scalars = {k: np.where(np.isfinite(v), v, -1).astype(np.float32) for k, v in values.items()}
-    channels = dict(zip(("red", "green", "blue", "alpha"), colours.T, strict=True))
-    columns = {**channels, **scalars, "quality": next(iter(scalars.values()))}
-    return write_ply(path, space.given, space.given_faces, columns)
+    name = next(iter(values))
+    columns = {**_colours(name, values[name]), **scalars, "quality": scalars[name]}
+    return write_ply(path, vertices, faces, columns)

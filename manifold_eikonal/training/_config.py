@@ -16,10 +16,12 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.io import (
+    from_costs,
     from_heights,
     from_mesh,
     from_occupancy,
     from_speeds,
+    from_tensors,
     read_points_table,
 )
 from manifold_eikonal.spaces import from_immersion, from_metric
@@ -137,6 +139,14 @@ def terrain_from_config(path: str | None, **options: Any) -> Manifold:
 
 def speed_from_config(path: str, **options: Any) -> Manifold:
     return from_speeds(str(path), **options)
+
+
+def cost_from_config(path: str, **options: Any) -> Manifold:
+    return from_costs(str(path), **options)
+
+
+def tensors_from_config(path: str, **options: Any) -> Manifold:
+    return from_tensors(str(path), **options)
 
 
 def occupancy_from_config(path: str, **options: Any) -> Manifold:

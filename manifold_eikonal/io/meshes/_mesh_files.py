@@ -108,6 +108,11 @@ def _reader_of(file: Path, start: bytes) -> Callable[[Path, bytes], tuple[Any, A
     return _READERS.get(kind, _read_freesurfer if start.startswith(_FREESURFER) else None)
 
 
+def is_mesh_file(file: Path) -> bool:
+    with file.open("rb") as stream:
+        return _reader_of(file, stream.read(3)) is not None
+
+
 def _unpacked(file: Path, content: bytes) -> bytes:
     if not content.startswith(b"\x1f\x8b\x08"):
         return content

@@ -10,7 +10,7 @@ from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.geometry import as_tensor, checked_steps, per_axis
 from manifold_eikonal.io.rasters._raster import Raster, role_of
 from manifold_eikonal.io.rasters._systems import System
-from manifold_eikonal.io.rasters._units import metres_a_second_in, metres_in
+from manifold_eikonal.io.rasters._units import metres_a_second_in, metres_in, per_metre_in
 
 # Beyond this, or below its inverse, the square of a length leaves the range of floats.
 _MOST = 1e50
@@ -156,6 +156,11 @@ class Frame:
             if is_height
             else ("speeds", "speed_scale", "metres a second")
         )
+        if not is_height and given is None and per_metre_in(self._raster.unit):
+            raise InputError(
+                f"{self._raster.name} is in {self._raster.unit}, which is a cost for each length "
+                "and no speed. Read it with from_costs (manifold=cost, or --as cost)."
+            )
         if given is not None:
             return float(per_axis(given, 1, option, 1.0)), f"times {option}={given}"
         unit, name = self._raster.unit, self._raster.name
@@ -189,6 +194,33 @@ class Frame:
                 DataWarning,
             )
         return 1.0, f"taken as {usual}" if in_metres else "taken to match the coordinates"
+
+    def cost_scale(self, given: float | None) -> tuple[float, str]:
+        """What makes the values costs for each metre, and how to describe their unit."""
+        if given is not None:
+            return float(per_axis(given, 1, "cost_scale", 1.0)), f"times cost_scale={given}"
+        unit, name = self._raster.unit, self._raster.name
+        if metres_a_second_in(unit):
+            raise InputError(
+                f"{name} is in {unit}, which is a speed. Read it with from_speeds (manifold=speed, "
+                "or --as speed)."
+            )
+        size, in_metres = per_metre_in(unit), bool(self.turn or any(self.metres))
+        if size is not None and (in_metres or size == 1):
+            return size, str(unit)
+        other = next((size for size in self.metres if size not in (None, 1)), None)
+        if size is None and other is not None:
+            raise InputError(
+                f"{name} has coordinates in units of {other:g} m, but does not say for what length "
+                f"its costs are. Set cost_scale=1 for each metre, or {1 / other:g} for each unit."
+            )
+        if size is not None:
+            warn(
+                f"{name} has costs in {unit}, but does not give the unit of its coordinates, which "
+                "are read as that length. If that is wrong, set cost_scale=.",
+                DataWarning,
+            )
+        return 1.0, unit or ("taken as for each metre" if in_metres else "for each unit of length")
 
     @property
     def _factor(self) -> float:

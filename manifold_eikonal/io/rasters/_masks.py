@@ -16,8 +16,11 @@ from manifold_eikonal.io.rasters._voids import values_of
 from manifold_eikonal.io.rasters._window import read_cells
 
 
-def blocked_cells(raster: Raster, cells: Any, name: str, free: float = 0) -> Array:
-    """True where the cells are not `free`. A void is blocked, unless that marks the free ones."""
+def blocked_cells(
+    raster: Raster, cells: Any, name: str, free: float = 0, voids: bool = True
+) -> Array:
+    """True where the cells are not `free`. With `voids`, so is a void, unless that marks the
+    free ones."""
     if cells.dtype.kind not in "bfiu":
         raise InputError(f"{name} holds {cells.dtype}; it needs booleans, True where blocked.")
     plain = np.ma.getdata(cells)
@@ -29,6 +32,8 @@ def blocked_cells(raster: Raster, cells: Any, name: str, free: float = 0) -> Arr
     if declared:
         values[plain == free] = free
     void, blocked = np.isnan(values), values != free
+    if not voids:
+        return np.asarray(blocked & ~void)
     known = values[blocked & ~void]
     if known.size and known.min() != known.max():
         warn(
@@ -80,8 +85,8 @@ def _in_frame_of(mask: Raster, grid: Raster, crs: Any, places: list[Array]) -> l
             places = [*move.transform(x, y), *places[2:]]
         except pyproj.exceptions.ProjError:
             raise InputError(
-                f"blocked is in {other.name}, from which no way leads to the grid's {own.name}. "
-                "Save it in the grid's system."
+                f"{mask.name} is in {other.name}, from which no way leads to the grid's "
+                f"{own.name}. Save it in the grid's system."
             ) from None
         before[:2] = [None if other.angular else other.unit] * 2
     places = [x * (a / b if a and b else 1) for x, a, b in zip(places, before, after, strict=True)]
@@ -120,7 +125,9 @@ def _cells_to_a_node(at: Array, indices: list[Array]) -> int:
     return max(1, round(float(np.linalg.norm(steps))))
 
 
-def _resampled(mask: Raster, found: list[Array], widths: list[int]) -> Array:
+def _resampled(
+    mask: Raster, found: list[Array], widths: list[int], name: str, voids: bool
+) -> Array:
     """The nearest cells. Under a finer mask, a node is blocked by any that its own cell holds."""
     # An even width is centred between two cells.
     nearest = [
@@ -131,31 +138,40 @@ def _resampled(mask: Raster, found: list[Array], widths: list[int]) -> Array:
         np.arange(max(0, at.min() - width), min(size, at.max() + width + 1))
         for at, width, size in zip(nearest, widths, mask.shape, strict=True)
     ]
-    blocked = blocked_cells(mask, read_cells(mask, window), "blocked")
+    blocked = blocked_cells(mask, read_cells(mask, window), name, voids=voids)
     blocked = ndimage.maximum_filter(blocked, widths, mode="nearest")
     index = tuple(at - part[0] for at, part in zip(nearest, window, strict=True))
     return np.asarray(blocked[index])
 
 
-def mask_at(mask: Raster, grid: Raster, crs: Any, indices: list[Array]) -> Array:
+def mask_at(
+    mask: Raster,
+    grid: Raster,
+    crs: Any,
+    indices: list[Array],
+    name: str = "blocked",
+    voids: bool = True,
+) -> Array:
     """Which of the grid's nodes at `indices` are blocked: by coordinates, if both have them."""
     if mask.ticks is None or grid.ticks is None or len(mask.shape) != len(grid.shape):
         if mask.shape != grid.shape:
             raise InputError(
-                f"blocked has shape {mask.shape}, but it needs the grid's, {grid.shape}."
+                f"{name} has shape {mask.shape}, but it needs the grid's, {grid.shape}."
             )
-        return blocked_cells(mask, read_cells(mask, indices), "blocked")
+        return blocked_cells(mask, read_cells(mask, indices), name, voids=voids)
     system = mask.crs if mask.crs is not None else crs
     places = _in_frame_of(mask, grid, crs, _node_places(grid, indices))
     found = _fractional_indices(mask, places, None if system is None else System(system).turn)
     for at, size in zip(found, mask.shape, strict=True):
         if at.min() < -0.501 or at.max() > size - 0.499:
             raise InputError(
-                f"blocked ({mask.name}) does not cover the grid, going by their coordinates. "
+                f"{name} ({mask.name}) does not cover the grid, going by their coordinates. "
                 "Extend it, crop the grid with window=, or pass a plain array of the grid's shape."
             )
     widths = [_cells_to_a_node(at, indices) for at in found]
     if max(widths) > 1 or any(np.abs(at - np.rint(at)).max() > 0.05 for at in found):
-        message = f"blocked ({mask.name}) has other nodes than the grid, and is resampled to them."
+        message = f"{name} ({mask.name}) has other nodes than the grid, and is resampled to them."
         warn(message, DataWarning)
-    return np.broadcast_to(_resampled(mask, found, widths), tuple(map(len, indices))).copy()
+    return np.broadcast_to(
+        _resampled(mask, found, widths, name, voids), tuple(map(len, indices))
+    ).copy()

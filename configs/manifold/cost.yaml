@@ -1,0 +1,19 @@
+_target_: manifold_eikonal.training._config.cost_from_config
+path: ???
+spacing: null  # a step for each axis, or the list of its nodes
+origin: null
+degrees: null
+crs: null  # such as EPSG:32633, in place of the file's own
+cost_scale: null  # null follows the file's unit
+blocked: null  # a raster that is nonzero where blocked
+nodata: null
+max_hole: null  # null leaves every void an obstacle
+window: null  # [[low, high], ...] in the grid's coordinates
+stride: null  # read every nth node
+key: null  # the array of an .npz or netCDF file
+band: null
+decimal: null
+encoding: null
+sheet: null
+shape: null  # of a file of raw numbers
+dtype: null

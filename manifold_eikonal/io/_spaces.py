@@ -1,0 +1,83 @@
+"""Opening a space's own file, as the kind that it is or that the user names."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from manifold_eikonal._atomic import PathLike
+from manifold_eikonal._errors import InputError
+from manifold_eikonal.geometry import Manifold, space_of
+from manifold_eikonal.io._files import existing_file
+from manifold_eikonal.io._grids import from_costs, from_heights, from_speeds
+from manifold_eikonal.io._maps import from_occupancy
+from manifold_eikonal.io._meshes import from_mesh
+from manifold_eikonal.io._results import RASTER_ENDINGS
+from manifold_eikonal.io._tensors import from_tensors
+from manifold_eikonal.io.maps import PICTURES
+from manifold_eikonal.io.meshes import is_mesh_file, mesh_values
+from manifold_eikonal.io.rasters import Raster, Reading, mask_at, opened_grid
+from manifold_eikonal.nearest import input_nodes
+
+SPACE_READERS: dict[str, Callable[..., Manifold]] = {
+    "terrain": from_heights,
+    "speed": from_speeds,
+    "cost": from_costs,
+    "tensors": from_tensors,
+    "occupancy": from_occupancy,
+    "mesh": from_mesh,
+}
+_GRIDS = (*RASTER_ENDINGS, ".asc", ".nc", ".npy", ".npz", ".img", ".vrt", ".hgt", ".sgy", ".segy")
+
+
+def kind_of_file(path: PathLike) -> str | None:
+    """The kind of space that a file must be, or None if it may be a model."""
+    ending = Path(path).suffix.lower()
+    if Path(path).expanduser().is_dir() or ending == ".pt":
+        return None
+    if ending in _GRIDS:
+        raise InputError(
+            f"{path} is no model, and does not say what its values are. Add --as with one of "
+            f"{', '.join(SPACE_READERS)}."
+        )
+    if ending in (".map", ".yaml", ".yml", *PICTURES):
+        return "occupancy"
+    return "mesh" if is_mesh_file(existing_file(path)) else None
+
+
+def open_space(path: PathLike, kind: str, options: dict[str, Any]) -> Manifold:
+    reader = SPACE_READERS[kind]
+    known = list(inspect.signature(reader).parameters)[1:]
+    if unknown := set(options) - set(known):
+        raise InputError(f"A {kind} has no option {min(unknown)}. It has {', '.join(known)}.")
+    return reader(str(path), **options)
+
+
+def _as_raster(nodes: Tensor, georeference: Any) -> Raster:
+    """The input's nodes `(n, m, 2)`, as a raster whose pixels are placed by a transform."""
+    x = nodes.numpy() * georeference["factor"]
+    raster = Raster.of(np.zeros(x.shape[:2], bool))
+    along = [k for k in (0, 1) if np.ptp(x[:, 0, k]) > 0]
+    if len(along) == 1:
+        raster.order = (0, 1) if along == [0] else (1, 0)
+        raster.ticks = [x[:, 0, k] if k in along else x[0, :, k] for k in (0, 1)]
+    else:
+        raster.ticks = [np.arange(size, dtype=float) for size in x.shape[:2]]
+        raster.turned, raster.corner = np.stack([x[1, 0], x[0, 1]], 1) - x[0, :1].T, tuple(x[0, 0])
+    return raster
+
+
+def read_node_mask(manifold: Manifold, path: PathLike) -> Any:
+    """Booleans over the input's nodes, from a raster, or from values for a mesh's vertices."""
+    space = space_of(manifold)
+    nodes = input_nodes(space)
+    if space.has_numbered_nodes:
+        return np.asarray(mesh_values(path, "The mask", None, len(nodes))) != 0
+    placed = space.georeference if space.dim == 2 else None
+    grid = _as_raster(nodes, placed) if placed else Raster.of(nodes[..., 0])
+    with opened_grid(path, Reading(has_spacing=True)) as mask:
+        indices = [np.arange(size) for size in grid.shape]
+        return mask_at(mask, grid, placed and placed["wkt"], indices, "The mask", voids=False)

@@ -1,0 +1,71 @@
+"""Grids of metric tensors, from arrays or NumPy's files."""
+
+import numpy as np
+import torch
+
+from manifold_eikonal._compiled import Array
+from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal.geometry import ArrayLike, Manifold
+from manifold_eikonal.io.rasters import Raster, Reading, mask_at, opened_grid
+from manifold_eikonal.spaces import check_grid_shape, tensor_model
+
+
+def _refuse(wrong: Array, tensors: Array, fault: str) -> None:
+    if wrong.any():
+        node = tuple(np.argwhere(wrong)[0].tolist())
+        raise InputError(
+            f"The tensor at node {node}, {tensors[node].tolist()}, is not {fault} "
+            f"({wrong.sum():,} in all). Correct it, or leave such nodes out with blocked=."
+        )
+
+
+def _read(grid: ArrayLike) -> Array:
+    with opened_grid(grid, Reading()) as raster:
+        dim = len(raster.shape) - 2
+        if dim not in (2, 3) or raster.shape[dim:] != (dim, dim):
+            raise InputError(
+                f"The grid has shape {raster.shape}; it needs (n, m, 2, 2) or (n, m, k, 3, 3)."
+            )
+        check_grid_shape(raster.shape[:dim], (2, 3))
+        cells = raster.read((slice(None),) * (dim + 2))
+    if cells.dtype.kind not in "fiu":
+        raise InputError(f"The grid holds {cells.dtype}; it needs real numbers.")
+    tensors: Array = np.ma.filled(cells.astype(np.float64), np.nan)
+    return tensors
+
+
+def from_tensors(
+    grid: ArrayLike,
+    spacing: ArrayLike = None,
+    *,
+    origin: ArrayLike = None,
+    blocked: ArrayLike = None,
+) -> Manifold:
+    """The metric at each node of a 2-D or 3-D grid, `(..., dim, dim)`: an array, or its `.npy`.
+
+    A step v is √(vᵀ g v) long, so the metric of a diffusion or conduction tensor is its inverse.
+    Coordinate k runs along axis k. A tensor with a NaN is an obstacle, as the `blocked` nodes are.
+
+    >>> import manifold_eikonal as me
+    >>> stretched = from_tensors(np.broadcast_to(np.diag([9.0, 16.0]), (5, 5, 2, 2)), spacing=0.25)
+    >>> round(float(me.shortest_path(stretched, [0, 0], [1, 1]).length), 6)
+    5.0
+    """
+    tensors = _read(grid)
+    dim, void = tensors.shape[-1], np.isnan(tensors).any((-1, -2))
+    out = np.zeros_like(void)
+    if blocked is not None:
+        with opened_grid(blocked, Reading(has_spacing=True)) as mask:
+            out = mask_at(mask, Raster.of(void), None, [np.arange(n) for n in void.shape])
+    if (void & ~out).any():
+        warn(f"{(void & ~out).sum():,} tensor(s) with a NaN are obstacles.", DataWarning)
+    if (out := out | void).all():
+        raise InputError("Every node is blocked, so there is no free space. Check the mask.")
+    tensors[out] = np.eye(dim)
+    size = np.abs(tensors).max((-1, -2))
+    _refuse(~(size < 1e36), tensors, "finite")
+    _refuse(np.abs(tensors - tensors.mT).max((-1, -2)) > 1e-4 * size, tensors, "symmetric")
+    tensors = (tensors + tensors.mT) / 2
+    _refuse(np.linalg.eigvalsh(tensors)[..., 0] <= 1e-12 * size, tensors, "positive definite")
+    tensors[out] = np.nan
+    return tensor_model(torch.from_numpy(tensors), spacing, origin, limited=True)

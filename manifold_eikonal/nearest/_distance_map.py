@@ -1,0 +1,109 @@
+"""`distance_map`, and its result."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manifold_eikonal._errors import InputError
+from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal.fields import DistanceField
+from manifold_eikonal.geometry import ArrayLike, Manifold, Space, as_tensor, space_of
+from manifold_eikonal.graphs import Nearest, Sources
+from manifold_eikonal.nearest._sources import checked_offsets, places_of
+from manifold_eikonal.nearest._storage import as_stored, input_nodes, other_nodes
+from manifold_eikonal.nearest._without_graph import by_field, by_solver
+
+
+@dataclass(frozen=True)
+class DistanceMap:
+    """The `distance` `(...)` to the nearest of the `sources` `(k, dim)`, and its number.
+
+    They are inf and -1 where none reaches. `targets` is None if they cover the input's own nodes.
+    """
+
+    distance: Tensor
+    source: Tensor
+    manifold: Manifold = field(repr=False)
+    sources: Tensor = field(repr=False)
+    targets: Tensor | None = field(repr=False)
+    offsets: Tensor = field(repr=False)
+    cutoff: float = field(repr=False)
+
+    @property
+    def points(self) -> Tensor:
+        """`(..., dim)`: where the distances are."""
+        return input_nodes(space_of(self.manifold)) if self.targets is None else self.targets
+
+
+def _checked_cutoff(cutoff: float | None) -> float:
+    value = as_tensor(math.inf if cutoff is None else cutoff, "cutoff")
+    if value.numel() != 1 or not value >= 0:
+        raise InputError(f"cutoff must be one distance of at least 0, not {cutoff!r}.")
+    return float(value)
+
+
+def _flat(space: Space, x: Tensor) -> Tensor:
+    return space.settle(space.domain.wrap(x.reshape(-1, space.dim).cpu().double()))
+
+
+def _at_input_nodes(space: Space, sources: Sources) -> Nearest:
+    if (nodes := other_nodes(space)) is None:
+        found, shape = space.nearest(sources, None), space.node_shape
+    else:
+        free, shape = space.admits(nodes), tuple(nodes.shape[:-1])
+        found = Nearest.nowhere(free.numel())
+        found.put(free.flatten().numpy(), space.nearest(sources, _flat(space, nodes[free]).numpy()))
+    return Nearest(*(as_stored(space, part.reshape(shape)) for part in found))
+
+
+@exact_derivatives
+@torch.no_grad()
+def distance_map(
+    manifold: Manifold | DistanceField,
+    sources: ArrayLike,
+    targets: ArrayLike = None,
+    offsets: ArrayLike = None,
+    cutoff: float | None = None,
+    *,
+    progress: bool = False,
+) -> DistanceMap:
+    """The distance from everywhere to the nearest source, by one search and with no training.
+
+    `sources` and `targets` are points `(..., dim)`, vertex numbers, or a boolean mask over the
+    input's nodes. Without `targets`, the result has the shape of the input's grid, or the order of
+    its vertices. Each source starts at its entry of `offsets`, and nothing beyond `cutoff` is
+    reached. Above three dimensions, give `targets`, and if they are many, a trained field.
+
+    >>> import manifold_eikonal as me
+    >>> found = distance_map(me.from_occupancy([[0, 0, 0, 0, 0]]), [[0.5, 0.5], [0.5, 4]])
+    >>> found.distance.tolist(), found.source.tolist()
+    ([[0.0, 1.0, 1.5, 0.5, 0.5]], [[0, 0, 1, 1, 1]])
+    """
+    learned = manifold if isinstance(manifold, DistanceField) else None
+    own = manifold.manifold if isinstance(manifold, DistanceField) else manifold
+    space, limit = space_of(own), _checked_cutoff(cutoff)
+    given = places_of(space, sources, "sources").reshape(-1, space.dim)
+    if len(given) == 0:
+        raise InputError("There are no sources. Give at least one point, vertex or masked node.")
+    starts, delays = _flat(space, given), checked_offsets(offsets, len(given))
+    ends = None if targets is None else places_of(space, targets, "targets")
+    search = Sources(starts.numpy(), delays.numpy(), limit, progress)
+    if ends is None and not space.searches_routes:
+        raise InputError(f"In {space.dim} dimensions there is no grid to cover. Give targets=.")
+    if ends is None:
+        distance, source = map(torch.from_numpy, _at_input_nodes(space, search))
+    elif space.searches_routes:
+        distance, source = map(torch.from_numpy, space.nearest(search, _flat(space, ends).numpy()))
+    elif learned is not None:
+        distance, source = by_field(learned, starts, delays, _flat(space, ends), progress)
+    else:
+        distance, source = by_solver(own, starts, delays, _flat(space, ends), progress)
+    lost = distance > min(limit, np.finfo(float).max)
+    distance, source = distance.masked_fill_(lost, torch.inf), source.long().masked_fill_(lost, -1)
+    if ends is not None:
+        distance, source = distance.to(ends).view(ends.shape[:-1]), source.view(ends.shape[:-1])
+    device = (given if ends is None else ends).device
+    return DistanceMap(distance.to(device), source.to(device), own, given, ends, delays, limit)

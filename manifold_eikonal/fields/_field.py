@@ -3,6 +3,7 @@
 import copy
 import functools
 from collections.abc import Iterator, Sequence
+from numbers import Real
 from typing import Any
 
 import torch
@@ -20,9 +21,10 @@ from manifold_eikonal.fields._bounds import bounds_of
 from manifold_eikonal.fields._coverage import Coverage
 from manifold_eikonal.fields._layers import store_by_columns
 from manifold_eikonal.fields._model import DistanceModel, Encoded
-from manifold_eikonal.fields._neighbours import as_sparse, nearest
+from manifold_eikonal.fields._neighbours import nearest, within
 from manifold_eikonal.fields._networks import NetworkFactory
 from manifold_eikonal.fields._record import model_from_record, model_parts, to_record
+from manifold_eikonal.fields._sparse import Edges, bridged
 from manifold_eikonal.geodesics import Paths, solve_in_chunks, warn_unconverged
 from manifold_eikonal.geometry import (
     ArrayLike,
@@ -206,27 +208,60 @@ class DistanceField(PicklesAsRecord):
         They are for each of `queries` `(m, dim)`, or else for each point of `X`, which is then not
         its own neighbour. A neighbour that no path reaches is at inf.
         """
+        asked, points = self._lists(X, queries)
+        if whole_number(k, "k") > len(points) - (queries is None):
+            others = max(0, len(points) - (queries is None))
+            raise InputError(f"k is {k}, but X holds only {others} neighbours. Ask for fewer.")
+        given = None if queries is None else asked
+        return nearest(self._model_for(points), points, given, k, self._finite)
+
+    def _lists(self, X: ArrayLike, queries: ArrayLike) -> tuple[Tensor, Tensor]:
         if self.source is not None:
             raise InputError("Neighbours need all pairs: train a field without source=.")
         asked, points = self._pair(X if queries is None else queries, X, ("queries", "X"))
         if points.ndim != 2 or asked.ndim > 2:
-            raise InputError(f"kneighbors takes lists of points (n, {self.manifold.dim}).")
-        if whole_number(k, "k") > len(points) - (queries is None):
-            others = max(0, len(points) - (queries is None))
-            raise InputError(f"k is {k}, but X holds only {others} neighbours. Ask for fewer.")
-        given = None if queries is None else torch.atleast_2d(asked)
-        return nearest(self._model_for(points), points, given, k, self._finite)
+            raise InputError(f"Neighbours are found in lists of points (n, {self.manifold.dim}).")
+        return torch.atleast_2d(asked), points
 
-    def kneighbors_graph(self, X: ArrayLike, k: int, queries: ArrayLike = None) -> csr_matrix:
+    @exact_derivatives
+    @torch.no_grad()
+    def kneighbors_graph(
+        self, X: ArrayLike, k: int, queries: ArrayLike = None, symmetric: bool = False
+    ) -> csr_matrix:
         """`kneighbors` as the sparse `(m, n)` matrix that `metric="precomputed"` estimators take.
 
-        Without `queries`, each row also holds its own point, at 0, as scikit-learn expects.
+        Without `queries`, each row also holds its own point, at 0, as scikit-learn expects. If
+        `symmetric`, as HDBSCAN needs, each edge runs both ways, and the shortest edges that join
+        separate groups are added.
         """
+        if symmetric and queries is not None:
+            raise InputError("A symmetric graph is among the points of X: leave out queries.")
         distances, indices = self.kneighbors(X, k, queries)
+        own = torch.arange(len(indices), device=indices.device)[:, None]
         if queries is None:
-            own = torch.arange(len(indices), device=indices.device)[:, None]
             distances, indices = pad(distances, (1, 0)), torch.cat([own, indices], 1)
-        return as_sparse(distances, indices, len(X))
+        edges = Edges.of(own, indices, distances)
+        if symmetric:
+            points = self._lists(X, None)[1]
+            search = functools.partial(nearest, self._model_for(points), k=1, checked=self._finite)
+            edges = bridged(edges, points, search).symmetric()
+        return edges.matrix((len(own), len(X)))
+
+    @exact_derivatives
+    @torch.no_grad()
+    def radius_neighbors_graph(
+        self, X: ArrayLike, radius: float, queries: ArrayLike = None
+    ) -> csr_matrix:
+        """All distances up to `radius`, as a sparse `(m, n)` matrix for DBSCAN and its like.
+
+        Without `queries` it is symmetric, and each row holds its own point, at 0.
+        """
+        if not isinstance(radius, Real) or not float(radius) >= 0:
+            raise InputError(f"radius must be a number of at least 0, not {radius!r}.")
+        asked, points = self._lists(X, queries)
+        given = None if queries is None else asked
+        edges = within(self._model_for(points), points, given, float(radius), self._finite)
+        return (edges.symmetric() if given is None else edges).matrix((len(asked), len(points)))
 
     @exact_derivatives
     @torch.no_grad()

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
-from scipy.sparse import csr_matrix
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from manifold_eikonal.fields._model import DistanceModel, Encoded
-from manifold_eikonal.graphs import starts_of
+from manifold_eikonal.fields._sparse import Edges
 
 _BLOCK = 256
 
@@ -60,8 +58,25 @@ def nearest(
     return distances, indices
 
 
-def as_sparse(distances: Tensor, indices: Tensor, columns: int) -> csr_matrix:
-    """Each row sorted by distance, as scikit-learn wants it, and without unreachable points."""
-    values, index = distances.cpu().double().numpy(), indices.cpu().numpy()
-    real = np.isfinite(values)
-    return csr_matrix((values[real], index[real], starts_of(real.sum(1))), (len(values), columns))
+def within(
+    model: DistanceModel,
+    points: Tensor,
+    queries: Tensor | None,
+    radius: float,
+    checked: Callable[[Tensor, Tensor, Tensor], Tensor],
+) -> Edges:
+    """All pairs of a query and a point that are at most `radius` apart."""
+    asked, found = points if queries is None else queries, [Edges.none()]
+    if len(asked) == 0 or len(points) == 0:
+        return found[0]
+    blocks = _compact_blocks(model, points)
+    groups = blocks if queries is None else _compact_blocks(model, queries)
+    low, high = _boxes(blocks)
+    for (rows, sources), least, most in zip(groups, *_boxes(groups), strict=True):
+        gaps = torch.maximum(low - most, least - high).clamp_min(0).norm(dim=1) * model.scale
+        for gap, (columns, targets) in zip(gaps.tolist(), blocks, strict=True):
+            if gap <= 1.001 * radius or not model.space.has_immersion:
+                some = checked(model.all_pairs(sources, targets), asked[rows], points[columns])
+                i, j = ((some <= radius) & some.isfinite()).nonzero().T
+                found.append(Edges.of(rows[i], columns[j], some[i, j]))
+    return Edges.joined(found)

@@ -9,7 +9,13 @@ from tests.examples import ROOT
 @pytest.mark.filterwarnings("ignore:.*poor")
 @pytest.mark.parametrize(
     "page",
-    ["docs/own-manifolds.md", "docs/grids-maps-meshes.md", "docs/queries.md", "docs/lightning.md"],
+    [
+        "docs/own-manifolds.md",
+        "docs/grids-maps-meshes.md",
+        "docs/queries.md",
+        "docs/lightning.md",
+        "docs/distance-maps.md",
+    ],
 )
 def test_examples_run(page, half_plane_field, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -1,6 +1,7 @@
 """The model and the points that a query command is given."""
 
 import importlib
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -8,16 +9,62 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import yaml
 from torch import Tensor
 
 from manifold_eikonal._devices import checked_device
 from manifold_eikonal._errors import InputError
+from manifold_eikonal.cli._untrained import Untrained
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import Manifold, space_of
-from manifold_eikonal.io import Table, load, numbered_points, read_pairs_table, read_points_table
+from manifold_eikonal.io import (
+    Table,
+    kind_of_file,
+    load,
+    numbered_points,
+    open_space,
+    read_node_mask,
+    read_pairs_table,
+    read_points_table,
+)
+
+_MASKS = (".tif", ".tiff", ".asc", ".nc", ".img", ".vrt", ".gii", ".gii.gz", ".label")
+Answerer = DistanceField | Untrained
+
+
+def _reader_options(arguments: Namespace) -> dict[str, Any]:
+    options = {}
+    for entry in arguments.set:
+        key, _, text = entry.removeprefix("manifold.").partition("=")
+        try:
+            options[key] = yaml.safe_load(re.sub(r"\b(\d+)(e[-+]\d+)\b", r"\1.0\2", text))
+        except yaml.YAMLError:
+            options[key] = None
+        if options[key] is None:
+            raise InputError(f"--set needs key=value, such as spacing=[0.5,2], not {entry!r}.")
+    return options
+
+
+def own_file(arguments: Namespace) -> Manifold | None:
+    """The space, if its own file was given in place of a model."""
+    kind = arguments.kind_of_space or kind_of_file(arguments.model)
+    if kind is None and arguments.set:
+        raise InputError("--set is for a space's own file; a model keeps what it was trained with.")
+    return None if kind is None else open_space(arguments.model, kind, _reader_options(arguments))
+
+
+def open_answerer(arguments: Namespace) -> Answerer:
+    arguments.device = checked_device(arguments.device)
+    manifold = own_file(arguments)
+    return open_field(arguments) if manifold is None else Untrained(manifold)
 
 
 def open_field(arguments: Namespace) -> DistanceField:
+    if arguments.kind_of_space or kind_of_file(arguments.model):
+        raise InputError(
+            f"This needs a trained field, and {arguments.model} is a space's own file. Run "
+            "manifold-eikonal train on it first, and give the run's folder."
+        )
     arguments.device, manifold = checked_device(arguments.device), None
     if arguments.manifold:
         module, _, name = arguments.manifold.partition(":")
@@ -46,7 +93,7 @@ def read_points(
 
 
 def read_pairs(
-    arguments: Namespace, field: DistanceField, extra: Sequence[str] = ()
+    arguments: Namespace, field: Answerer, extra: Sequence[str] = ()
 ) -> tuple[Table, Tensor, Tensor]:
     """For a single-point field, a table of q alone serves too."""
     if field.source is not None and arguments.from_source:
@@ -58,16 +105,37 @@ def read_pairs(
     return table, p.to(arguments.device), q.to(arguments.device)
 
 
-def read_source(arguments: Namespace, field: DistanceField) -> Tensor | None:
-    """The point or the vertex that --source gives, or else a single-point field's own."""
-    text, space = arguments.source, space_of(field.manifold)
-    if text is None:
-        return field.source
+def _point(text: str, manifold: Manifold) -> Tensor:
+    space = space_of(manifold)
     try:
         values = [float(part) for part in text.strip("[]() ").split(",")]
     except ValueError:
         raise InputError(f"{text!r} is not a point. Write it as 0.5,-1.") from None
     if len(values) == 1 and space.has_numbered_nodes:
         numbers = torch.tensor(values, dtype=torch.float64)
-        return numbered_points(field.manifold, numbers, lambda _: "--source")[0]
+        values = numbered_points(manifold, numbers, lambda _: "--source")[0].tolist()
     return space.points(values, "--source")
+
+
+def read_source(arguments: Namespace, field: Answerer) -> Tensor | None:
+    """The point or the vertex that --source gives, or else a single-point field's own."""
+    return _point(arguments.source[-1], field.manifold) if arguments.source else field.source
+
+
+def read_sources(arguments: Namespace, manifold: Manifold) -> tuple[Any, Any]:
+    """Those of --sources, or else of every --source; and their offsets."""
+    path, column = arguments.sources, arguments.offsets
+    if bool(path) == bool(arguments.source):
+        raise InputError(
+            "Say where distances start: with --source=X,Y or a vertex's number, or else with "
+            "--sources FILE."
+        )
+    is_mask = bool(path) and Path(path).name.lower().endswith(_MASKS)
+    if column and (is_mask or not path):
+        raise InputError("--offsets names a column, so it needs a table as --sources.")
+    if is_mask:
+        return read_node_mask(manifold, path), None
+    if not path:
+        return torch.stack([_point(text, manifold) for text in arguments.source]), None
+    table, points = read_points(arguments, manifold, path, [column] if column else [])
+    return points, table.values[:, -1] if column else None

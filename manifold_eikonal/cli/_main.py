@@ -11,16 +11,17 @@ from typing import Any
 from manifold_eikonal import __version__
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.cli._console import plain_messages
+from manifold_eikonal.io import SPACE_READERS
 
 _PAIRS = "the columns of p, then of q (on a mesh, also two vertex numbers)"
 _POINTS = "one point, or vertex number, in each row"
 # The commands that write each kind of file other than CSV.
 _WRITERS = {
-    ".npy": ["matrix"],
+    ".npy": ["matrix", "field"],
     ".geojson": ["path"],
     ".tif": ["field"],
     ".tiff": ["field"],
-    **{ending: ["field", "cluster"] for ending in (".ply", ".vtk", ".vtp", ".vtu")},
+    **{ending: ["field", "cluster"] for ending in (".ply", ".gii", ".vtk", ".vtp", ".vtu")},
     ".xlsx": [],
     ".xls": [],
     ".npz": [],
@@ -41,8 +42,53 @@ def _command(
     return parser
 
 
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", help="a run's folder, its model.pt, or a space's own file"
+    )
+    parser.add_argument(
+        "--as", dest="kind_of_space", choices=list(SPACE_READERS), help="what that file holds"
+    )
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="an option for reading that file, such as spacing=0.5 or radius=0.3",
+    )
+
+
+def _add_sources(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--source",
+        action="append",
+        default=[],
+        metavar="X,Y",
+        help="a point, or a vertex's number; repeat it for several",
+    )
+    parser.add_argument("--sources", metavar="FILE", help="a table of them, or a mask")
+    parser.add_argument("--offsets", metavar="COLUMN", help="the distance at which each starts")
+    parser.add_argument("--cutoff", type=float, help="the greatest distance of interest")
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--columns", metavar="A,B", help="the coordinate columns, by name or by number from 1"
+    )
+    parser.add_argument(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="'.' or ',', where the table leaves it open",
+    )
+    parser.add_argument(
+        "--encoding", metavar="NAME", help="of a text table, such as cp1251, gbk or shift_jis"
+    )
+    parser.add_argument("--sheet", metavar="NAME", help="of a workbook, by name or number from 1")
+
+
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a run's folder, or its model.pt")
+    _add_input(parser)
     parser.add_argument(
         "--manifold",
         metavar="MODULE:NAME",
@@ -71,19 +117,7 @@ def _query(
         metavar="FILE",
         help="default: " + ("<kind>.png" if plotting else "standard output"),
     )
-    parser.add_argument(
-        "--columns", metavar="A,B", help="the coordinate columns, by name or by number from 1"
-    )
-    parser.add_argument(
-        "--decimal",
-        choices=[".", ","],
-        metavar="MARK",
-        help="'.' or ',', where the table leaves it open",
-    )
-    parser.add_argument(
-        "--encoding", metavar="NAME", help="of a text table, such as cp1251, gbk or shift_jis"
-    )
-    parser.add_argument("--sheet", metavar="NAME", help="of a workbook, by name or number from 1")
+    _add_table_options(parser)
     if table != _POINTS:
         parser.add_argument(
             "--from-source",
@@ -159,11 +193,14 @@ def _parser() -> argparse.ArgumentParser:
         commands,
         "field",
         "_whole",
-        "the distance from a source to every node or vertex, as .csv, .tif, .ply or .vtk",
-        "outputs/<run> --source=500100,4000200 -o distance.tif",
+        "the distance from everywhere to the nearest source, as .csv, .npy, .tif, .ply, .vtk, "
+        ".gii or .png",
+        "friction.tif --as cost --sources clinics.csv -o minutes.tif",
     )
     _add_model(field)
-    field.add_argument("--source", metavar="X,Y", help="a point, or a vertex's number")
+    _add_sources(field)
+    field.add_argument("--targets", metavar="TABLE", help="points, in place of the nodes")
+    _add_table_options(field)
     field.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
     path = _query(
         commands,
@@ -207,7 +244,7 @@ def _parser() -> argparse.ArgumentParser:
     info = _command(
         commands, "info", "_queries", "describe a model and its held-out error", "outputs/<run>"
     )
-    info.add_argument("model", metavar="MODEL", help="a run's folder, or its model.pt")
+    _add_input(info)
     info.add_argument("--json", action="store_true", help="print JSON")
     plot = _query(
         commands,
@@ -221,9 +258,7 @@ def _parser() -> argparse.ArgumentParser:
         choices=["distance", "paths", "curvature", "error", "mean", "clusters"],
         default="distance",
     )
-    plot.add_argument(
-        "--source", metavar="X,Y", help="a point or a vertex to start from (default: the centre)"
-    )
+    _add_sources(plot)
     summarize = _command(
         commands, "summarize", "_sweep", "turn a sweep into a table and a plot", "outputs/<sweep>"
     )
@@ -240,7 +275,7 @@ def _parser() -> argparse.ArgumentParser:
 def _protect_inputs(arguments: argparse.Namespace) -> None:
     inputs = [
         Path(path)
-        for name in ("model", "table", "other")
+        for name in ("model", "table", "other", "sources", "targets")
         if (path := getattr(arguments, name, None))
     ]
     inputs += [path / "model.pt" for path in inputs]

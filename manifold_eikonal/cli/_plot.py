@@ -7,18 +7,34 @@ from matplotlib.figure import Figure
 from manifold_eikonal import plots
 from manifold_eikonal._errors import InputError
 from manifold_eikonal._progress import say
-from manifold_eikonal.cli._inputs import open_field, read_pairs, read_points, read_source
+from manifold_eikonal.cli._inputs import (
+    Answerer,
+    open_answerer,
+    open_field,
+    read_pairs,
+    read_points,
+    read_source,
+)
 from manifold_eikonal.cli._queries import read_truth
+from manifold_eikonal.cli._whole import solved_map, wants_a_map
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import space_of
 from manifold_eikonal.statistics import FrechetMean, KMeans
 
 
-def _figure(arguments: Namespace, field: DistanceField) -> Figure:
+def _figure(arguments: Namespace, field: Answerer) -> Figure:
     manifold, kind, source = field.manifold, arguments.kind, read_source(arguments, field)
-    if kind == "distance":
+    if kind == "distance" and not (
+        arguments.source or arguments.sources or field.source is not None
+    ):
+        arguments.source = [",".join(map(repr, space_of(manifold).middle.tolist()))]
+    if kind == "distance" and wants_a_map(arguments, field):
+        return plots.distance_map(solved_map(arguments, field))
+    if kind not in ("paths", "curvature") and not isinstance(field, DistanceField):
+        field = open_field(arguments)
+    if kind == "distance" and isinstance(field, DistanceField):
         return plots.distance_field(field, source)
-    if kind == "error":
+    if kind == "error" and isinstance(field, DistanceField):
         return plots.error_map(
             field, *(read_truth(arguments, field) if arguments.table else [source])
         )
@@ -46,5 +62,5 @@ def _figure(arguments: Namespace, field: DistanceField) -> Figure:
 
 def plot(arguments: Namespace) -> None:
     output = arguments.output or f"{arguments.kind}.png"
-    plots.save(_figure(arguments, open_field(arguments)), output)
+    plots.save(_figure(arguments, open_answerer(arguments)), output)
     say(f"Wrote {output}")

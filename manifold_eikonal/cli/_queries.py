@@ -11,8 +11,16 @@ from torch import Tensor
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal._progress import progress_bar, say
-from manifold_eikonal.cli._inputs import open_field, read_pairs, read_points
-from manifold_eikonal.cli._whole import ending, mesh_of, write_cluster_mesh
+from manifold_eikonal.cli._inputs import (
+    Answerer,
+    open_answerer,
+    open_field,
+    own_file,
+    read_pairs,
+    read_points,
+)
+from manifold_eikonal.cli._untrained import Untrained
+from manifold_eikonal.cli._whole import ending, write_cluster_mesh
 from manifold_eikonal.fields import MODEL_FORMAT, DistanceField, errors
 from manifold_eikonal.geometry import space_of
 from manifold_eikonal.io import (
@@ -21,6 +29,7 @@ from manifold_eikonal.io import (
     model_path,
     output_stream,
     read_record,
+    require_writable,
     write_geojson,
     write_table,
 )
@@ -36,9 +45,11 @@ def _in_steps(label: str, count: int, size: int) -> Iterator[slice]:
             bar.update(min(size, count - first))
 
 
-def _distances(field: DistanceField, p: Tensor, q: Tensor, refine: bool) -> Tensor:
+def _distances(field: Answerer, p: Tensor, q: Tensor, refine: bool) -> Tensor:
     distances = p.new_empty(len(p))
-    for rows in _in_steps("distances", len(p), 4096 if refine else 65536):
+    for rows in _in_steps(
+        "distances", len(p), 4096 if refine or isinstance(field, Untrained) else 65536
+    ):
         distances[rows] = field.distance(p[rows], q[rows], refine)
     return distances
 
@@ -49,7 +60,7 @@ def _digits(value: float) -> float:
 
 
 def distance(arguments: Namespace) -> None:
-    field = open_field(arguments)
+    field = open_answerer(arguments)
     table, p, q = read_pairs(arguments, field)
     values = _distances(field, p, q, arguments.refine).tolist()
     if "distance" in table.header:
@@ -59,10 +70,11 @@ def distance(arguments: Namespace) -> None:
 
 
 def matrix(arguments: Namespace) -> None:
-    field = open_field(arguments)
+    field = open_answerer(arguments)
     a = read_points(arguments, field.manifold, arguments.table)[1]
     b = a if arguments.other is None else read_points(arguments, field.manifold, arguments.other)[1]
-    if space_of(field.manifold).domain.suits_float32:
+    trained = isinstance(field, DistanceField)
+    if trained and space_of(field.manifold).domain.suits_float32:
         a, b = a.float(), b.float()
     field.cdist(a[:1], b[:1])
     binary = ending(arguments) == ".npy"
@@ -70,7 +82,8 @@ def matrix(arguments: Namespace) -> None:
         if binary:
             header: Any = {"descr": "<f4", "fortran_order": False, "shape": (len(a), len(b))}
             np.lib.format.write_array_header_1_0(stream, header)
-        for rows in _in_steps("matrix", len(a), max(1, _ENTRIES_PER_BLOCK // max(1, len(b)))):
+        size = max(1, _ENTRIES_PER_BLOCK // max(1, len(b))) if trained else 1
+        for rows in _in_steps("matrix", len(a), size):
             block = field.cdist(a[rows], b).float().cpu().numpy()
             if binary:
                 stream.write(block.astype("<f4").tobytes())
@@ -79,7 +92,7 @@ def matrix(arguments: Namespace) -> None:
 
 
 def neighbors(arguments: Namespace) -> None:
-    field = open_field(arguments)
+    field = open_answerer(arguments)
     table, points = read_points(arguments, field.manifold, arguments.table)
     asked, queries = table, None
     if arguments.other is not None:
@@ -101,7 +114,7 @@ def neighbors(arguments: Namespace) -> None:
 
 
 def path(arguments: Namespace) -> None:
-    field = open_field(arguments)
+    field = open_answerer(arguments)
     table, p, q = read_pairs(arguments, field)
     field.geodesic(p[:0], q[:0], arguments.points)
     carried = [k for k in range(len(table.header)) if k not in table.chosen]
@@ -131,8 +144,7 @@ def _fitted(
     arguments: Namespace, make: Callable[[DistanceField], Any]
 ) -> tuple[DistanceField, Any, Any]:
     field = open_field(arguments)
-    if ending(arguments) in MESH_ENDINGS:
-        mesh_of(field)
+    require_writable(arguments.output, field.manifold)
     table, points = read_points(
         arguments, field.manifold, arguments.table, [arguments.weights] if arguments.weights else []
     )
@@ -175,7 +187,7 @@ def cluster(arguments: Namespace) -> None:
         write_table(arguments.centres, ["cluster", *field.manifold.coordinate_names], centres)
 
 
-def read_truth(arguments: Namespace, field: DistanceField) -> tuple[Tensor, Tensor, Tensor]:
+def read_truth(arguments: Namespace, field: Answerer) -> tuple[Tensor, Tensor, Tensor]:
     table, p, q = read_pairs(arguments, field, [arguments.truth or ""])
     true = torch.from_numpy(table.values[:, -1]).to(p.device)
     if (true < 0).any() or not (true > 0).any():
@@ -184,13 +196,20 @@ def read_truth(arguments: Namespace, field: DistanceField) -> tuple[Tensor, Tens
 
 
 def evaluate(arguments: Namespace) -> None:
-    field = open_field(arguments)
+    field = open_answerer(arguments)
     p, q, true = read_truth(arguments, field)
     scores = errors(_distances(field, p, q, arguments.refine), true)
     write_table(arguments.output, ["pairs", *scores], [[len(p), *map(_digits, scores.values())]])
 
 
 def info(arguments: Namespace) -> None:
+    if (manifold := own_file(arguments)) is not None:
+        facts = {
+            "manifold": manifold.name,
+            "dimension": manifold.dim,
+            "bounds": manifold.bounds.tolist(),
+        }
+        return _show(facts | manifold.facts, manifold.facts, arguments.json)
     file = model_path(arguments.model)
     record = read_record(file, MODEL_FORMAT)
     with interpreting(file):
@@ -211,10 +230,9 @@ def info(arguments: Namespace) -> None:
             "format_version": record["version"],
             **record["metrics"],
         }
-        print(
-            json.dumps(facts, indent=2)
-            if arguments.json
-            else "\n".join(
-                f"{k}: {v}" for k, v in (facts | shown_facts(stored.get("facts", {}))).items()
-            )
-        )
+        return _show(facts, stored.get("facts", {}), arguments.json)
+
+
+def _show(facts: dict[str, Any], of_input: dict[str, Any], as_json: bool) -> None:
+    lines = (f"{name}: {value}" for name, value in (facts | shown_facts(of_input)).items())
+    print(json.dumps(facts, indent=2) if as_json else "\n".join(lines))

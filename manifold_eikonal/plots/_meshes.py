@@ -88,6 +88,17 @@ class MeshView:
             shown = pieces[self._visible(pieces).all(1), :, :2]
             self.ax.add_collection(LineCollection(list(shown), color="white", lw=0.4, zorder=2))
 
+    def borders(self, labels: Array, **style: Any) -> None:
+        """Draw where the `labels` at the space's own vertices change."""
+        faces = self._space.faces[(labels[self._space.faces] >= 0).all(1)]
+        face, corner = np.nonzero(labels[faces] != labels[np.roll(faces, -1, 1)])
+        middles = (self._flat[faces[face, corner]] + self._flat[faces[face, (corner + 1) % 3]]) / 2
+        sums = np.stack([np.bincount(face, column) for column in middles.T], 1)
+        pieces = np.stack([middles, sums[face] / np.bincount(face)[face, None]], 1)
+        self.ax.add_collection(
+            LineCollection(list(pieces[self._visible(pieces).all(1), :, :2]), **style)
+        )
+
     def lines(self, lines: ArrayLike, **style: Any) -> None:
         """Draw `(..., nodes, 3)`, faintly where they are hidden."""
         points = on_cpu(lines).numpy()

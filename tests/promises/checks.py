@@ -42,6 +42,8 @@ QUERIES = {
     "log": lambda field, p, q: field.log(p, q),
     "kneighbors": lambda field, p, q: field.kneighbors(q, 2)[0],
     "kneighbors_graph": lambda field, p, q: field.kneighbors_graph(q, 2).toarray(),
+    "radius_graph": lambda field, p, q: field.radius_neighbors_graph(q, 1e9).toarray(),
+    "distance_map": lambda field, p, q: me.distance_map(field, p, q).distance,
     "mean": lambda field, p, q: me.FrechetMean(field, 1, 2).fit(q).variance_,
     "kmeans": lambda field, p, q: me.KMeans(field, 2, init=q[:2], max_iter=1).fit(q).inertia_,
     "flow_path": lambda field, p, q: field.geodesic(p, q, 5, refine=False).length,
@@ -51,7 +53,7 @@ QUERIES = {
     )(q),
     "shortest_path": lambda field, p, q: me.shortest_path(field.manifold, p, q, 3).length,
 }
-NEED_ALL_PAIRS = {"kneighbors", "kneighbors_graph", "mean", "kmeans"}
+NEED_ALL_PAIRS = {"radius_graph", "kneighbors", "kneighbors_graph", "mean", "kmeans"}
 # Autograd cannot be switched on again inside inference mode.
 NEED_AUTOGRAD = {"backward", "grad", "jacrev", "refined_grad"}
 

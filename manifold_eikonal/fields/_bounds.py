@@ -42,8 +42,8 @@ def bounds_of(
     lower, upper, unit = _raw_bounds(model, p, q, distance)
     lower, upper = (lower - below * unit).clamp_min(0), upper + above * unit
     if model.space.has_immersion:
-        chord = model.space.immerse(p.double()) - model.space.immerse(q.double())
-        lower = lower.maximum(chord.norm(dim=-1).to(lower))
+        start, stop = (model.space.immerse(model.space.canonical(x.double())) for x in (p, q))
+        lower = lower.maximum((stop - start).norm(dim=-1).to(lower))
     certain = distance.isinf() | (distance == 0)
     lower, upper = lower.minimum(distance), upper.maximum(distance)
     return torch.where(certain, distance, lower), torch.where(certain, distance, upper)

@@ -256,7 +256,7 @@ class DistanceModel(nn.Module):
         if self.hubs is not None:
             distance = self._gated(distance, *self.hubs.all_bounds(a.located, b.located), chord)
         if torch.isin(first.x[:, 0, 0], second.x[:, 0]).any():
-            distance = distance.masked_fill((first.x == second.x).all(-1), 0)
+            distance = distance.masked_fill(_all_equal(a.lifted.x.detach(), second.x.detach()), 0)
         gap = None
         if self.close_radius and not self.space.periodic:
             centre, unit = self.space.domain.centre.to(first.x), self.space.yardstick.to(first.x)
@@ -272,6 +272,13 @@ class DistanceModel(nn.Module):
             gap = (chart_line_length(self.space, a.x, b.x, 32).to(output) - lower).clamp_min(0)
             return lower + gap * output.sigmoid()
         return chord * scale * (1 + softplus(output) if immersed else output.exp())
+
+
+def _all_equal(a: Tensor, b: Tensor) -> Tensor:
+    """`(n, m)`: which points coincide. All coordinates are compared only where the first agree."""
+    equal = a[:, :1] == b[:, 0]
+    rows, columns = equal.nonzero().T
+    return equal.index_put((rows, columns), (a[rows] == b[columns]).all(1))
 
 
 def _all_chords(a: Tensor, b: Tensor) -> Tensor:

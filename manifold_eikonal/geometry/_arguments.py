@@ -58,8 +58,13 @@ def whole_number(value: Any, name: str, least: int = 1, most: int | None = None)
     return int(value)
 
 
+def abridged(words: list[str]) -> list[str]:
+    return words if len(words) <= 32 else [*words[:4], "...", words[-1]]
+
+
 def show_point(point: Tensor) -> str:
-    return "(" + ", ".join(f"{value:.9g}" for value in without_tracking(Tensor.tolist, point)) + ")"
+    values = [f"{value:.9g}" for value in without_tracking(Tensor.tolist, point)]
+    return f"({', '.join(abridged(values))})"
 
 
 def per_axis(values: ArrayLike, dim: int, name: str, default: float) -> Tensor:

@@ -9,21 +9,27 @@ from torch.quasirandom import SobolEngine
 
 from manifold_eikonal._errors import AccuracyWarning, InputError, warn
 from manifold_eikonal._modes import is_under_vmap, without_tracking
-from manifold_eikonal.geometry._arguments import ArrayLike, as_tensor, show_point, whole_number
+from manifold_eikonal.geometry._arguments import (
+    ArrayLike,
+    abridged,
+    as_tensor,
+    show_point,
+    whole_number,
+)
 
 MAX_DIMENSION = 128
 # The share of the box that points must resolve.
 _RESOLUTION = 1e-4
 
 
-def _checked_box(box: ArrayLike, name: str) -> Tensor:
+def _checked_box(box: ArrayLike, name: str, most: int) -> Tensor:
     limits = as_tensor(box, name).detach().to("cpu", torch.float64).clone()
     if limits.ndim != 2 or limits.shape[1] != 2 or len(limits) == 0:
         raise InputError(
             f"{name} must hold one [low, high] pair for each axis, such as [[-3, 3], [-3, 3]]; "
             f"got shape {tuple(limits.shape)}."
         )
-    whole_number(len(limits), "The dimension", most=MAX_DIMENSION)
+    whole_number(len(limits), "The dimension", most=most)
     for axis, (low, high) in enumerate(limits.tolist()):
         if not limits[axis].isfinite().all():
             raise InputError(f"{name} of axis {axis} must be finite, not [{low}, {high}].")
@@ -39,9 +45,13 @@ class Domain:
     """Points lie in `bounds` and paths in `extent`, both `(dim, 2)`; periodic axes wrap."""
 
     def __init__(
-        self, bounds: ArrayLike, periodic: Sequence[int] = (), extent: ArrayLike = None
+        self,
+        bounds: ArrayLike,
+        periodic: Sequence[int] = (),
+        extent: ArrayLike = None,
+        most: int = MAX_DIMENSION,
     ) -> None:
-        self.bounds = _checked_box(bounds, "bounds")
+        self.bounds = _checked_box(bounds, "bounds", most)
         self.dim = len(self.bounds)
         self.low, self.high = self.bounds.unbind(-1)
         self.width = self.high - self.low
@@ -56,7 +66,7 @@ class Domain:
             sorted({whole_number(axis, "A periodic axis", 0, self.dim - 1) for axis in axes})
         )
         self.wraps = torch.tensor([k in self.periodic for k in range(self.dim)], device="cpu")
-        self.extent = self.bounds if extent is None else _checked_box(extent, "extent")
+        self.extent = self.bounds if extent is None else _checked_box(extent, "extent", most)
         if (
             self.extent.shape != self.bounds.shape
             or (self.extent[:, 0] > self.low).any()
@@ -182,9 +192,9 @@ def regular_nodes(first: Tensor, steps: Tensor, shape: Sequence[int]) -> Tensor:
 
 def show_box(box: Tensor) -> str:
     sides = [f"[{low:.9g}, {high:.9g}]" for low, high in without_tracking(Tensor.tolist, box)]
-    return (
-        f"{sides[0]}^{len(sides)}" if len(sides) > 3 and len(set(sides)) == 1 else " x ".join(sides)
-    )
+    if len(sides) > 3 and len(set(sides)) == 1:
+        return f"{sides[0]}^{len(sides)}"
+    return " x ".join(abridged(sides))
 
 
 def first_point(x: Tensor, wrong: Tensor, name: str) -> str:

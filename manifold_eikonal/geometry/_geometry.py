@@ -94,7 +94,7 @@ class Geometry:
 
     def raise_index(self, x: Tensor, covectors: Tensor) -> Tensor:
         """`(..., dim)`: gⁱʲ wⱼ, which makes a differential into a gradient."""
-        return torch.linalg.solve_ex(self.regular_metric(x), covectors[..., None])[0][..., 0]
+        return solve_small(self.regular_metric(x), covectors)
 
     def immersion_derivatives(self, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """`second_order` of the immersion. Grids override this and the next with closed forms."""

@@ -86,6 +86,8 @@ class Space(Geometry, ABC):
     georeference: Mapping[str, Any] | None = None
     # Whether users know `nodes()` by their numbers, as they know a mesh's vertices.
     has_numbered_nodes = False
+    # Whether the metric is the identity, of which a wide table could afford no matrices.
+    has_unit_metric = False
     # How the input stores `nodes()`: the coordinate along each of its axes (`order`), which
     # coordinates descend (`flips`), and their ascending `ticks` if the space has other nodes,
     # or into how many `cuts` it has divided each cell.
@@ -148,6 +150,11 @@ class Space(Geometry, ABC):
     def settle(self, x: Tensor) -> Tensor:
         """The points of the space nearest to `(..., dim)`; a step is `settle(x + vector)`."""
         return self.domain.clamp(x)
+
+    def jumps(self, x: Tensor) -> Tensor | None:
+        """Where the space forks, so that no gradient shows all ways on from points `(n, dim)`: the
+        next stops on each, `(n, k, dim)`."""
+        return None
 
     @property
     def middle(self) -> Tensor:

@@ -14,6 +14,7 @@ from manifold_eikonal.spaces.charts import (
     from_immersion,
     from_metric,
 )
+from manifold_eikonal.spaces.clouds import CloudSpace, PointCloud, Rows, new_cloud
 from manifold_eikonal.spaces.grids import (
     check_grid_shape,
     check_stored_shape,
@@ -28,6 +29,7 @@ from manifold_eikonal.spaces.meshes import Mesh, MeshSpace, Polygons, area_vecto
 from manifold_eikonal.spaces.obstacles import Walled
 
 __all__ = [
+    "CloudSpace",
     "Euclidean",
     "GaussianMixture",
     "Hyperbolic",
@@ -35,7 +37,9 @@ __all__ = [
     "Mesh",
     "MeshSpace",
     "Peaks",
+    "PointCloud",
     "Polygons",
+    "Rows",
     "Torus",
     "Walled",
     "area_vectors",
@@ -51,6 +55,7 @@ __all__ = [
     "from_immersion",
     "from_metric",
     "from_recipe",
+    "new_cloud",
     "new_mesh",
     "occupancy",
     "rebuild",

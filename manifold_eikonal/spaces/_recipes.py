@@ -1,9 +1,11 @@
 """Storing a manifold as plain values, and rebuilding it without running anything they name."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import Manifold, show_box, show_point, space_of
@@ -16,6 +18,7 @@ from manifold_eikonal.spaces.charts import (
     Torus,
     from_formula,
 )
+from manifold_eikonal.spaces.clouds import PointCloud
 from manifold_eikonal.spaces.grids import cost_model, speed_model, tensor_model, terrain
 from manifold_eikonal.spaces.maps import occupancy
 from manifold_eikonal.spaces.meshes import Mesh
@@ -34,8 +37,16 @@ _KINDS: dict[str, Callable[..., Manifold]] = {
     "tensors": tensor_model,
     "occupancy": occupancy,
     "mesh": Mesh,
+    "points": PointCloud,
 }
 _PROBES = 32
+
+
+def _metric_at(manifold: Manifold, probes: Tensor) -> Tensor:
+    """Of a wide table, whose metric is the identity, a corner is enough."""
+    if space_of(manifold).has_unit_metric:
+        return space_of(manifold).metric(probes)[:, :3, :3]
+    return manifold.metric(probes)
 
 
 def describe(manifold: Manifold) -> dict[str, Any]:
@@ -50,7 +61,7 @@ def describe(manifold: Manifold) -> dict[str, Any]:
             "periodic": list(manifold.periodic),
             "facts": manifold.facts,
             "probes": probes,
-            "metric": manifold.metric(probes).clone(),
+            "metric": _metric_at(manifold, probes).contiguous().clone(),
             "immersion": manifold.immerse(probes).clone() if manifold.has_immersion else None,
         }
 
@@ -101,7 +112,10 @@ def _difference(description: dict[str, Any], manifold: Manifold) -> str | None:
     if manifold.has_immersion != (description["immersion"] is not None):
         return "one is given by an immersion and the other by a metric"
     probes = description["probes"]
-    checks = {"metric": manifold.metric, "immersion": manifold.immerse}
+    checks: dict[str, Callable[[Tensor], Tensor]] = {
+        "metric": partial(_metric_at, manifold),
+        "immersion": manifold.immerse,
+    }
     for name in ("metric", "immersion")[: 1 + manifold.has_immersion]:
         stored, given = description[name].flatten(1), checks[name](probes).flatten(1)
         if stored.shape != given.shape:

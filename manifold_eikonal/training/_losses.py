@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from manifold_eikonal.fields import DistanceModel
-from manifold_eikonal.geometry import dot, solve_small
+from manifold_eikonal.geometry import dot
 from manifold_eikonal.training._data import Batch
 from manifold_eikonal.training._settings import LossSettings
 
@@ -52,12 +52,11 @@ def loss_terms(
         predicted.append(distance[:known])
         # The paper needs only the gradient in q, and a single-point field has no other.
         used = slice(1 if model.architecture.single_point or settings.squared_residual else 0, 2)
-        with torch.no_grad():
-            metric = model.space.regular_metric(ends[used].detach())
 
         def squared_norm(covector: Tensor, rows: slice) -> Tensor:
             # This has the value and the gradient of wᵀ g⁻¹ w, with no inverse to form or to track.
-            vector = solve_small(metric[:, rows], covector.detach())
+            with torch.no_grad():
+                vector = model.space.raise_index(ends[used, rows].detach(), covector.detach())
             return dot(2 * covector - covector.detach(), vector)
 
         if known:

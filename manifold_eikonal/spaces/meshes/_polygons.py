@@ -104,7 +104,7 @@ def _checked_polygons(faces: Any, vertices: int) -> Polygons:
     if len(counts) == 0:
         raise InputError(
             f"The mesh has {vertices:,} vertices and no faces: it is a point cloud, or its file "
-            "is cut off. Reconstruct a surface first."
+            "is cut off. For a cloud, use from_points or manifold=points."
         )
     if counts.min() < 3:
         raise InputError(f"Face {counts.argmin()} has fewer than three corners. Remove it.")

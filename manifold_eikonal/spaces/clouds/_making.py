@@ -1,0 +1,193 @@
+"""Making a cloud of a user's points, and saying what was found in them."""
+
+import math
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from manifold_eikonal._compiled import Array
+from manifold_eikonal._errors import AccuracyWarning, DataWarning, InputError, warn
+from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal.geometry import whole_number
+from manifold_eikonal.spaces.clouds._cloud import MOST_COLUMNS, NEAR, gaps_to_ground
+from manifold_eikonal.spaces.clouds._dimension import shape_of
+from manifold_eikonal.spaces.clouds._fitting import (
+    Recipe,
+    estimated_noise,
+    fitted_ground,
+    ground_of,
+)
+from manifold_eikonal.spaces.clouds._ground import parts_of
+from manifold_eikonal.spaces.clouds._layers import layer_gap
+from manifold_eikonal.spaces.clouds._manifold import PointCloud
+from manifold_eikonal.spaces.clouds._sheet import Sheet
+from manifold_eikonal.spaces.clouds._stability import Stability, stability_of
+from manifold_eikonal.spaces.clouds._subspace import Subspace, signal_subspace
+
+_MOST_FITTED = 400_000
+_MOST_FITTED_ENTRIES = 5 * 10**7
+# A warning is due beyond this share of unstable pairs, or on patches this disagreement.
+_UNSTABLE_SHARE = 0.02
+_UNSTABLE_PATCHES = 0.1
+
+
+class Rows(NamedTuple):
+    """`points` `(n, columns)`, with any `names` of columns, `labels` of rows, and `crs` as WKT."""
+
+    points: Array
+    names: list[str] | None = None
+    labels: list[str] | None = None
+    crs: str | None = None
+
+
+def _distinct_rows(points: Array, name: str) -> Array:
+    """The first of each group of equal, finite points, in an order that suits any sample."""
+    if points.ndim != 2 or not 1 <= points.shape[1] <= MOST_COLUMNS:
+        raise InputError(
+            f"{name} has shape {points.shape}. Give a row for each point, with 1 to "
+            f"{MOST_COLUMNS:,} columns; flatten images, and reduce wider tables by PCA."
+        )
+    rows = np.flatnonzero(np.isfinite(points).all(1))
+    random = np.random.default_rng(0)
+    if len(rows):
+        # Points that agree to rounding along two random directions are one.
+        keys = (points[rows] - points[rows[0]].astype(np.float64)) @ random.normal(
+            size=(points.shape[1], 2)
+        )
+        keys = np.rint(
+            keys / (1e-7 * np.median(np.abs(keys), 0) + 1e-12 * np.abs(keys).max() + 1e-300)
+        )
+        rows = rows[np.unique(keys @ [1, 1j], return_index=True)[1]]
+    if len(rows) < 3:
+        raise InputError(
+            f"{name} holds {len(rows)} different points without NaN, and a cloud needs at least 3. "
+            "Fill in or leave out any column that is missing in most rows."
+        )
+    return random.permutation(rows)
+
+
+def _checked_options(columns: int, dim: Any, noise: Any, bridge: Any) -> None:
+    if dim is not None:
+        whole_number(dim, "dim", 1, columns)
+    if noise is not None and not (isinstance(noise, Real) and 0 <= float(noise) < math.inf):
+        raise InputError(f"noise must be a standard deviation of at least 0, not {noise!r}.")
+    if not isinstance(bridge, bool | np.bool_):
+        raise InputError(f"bridge must be True or False, not {bridge!r}.")
+
+
+def _say_what_was_found(name: str, facts: dict[str, Any], chosen: bool, bridge: bool) -> None:
+    if facts["missing"]:
+        warn(f"{name}: left out {facts['missing']:,} rows with NaN or inf.", DataWarning)
+    if facts["outliers"]:
+        warn(
+            f"{name}: {facts['outliers']:,} outliers are left out of the surface. Each stands for "
+            "the point of it that is nearest.",
+            DataWarning,
+        )
+    if facts["ground"] == "chords":
+        warn(
+            f"{name} lies near no smooth surface that its points resolve (it looks "
+            f"{facts['dimension']}-dimensional), so distances run along the chords between "
+            "neighbours, as Isomap's do. They rank pairs, but are no exact lengths.",
+            DataWarning,
+        )
+    if (
+        facts["ground"] == "patches"
+        and facts["dimension"] == facts["signal_directions"] > 2
+        and not chosen
+    ):
+        warn(
+            f"{name} shows no surface, so it is taken as a solid in {facts['dimension']} "
+            "dimensions, within which paths run straight. If it is a noisy surface, give dim=.",
+            DataWarning,
+        )
+    if facts["parts"] > 1 and not bridge:
+        warn(
+            f"{name} has {facts['parts']} separate parts, which are inf apart. To join them by "
+            "their shortest gaps, set bridge=True.",
+            DataWarning,
+        )
+
+
+def _warn_if_unstable(name: str, stability: Stability | None, rows: Array, most: float) -> None:
+    if stability and (stability.unstable > _UNSTABLE_SHARE or stability.disagreement > most):
+        first, second = rows[list(stability.worst)]
+        warn(
+            f"{name}: the distances are unstable. Between two random halves of the points they "
+            f"move by {stability.disagreement:.0%}, and {stability.unstable:.0%} of the pairs by "
+            f"over half, most of all rows {first} and {second}. That is the sign of a short "
+            "circuit, or of a gap. Give more points, fewer noisy columns, or dim= and noise=.",
+            AccuracyWarning,
+        )
+
+
+def _tensors(arrays: dict[str, Array]) -> dict[str, torch.Tensor]:
+    return {name: torch.from_numpy(np.ascontiguousarray(part)) for name, part in arrays.items()}
+
+
+def _reduced(points: Array, rows: Array, noise: float | None) -> tuple[Subspace, Array, float]:
+    """The subspace, the `rows` in it, and the noise in the directions that it leaves out."""
+    x = points[rows[: min(_MOST_FITTED, _MOST_FITTED_ENTRIES // points.shape[1])]].astype(
+        np.float64
+    )
+    subspace, left_out = signal_subspace(x, noise != 0)
+    return subspace, subspace.reduced(x), left_out
+
+
+@exact_derivatives
+@torch.no_grad()
+def new_cloud(
+    given: Rows, name: str, dim: int | None, noise: float | None, bridge: bool
+) -> PointCloud:
+    """`name` is what messages call the points."""
+    points = given.points
+    rows = _distinct_rows(points, name)
+    _checked_options(points.shape[1], dim, noise, bridge)
+    subspace, y, left_out = _reduced(points, rows, noise)
+    shape = shape_of(y, dim and int(dim))
+    if noise is None:
+        noise = left_out or (estimated_noise(y, shape) if shape.neighbours else 0.0)
+    recipe = Recipe(shape, float(noise), bool(bridge))
+    arrays = fitted_ground(y, recipe)
+    ground, finite = ground_of(**arrays), np.flatnonzero(np.isfinite(points).all(1))
+    gaps, radii = gaps_to_ground(points[finite], subspace, ground)
+    # New points have more in the directions that were left out than those which chose them.
+    blur = 3 * float(np.quantile(gaps, 0.8))
+    outliers = finite[gaps > np.hypot(NEAR * radii, blur)]
+    parts = parts_of(len(ground.nodes), arrays["pairs"])
+    stability = stability_of(y, recipe, ground, parts)
+    facts = {
+        "points": len(points),
+        "columns": points.shape[1],
+        "signal_directions": y.shape[1],
+        "dimension": shape.dimension,
+        "noise": float(f"{noise:.3g}"),
+        "ground": "patches" if shape.neighbours else "chords",
+        "nodes": len(ground.nodes),
+        "parts": int(parts.max()) + 1,
+        "duplicates": len(finite) - len(rows),
+        "missing": len(points) - len(finite),
+        "outliers": len(outliers),
+        "halves_disagreement": stability and float(f"{stability.disagreement:.3g}"),
+        "halves_unstable_pairs": stability and float(f"{stability.unstable:.3g}"),
+    }
+    _say_what_was_found(name, facts, dim is not None, bool(bridge))
+    _warn_if_unstable(name, stability, rows, _UNSTABLE_PATCHES if shape.neighbours else math.inf)
+    if isinstance(ground, Sheet) and (gap := layer_gap(y, ground)):
+        warn(
+            f"{name} looks like two sheets about {gap:.2g} apart, too close for their points to "
+            "tell, so paths cross between them. Give more points, or each sheet alone.",
+            DataWarning,
+        )
+    exact = np.array_equal(points.astype(np.float32), points, equal_nan=True)
+    return PointCloud(
+        torch.tensor(points, dtype=torch.float32 if exact else torch.float64),
+        _tensors(subspace._asdict()),
+        _tensors(arrays),
+        blur,
+        torch.from_numpy(outliers),
+        facts,
+        *given[1:],
+    )

@@ -50,6 +50,7 @@ hydra:
         manifold-eikonal train manifold=cost manifold.path=friction.tif
         manifold-eikonal train manifold=occupancy manifold.path=depot.yaml
         manifold-eikonal train manifold=mesh manifold.path=bunny.obj
+        manifold-eikonal train manifold=points manifold.path=scan.ply
         manifold-eikonal train -m manifold=euclidean,hypersphere manifold.dim=2,5
         manifold-eikonal train resume=outputs/<run>
         manifold-eikonal train --config-dir my_configs manifold=mine

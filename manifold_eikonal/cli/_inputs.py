@@ -25,6 +25,7 @@ from manifold_eikonal.io import (
     open_space,
     read_node_mask,
     read_pairs_table,
+    read_point_file,
     read_points_table,
 )
 
@@ -88,7 +89,8 @@ def _options(arguments: Namespace, extra: Sequence[str]) -> dict[str, Any]:
 def read_points(
     arguments: Namespace, manifold: Manifold, path: str, extra: Sequence[str] = ()
 ) -> tuple[Table, Tensor]:
-    table, points = read_points_table(manifold, path, **_options(arguments, extra))
+    whole = None if extra or arguments.columns else read_point_file(manifold, path)
+    table, points = whole or read_points_table(manifold, path, **_options(arguments, extra))
     return table, points.to(arguments.device)
 
 

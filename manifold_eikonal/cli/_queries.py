@@ -24,7 +24,7 @@ from manifold_eikonal.cli._whole import ending, write_cluster_mesh
 from manifold_eikonal.fields import MODEL_FORMAT, DistanceField, errors
 from manifold_eikonal.geometry import space_of
 from manifold_eikonal.io import (
-    MESH_ENDINGS,
+    NODE_ENDINGS,
     interpreting,
     model_path,
     output_stream,
@@ -178,7 +178,7 @@ def cluster(arguments: Namespace) -> None:
     rows = (
         [*row.cells, label] for row, label in zip(table.rows, found.labels_.tolist(), strict=True)
     )
-    if ending(arguments) in MESH_ENDINGS:
+    if ending(arguments) in NODE_ENDINGS:
         write_cluster_mesh(arguments, field, found.cluster_centers_)
     else:
         write_table(arguments.output, [*table.header, "cluster"], rows)

@@ -17,7 +17,7 @@ from manifold_eikonal.cli._inputs import (
 from manifold_eikonal.fields import DistanceField, distances_to_nodes
 from manifold_eikonal.geometry import space_of
 from manifold_eikonal.io import (
-    MESH_ENDINGS,
+    NODE_ENDINGS,
     RASTER_ENDINGS,
     require_writable,
     write_at_vertices,
@@ -66,7 +66,7 @@ def _from_one_source(arguments: Namespace, learned: DistanceField) -> None:
     if ending(arguments) in RASTER_ENDINGS:
         return write_geotiff(arguments.output, learned, source)
     nodes, distances = distances_to_nodes(learned, source)
-    if ending(arguments) in MESH_ENDINGS:
+    if ending(arguments) in NODE_ENDINGS:
         return write_at_vertices(
             arguments.output, learned.manifold, {"distance": distances.numpy()}
         )

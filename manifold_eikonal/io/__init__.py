@@ -1,18 +1,26 @@
 """Spaces and models from files, and results for other programs."""
 
+from manifold_eikonal.io._clouds import from_points
 from manifold_eikonal.io._gis import write_geojson, write_geotiff
 from manifold_eikonal.io._grids import from_costs, from_heights, from_speeds
 from manifold_eikonal.io._maps import from_occupancy
-from manifold_eikonal.io._meshes import MESH_ENDINGS, from_mesh
+from manifold_eikonal.io._meshes import from_mesh
 from manifold_eikonal.io._model_file import interpreting, load, model_path, read_record
 from manifold_eikonal.io._results import (
+    NODE_ENDINGS,
     RASTER_ENDINGS,
     require_writable,
     write_at_vertices,
     write_distance_map,
     write_rows,
 )
-from manifold_eikonal.io._spaces import SPACE_READERS, kind_of_file, open_space, read_node_mask
+from manifold_eikonal.io._spaces import (
+    SPACE_READERS,
+    kind_of_file,
+    open_space,
+    read_node_mask,
+    read_point_file,
+)
 from manifold_eikonal.io._tensors import from_tensors
 from manifold_eikonal.io.tables import (
     Table,
@@ -25,7 +33,7 @@ from manifold_eikonal.io.tables import (
 )
 
 __all__ = [
-    "MESH_ENDINGS",
+    "NODE_ENDINGS",
     "RASTER_ENDINGS",
     "SPACE_READERS",
     "Table",
@@ -33,6 +41,7 @@ __all__ = [
     "from_heights",
     "from_mesh",
     "from_occupancy",
+    "from_points",
     "from_speeds",
     "from_tensors",
     "interpreting",
@@ -45,6 +54,7 @@ __all__ = [
     "output_stream",
     "read_node_mask",
     "read_pairs_table",
+    "read_point_file",
     "read_points_table",
     "read_record",
     "require_writable",

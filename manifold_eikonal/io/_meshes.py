@@ -17,6 +17,7 @@ from manifold_eikonal.io.meshes import (
     read_mesh,
     surface_of_object,
     write_gifti,
+    write_obj,
     write_ply,
     write_vtk,
 )
@@ -97,12 +98,14 @@ def write_on_vertices(
     path: PathLike, vertices: Array, faces: Array | None, values: dict[str, Array]
 ) -> None:
     """Named `values` `(n,)` as VTK, GIfTI or PLY. A PLY is coloured by the first, and has those
-    again as MeshLab's quality."""
+    again as MeshLab's quality. An OBJ can hold only those colours."""
     ending = Path(path).suffix.lower()
     if ending == ".gii":
         return write_gifti(path, values)
     if ending in VTK_ENDINGS:
         return write_vtk(path, vertices, faces, values)
+    if ending == ".obj":
+        return write_obj(path, vertices, faces, _colours(*next(iter(values.items()))))
     # Viewers cannot scale their colours to an infinite value.
     scalars = {k: np.where(np.isfinite(v), v, -1).astype(np.float32) for k, v in values.items()}
     name = next(iter(values))

@@ -13,27 +13,38 @@ from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.io._gis import write_layers
 from manifold_eikonal.io._meshes import MESH_ENDINGS, write_on_vertices
+from manifold_eikonal.io.points import POINT_ENDINGS, write_at_points
 from manifold_eikonal.io.rasters import is_even
 from manifold_eikonal.io.tables import write_table
 from manifold_eikonal.nearest import DistanceMap
-from manifold_eikonal.spaces import MeshSpace
+from manifold_eikonal.spaces import CloudSpace, MeshSpace, Rows
 
 RASTER_ENDINGS = (".tif", ".tiff")
+# The formats that hold values at all of a mesh's vertices, or of a cloud's points.
+NODE_ENDINGS = (*MESH_ENDINGS, *POINT_ENDINGS, ".obj")
 
 
 def require_writable(path: PathLike | None, manifold: Manifold) -> None:
     """So that a wrong ending is refused before the work is done."""
     ending, space = Path(path or "").suffix.lower(), space_of(manifold)
-    if ending in MESH_ENDINGS and not isinstance(space, MeshSpace):
-        raise InputError(f"Only a mesh can be written as {ending}. Write a .csv file instead.")
+    if ending in NODE_ENDINGS and not space.has_numbered_nodes:
+        raise InputError(
+            f"Only a mesh or a cloud can be written as {ending}. Write a .csv file instead."
+        )
+    if ending in NODE_ENDINGS and ending != ".h5ad" and space.dim != 3:
+        raise InputError(f"{ending} holds three columns, not {space.dim}. Write .csv or .h5ad.")
     if ending in RASTER_ENDINGS and space.dim != 2:
         raise InputError("GeoTIFF needs a map in two dimensions. Write a .csv file instead.")
 
 
 def write_at_vertices(path: PathLike, manifold: Manifold, values: dict[str, Array]) -> None:
     space = space_of(manifold)
-    assert isinstance(space, MeshSpace)
-    write_on_vertices(path, space.given, space.given_faces, values)
+    assert isinstance(space, MeshSpace | CloudSpace)
+    if Path(path).suffix.lower() not in POINT_ENDINGS:
+        faces = space.given_faces if isinstance(space, MeshSpace) else None
+        return write_on_vertices(path, space.given, faces, values)
+    known = (space.names, space.labels, space.crs) if isinstance(space, CloudSpace) else ()
+    return write_at_points(path, Rows(space.given, *known), values)
 
 
 def write_rows(
@@ -45,11 +56,19 @@ def write_rows(
     free = torch.cat([space.admits(some) for some in x.split(2**17)]).numpy()
     numbered = space.has_numbered_nodes and x.shape[:1] == space.node_shape
     points, columns = x.numpy(), [column.ravel() for column in values.values()]
-    rows = (
-        [*[n] * numbered, *(f"{c:.12g}" for c in points[n]), *(f"{v[n]:.9g}" for v in columns)]
-        for n in np.flatnonzero(free)
-    )
-    write_table(path, [*["vertex"] * numbered, *manifold.coordinate_names, *values], rows)
+    labels = space.labels if numbered and isinstance(space, CloudSpace) else None
+
+    def row(n: int) -> list[object]:
+        numbers = [*(f"{c:.12g}" for c in points[n]), *(f"{v[n]:.9g}" for v in columns)]
+        return [*[n] * numbered, *([labels[n]] if labels else []), *numbers]
+
+    header = [
+        *["vertex"] * numbered,
+        *["label"] * bool(labels),
+        *manifold.coordinate_names,
+        *values,
+    ]
+    write_table(path, header, map(row, np.flatnonzero(free).tolist()))
 
 
 def _on_even_nodes(found: DistanceMap, nodes: Array, layers: dict[str, Array]) -> Array:
@@ -69,7 +88,7 @@ def _on_even_nodes(found: DistanceMap, nodes: Array, layers: dict[str, Array]) -
 
 
 def write_distance_map(path: PathLike | None, found: DistanceMap) -> None:
-    """As GeoTIFF, PLY, VTK, GIfTI, `.npy` (the distances alone) or CSV, by the path's ending.
+    """As GeoTIFF, a mesh or a cloud, `.npy` (the distances alone) or CSV, by the path's ending.
 
     With several sources, the nearest one's number is a second band, array or column.
     """
@@ -84,7 +103,7 @@ def write_distance_map(path: PathLike | None, found: DistanceMap) -> None:
         layers = {name: np.where(found.source.cpu() < 0, np.nan, v) for name, v in values.items()}
         nodes = _on_even_nodes(found, found.points.cpu().numpy(), layers)
         write_layers(path, found.manifold, nodes, layers)
-    elif path is not None and ending in MESH_ENDINGS:
+    elif path is not None and ending in NODE_ENDINGS:
         if found.targets is not None:
             raise InputError(f"{ending} needs all vertices. Leave out the targets, or write .csv.")
         write_at_vertices(path, found.manifold, values)

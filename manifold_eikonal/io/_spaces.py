@@ -1,6 +1,7 @@
 """Opening a space's own file, as the kind that it is or that the user names."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from manifold_eikonal._atomic import PathLike
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.geometry import Manifold, space_of
+from manifold_eikonal.io._clouds import from_points
 from manifold_eikonal.io._files import existing_file
 from manifold_eikonal.io._grids import from_costs, from_heights, from_speeds
 from manifold_eikonal.io._maps import from_occupancy
@@ -18,8 +20,10 @@ from manifold_eikonal.io._meshes import from_mesh
 from manifold_eikonal.io._results import RASTER_ENDINGS
 from manifold_eikonal.io._tensors import from_tensors
 from manifold_eikonal.io.maps import PICTURES
-from manifold_eikonal.io.meshes import is_mesh_file, mesh_values
+from manifold_eikonal.io.meshes import is_mesh_file, mesh_values, read_mesh
+from manifold_eikonal.io.points import POINT_ENDINGS, Choice, rows_of
 from manifold_eikonal.io.rasters import Raster, Reading, mask_at, opened_grid
+from manifold_eikonal.io.tables import Row, Table
 from manifold_eikonal.nearest import input_nodes
 
 SPACE_READERS: dict[str, Callable[..., Manifold]] = {
@@ -29,6 +33,7 @@ SPACE_READERS: dict[str, Callable[..., Manifold]] = {
     "tensors": from_tensors,
     "occupancy": from_occupancy,
     "mesh": from_mesh,
+    "points": from_points,
 }
 _GRIDS = (*RASTER_ENDINGS, ".asc", ".nc", ".npy", ".npz", ".img", ".vrt", ".hgt", ".sgy", ".segy")
 
@@ -45,7 +50,25 @@ def kind_of_file(path: PathLike) -> str | None:
         )
     if ending in (".map", ".yaml", ".yml", *PICTURES):
         return "occupancy"
-    return "mesh" if is_mesh_file(existing_file(path)) else None
+    if ending in POINT_ENDINGS:
+        return "points"
+    if not is_mesh_file(existing_file(path)):
+        return None
+    with warnings.catch_warnings(action="ignore"):
+        faces = read_mesh(path)[1]
+    return "points" if faces is None else "mesh"
+
+
+def read_point_file(manifold: Manifold, path: PathLike) -> tuple[Table, Tensor] | None:
+    """As `read_points_table`, for a scan or an AnnData. None for any other file."""
+    if Path(path).suffix.lower() not in (*POINT_ENDINGS, ".ply", ".obj"):
+        return None
+    rows, name = rows_of(path, Choice()), str(path)
+    points = space_of(manifold).points(rows.points.astype(np.float64), name)
+    labels = [[label] for label in rows.labels] if rows.labels else [[]] * len(points)
+    cells = [Row(n + 1, [*(f"{c:.12g}" for c in x), *labels[n]]) for n, x in enumerate(rows.points)]
+    header = [*manifold.coordinate_names, *["label"] * bool(rows.labels)]
+    return Table(name, header, cells, points.numpy(), list(range(manifold.dim))), points
 
 
 def open_space(path: PathLike, kind: str, options: dict[str, Any]) -> Manifold:

@@ -21,7 +21,7 @@ from manifold_eikonal.plots._canvas import (
     where_reachable,
     xy,
 )
-from manifold_eikonal.plots._meshes import mesh_distances, mesh_view
+from manifold_eikonal.plots._views import distances_in_view, view_of
 
 
 def _source(field: DistanceField, source: ArrayLike) -> torch.Tensor:
@@ -37,8 +37,8 @@ def distance_field(
 ) -> Figure:
     """The distance from `source` (by default the centre), with contours and the flow's arrows."""
     manifold, source = field.manifold, _source(field, source)
-    if on_mesh := mesh_distances(field, source, ax):
-        return on_mesh
+    if in_view := distances_in_view(field, source, ax):
+        return in_view
     figure, ax = chart_axes(manifold, ax, "Distance and geodesic flow")
     points = plane(manifold, 128, source)
     distance = where_reachable(manifold, source, points, partial(field.distance, source))
@@ -110,7 +110,7 @@ def error_map(
     manifold = field.manifold
     whole, title = q is None, "Relative error of the distance"
     p = _source(field, p) if whole else p
-    view = mesh_view(manifold, ax, title, p)
+    view = view_of(manifold, ax, title, p)
     figure, ax = (view.figure, view.ax) if view else chart_axes(manifold, ax, title)
     if whole:
         q = manifold.sample(2000) if view else plane(manifold, 48 if manifold.dim <= 3 else 16, p)

@@ -8,14 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
 from scipy import ndimage
-from torch import Tensor
 
 from manifold_eikonal._compiled import Array
-from manifold_eikonal.fields import DistanceField
-from manifold_eikonal.geodesics import shortest_path
-from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
+from manifold_eikonal.geometry import ArrayLike
 from manifold_eikonal.plots._canvas import new_axes, on_cpu
 from manifold_eikonal.spaces import MeshSpace, area_vectors
 
@@ -29,7 +25,7 @@ class MeshView:
         self.figure, self.ax = new_axes(ax)
         self.ax.set(title=title, aspect="equal", xticks=[], yticks=[], frame_on=False)
         self._space, samples = space, space.spread(2**18).numpy()
-        self._centre = samples.mean(0)
+        self.vertices, self._centre = space.vertices, samples.mean(0)
         self._axes = self._facing(samples, on_cpu(towards).numpy().reshape(-1, 3).mean(0))
         self._flat, seen = self._project(space.vertices), self._project(samples)
         self._low = self._flat[:, :2].min(0)
@@ -111,29 +107,3 @@ class MeshView:
         shown = self._visible(flat) | (not hide)
         colours = None if c is None else np.ravel(c)[shown]
         return self.ax.scatter(*flat[shown, :2].T, c=colours, **{"zorder": 3, **style})
-
-
-def mesh_view(
-    manifold: Manifold, ax: Axes | None, title: str, towards: ArrayLike
-) -> MeshView | None:
-    space = space_of(manifold)
-    return MeshView(space, ax, title, towards) if isinstance(space, MeshSpace) else None
-
-
-def mesh_distances(field: DistanceField, source: Tensor, ax: Axes | None) -> Figure | None:
-    """The distance from `source` with a few paths, if the field is on a mesh."""
-    space = space_of(field.manifold)
-    if not isinstance(space, MeshSpace):
-        return None
-    view, targets = MeshView(space, ax, "Distance and shortest paths", source), space.spread(8)
-    view.surface(
-        field.distance(
-            source,
-            space.vertices.astype(np.float32) if space.domain.suits_float32 else space.vertices,
-        ).numpy(),
-        "distance",
-    )
-    targets = targets[space.joined(targets, source[None])]
-    view.lines(shortest_path(field.manifold, source, targets, 129).points, color="crimson")
-    view.points(source, False, marker="*", s=170, color="red", edgecolors="white")
-    return view.figure

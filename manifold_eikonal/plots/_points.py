@@ -18,7 +18,7 @@ from manifold_eikonal.plots._canvas import (
     plane,
     xy,
 )
-from manifold_eikonal.plots._meshes import mesh_view
+from manifold_eikonal.plots._views import view_of
 
 
 @torch.no_grad()
@@ -27,7 +27,7 @@ def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = Non
     points = on_cpu(paths.points if isinstance(paths, Paths) else paths)
     points = points.reshape(-1, *points.shape[-2:])
     points = points[space_of(manifold).joined(points[:, 0], points[:, -1])]
-    if view := mesh_view(manifold, ax, "Shortest paths", points):
+    if view := view_of(manifold, ax, "Shortest paths", points):
         view.surface()
         view.lines(points, color="crimson")
         view.points(points[:, [0, -1]], color="black", s=16)
@@ -80,7 +80,7 @@ def mean_trajectories(
     manifold: Manifold, X: ArrayLike, estimator: Any, *, ax: Axes | None = None
 ) -> Figure:
     """The points `X`, and how each start of a fitted mean or median moved."""
-    if view := mesh_view(manifold, ax, "Descent from each start", estimator.estimate_):
+    if view := view_of(manifold, ax, "Descent from each start", estimator.estimate_):
         view.surface()
         view.points(X, s=4, color="steelblue", linewidths=0)
         view.points(estimator.trajectories_, s=8, color="darkorange")
@@ -106,7 +106,7 @@ def mean_trajectories(
 
 def clusters(manifold: Manifold, X: ArrayLike, estimator: Any, *, ax: Axes | None = None) -> Figure:
     """The points `X` coloured by a fitted estimator's `labels_`, with its centres."""
-    view = mesh_view(manifold, ax, "Clusters", X)
+    view = view_of(manifold, ax, "Clusters", X)
     figure, ax = (view.figure, view.ax) if view else chart_axes(manifold, ax, "Clusters")
     view.surface() if view else draw_relief(ax, manifold)
 

@@ -8,12 +8,10 @@ from matplotlib.figure import Figure
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry import space_of
 from manifold_eikonal.nearest import DistanceMap
 from manifold_eikonal.nearest import distance_map as solve_map
 from manifold_eikonal.plots._canvas import chart_axes, draw_obstacles, xy
-from manifold_eikonal.plots._meshes import MeshView
-from manifold_eikonal.spaces import MeshSpace
+from manifold_eikonal.plots._views import View, view_of
 
 _TITLE = "Distance to the nearest source"
 _MOST_NODES_ACROSS = 1000
@@ -39,10 +37,9 @@ def _borders(x: Array, source: Array) -> Array:
     return np.concatenate(pieces)
 
 
-def _on_mesh(found: DistanceMap, space: MeshSpace, ax: Axes | None) -> Figure:
-    # The surface may have more vertices than the file.
-    fine = solve_map(found.manifold, found.sources, space.vertices, found.offsets, found.cutoff)
-    view = MeshView(space, ax, _TITLE, found.sources)
+def _in_view(found: DistanceMap, view: View) -> Figure:
+    # The surface may have other vertices than the file.
+    fine = solve_map(found.manifold, found.sources, view.vertices, found.offsets, found.cutoff)
     view.surface(fine.distance.numpy(), "distance")
     view.borders(fine.source.numpy(), **_BORDER)
     view.points(found.sources, len(found.sources) > 1, **_markers(found))
@@ -55,9 +52,9 @@ def distance_map(found: DistanceMap, *, ax: Axes | None = None) -> Figure:
 
     A volume is cut along its last axis, through the first source.
     """
-    manifold, space = found.manifold, space_of(found.manifold)
-    if isinstance(space, MeshSpace):
-        return _on_mesh(found, space, ax)
+    manifold = found.manifold
+    if view := view_of(manifold, ax, _TITLE, found.sources):
+        return _in_view(found, view)
     x, distance, source = (
         part.cpu().numpy() for part in (found.points, found.distance, found.source)
     )

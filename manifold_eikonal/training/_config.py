@@ -20,6 +20,7 @@ from manifold_eikonal.io import (
     from_heights,
     from_mesh,
     from_occupancy,
+    from_points,
     from_speeds,
     from_tensors,
     read_points_table,
@@ -155,6 +156,10 @@ def occupancy_from_config(path: str, **options: Any) -> Manifold:
 
 def mesh_from_config(path: str, **options: Any) -> Manifold:
     return from_mesh(str(path), **options)
+
+
+def points_from_config(path: str, **options: Any) -> Manifold:
+    return from_points(str(path), **options)
 
 
 def _callable(function: Any) -> Callable[..., Any]:

@@ -61,6 +61,7 @@ def scored_field(
         else errors(opinion, true)["relative_l2"],
         "pairs": len(p),
         **doubts,
+        **{k: v for k, v in manifold.facts.items() if k.startswith("halves_")},
         "hubs": 0 if samples.hubs is None else samples.hubs["table"].shape[1],
         **progress,
         "seconds": round(time.monotonic() - plan.started, 1),
@@ -78,6 +79,7 @@ def summary(metrics: dict[str, Any]) -> str:
         ("bias", "bias", "+.2e"),
         ("triangle violations", "triangle_violation_rate", ".2%"),
         ("truth against the graph", "graph_disagreement", ".2e"),
+        ("one half against another", "halves_disagreement", ".2e"),
         ("truth beaten by the flow", "truth_beaten_share", ".1%"),
         ("  at most by", "truth_beaten_most", ".1%"),
     ]

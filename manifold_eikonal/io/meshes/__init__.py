@@ -2,6 +2,7 @@
 
 from manifold_eikonal.io.meshes._mesh_files import is_mesh_file, read_mesh, surface_of_object
 from manifold_eikonal.io.meshes._ply import read_ply, write_ply
+from manifold_eikonal.io.meshes._text import write_obj
 from manifold_eikonal.io.meshes._values import mesh_values, write_gifti
 from manifold_eikonal.io.meshes._vtk import VTK_ENDINGS, write_vtk
 
@@ -13,6 +14,7 @@ __all__ = [
     "read_ply",
     "surface_of_object",
     "write_gifti",
+    "write_obj",
     "write_ply",
     "write_vtk",
 ]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from manifold_eikonal._atomic import PathLike, atomic_write
 from manifold_eikonal._compiled import Array
 from manifold_eikonal._errors import DataWarning, InputError, warn
 from manifold_eikonal.io._files import cut_off, plain_text
@@ -63,3 +64,16 @@ def read_off(file: Path, content: bytes) -> tuple[Array, Polygons]:
     if len(corners) < counts.sum():
         raise cut_off(file, "a face has fewer corners than it says")
     return vertices, Polygons(counts, corners)
+
+
+def write_obj(
+    path: PathLike, vertices: Array, faces: Array | None, colours: dict[str, Array]
+) -> None:
+    """With the bytes `red`, `green` and `blue` `(n,)` after each vertex, as MeshLab reads them."""
+    shades = [colours[name] / 255 for name in ("red", "green", "blue")]
+    with atomic_write(path) as stream:
+        np.savetxt(
+            stream, np.column_stack([vertices, *shades]), "v %.17g %.17g %.17g %.3f %.3f %.3f"
+        )
+        if faces is not None:
+            np.savetxt(stream, faces + 1, "f %d %d %d")

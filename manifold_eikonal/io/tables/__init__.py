@@ -2,7 +2,7 @@
 
 from manifold_eikonal.io.tables._cells import Row, read_rows
 from manifold_eikonal.io.tables._headers import column_key, split_header
-from manifold_eikonal.io.tables._numbers import is_number, parse_numbers
+from manifold_eikonal.io.tables._numbers import is_number, looks_numeric, parse_numbers
 from manifold_eikonal.io.tables._points import numbered_points, read_pairs_table, read_points_table
 from manifold_eikonal.io.tables._tables import Table, output_stream, write_table
 
@@ -11,6 +11,7 @@ __all__ = [
     "Table",
     "column_key",
     "is_number",
+    "looks_numeric",
     "numbered_points",
     "output_stream",
     "parse_numbers",

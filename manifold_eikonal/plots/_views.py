@@ -1,0 +1,39 @@
+"""The spaces that are drawn as bodies, with no chart: meshes and clouds."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from manifold_eikonal.fields import DistanceField
+from manifold_eikonal.geodesics import shortest_path
+from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
+from manifold_eikonal.plots._clouds import CloudView
+from manifold_eikonal.plots._meshes import MeshView
+from manifold_eikonal.spaces import CloudSpace, MeshSpace
+
+View = MeshView | CloudView
+
+
+def view_of(manifold: Manifold, ax: Axes | None, title: str, towards: ArrayLike) -> View | None:
+    space = space_of(manifold)
+    if isinstance(space, CloudSpace):
+        return CloudView(space, ax, title, towards)
+    return MeshView(space, ax, title, towards) if isinstance(space, MeshSpace) else None
+
+
+def distances_in_view(field: DistanceField, source: Tensor, ax: Axes | None) -> Figure | None:
+    """The distance from `source` with a few paths, if the field's space has a view."""
+    space, view = (
+        space_of(field.manifold),
+        view_of(field.manifold, ax, "Distance and shortest paths", source),
+    )
+    if view is None:
+        return None
+    vertices = view.vertices.astype(np.float32) if space.domain.suits_float32 else view.vertices
+    view.surface(field.distance(source, vertices).numpy(), "distance")
+    targets = space.spread(8)
+    targets = targets[space.joined(targets, source[None])]
+    view.lines(shortest_path(field.manifold, source, targets, 129).points, color="crimson")
+    view.points(source, False, marker="*", s=170, color="red", edgecolors="white")
+    return view.figure

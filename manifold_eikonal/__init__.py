@@ -15,6 +15,7 @@ from manifold_eikonal.io import (
     from_heights,
     from_mesh,
     from_occupancy,
+    from_points,
     from_speeds,
     from_tensors,
     load,
@@ -39,7 +40,7 @@ from manifold_eikonal.spaces import (
 
 if TYPE_CHECKING:
     from manifold_eikonal import baselines, plots
-    from manifold_eikonal.statistics import FrechetMean, GeometricMedian, KMeans, TangentPCA
+    from manifold_eikonal.statistics import FrechetMean, GeometricMedian, Isomap, KMeans, TangentPCA
     from manifold_eikonal.training import fit
 
 __version__ = "0.1.0"
@@ -55,6 +56,7 @@ __all__ = [
     "Hyperbolic",
     "Hypersphere",
     "InputError",
+    "Isomap",
     "KMeans",
     "Manifold",
     "Paths",
@@ -73,6 +75,7 @@ __all__ = [
     "from_mesh",
     "from_metric",
     "from_occupancy",
+    "from_points",
     "from_speeds",
     "from_tensors",
     "load",
@@ -90,6 +93,7 @@ _install_stand_ins()
 _ON_FIRST_USE = {
     "FrechetMean": "statistics",
     "GeometricMedian": "statistics",
+    "Isomap": "statistics",
     "KMeans": "statistics",
     "TangentPCA": "statistics",
     "fit": "training",

@@ -97,6 +97,18 @@ def cube():
     return vertices, np.array(quads)
 
 
+def dome(count=1500):
+    """Random points of the unit sphere above z = -0.3."""
+    x = np.random.default_rng(0).normal(size=(3 * count, 3))
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    return x[x[:, 2] > -0.3][:count]
+
+
+def web():
+    with warnings.catch_warnings(action="ignore"):
+        return me.from_points(np.random.default_rng(0).random((120, 5)))
+
+
 SMOOTH_KINDS = {
     "euclidean": lambda: me.Euclidean(3),
     "line": lambda: me.Euclidean(1),
@@ -123,5 +135,7 @@ EVERY_KIND = {
         _skewed_metric(torch.tensor(hills()[..., None] + [0, 1, 2]))[..., :2, :2]
     ),
     "fibres": lambda: me.from_mesh(*cube(), metric=_skewed_metric(torch.tensor(cube()[0]))),
+    "cloud": lambda: me.from_points(dome()),
+    "web": web,
     "map": lambda: me.from_occupancy(wall_with_gap(), (0.2, 0.3)),
 }

@@ -45,7 +45,7 @@ class _Centre(PicklesAsRecord, BaseEstimator):
     def _starts(self, cloud: Cloud, weights: Tensor) -> Tensor:
         """The chart mean, then points spread over the box around the data."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        unit = Domain([[0, 1]] * cloud.domain.dim).spread(
+        unit = Domain([[0, 1]] * cloud.domain.dim, most=cloud.domain.dim).spread(
             whole_number(self.n_starts, "n_starts"), seed
         )
         low, high = cloud.domain.wrap(cloud.points[weights > 0]).aminmax(dim=0)

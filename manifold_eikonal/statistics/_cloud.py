@@ -192,7 +192,7 @@ def _reach(points: Tensor) -> Tensor:
 def _around(points: Tensor, reach: Tensor) -> Domain:
     """A box that stops no centre, for a function that comes with no bounds."""
     first, margin = points[0].double().nan_to_num(0, 0, 0), 1e3 * reach.max()
-    return Domain(torch.stack([first - margin, first + margin], -1))
+    return Domain(torch.stack([first - margin, first + margin], -1), most=len(first))
 
 
 def as_array(values: Tensor) -> np.ndarray:

@@ -102,12 +102,45 @@ def warn_if_stopped(
 
 
 def _downhill(cloud: Cloud, centres: Tensor, cost: Cost) -> tuple[Tensor, Tensor]:
-    """The step that is exact in flat space (Karcher's, or Weiszfeld's), and the metric."""
+    """The step that is exact in flat space (Karcher's, or Weiszfeld's), and its length."""
+    if cloud.space is not None and cloud.space.has_unit_metric:
+        step = (-cost.differential / cost.curvature[:, None]).nan_to_num(0, 0, 0)
+        return step, step.norm(dim=1)
     metric = cloud.metric(centres)
     free = (~_pinned(cloud, centres, cost)).to(centres.dtype)
     reduced = metric * free[:, None] * free[:, :, None] + torch.diag_embed(1 - free)
     gradient = torch.linalg.solve_ex(reduced, (cost.differential * free)[..., None])[0][..., 0]
-    return (-gradient / cost.curvature[:, None]).nan_to_num(0, 0, 0), metric
+    step = (-gradient / cost.curvature[:, None]).nan_to_num(0, 0, 0)
+    return step, dot((metric @ step[..., None])[..., 0], step).sqrt()
+
+
+def _best_of(better: Tensor, tried: Cost, cost: Cost) -> Cost:
+    pairs = zip(tried, cost, strict=True)
+    return Cost(*(torch.where(better.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
+
+
+def _jumped(
+    cloud: Cloud,
+    centres: Tensor,
+    evaluate: Callable[[Tensor, Tensor], Cost],
+    steps: int,
+    active: Tensor,
+) -> tuple[Tensor, Cost]:
+    """The centres and their cost, after trying every way on from the forks that they come to."""
+    cost = evaluate(centres, active)
+    for _ in range(steps):
+        if cloud.space is None or not active.any() or (stops := cloud.space.jumps(centres)) is None:
+            break
+        before = cost.value
+        for trial in stops.unbind(1):
+            tried = evaluate(trial, active)
+            better = active & (tried.value < cost.value)
+            centres, cost = (
+                torch.where(better[:, None], trial, centres),
+                _best_of(better, tried, cost),
+            )
+        active = cost.value < before
+    return centres, cost
 
 
 def descend(
@@ -123,12 +156,11 @@ def descend(
     A centre has converged when its step is shorter than `tolerance` times its points' spread.
     """
     active = torch.ones_like(centres[:, 0], dtype=torch.bool) if active is None else active.clone()
-    cost, stride = evaluate(centres, active), torch.ones_like(centres[:, 0])
-    trajectory = [centres]
+    trajectory, stride = [centres], torch.ones_like(centres[:, 0])
+    centres, cost = _jumped(cloud, centres, evaluate, steps, active)
     for step in range(steps + 1):
-        direction, metric = _downhill(cloud, centres, cost)
-        move = direction * stride[:, None]
-        length = dot((metric @ move[..., None])[..., 0], move).sqrt()
+        direction, length = _downhill(cloud, centres, cost)
+        move, length = direction * stride[:, None], length * stride
         active &= length > tolerance * (2 * cost.value / cost.curvature).sqrt()
         if step == steps or not active.any():
             break
@@ -141,11 +173,6 @@ def descend(
         factor = (-slope / (2 * bend)).nan_to_num(0.25)
         stride = stride * torch.where(better, factor.clamp(0.5, 3), factor.clamp(0.1, 0.5))
         centres = torch.where(better[:, None], trial, centres)
-        cost = Cost(
-            *(
-                torch.where(better.view(-1, *[1] * (a.ndim - 1)), a, b)
-                for a, b in zip(tried, cost, strict=True)
-            )
-        )
+        cost = _best_of(better, tried, cost)
         trajectory.append(centres)
     return Descent(cloud.domain.wrap(centres), cost.value, ~active, trajectory)

@@ -1,0 +1,115 @@
+"""Isomap: flat coordinates that keep the geodesic distances."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from manifold_eikonal._errors import AccuracyWarning, InputError, warn
+from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._pickling import PicklesAsRecord
+from manifold_eikonal.geometry import ArrayLike, whole_number
+from manifold_eikonal.statistics._cloud import Cloud, as_array
+from manifold_eikonal.statistics._protocol import checked_rows, holds_no_rows
+
+# An eigenvalue below this share of the first is rounding.
+_NEGLIGIBLE = 1e-10
+
+
+class Isomap(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Classical scaling of the distances among landmarks, which then place all other points.
+
+    `field` is as for `FrechetMean`. Of more than `n_landmarks` points, so many are drawn at random.
+    `fit` sets `embedding_` `(n, n_components)`, `landmarks_`, `eigenvalues_` and `stress_`: the
+    relative L2 difference between the landmarks' distances and those of their embedding.
+
+    >>> import manifold_eikonal as me
+    >>> Isomap(me.Euclidean(1, bounds=[[0, 9]]), 1).fit_transform([[0], [1], [5]]).round(6).tolist()
+    [[-2.0], [-1.0], [3.0]]
+    """
+
+    def __init__(
+        self, field: Any, n_components: int = 2, *, n_landmarks: int = 1000, random_state: Any = 0
+    ) -> None:
+        self.field = field
+        self.n_components = n_components
+        self.n_landmarks = n_landmarks
+        self.random_state = random_state
+
+    def _chosen_landmarks(self, cloud: Cloud) -> Tensor:
+        count, points = whole_number(self.n_components, "n_components"), len(cloud.points)
+        most = whole_number(self.n_landmarks, "n_landmarks", count + 1)
+        if count >= points:
+            raise InputError(
+                f"n_components is {count}, which needs more points than that (n_samples={points}). "
+                "Ask for fewer components."
+            )
+        rows = check_random_state(self.random_state).permutation(points)[:most]
+        return cloud.points[np.sort(rows).tolist()]
+
+    @exact_derivatives
+    @torch.no_grad()
+    def fit(self, X: ArrayLike, y: None = None) -> Self:
+        """Embed points `(n, dim)`."""
+        cloud = Cloud(self.field, checked_rows(self, X, fitting=True))
+        cloud.require_joined()
+        landmarks = self._chosen_landmarks(cloud)
+        distances = Cloud(self.field, landmarks).matrix(landmarks)
+        squares = _finite((distances + distances.T) / 2).square()
+        means = squares.mean(0)
+        values, axes = torch.linalg.eigh((means + means[:, None] - squares - means.mean()) / 2)
+        values, axes = values.flip(0)[: self.n_components], axes.flip(1)[:, : self.n_components]
+        axes = axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
+        if not (real := values > _NEGLIGIBLE * values[0]).all():
+            message = (
+                f"The distances span only {int(real.sum())} dimensions: other components are 0."
+            )
+            warn(message, AccuracyWarning)
+        values = values * real
+        flat = axes * values.sqrt()
+        self.stress_ = float(
+            ((torch.cdist(flat, flat) - distances).norm() / distances.norm()).nan_to_num()
+        )
+        self.landmarks_, self.eigenvalues_ = as_array(landmarks), as_array(values)
+        self._means = as_array(means)
+        self._placing = as_array(axes * values.rsqrt().nan_to_num(0, 0) / 2)
+        self.embedding_ = self._placed(cloud)
+        return self
+
+    def _placed(self, cloud: Cloud) -> np.ndarray:
+        """De Silva and Tenenbaum's triangulation, from the squared distances to the landmarks."""
+        landmarks = cloud.points.new_tensor(self.landmarks_)
+        squares = (
+            as_array(_finite(cloud.to_all(landmarks, chunk)).square()) for chunk in cloud.chunks
+        )
+        return np.concatenate([(self._means - part.T) @ self._placing for part in squares])
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.eigenvalues_)
+
+    def fit_transform(self, X: ArrayLike, y: None = None) -> np.ndarray:
+        """`(n, n_components)`: the `embedding_` of the points that are fitted."""
+        return self.fit(X).embedding_.copy()
+
+    @exact_derivatives
+    @torch.no_grad()
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """`(n, n_components)` coordinates of any points, in units of distance."""
+        check_is_fitted(self)
+        if holds_no_rows(X):
+            return np.empty((0, self._n_features_out))
+        return self._placed(Cloud(self.field, checked_rows(self, X, fitting=False)))
+
+
+def _finite(distances: Tensor) -> Tensor:
+    if not distances.isfinite().all():
+        raise InputError(
+            "Some points of X are at no finite distance from the landmarks, as in a separate "
+            "region. Leave them out, or make the cloud with bridge=True."
+        )
+    return distances

@@ -1,0 +1,81 @@
+"""Fields on clouds, and what is built on them."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import manifold_eikonal as me
+from scripts.point_sets import swiss_roll, unrolled
+from tests.examples import relative_l2, train, untrained, web
+
+ROLL = swiss_roll(2500, 12, 0.01)
+
+
+@pytest.fixture(scope="module")
+def field():
+    return train(me.from_points(ROLL.points[:2300]), 150, "model.hubs=256")
+
+
+def test_a_field_learns_the_roll_and_answers_for_new_points(field, tmp_path):
+    (p, q), true = ROLL.points[ROLL.rows.T], torch.from_numpy(ROLL.true)
+    assert relative_l2(field.distance(p, q), true) < 8e-3
+    assert relative_l2(untrained(field.manifold).distance(p, q), true) > 0.2
+    assert field.metrics["halves_disagreement"] == field.manifold.facts["halves_disagreement"]
+    field.save(tmp_path / "roll.pt")
+    for twin in (me.load(tmp_path / "roll.pt"), pickle.loads(pickle.dumps(field))):
+        assert torch.equal(twin.distance(p, q), field.distance(p, q))
+        assert torch.equal(twin.distance(p, q, refine=True), field.distance(p, q, refine=True))
+
+
+def test_its_gradient_is_a_unit_vector_along_the_data(field):
+    p, q = torch.from_numpy(ROLL.points[2300:]).chunk(2)
+    flow = field.flow(p, q)
+    assert (flow.norm(dim=1) - 1).abs().median() < 0.03
+    gain = field.distance(p, q + 0.2 * flow, refine=True) - field.distance(p, q, refine=True)
+    assert gain.median() == pytest.approx(0.2, 0.05)
+
+
+def test_isomap_unrolls_it_from_landmarks(field):
+    random = np.random.default_rng(0)
+    flat = unrolled(1.5 * np.pi * (1 + 2 * random.random(2500)), 21 * random.random(2500))
+    isomap = me.Isomap(field, n_landmarks=200).fit(ROLL.points[:2300])
+    found = np.concatenate([isomap.embedding_, isomap.transform(ROLL.points[2300:])])
+    left, _, right = np.linalg.svd(
+        (found := found - found.mean(0)).T @ (flat := flat - flat.mean(0))
+    )
+    assert np.linalg.norm(found @ left @ right - flat) < 0.02 * np.linalg.norm(flat)
+    assert isomap.stress_ < 0.01
+    mean = me.FrechetMean(field).fit(ROLL.points[::5]).estimate_
+    assert np.linalg.norm(isomap.transform(mean[None]) - isomap.embedding_[::5].mean(0)) < 1.5
+
+
+def test_pictures_of_a_cloud(field):
+    cloud, x = field.manifold, ROLL.points[:300]
+    figures = [
+        me.plots.distance_field(field),
+        me.plots.distance_map(me.distance_map(cloud, [0, 1])),
+        me.plots.paths(cloud, field.geodesic(x[:2], x[2:4])),
+        me.plots.clusters(cloud, x, me.KMeans(field, 3, n_init=1, random_state=0).fit(x)),
+    ]
+    assert all(len(figure.axes[0].collections[0].get_offsets()) > 2000 for figure in figures)
+
+
+def test_on_chords_a_mean_is_found_past_the_forks():
+    cloud = web()
+    field, x = train(cloud, 100), cloud.points
+    true = torch.stack([me.distance_map(cloud, row).distance for row in range(len(x))])
+    assert relative_l2(field.cdist(x), true) < 0.01
+    found = me.KMeans(field, 1, init=x[true.sum(1).argmax(), None]).fit(x)
+    assert found.inertia_ < 1.1 * true.square().sum(1).min()
+
+
+def flat_distance(p, q):
+    return (p - q).norm(dim=-1)
+
+
+@parametrize_with_checks([me.Isomap(flat_distance, 1)])
+def test_isomap_is_an_estimator(estimator, check):
+    check(estimator)

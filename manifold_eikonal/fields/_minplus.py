@@ -10,17 +10,40 @@ _EAGER_ENTRIES = 2**24
 
 
 @compiled_vector
+def _interpolate_nine(
+    table: Array, nodes: Array, weights: Array, offset: np.float32, row: Array
+) -> None:
+    a, b, c, d, e = (
+        table[nodes[0]],
+        table[nodes[1]],
+        table[nodes[2]],
+        table[nodes[3]],
+        table[nodes[4]],
+    )
+    g, h, i, j, f = table[nodes[5]], table[nodes[6]], table[nodes[7]], table[nodes[8]], np.float32
+    r, s, t, u, v = weights[0], weights[1], weights[2], weights[3], weights[4]
+    w, x, y, z = weights[5], weights[6], weights[7], weights[8]
+    for hub in range(len(row)):
+        first = r * f(a[hub]) + s * f(b[hub]) + t * f(c[hub]) + u * f(d[hub]) + v * f(e[hub])
+        row[hub] = offset + first + w * f(g[hub]) + x * f(h[hub]) + y * f(i[hub]) + z * f(j[hub])
+
+
+@compiled_vector
 def _interpolate(
     table: Array, nodes: Array, weights: Array, offset: np.float32, row: Array
 ) -> None:
+    if len(nodes) == 9:
+        _interpolate_nine(table, nodes, weights, offset, row)
+        return
     for hub in range(len(row)):
         row[hub] = offset
     # Four at a time, so that their waits for memory overlap.
     last = len(nodes) - 1
     for k in range(0, len(nodes), 4):
-        a, b = table[nodes[k]], table[nodes[k + 1]]
+        a, b = table[nodes[k]], table[nodes[min(k + 1, last)]]
         c, d = table[nodes[min(k + 2, last)]], table[nodes[min(k + 3, last)]]
-        s, t, none = weights[k], weights[k + 1], np.float32(0)
+        none = np.float32(0)
+        s, t = weights[k], weights[k + 1] if k + 1 <= last else none
         u, v = weights[k + 2] if k + 2 <= last else none, weights[k + 3] if k + 3 <= last else none
         for hub in range(len(row)):
             near = s * np.float32(a[hub]) + t * np.float32(b[hub])

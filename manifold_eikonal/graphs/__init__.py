@@ -8,6 +8,7 @@ from manifold_eikonal.graphs._layout import LatticeStencil, Layout, fine_blocks
 from manifold_eikonal.graphs._nearest import Nearest, Sources, nearest_to_nodes, nearest_to_points
 from manifold_eikonal.graphs._ragged import Links, Polylines, grown, ranks_within, starts_of
 from manifold_eikonal.graphs._search import Front, improve, new_front, pop
+from manifold_eikonal.graphs._spline import SplineStencil, spline_coefficients
 from manifold_eikonal.graphs._tables import table_rows
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Polylines",
     "Routes",
     "Sources",
+    "SplineStencil",
     "both_ways",
     "directions",
     "fill_unlike_trails",
@@ -34,6 +36,7 @@ __all__ = [
     "pop",
     "rank",
     "ranks_within",
+    "spline_coefficients",
     "starts_of",
     "table_rows",
     "unit_volume",

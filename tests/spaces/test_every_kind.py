@@ -29,7 +29,9 @@ def test_drawn_and_settled_points_belong_to_the_space(space, seed, stride):
     assert torch.equal(x, _draw(space, 20, seed))
     assert_close(space.settle(space.points(x, "x")), x)
     moved = space.settle(x + stride * (_draw(space, 20, seed + 1) - x.roll(1, 0)))
-    assert_close(space.settle(space.points(moved, "x")), moved)
+    # A cloud's patches meet only nearly, and a far point may land nearer to the next one's node.
+    slack = {"atol": 2e-4, "rtol": 0} if space.has_unit_metric else {}
+    assert_close(space.settle(space.points(moved, "x")), moved, **slack)
     space.points(space.spread(20, seed), "x")
 
 

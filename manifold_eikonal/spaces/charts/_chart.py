@@ -47,6 +47,8 @@ from manifold_eikonal.graphs import (
     Polylines,
     Routes,
     Sources,
+    SplineStencil,
+    spline_coefficients,
 )
 from manifold_eikonal.spaces.charts._lattice import (
     chart_lattice,
@@ -110,23 +112,38 @@ class Chart(Space):
     def _lattice_of(self, layout: Layout) -> Lattice:
         return chart_lattice(self, layout)
 
-    def hub_layout(self, nodes: int) -> dict[str, Any]:
+    def _table_lattice(self, nodes: int) -> dict[str, Any]:
         nodes = min(nodes, 4097) if self.dim == 1 else nodes
         similar = nodes / 1.5 < math.prod(self._route_layout["shape"]) < 1.5 * nodes
         return self._route_layout if similar else {"shape": list(lattice_shape(self, nodes))}
 
+    @property
+    def _has_smooth_ground(self) -> bool:
+        return True
+
+    def hub_layout(self, nodes: int) -> dict[str, Any]:
+        """A spline would reach across an obstacle or a contrast, and has 27 nodes in a volume."""
+        lattice = self._table_lattice(nodes)
+        layout = self._layout_of(lattice)
+        whole = layout.free is None and layout.stride == 1 and min(layout.shape) > 2
+        return {**lattice, "spline": whole and self.dim < 3 and self._has_smooth_ground}
+
     def stencil(self, layout: dict[str, Any]) -> Stencil:
-        return LatticeStencil(self._layout_of(layout))
+        return (SplineStencil if layout.get("spline") else LatticeStencil)(self._layout_of(layout))
 
     def hub_sites(self, layout: dict[str, Any]) -> HubSites:
-        lattice = self._lattice
-        if layout is not self._route_layout:
-            lattice = self._lattice_of(self._layout_of(layout))
+        own = all(layout[key] is value for key, value in self._route_layout.items())
+        nodes = self._layout_of(layout)
+        lattice = self._lattice if own else self._lattice_of(nodes)
 
         def trails(p: Tensor, q: Tensor) -> Polylines:
             return lattice.routes(p.numpy(), q.numpy(), self.joined(p, q).numpy()).nodes
 
-        return HubSites(lattice.points, trails, lattice.rows)
+        def rows(hubs: Array) -> Array:
+            values = lattice.rows(hubs)
+            return spline_coefficients(values, nodes) if layout.get("spline") else values
+
+        return HubSites(lattice.points, trails, rows)
 
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
         x = self.nodes().reshape(-1, self.dim).numpy() if targets is None else targets

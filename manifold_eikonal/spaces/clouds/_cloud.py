@@ -86,7 +86,7 @@ class CloudSpace(Space):
         box = np.stack([real.min(0), real.max(0)], 1).astype(np.float64) + np.array(
             [-margin, margin]
         )
-        super().__init__(Domain(box, most=MOST_COLUMNS), lambda x: self._reduced(x).to(x.dtype))
+        super().__init__(Domain(box, most=MOST_COLUMNS), self._immersion)
         self.detail = math.isqrt(len(ground.nodes)) + 1
         self._parts = OnDevices(torch.from_numpy(ground.parts).long())
 
@@ -95,6 +95,9 @@ class CloudSpace(Space):
 
     def _reduced(self, x: Tensor) -> Tensor:
         return (x.double() - self._centre.on(x.device)) @ self._basis.on(x.device)
+
+    def _immersion(self, x: Tensor) -> Tensor:
+        return self._reduced(x).to(x.dtype)
 
     def _flat(self, x: Tensor) -> Array:
         return self.subspace.reduced(x.cpu().double().numpy())

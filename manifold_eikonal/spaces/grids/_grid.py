@@ -307,7 +307,11 @@ class Grid(Walled):
         fine = self._design.fine
         return {**self._design._asdict(), "fine": None if fine is None else torch.from_numpy(fine)}
 
-    def hub_layout(self, nodes: int) -> dict[str, Any]:
+    @property
+    def _has_smooth_ground(self) -> bool:
+        return self._by_newton
+
+    def _table_lattice(self, nodes: int) -> dict[str, Any]:
         factors = subdivision(self._shape, self._cell, nodes, self.obstacles is not None)
         own = self._route_layout
         if self.dim == 3 and own["stride"] > 1 and math.prod(self._shape) <= 1.25 * nodes:

@@ -1,0 +1,101 @@
+"""A table on a whole lattice as a quadratic spline, whose gradient has no steps."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manifold_eikonal._compiled import Array, compiled_inner
+from manifold_eikonal._modes import is_tracked, without_tracking
+from manifold_eikonal.graphs._layout import Layout
+
+
+def spline_coefficients(rows: Array, layout: Layout) -> Array:
+    """`(k, nodes)`: values sharpened by as much as the spline blurs them, to second order."""
+    values = rows.reshape(-1, *layout.shape)
+    for axis, wraps in enumerate(layout.wraps, 1):
+        bend = np.roll(values, 1, axis) + np.roll(values, -1, axis) - 2 * values
+        if not wraps:
+            np.moveaxis(bend, axis, 0)[[0, -1]] = 0
+        values = values - bend / 8
+    return values.reshape(rows.shape)
+
+
+@compiled_inner
+def _fill(places: Array, shape: Array, wraps: Array, nodes: Array, weights: Array) -> None:
+    """The twin of `SplineStencil._along`, for all axes of `places` `(n, dim)` together."""
+    for n in range(len(places)):
+        nodes[n, 0], weights[n, 0], count = 0, 1, 1
+        for axis in range(len(shape)):
+            size, place = shape[axis], places[n, axis]
+            place = place % size if wraps[axis] else min(max(place, 0.0), size - 1.0)
+            middle = int(np.floor(place + 0.5))
+            before, after = (0.5 - (place - middle)) ** 2 / 2, (0.5 + (place - middle)) ** 2 / 2
+            first, last = middle - 1, middle + 1
+            if wraps[axis]:
+                first, middle, last = first % size, middle % size, last % size
+            elif first < 0:
+                first, before, after = 0, 0.0, after - before
+            elif last == size:
+                last, before, after = middle, before - after, 0.0
+            for k in range(count - 1, -1, -1):
+                node, weight = nodes[n, k] * size, weights[n, k]
+                nodes[n, 3 * k], weights[n, 3 * k] = node + first, weight * before
+                nodes[n, 3 * k + 1], weights[n, 3 * k + 1] = (
+                    node + middle,
+                    weight * (1 - before - after),
+                )
+                nodes[n, 3 * k + 2], weights[n, 3 * k + 2] = node + last, weight * after
+            count *= 3
+
+
+class SplineStencil:
+    """Weights of the three nodes along each axis around a point. Beyond a side, the table is taken
+    to go on in a straight line."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self.size = layout, int(np.prod(layout.shape))
+
+    def _along(self, place: Tensor, axis: int) -> tuple[list[Tensor], list[Tensor]]:
+        size, wraps = self._layout.shape[axis], self._layout.wraps[axis]
+        place = place % size if wraps else place.clamp(0, size - 1)
+        middle = (place.detach() + 0.5).floor()
+        before, after = ((0.5 + side * (place - middle)).square() / 2 for side in (-1, 1))
+        nodes = [middle.long() + step for step in (-1, 0, 1)]
+        if not wraps:
+            beyond = before * (middle == 0) + after * (middle == size - 1)
+            before, after = before - beyond, after - beyond
+        nodes = [node % size if wraps else node.clamp(0, size - 1) for node in nodes]
+        return nodes, [before, 1 - before - after, after]
+
+    def _compiled(self, places: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        flat, shape = (
+            places.reshape(-1, dim := places.shape[-1]).contiguous(),
+            (*places.shape[:-1], 3**dim),
+        )
+        nodes, weights = (
+            torch.empty(len(flat), 3**dim, dtype=kind, device="cpu") for kind in (torch.long, dtype)
+        )
+        _fill(
+            flat.numpy(),
+            np.array(self._layout.shape),
+            self._layout.wraps,
+            nodes.numpy(),
+            weights.numpy(),
+        )
+        return nodes.view(shape), weights.view(shape)
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Nodes `(..., 3^dim)` and their weights, for points `(..., dim)`."""
+        low, step = (torch.tensor(part, device=x.device) for part in self._layout[:2])
+        places = (x.double() - low) / step
+        if x.is_cpu and not is_tracked(x):
+            return without_tracking(self._compiled, places, x.dtype)
+        index: list[Any] = [0]
+        weights: list[Any] = [1]
+        for axis, place in enumerate(places.unbind(-1)):
+            nodes, shares = self._along(place, axis)
+            index = [i * self._layout.shape[axis] + node for i in index for node in nodes]
+            weights = [weight * share for weight in weights for share in shares]
+        return torch.stack(index, -1), torch.stack(weights, -1).to(x.dtype)

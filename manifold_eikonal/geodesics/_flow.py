@@ -6,6 +6,7 @@ from torchdiffeq import odeint
 
 from manifold_eikonal.geodesics._polylines import (
     arc_lengths,
+    fine_lengths,
     interpolate,
     segment_lengths,
     unit_covectors,
@@ -42,6 +43,24 @@ def trace(
     return paths, distance(q)
 
 
+def _from_both_ends(
+    space: Space, guide: Guide, p: Tensor, q: Tensor, segments: int
+) -> tuple[Tensor, Tensor]:
+    """As `trace`. The flows from the two ends err apart, so a blend of them is often shorter."""
+    both, distance = trace(space, guide, torch.cat([p, q]), torch.cat([q, p]), segments)
+    there, back = both[: len(p)], both[len(p) :].flip(1)
+    back, rows = back + (p - back[:, 0])[:, None], torch.arange(len(p), device=p.device)
+    # On a periodic axis the two may go opposite ways round, and then have no blend.
+    alike = (there[:, -1] - back[:, -1]).abs().le(space.domain.width.to(p) / 2).all(1)
+    along = torch.linspace(0, 1, segments + 1).to(p)[:, None]
+    best, least = there, torch.full_like(distance[rows], torch.inf)
+    for share in (0, 1, 0.5, along, 1 - along, (2 * along - 1).abs(), 1 - (2 * along - 1).abs()):
+        paths = there + share * (back - there) * alike[:, None, None]
+        length = fine_lengths(space, paths, 2).sum(1)
+        best, least = torch.where((length < least)[:, None, None], paths, best), least.fmin(length)
+    return best, distance[rows]
+
+
 def flow_routes(
     space: Space, guide: Guide, p: Tensor, q: Tensor, both_ends: bool
 ) -> list[tuple[Tensor, Tensor]]:
@@ -57,7 +76,8 @@ def flow_routes(
 
 def flow_paths(space: Space, guide: Guide, p: Tensor, q: Tensor, segments: int) -> Geodesics:
     """The flow's own paths. One has converged if its length agrees with the field's distance."""
-    paths, distance = trace(space, guide, p, q, max(128, 2 * segments))
+    tracer = _from_both_ends if guide.symmetric else trace
+    paths, distance = tracer(space, guide, p, q, max(128, 2 * segments))
     arcs = arc_lengths(space, paths)
     length = arcs.sum(1)
     error = ((length - distance) / distance).abs().masked_fill(distance == 0, 0)

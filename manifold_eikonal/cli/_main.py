@@ -11,7 +11,7 @@ from typing import Any
 from manifold_eikonal import __version__
 from manifold_eikonal._errors import InputError
 from manifold_eikonal.cli._console import plain_messages
-from manifold_eikonal.io import SPACE_READERS
+from manifold_eikonal.io import NODE_ENDINGS, SPACE_READERS
 
 _PAIRS = "the columns of p, then of q (on a mesh, also two vertex numbers)"
 _POINTS = "one point, or vertex number, in each row"
@@ -21,7 +21,7 @@ _WRITERS = {
     ".geojson": ["path"],
     ".tif": ["field"],
     ".tiff": ["field"],
-    **{ending: ["field", "cluster"] for ending in (".ply", ".gii", ".vtk", ".vtp", ".vtu")},
+    **{ending: ["field", "cluster"] for ending in NODE_ENDINGS},
     ".xlsx": [],
     ".xls": [],
     ".npz": [],
@@ -129,6 +129,12 @@ def _query(
             "--refine",
             action="store_true",
             help="shorten each path with the solver: slower, far more exact",
+        )
+    if name in ("distance", "evaluate", "matrix", "neighbors"):
+        parser.add_argument(
+            "--tolerance",
+            type=float,
+            help="a relative error, such as 5e-3: pairs that may be further off go to the solver",
         )
     if name in ("evaluate", "plot"):
         parser.add_argument(

@@ -45,12 +45,12 @@ def _in_steps(label: str, count: int, size: int) -> Iterator[slice]:
             bar.update(min(size, count - first))
 
 
-def _distances(field: Answerer, p: Tensor, q: Tensor, refine: bool) -> Tensor:
-    distances = p.new_empty(len(p))
+def _distances(field: Answerer, p: Tensor, q: Tensor, arguments: Namespace) -> Tensor:
+    distances, refine = p.new_empty(len(p)), arguments.refine
     for rows in _in_steps(
         "distances", len(p), 4096 if refine or isinstance(field, Untrained) else 65536
     ):
-        distances[rows] = field.distance(p[rows], q[rows], refine)
+        distances[rows] = field.distance(p[rows], q[rows], refine, tolerance=arguments.tolerance)
     return distances
 
 
@@ -62,7 +62,7 @@ def _digits(value: float) -> float:
 def distance(arguments: Namespace) -> None:
     field = open_answerer(arguments)
     table, p, q = read_pairs(arguments, field)
-    values = _distances(field, p, q, arguments.refine).tolist()
+    values = _distances(field, p, q, arguments).tolist()
     if "distance" in table.header:
         say("warning: the table already has a column 'distance'; the new one is the last.")
     rows = ([*row.cells, _digits(value)] for row, value in zip(table.rows, values, strict=True))
@@ -76,7 +76,7 @@ def matrix(arguments: Namespace) -> None:
     trained = isinstance(field, DistanceField)
     if trained and space_of(field.manifold).domain.suits_float32:
         a, b = a.float(), b.float()
-    field.cdist(a[:1], b[:1])
+    field.cdist(a[:1], b[:1], tolerance=arguments.tolerance)
     binary = ending(arguments) == ".npy"
     with output_stream(arguments.output) as stream:
         if binary:
@@ -84,7 +84,7 @@ def matrix(arguments: Namespace) -> None:
             np.lib.format.write_array_header_1_0(stream, header)
         size = max(1, _ENTRIES_PER_BLOCK // max(1, len(b))) if trained else 1
         for rows in _in_steps("matrix", len(a), size):
-            block = field.cdist(a[rows], b).float().cpu().numpy()
+            block = field.cdist(a[rows], b, tolerance=arguments.tolerance).float().cpu().numpy()
             if binary:
                 stream.write(block.astype("<f4").tobytes())
             else:
@@ -97,7 +97,9 @@ def neighbors(arguments: Namespace) -> None:
     asked, queries = table, None
     if arguments.other is not None:
         asked, queries = read_points(arguments, field.manifold, arguments.other)
-    distances, indices = field.kneighbors(points, arguments.neighbors, queries)
+    distances, indices = field.kneighbors(
+        points, arguments.neighbors, queries, tolerance=arguments.tolerance
+    )
     own, other = ([k for k in range(len(t.header)) if k not in t.chosen] for t in (asked, table))
 
     def rows() -> Iterator[list[Any]]:
@@ -198,7 +200,7 @@ def read_truth(arguments: Namespace, field: Answerer) -> tuple[Tensor, Tensor, T
 def evaluate(arguments: Namespace) -> None:
     field = open_answerer(arguments)
     p, q, true = read_truth(arguments, field)
-    scores = errors(_distances(field, p, q, arguments.refine), true)
+    scores = errors(_distances(field, p, q, arguments), true)
     write_table(arguments.output, ["pairs", *scores], [[len(p), *map(_digits, scores.values())]])
 
 

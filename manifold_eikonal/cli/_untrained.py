@@ -10,6 +10,8 @@ from manifold_eikonal.nearest import distance_map
 
 
 class Untrained:
+    """The solver answers for every pair, so `refine` and `tolerance` change nothing."""
+
     source = None
 
     def __init__(self, manifold: Manifold) -> None:
@@ -18,15 +20,19 @@ class Untrained:
     def geodesic(self, p: Tensor, q: Tensor, n_points: int = 65, refine: bool = True) -> Paths:
         return shortest_path(self.manifold, p, q, n_points)
 
-    def distance(self, p: Tensor, q: Tensor, refine: bool = True) -> Tensor:
+    def distance(
+        self, p: Tensor, q: Tensor, refine: bool = True, tolerance: float | None = None
+    ) -> Tensor:
         return self.geodesic(p, q, 2).length
 
-    def cdist(self, a: Tensor, b: Tensor) -> Tensor:
+    def cdist(self, a: Tensor, b: Tensor, tolerance: float | None = None) -> Tensor:
         """One search for each row."""
         rows = [distance_map(self.manifold, source, b).distance for source in a]
         return torch.stack(rows) if rows else b.new_zeros(0, len(b))
 
-    def kneighbors(self, X: Tensor, k: int, queries: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def kneighbors(
+        self, X: Tensor, k: int, queries: Tensor | None = None, tolerance: float | None = None
+    ) -> tuple[Tensor, Tensor]:
         others = len(X) - (queries is None)
         if whole_number(k, "k") > others:
             raise InputError(f"k is {k}, but there are only {others} neighbours. Ask for fewer.")

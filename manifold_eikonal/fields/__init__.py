@@ -2,6 +2,7 @@
 
 from manifold_eikonal.fields._bounds import bounds_of, measured_margins
 from manifold_eikonal.fields._coverage import Coverage
+from manifold_eikonal.fields._doubt import fitted_doubt, tight_bounds_of
 from manifold_eikonal.fields._field import (
     DistanceField,
     field_from_parts,
@@ -41,12 +42,14 @@ __all__ = [
     "errors",
     "errors_by_band",
     "field_from_parts",
+    "fitted_doubt",
     "hub_record",
     "measured_margins",
     "model_of",
     "model_parts",
     "needs_float32",
     "parts_of_field",
+    "tight_bounds_of",
     "triangle_violation_rate",
     "warn_if_far",
 ]

@@ -19,12 +19,14 @@ from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal._pickling import PicklesAsRecord
 from manifold_eikonal.fields._bounds import bounds_of
 from manifold_eikonal.fields._coverage import Coverage
+from manifold_eikonal.fields._doubt import tight_bounds_of
 from manifold_eikonal.fields._layers import store_by_columns
 from manifold_eikonal.fields._model import DistanceModel, Encoded
 from manifold_eikonal.fields._neighbours import nearest, within
 from manifold_eikonal.fields._networks import NetworkFactory
 from manifold_eikonal.fields._record import model_from_record, model_parts, to_record
 from manifold_eikonal.fields._sparse import Edges, bridged
+from manifold_eikonal.fields._tolerance import LEEWAY, Referee
 from manifold_eikonal.geodesics import Paths, solve_in_chunks, warn_unconverged
 from manifold_eikonal.geometry import (
     ArrayLike,
@@ -125,10 +127,13 @@ class DistanceField(PicklesAsRecord):
         return common_type(first, second)
 
     @exact_derivatives
-    def distance(self, p: ArrayLike, q: ArrayLike, refine: bool = False) -> Tensor:
+    def distance(
+        self, p: ArrayLike, q: ArrayLike, refine: bool = False, *, tolerance: float | None = None
+    ) -> Tensor:
         """`(...)` distances, differentiable in `p` and `q`; inf where no path joins them.
 
         `refine` gives the length of the solver's geodesic instead: far more exact, and slower.
+        With a `tolerance`, only pairs whose tight `bounds` allow a larger relative error get it.
         """
         if refine:
             return self._paths(p, q, 2, True)[0].length
@@ -142,7 +147,15 @@ class DistanceField(PicklesAsRecord):
         for a, b in chunks:
             distances[first : first + len(a)] = model(a, b)
             first += len(a)
-        return self._finite(distances, start, stop).reshape(shape)
+        self._finite(distances, start, stop)
+        if tolerance is not None:
+            pairs = torch.arange(len(start), device=start.device)
+            distances = self._referee(tolerance).checked(distances, start, stop, pairs, pairs)
+        return distances.reshape(shape)
+
+    def _referee(self, tolerance: float) -> Referee:
+        bounds = functools.partial(self.bounds, tight=True)
+        return Referee(tolerance, bounds, functools.partial(self.distance, refine=True))
 
     def _finite(self, distances: Tensor, p: Tensor, q: Tensor) -> Tensor:
         total = distances.sum()
@@ -153,10 +166,11 @@ class DistanceField(PicklesAsRecord):
         return distances
 
     @exact_derivatives
-    def cdist(self, a: ArrayLike, b: ArrayLike = None) -> Tensor:
+    def cdist(self, a: ArrayLike, b: ArrayLike = None, *, tolerance: float | None = None) -> Tensor:
         """`(n, m)` distances from `a` `(n, dim)` to `b` `(m, dim)`, or among `a`.
 
-        It needs little memory beyond its result, unless a gradient is required.
+        It needs little memory beyond its result, unless a gradient is required. `tolerance` is as
+        for `distance`, here and in the neighbour queries.
         """
         among = b is None
         a, b = self._pair(a, a if among else b, "ab")
@@ -172,7 +186,7 @@ class DistanceField(PicklesAsRecord):
             matrix[rows, columns] = block
             if among:
                 matrix[columns, rows] = block.T
-        return matrix
+        return matrix if tolerance is None else self._referee(tolerance).matrix(matrix, a, b, among)
 
     def _blocks(
         self, a: Tensor, b: Tensor, upper_only: bool
@@ -202,18 +216,23 @@ class DistanceField(PicklesAsRecord):
 
     @exact_derivatives
     @torch.no_grad()
-    def kneighbors(self, X: ArrayLike, k: int, queries: ArrayLike = None) -> tuple[Tensor, Tensor]:
+    def kneighbors(
+        self, X: ArrayLike, k: int, queries: ArrayLike = None, *, tolerance: float | None = None
+    ) -> tuple[Tensor, Tensor]:
         """`(m, k)` distances, nearest first, and indices into `X` `(n, dim)`.
 
         They are for each of `queries` `(m, dim)`, or else for each point of `X`, which is then not
         its own neighbour. A neighbour that no path reaches is at inf.
         """
         asked, points = self._lists(X, queries)
-        if whole_number(k, "k") > len(points) - (queries is None):
-            others = max(0, len(points) - (queries is None))
+        others = max(0, len(points) - (queries is None))
+        if whole_number(k, "k") > others:
             raise InputError(f"k is {k}, but X holds only {others} neighbours. Ask for fewer.")
-        given = None if queries is None else asked
-        return nearest(self._model_for(points), points, given, k, self._finite)
+        given, model = None if queries is None else asked, self._model_for(points)
+        if tolerance is None:
+            return nearest(model, points, given, k, self._finite)
+        candidates = nearest(model, points, given, min(others, k + 4 + k // 4), self._finite)
+        return self._referee(tolerance).nearest(*candidates, asked, points, k)
 
     def _lists(self, X: ArrayLike, queries: ArrayLike) -> tuple[Tensor, Tensor]:
         if self.source is not None:
@@ -226,7 +245,13 @@ class DistanceField(PicklesAsRecord):
     @exact_derivatives
     @torch.no_grad()
     def kneighbors_graph(
-        self, X: ArrayLike, k: int, queries: ArrayLike = None, symmetric: bool = False
+        self,
+        X: ArrayLike,
+        k: int,
+        queries: ArrayLike = None,
+        symmetric: bool = False,
+        *,
+        tolerance: float | None = None,
     ) -> csr_matrix:
         """`kneighbors` as the sparse `(m, n)` matrix that `metric="precomputed"` estimators take.
 
@@ -236,7 +261,7 @@ class DistanceField(PicklesAsRecord):
         """
         if symmetric and queries is not None:
             raise InputError("A symmetric graph is among the points of X: leave out queries.")
-        distances, indices = self.kneighbors(X, k, queries)
+        distances, indices = self.kneighbors(X, k, queries, tolerance=tolerance)
         own = torch.arange(len(indices), device=indices.device)[:, None]
         if queries is None:
             distances, indices = pad(distances, (1, 0)), torch.cat([own, indices], 1)
@@ -250,7 +275,12 @@ class DistanceField(PicklesAsRecord):
     @exact_derivatives
     @torch.no_grad()
     def radius_neighbors_graph(
-        self, X: ArrayLike, radius: float, queries: ArrayLike = None
+        self,
+        X: ArrayLike,
+        radius: float,
+        queries: ArrayLike = None,
+        *,
+        tolerance: float | None = None,
     ) -> csr_matrix:
         """All distances up to `radius`, as a sparse `(m, n)` matrix for DBSCAN and its like.
 
@@ -260,19 +290,28 @@ class DistanceField(PicklesAsRecord):
             raise InputError(f"radius must be a number of at least 0, not {radius!r}.")
         asked, points = self._lists(X, queries)
         given = None if queries is None else asked
-        edges = within(self._model_for(points), points, given, float(radius), self._finite)
+        reach = float(radius) * (1 if tolerance is None else LEEWAY)
+        edges = within(self._model_for(points), points, given, reach, self._finite)
+        if tolerance is not None:
+            edges = self._referee(tolerance).within(edges, asked, points, float(radius))
         return (edges.symmetric() if given is None else edges).matrix((len(asked), len(points)))
 
     @exact_derivatives
     @torch.no_grad()
-    def bounds(self, p: ArrayLike, q: ArrayLike) -> tuple[Tensor, Tensor]:
+    def bounds(self, p: ArrayLike, q: ArrayLike, *, tight: bool = False) -> tuple[Tensor, Tensor]:
         """`(...)` lower and upper values. They are not guaranteed: `metrics["bounds_coverage"]`
-        is the share of held-out pairs whose true distance lay between them."""
+        is the share of held-out pairs whose true distance lay between them.
+
+        On a field with hubs, `tight` ones are several times narrower, and miss one pair in 100.
+        """
         shape, (p, q) = flat_batch(*self._pair(p, q))
         model = self._model_for(p)
         size = model.pairs_per_call(p.device)
         chunks = zip(p.split(size), q.split(size), strict=True)
-        parts = [bounds_of(model, a, b, self.metrics) for a, b in chunks]
+        if tight and model.doubt is not None:
+            parts = [tight_bounds_of(model, a, b) for a, b in chunks]
+        else:
+            parts = [bounds_of(model, a, b, self.metrics) for a, b in chunks]
         lower, upper = (self._finite(torch.cat(side), p, q) for side in zip(*parts, strict=True))
         return lower.reshape(shape), upper.reshape(shape)
 

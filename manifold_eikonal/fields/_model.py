@@ -88,6 +88,8 @@ class DistanceModel(nn.Module):
         self.hubs: Hubs | None = None
         # The separation within which the space's own formula for close points takes over.
         self.close_radius = 0.0
+        # The weights that estimate each pair's error, which a run fits at its end.
+        self.doubt: dict[str, Tensor] | None = None
         a, self.inputs = architecture, lift.size + architecture.hub_features
         if a.network == "shared_encoder":
             self.network = SharedEncoder(

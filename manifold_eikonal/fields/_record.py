@@ -15,7 +15,7 @@ from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.spaces import describe
 
 MODEL_FORMAT = "manifold-eikonal model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _learned_parts(
@@ -30,6 +30,7 @@ def _learned_parts(
         "metrics": metrics,
         "hubs": None if model.hubs is None else model.hubs.record,
         "close_radius": model.close_radius,
+        "doubt": model.doubt,
         "points": points,
     }
 
@@ -85,4 +86,5 @@ def model_from_record(
     if record.get("hubs") is not None:
         model.hubs = Hubs(model.space, record["hubs"])
     model.close_radius = float(record.get("close_radius", 0))
+    model.doubt = record.get("doubt")
     return model

@@ -1,4 +1,5 @@
 max_steps: null
+patience: null  # steps with no gain after which the run winds down; 0, or max_steps alone, for never
 max_time: null  # seconds or DD:HH:MM:SS; the run then stops and can be resumed
 accelerator: cpu
 devices: 1

@@ -94,8 +94,9 @@ class Recorder(Callback):
             self._bar.set_description(
                 f"training, round {rounds.number + 1} of {rounds.count}", False
             )
+        self._bar.total = self._module.last_step
         self._bar.update()
-        last = step >= plan.max_steps or self._stopper.stopping
+        last = step >= self._module.last_step or self._stopper.stopping
         # The first step is saved too, so that there always is a good state to fall back on, and
         # so is each round's start, as a stop may come while its anchors are solved.
         marked = step in (1, *rounds.starts(plan.max_steps))
@@ -104,7 +105,7 @@ class Recorder(Callback):
 
     def _record(self, trainer: Trainer, step: int, ending: bool = False) -> None:
         run, plan = self._run, self._plan
-        self.field = field = self._module.snapshot(ending or step >= plan.max_steps)
+        self.field = field = self._module.snapshot(ending or step >= self._module.last_step)
         self._bar.set_postfix_str(
             f"held-out error {field.metrics['relative_l2']:.1e}", refresh=False
         )
@@ -118,7 +119,7 @@ class Recorder(Callback):
             return
         scalars = {name: value for name, value in field.metrics.items() if isinstance(value, float)}
         scalars |= {name: float(value) for name, value in self._module.step_scalars().items()}
-        due = step * _PICTURES // plan.max_steps
+        due = step * _PICTURES // self._module.last_step
         draw = plan.space.is_surface and plan.settings.evaluation.figures and due > self._pictures
         self._pictures = due
         for logger in trainer.loggers:

@@ -69,7 +69,9 @@ def _choose_hubs(model: ModelSettings, regime: Regime, space: Space, steps: int)
     shorter, longer = min(1.0, steps / 2000), min(4.0, max(1.0, steps / regime.steps))
     _choose(
         model,
-        hubs=64 * math.ceil(12 * (shorter * longer) ** 0.5) if regime.hubs else 0,
+        hubs=64 * math.ceil(regime.hub_count / 64 * (shorter * longer) ** 0.5)
+        if regime.hubs
+        else 0,
         hub_nodes=max(2500, int(51_000 * shorter * longer**0.25)),
     )
 
@@ -94,6 +96,9 @@ def complete(given: Settings, space: Space, survey: Survey, around_data: bool = 
     regime = regime_of(space, survey, settings, around_data)
     # A costly function, such as a decoder, takes its share of the time from the steps.
     affordable = int(round(regime.steps / (1 + min(survey.point_cost, 20) / 8), -2))
+    # Whoever names the number of steps gets them all, and so does a run in rounds.
+    open_ended = settings.trainer.max_steps is None and (settings.anchors.rounds or 1) == 1
+    _choose(settings.trainer, patience=regime.patience * open_ended)
     steps = settings.trainer.max_steps = settings.trainer.max_steps or affordable
     _choose_losses(settings, regime)
     _choose_network(settings.model, regime, space, survey)

@@ -10,6 +10,7 @@ from manifold_eikonal._devices import require_float64
 from manifold_eikonal.geometry import Sampler
 from manifold_eikonal.training._anchors import AnchorPairs, draw_pairs
 from manifold_eikonal.training._choices import anchors_lead
+from manifold_eikonal.training._labels import with_labels
 from manifold_eikonal.training._plan import Plan
 from manifold_eikonal.training._preparation import prepare
 from manifold_eikonal.training._ranks import Ranks
@@ -86,6 +87,9 @@ class EikonalDataModule(LightningDataModule):
             plan.manifold, plan.draw, settings.sampler, plan.source, settings.seed, ranks.rank
         )
         values, tangents, residual = self._shares(max(4, plan.batch_size // ranks.size))
+        labels = plan.samples.labels
+        labelled = 0 if labels is None or len(labels) == 0 else values // 2
+        values -= labelled
         first, each = (trainer.global_step, trainer.accumulate_grad_batches) if trainer else (0, 1)
         for step in range(first * each, steps * each):
             if rounds is not None:
@@ -101,8 +105,13 @@ class EikonalDataModule(LightningDataModule):
                 plan.source is not None,
                 generator,
             )
+            scored = AnchorPairs(*(part[:values] for part in anchors))
+            if labels is not None and labelled:
+                scored = with_labels(
+                    scored, labels, plan.space, plan.survey.scale, labelled, generator
+                )
             yield Batch(
-                AnchorPairs(*(part[:values] for part in anchors)),
+                scored,
                 AnchorPairs(*(part[values:] for part in anchors)),
                 *sampler.pairs(residual, step, generator),
             )

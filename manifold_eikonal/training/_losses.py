@@ -42,7 +42,9 @@ def loss_terms(
         else:
             a, b = model.encode(pairs).halves()
             predicted.append(model.learned(a, b))
-            blended = model.with_hubs(a, b, predicted[0])
+            # The gate must not learn from labels: with a hub at one end, the bounds are exact.
+            solved = batch.values.p_covector.any(1).nonzero()[:, 0]
+            blended = model.with_hubs(a.take(solved), b.take(solved), predicted[0][solved])
     if known or len(batch.p):
         ends = torch.stack(
             [torch.cat([batch.tangents.p, batch.p]), torch.cat([batch.tangents.q, batch.q])]
@@ -73,9 +75,10 @@ def loss_terms(
     if known or len(batch.values.p):
         true = torch.cat([batch.values.distance, batch.tangents.distance])
         terms["anchor"] = _miss(torch.cat(predicted), true, model.lift.scale, knee)
-    if blended is not None:
+    if blended is not None and len(blended):
         fine, coarse = (
-            _miss(blended, batch.values.distance, model.lift.scale, k) for k in _BLENDED_KNEES
+            _miss(blended, batch.values.distance[solved], model.lift.scale, k)
+            for k in _BLENDED_KNEES
         )
         terms["anchor"] = _OWN_WEIGHT * terms["anchor"] + fine + 4 * coarse
     elif model.gate is not None:

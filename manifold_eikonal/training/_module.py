@@ -45,6 +45,12 @@ class EikonalModule(LightningModule):
         self._terms: dict[str, Tensor] = {}
         self._unchecked: list[tuple[int, Tensor, dict[str, Tensor]]] = []
         self._loaded_steps = 0
+        # The steps between which a run that ends early lets its learning rate fall to 0.
+        self.cooling: tuple[int, int] | None = None
+
+    @property
+    def last_step(self) -> int:
+        return total_steps(self.plan, self._trainer) if self.cooling is None else self.cooling[1]
 
     @property
     def _trained(self) -> list[Tensor]:
@@ -97,7 +103,7 @@ class EikonalModule(LightningModule):
         self.rounds.note_step(self.global_step, total_steps(self.plan, self.trainer))
 
     def on_train_batch_end(self, *_: Any) -> None:
-        if self.global_step >= total_steps(self.plan, self.trainer):
+        if self.global_step >= self.last_step:
             self.trainer.should_stop = True
 
     @exact_derivatives
@@ -108,6 +114,7 @@ class EikonalModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._loaded_steps = checkpoint["global_step"]
+        self.cooling = checkpoint.get("cooling")
         self.rounds.restore(checkpoint.get("teachers", []))
 
     def to_field(self) -> DistanceField:
@@ -127,7 +134,7 @@ class EikonalModule(LightningModule):
             "rounds": self.rounds.number + 1,
             "anchors_replaced": self.rounds.replaced,
             "steps": steps,
-            "finished": steps >= total_steps(self.plan, self._trainer),
+            "finished": steps >= self.last_step,
         }
         return scored_field(self.plan, self.model, progress, second_opinion)
 
@@ -156,12 +163,15 @@ class EikonalModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._require_finite()
-        checkpoint["teachers"] = self.rounds.teachers
+        checkpoint["teachers"], checkpoint["cooling"] = self.rounds.teachers, self.cooling
 
     def _schedule(self, step: int) -> float:
         settings = self.plan.settings.optimizer
         total = total_steps(self.plan, self._trainer)
         rise = min(1.0, (step + 1) / max(1, min(settings.warmup_steps, total // 5)))
+        if self.cooling is not None:
+            first, last = self.cooling
+            rise *= min(1.0, max(0.0, (last - step) / (last - first)))
         if settings.schedule == "exponential":
             return float(rise * settings.decay_rate ** (step / settings.decay_steps))
         return rise * max(0.0, 1 - step / total)

@@ -15,6 +15,7 @@ from manifold_eikonal.fields import hub_record, needs_float32
 from manifold_eikonal.geometry import Space
 from manifold_eikonal.training._anchors import solve_anchors
 from manifold_eikonal.training._hubs import choose_hubs
+from manifold_eikonal.training._labels import table_labels
 from manifold_eikonal.training._parts import Parts
 from manifold_eikonal.training._plan import Plan
 from manifold_eikonal.training._ranks import Ranks
@@ -23,6 +24,8 @@ from manifold_eikonal.training._survey import node_cost
 
 # Nominal microseconds of solving that each pair of each training step pays for.
 _ANCHOR_BUDGET = 4.5
+# A run that may end early mostly does.
+_USUAL_SHARE_OF_STEPS = 0.25
 # With a roadmap, the anchors are all that tells the routes apart. Each round has as many again.
 _ROADMAP_BUDGET = 13.0
 _HELD_OUT_BUDGET = 0.6
@@ -31,6 +34,7 @@ _PATH_OVERHEAD = 250
 _MOST_ANCHOR_ENTRIES = 10**8
 _TRIAL_PAIRS = 64
 _HUBS_PER_PART = 32
+_LABELS_PER_STEP = 100
 _TABLE_BYTES = 80_000_000
 
 Solver = Callable[[Tensor, Tensor], tuple[Tensor, int]]
@@ -123,6 +127,17 @@ class _Preparation:
         )
         if needs_float32(rows, plan.survey.scale):
             rows = rows[: max(8, room // (4 * rows.shape[1]))]
+        if plan.source is None:
+            plan.samples.labels = table_labels(
+                space,
+                space.stencil(layout),
+                torch.from_numpy(sites.points[chosen[: len(rows)].numpy()]),
+                rows,
+                plan.survey.scale,
+                plan.draw,
+                _LABELS_PER_STEP * min(plan.max_steps, 4000),
+                keyed_generator(plan.settings.seed, "labels"),
+            )
         return hub_record(layout, rows, plan.survey.scale, model.hub_features or 0)
 
     def anchors(self) -> Tensor:
@@ -132,6 +147,8 @@ class _Preparation:
         few = plan.survey.smooth or plan.source is not None
         most = 16384 if few else _MOST_ANCHOR_ENTRIES // (17 * (2 * space.dim + 1))
         budget = _ANCHOR_BUDGET / (1.5 if plan.settings.model.hubs and space.detail else 1)
+        if plan.settings.trainer.patience:
+            budget *= _USUAL_SHARE_OF_STEPS
         if self._has_roadmap:
             budget, most = _ROADMAP_BUDGET, 3 * plan.max_steps // 2
         elif settings.rounds != 1:

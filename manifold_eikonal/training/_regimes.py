@@ -31,6 +31,8 @@ class Regime:
     steps: int
     rounds: int = 1
     routes: int = 0
+    hub_count: int = 768
+    patience: int = 0
 
 
 # One geodesic for each pair, clear of the walls: the residual leads.
@@ -71,13 +73,24 @@ WITH_HUBS = Regime(
     hub_features=0,
     batch_size=1536,
     steps=3000,
+    patience=150,
 )
 # On a formula's surface the hubs set the error, and a larger network gains nothing.
 SURFACE_WITH_HUBS = replace(WITH_HUBS, width=48, steps=2000)
 DETAIL_WITH_HUBS = replace(WITH_HUBS, hub_features=24)
+# Folds bring far points close, which the network learns badly, so more hubs must serve mid ranges.
+BODY_WITH_HUBS = replace(DETAIL_WITH_HUBS, hub_count=1280)
 # In a volume the table is coarse and the hubs are sparse, so the network has far more to learn.
 VOLUME_WITH_HUBS = replace(
-    WITH_HUBS, width=96, depth=3, head_width=64, creases=8, close_anchors=0.25, steps=9000, rounds=3
+    WITH_HUBS,
+    width=96,
+    depth=3,
+    head_width=64,
+    creases=8,
+    close_anchors=0.25,
+    steps=9000,
+    rounds=3,
+    patience=0,
 )
 
 # Rough, where the network has all of the distance to learn.
@@ -143,4 +156,6 @@ def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) 
         return DETAIL_WITHOUT_HUBS if space.detail else WITHOUT_HUBS
     if space.dim == 3 and not space.is_surface:
         return replace(VOLUME_WITH_HUBS, hub_features=48 if space.detail else 0)
+    if space.has_numbered_nodes:
+        return BODY_WITH_HUBS
     return DETAIL_WITH_HUBS if space.detail else SURFACE_WITH_HUBS

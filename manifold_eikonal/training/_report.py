@@ -1,5 +1,6 @@
 """A run's account of its own accuracy."""
 
+import copy
 import time
 from typing import Any
 
@@ -13,11 +14,15 @@ from manifold_eikonal.fields import (
     bounds_of,
     errors,
     errors_by_band,
+    fitted_doubt,
     measured_margins,
     model_of,
+    tight_bounds_of,
     triangle_violation_rate,
 )
+from manifold_eikonal.training._anchors import draw_pairs
 from manifold_eikonal.training._plan import Plan
+from manifold_eikonal.training._samplers import keyed_generator
 from manifold_eikonal.training._samples import HeldOut, split_held_out
 from manifold_eikonal.training._second_opinion import challenged, warn_if_in_doubt
 
@@ -29,6 +34,21 @@ def _bounds_scores(model: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
     lower, upper = bounds_of(model, p, q, scores)
     inside = (lower <= true * (1 + 1e-6)) & (true <= upper * (1 + 1e-6))
     return {**scores, "bounds_coverage": float(inside.double().mean()) if len(p) else None}
+
+
+def _with_doubt(plan: Plan, frozen: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
+    """Fit the model's doubt, with every second held-out pair; and how it holds on the others."""
+    anchors, generator = plan.samples.anchors, keyed_generator(plan.settings.seed, "doubt")
+    assert anchors is not None
+    count, from_start = (
+        min(40_000, 10**7 // plan.space.dim, 16 * len(anchors)),
+        plan.source is not None,
+    )
+    seen = draw_pairs(anchors, plan.space, plan.survey.scale, count, from_start, generator)[:3]
+    frozen.doubt = fitted_doubt(frozen, seen, tuple(part[::2] for part in pairs[:3]))
+    p, q, true = (part[1::2] for part in pairs[:3])
+    lower, upper = tight_bounds_of(frozen, p, q)
+    return {"tight_bounds_coverage": float(((lower <= true) & (true <= upper)).double().mean())}
 
 
 @torch.no_grad()
@@ -46,6 +66,11 @@ def scored_field(
     if second_opinion and not (plan.space.searches_routes or manifold.has_exact_distance):
         better, doubts = challenged(plan, field, p, q, true)
         true.copy_(better)
+    if second_opinion and frozen.hubs is not None and len(every.p) > 1:
+        doubts |= _with_doubt(plan, frozen, every)
+        twin = copy.copy(model)
+        twin.doubt = frozen.doubt
+        field = DistanceField(twin, plan.source, {}, plan.coverage)
     predicted = frozen(every.p, every.q)
     field.metrics = {
         **errors(predicted[: len(p)], true),

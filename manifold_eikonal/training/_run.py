@@ -73,6 +73,7 @@ class Run:
     folder: Path | None
     first_step: int = 0
     resumed: bool = False
+    finished: bool = False
 
     @property
     def checkpoint(self) -> Path | None:
@@ -125,5 +126,7 @@ class Run:
             if (saved / "last.ckpt").exists():
                 checkpoint = read_record(saved / "last.ckpt", _CHECKPOINT_FORMAT)
                 run.first_step = int(checkpoint["global_step"])
+                last = (checkpoint.get("cooling") or [plan.max_steps])[-1]
+                run.finished = run.first_step >= last
                 plan.started -= float(checkpoint["seconds"])
         return run

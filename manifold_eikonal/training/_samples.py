@@ -13,7 +13,7 @@ from manifold_eikonal.fields import FORMAT_VERSION
 from manifold_eikonal.io import read_record
 
 _FORMAT = "manifold-eikonal sample set"
-_STORED = ("anchors", "held_out", "close_held_out", "hubs", "close_radius")
+_STORED = ("anchors", "held_out", "close_held_out", "hubs", "close_radius", "labels")
 
 
 class HeldOut(NamedTuple):
@@ -34,6 +34,7 @@ def split_held_out(rows: Tensor) -> HeldOut:
 @dataclass
 class Samples:
     """`anchors` are paths `(n, 17, 2 dim + 1)`, and a held-out row is a `HeldOut`.
+    `labels` are as `table_labels` gives them.
 
     With a `folder` they outlive the process, and so do the parts that they are being made of.
     """
@@ -43,6 +44,7 @@ class Samples:
     close_held_out: Tensor | None = None
     hubs: dict[str, Any] | None = None
     close_radius: float = 0.0
+    labels: Tensor | None = None
     folder: Path | None = None
 
     def _write(self, name: str, content: dict[str, Any]) -> None:
@@ -76,4 +78,4 @@ class Samples:
         if record["version"] == 1:
             held_out = torch.nn.functional.pad(record["held_out"], (0, 1), value=torch.nan)
             return cls(record["anchors"], held_out, folder=folder)
-        return cls(**{name: record[name] for name in _STORED}, folder=folder)
+        return cls(**{name: record[name] for name in _STORED if name in record}, folder=folder)

@@ -76,6 +76,7 @@ class TrainerSettings:
     checkpoint_every_n_steps: int
     log_every_n_steps: int
     enable_progress_bar: bool
+    patience: int | None = 0
 
 
 @dataclass
@@ -108,7 +109,7 @@ class Settings:
 _RANGES: dict[tuple[float, float], str] = {
     (0, math.inf): "seed anchors.count model.fourier_features model.fourier_scale "
     "model.loss.anchor model.loss.tangent model.loss.residual sampler.burn_in "
-    "optimizer.warmup_steps optimizer.clip_norm",
+    "optimizer.warmup_steps optimizer.clip_norm trainer.patience",
     (1, math.inf): "sampler.chains optimizer.decay_steps trainer.max_steps trainer.num_nodes "
     "trainer.checkpoint_every_n_steps trainer.log_every_n_steps evaluation.pairs",
     (1, 4096): "model.width model.head_width model.branches model.creases",

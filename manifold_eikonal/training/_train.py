@@ -33,6 +33,7 @@ from manifold_eikonal.training._data import EikonalDataModule
 from manifold_eikonal.training._extras import EXTRA_GROUPS, restore_extras
 from manifold_eikonal.training._module import EikonalModule
 from manifold_eikonal.training._plan import Draft, Plan
+from manifold_eikonal.training._plateau import Plateau
 from manifold_eikonal.training._report import summary, warn_if_poor
 from manifold_eikonal.training._run import Run, holds_run, require_unused, run_record
 from manifold_eikonal.training._samples import split_held_out
@@ -159,7 +160,7 @@ def _optimise(run: Run, config: DictConfig) -> DistanceField:
     module, stopper = EikonalModule(run.plan), Stopper(run.plan)
     recorder = Recorder(run, module, stopper)
     with contained():
-        trainer = make_trainer(run, config, stopper, recorder)
+        trainer = make_trainer(run, config, stopper, Plateau(module), recorder)
         first_rank = trainer.is_global_zero
         if first_rank:
             run.claim_folder()
@@ -230,7 +231,7 @@ def train(
             _require_launcher(settings_of(config), ddp_refusal, from_command)
             return _optimise(_started(config, labels, manifold, folder, points), config)
         run = _reopened(earlier, record, config, labels, manifold)
-        if run.first_step >= run.plan.max_steps:
+        if run.finished:
             say(f"{earlier} has already finished.")
             return load(earlier, run.plan.manifold)
         _require_launcher(run.plan.settings, ddp_refusal, from_command)

@@ -148,19 +148,20 @@ class DistanceModel(nn.Module):
         lifted, features, located = self._inputs(x)
         return Encoded(lifted, self.network.encode(features), located)
 
-    def _chord(self, a: Encoded, b: Encoded) -> Tensor:
+    def chord(self, a: Encoded, b: Encoded) -> Tensor:
+        """`(...)`, in typical distances."""
         return self.lift.chord(a.lifted, b.lifted, self.log_reach.exp())
 
     def learned(self, a: Encoded, b: Encoded) -> Tensor:
         """`(...)`: the network's own distances, in the manifold's units."""
-        return self._bounded(a.lifted, b.lifted, self.network(a.code, b.code), self._chord(a, b))
+        return self._bounded(a.lifted, b.lifted, self.network(a.code, b.code), self.chord(a, b))
 
     def with_hubs(
         self, a: Encoded, b: Encoded, learned: Tensor, chord: Tensor | None = None
     ) -> Tensor:
         if self.hubs is None:
             return learned
-        chord = self._chord(a, b) if chord is None else chord
+        chord = self.chord(a, b) if chord is None else chord
         return self._gated(learned, *self.hubs.bounds(a.located, b.located), chord)
 
     def _gated(self, learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor) -> Tensor:
@@ -172,7 +173,7 @@ class DistanceModel(nn.Module):
         return distance.maximum(floor) * scale
 
     def _finished(self, a: Encoded, b: Encoded, output: Tensor) -> Tensor:
-        first, second, chord = a.lifted, b.lifted, self._chord(a, b)
+        first, second, chord = a.lifted, b.lifted, self.chord(a, b)
         distance = self.with_hubs(a, b, self._bounded(first, second, output, chord), chord)
         # One point can be lifted with different rounding in different places of a batch.
         distance = distance.masked_fill((first.x == second.x).all(-1), 0)

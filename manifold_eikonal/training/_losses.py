@@ -11,7 +11,7 @@ from manifold_eikonal.training._settings import LossSettings
 
 # With hubs: the weight of the network's own error, and the knees of the far smaller blended one.
 # The first knee suits the usual pair, and the second makes the rare bad one count.
-_OWN_WEIGHT = 0.15
+_OWN_WEIGHT = 0.6
 _BLENDED_KNEES = (1e-3, 2e-2)
 
 
@@ -24,6 +24,15 @@ def _miss(predicted: Tensor, true: Tensor, scale: Tensor, knee: float) -> Tensor
     return 2 * _huber((predicted / scale - true / scale) / (true / scale + 0.07).sqrt(), knee)
 
 
+def _tunnelling(learned: Tensor, true: Tensor, chord: Tensor) -> Tensor:
+    """By how many e-folds beyond one the excess over the chord is too small, where it is large.
+
+    A saturated softplus passes on no gradient of the plain error, but does of its logarithm.
+    """
+    own, wanted = ((d / chord.clamp_min(1e-30) - 1).clamp(0, 20) + 1e-6 for d in (learned, true))
+    return (((wanted / own).log() - 1).relu() * wanted.clamp_max(0.5)).mean()
+
+
 def _distances(model: DistanceModel, points: Tensor) -> Tensor:
     """The network's own `(n,)`, for points `(2, n, dim)`, encoded in one pass."""
     return model.learned(*model.encode(points).halves())
@@ -34,7 +43,7 @@ def loss_terms(
 ) -> dict[str, Tensor]:
     """The unweighted terms, free of units. Errors below `knee` count by their square."""
     terms, predicted, known = {}, [], len(batch.tangents.p)
-    blended = None
+    blended = tunnelling = None
     if len(batch.values.p):
         pairs = torch.stack([batch.values.p, batch.values.q])
         if model.hubs is None:
@@ -45,6 +54,9 @@ def loss_terms(
             # The gate must not learn from labels: with a hub at one end, the bounds are exact.
             solved = batch.values.p_covector.any(1).nonzero()[:, 0]
             blended = model.with_hubs(a.take(solved), b.take(solved), predicted[0][solved])
+            if model.space.has_immersion:
+                chord = model.chord(a, b) * model.scale
+                tunnelling = _tunnelling(predicted[0], batch.values.distance.to(chord), chord)
     if known or len(batch.p):
         ends = torch.stack(
             [torch.cat([batch.tangents.p, batch.p]), torch.cat([batch.tangents.q, batch.q])]
@@ -81,6 +93,8 @@ def loss_terms(
             for k in _BLENDED_KNEES
         )
         terms["anchor"] = _OWN_WEIGHT * terms["anchor"] + fine + 4 * coarse
+        if tunnelling is not None:
+            terms["anchor"] = terms["anchor"] + tunnelling
     elif model.gate is not None:
         # Several ranks need a gradient for every weight, used or not.
         idle = 0 * torch.stack([weight.sum() for weight in model.gate.parameters()]).sum()

@@ -62,13 +62,16 @@ class HubSites(NamedTuple):
 
     `points` is `(nodes, dim)`, `trails(p, q)` lists the nodes on each pair's route, and
     `rows(nodes)` gives the distances `(k, size)` to a table's nodes. With `only_corners`, every
-    path bends exactly at nodes.
+    path bends exactly at nodes. The table's nodes lie at `places` `(size, dim)`, which may be left
+    out where interpolation is good even beside a hub. It stores the `coefficients` of the rows.
     """
 
     points: Array
     trails: Callable[[Tensor, Tensor], Polylines]
     rows: Callable[[Array], Array]
     only_corners: bool = False
+    places: Array | None = None
+    coefficients: Callable[[Array], Array] = lambda rows: rows
 
 
 class Space(Geometry, ABC):

@@ -10,7 +10,7 @@ from manifold_eikonal._devices import require_float64
 from manifold_eikonal.geometry import Sampler
 from manifold_eikonal.training._anchors import AnchorPairs, draw_pairs
 from manifold_eikonal.training._choices import anchors_lead
-from manifold_eikonal.training._labels import with_labels
+from manifold_eikonal.training._labels import labelled_among, with_labels
 from manifold_eikonal.training._plan import Plan
 from manifold_eikonal.training._preparation import prepare
 from manifold_eikonal.training._ranks import Ranks
@@ -88,7 +88,7 @@ class EikonalDataModule(LightningDataModule):
         )
         values, tangents, residual = self._shares(max(4, plan.batch_size // ranks.size))
         labels = plan.samples.labels
-        labelled = 0 if labels is None or len(labels) == 0 else values // 2
+        labelled = labelled_among(values, labels)
         values -= labelled
         first, each = (trainer.global_step, trainer.accumulate_grad_batches) if trainer else (0, 1)
         for step in range(first * each, steps * each):

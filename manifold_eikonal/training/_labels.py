@@ -10,6 +10,9 @@ _MOST_ENTRIES = 10**7
 # A point's hub is the nearest of so many random ones, as it is near pairs that the network serves.
 _RIVALS = (2, 8, 32)
 _CANDIDATES = 4
+# Shorter pairs, in typical distances, are left to the anchors. A lattice cannot follow a contour
+# of a steep flank for a few cells, and is up to a third too long there.
+_LEAST_ON_BODIES, _LEAST_ON_LATTICES = 0.03, 0.12
 
 
 def table_labels(
@@ -17,6 +20,7 @@ def table_labels(
     stencil: Stencil,
     hubs: Tensor,
     rows: Tensor,
+    places: Tensor | None,
     scale: float,
     draw: Sampler,
     count: int,
@@ -24,24 +28,28 @@ def table_labels(
 ) -> Tensor:
     """Float32 `(n, 2 dim + 1)`: a hub and a point in the unit box, and their distance over `scale`.
 
-    `hubs` `(k, dim)` have the distances `rows` `(k, size)` to the table's nodes.
+    `hubs` `(k, dim)` have the distances `rows` `(k, size)` to the table's nodes. Given their
+    `places`, the points are nodes: between them, a near hub's row can be twice too long.
     """
     count = min(count, _MOST_ENTRIES // (2 * space.dim + 1))
     q = draw(count * (_CANDIDATES if space.has_immersion else 1) // len(_RIVALS) + 1, generator)
     (nodes, weights), parts, chords = stencil(q), [], []
-    places = (space.immerse(hubs), space.immerse(q)) if space.has_immersion else None
+    if places is not None:
+        nodes = nodes.gather(1, weights.argmax(1, keepdim=True))
+        q, weights = places[nodes[:, 0]], torch.ones_like(weights[:, :1])
+    immersed = (space.immerse(hubs), space.immerse(q)) if space.has_immersion else None
     for rivals in _RIVALS:
         hub = torch.randint(len(hubs), (len(q), rivals), generator=generator)
         hub = hub.gather(1, rows[hub, nodes[:, :1]].argmin(1, keepdim=True))
         distance = (rows[hub, nodes] * weights).sum(1, keepdim=True)
         ends = ((x - space.domain.low) / space.domain.width for x in (hubs[hub[:, 0]], q))
         parts.append(torch.cat([*ends, distance / scale], 1).float())
-        if places is not None:
-            chords.append((places[0][hub[:, 0]] - places[1]).norm(dim=1) / scale)
+        if immersed is not None:
+            chords.append((immersed[0][hub[:, 0]] - immersed[1]).norm(dim=1) / scale)
     labels = torch.cat(parts)
-    # Beside its hub the table is too coarse for the cone that the distance is there.
-    usable = labels[:, -1].isfinite() & (labels[:, -1] > 0.03)
-    if places is None or not usable.any():
+    least = _LEAST_ON_BODIES if space.has_numbered_nodes else _LEAST_ON_LATTICES
+    usable = labels[:, -1].isfinite() & (labels[:, -1] > least)
+    if immersed is None or not usable.any():
         return labels[usable]
     return _mostly_bent(labels[usable], torch.cat(chords)[usable], count, generator)
 
@@ -55,6 +63,11 @@ def _mostly_bent(labels: Tensor, chords: Tensor, count: int, generator: torch.Ge
     bend = ((1 - chords / distance).clamp_min(0) / distance.clamp_min(0.15)).square()
     odds = bend + 0.2 * bend.mean() + 1e-12
     return labels[torch.multinomial(odds, count, True, generator=generator)]
+
+
+def labelled_among(values: int, labels: Tensor | None) -> int:
+    """How many of a batch's `values` are labels."""
+    return 0 if labels is None or len(labels) == 0 else values // 2
 
 
 def with_labels(

@@ -39,9 +39,12 @@ def _distances(model: DistanceModel, points: Tensor) -> Tensor:
 
 
 def loss_terms(
-    model: DistanceModel, batch: Batch, settings: LossSettings, knee: float
+    model: DistanceModel, batch: Batch, settings: LossSettings, knee: float, labelled: int = 0
 ) -> dict[str, Tensor]:
-    """The unweighted terms, free of units. Errors below `knee` count by their square."""
+    """The unweighted terms, free of units. Errors below `knee` count by their square.
+
+    The last `labelled` of the batch's values come from the hubs' rows.
+    """
     terms, predicted, known = {}, [], len(batch.tangents.p)
     blended = tunnelling = None
     if len(batch.values.p):
@@ -52,7 +55,7 @@ def loss_terms(
             a, b = model.encode(pairs).halves()
             predicted.append(model.learned(a, b))
             # The gate must not learn from labels: with a hub at one end, the bounds are exact.
-            solved = batch.values.p_covector.any(1).nonzero()[:, 0]
+            solved = torch.arange(len(batch.values.p) - labelled, device=pairs.device)
             blended = model.with_hubs(a.take(solved), b.take(solved), predicted[0][solved])
             if model.space.has_immersion:
                 chord = model.chord(a, b) * model.scale

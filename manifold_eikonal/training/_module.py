@@ -14,6 +14,7 @@ from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal.fields import DistanceField, Hubs, NetworkFactory, errors
 from manifold_eikonal.training._choices import build_model
 from manifold_eikonal.training._data import Batch, total_steps
+from manifold_eikonal.training._labels import labelled_among
 from manifold_eikonal.training._losses import loss_terms
 from manifold_eikonal.training._plan import Plan
 from manifold_eikonal.training._preparation import prepare
@@ -77,7 +78,8 @@ class EikonalModule(LightningModule):
 
         `model.loss` weighs `anchor`, `tangent` and `residual`. Any other is added as it is.
         """
-        return loss_terms(self.model, batch, self.plan.settings.model.loss, _KNEE)
+        labelled = labelled_among(len(batch.values.p), self.plan.samples.labels)
+        return loss_terms(self.model, batch, self.plan.settings.model.loss, _KNEE, labelled)
 
     @exact_derivatives
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:

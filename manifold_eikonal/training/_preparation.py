@@ -133,11 +133,14 @@ class _Preparation:
                 space.stencil(layout),
                 torch.from_numpy(sites.points[chosen[: len(rows)].numpy()]),
                 rows,
+                None if sites.places is None else torch.from_numpy(sites.places),
                 plan.survey.scale,
                 plan.draw,
                 _LABELS_PER_STEP * min(plan.max_steps, 4000),
                 keyed_generator(plan.settings.seed, "labels"),
             )
+        for group in rows.split(_HUBS_PER_PART):
+            group.copy_(torch.from_numpy(sites.coefficients(group.numpy())))
         return hub_record(layout, rows, plan.survey.scale, model.hub_features or 0)
 
     def anchors(self) -> Tensor:

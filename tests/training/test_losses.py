@@ -1,13 +1,16 @@
 """Each term of the loss against a distance that is known exactly."""
 
 import pytest
+import torch
+from torch.nn.functional import softplus
 
 import manifold_eikonal as me
+from manifold_eikonal.fields import model_of
 from manifold_eikonal.training import _losses
 from manifold_eikonal.training._data import EikonalDataModule
 from manifold_eikonal.training._module import EikonalModule
 from manifold_eikonal.training._plan import Plan
-from tests.examples import train
+from tests.examples import double, train
 
 
 @pytest.fixture(scope="module")
@@ -56,3 +59,21 @@ def test_the_residual_has_the_gradient_of_its_value():
         bias.data += shift
         values.append(float(module.losses(batch)["residual"].detach()))
     assert float(bias.grad.sum()) == pytest.approx((values[0] - values[1]) / 2e-6, rel=1e-4)
+
+
+def test_only_a_distance_that_tunnels_pays_for_it():
+    chord, true = double([1, 1, 1]), double([1.001, 1.4, 3])
+    assert _losses._tunnelling(true, true, chord) == 0
+    assert _losses._tunnelling(2 * true, true, chord) == 0
+    # A softplus that has saturated, and passes on next to no gradient of the plain error.
+    output = double([-10, -10, -10]).requires_grad_()
+    _losses._tunnelling(chord * (1 + softplus(output)), true, chord).backward()
+    assert output.grad.tolist() == pytest.approx([-0.001 / 3, -0.4 / 3, -0.5 / 3], rel=0.03)
+
+
+def test_the_hubs_rows_are_true_labels(peaks, peaks_run):
+    labels = torch.load(peaks_run / "checkpoints/samples.pt")["labels"][:100].double()
+    p, q = (6 * labels[:, :-1] - 3).clamp(-3, 3).chunk(2, 1)
+    scale = model_of(me.load(peaks_run, peaks), p).scale
+    true = me.shortest_path(peaks, p, q, 2).length
+    assert (scale * labels[:, -1] / true - 1).abs().mean() < 3e-3

@@ -139,11 +139,11 @@ class Chart(Space):
         def trails(p: Tensor, q: Tensor) -> Polylines:
             return lattice.routes(p.numpy(), q.numpy(), self.joined(p, q).numpy()).nodes
 
-        def rows(hubs: Array) -> Array:
-            values = lattice.rows(hubs)
-            return spline_coefficients(values, nodes) if layout.get("spline") else values
+        def coefficients(rows: Array) -> Array:
+            return spline_coefficients(rows, nodes) if layout.get("spline") else rows
 
-        return HubSites(lattice.points, trails, rows)
+        places = lattice.points[: lattice.numbers.max() + 1]
+        return HubSites(lattice.points, trails, lattice.rows, False, places, coefficients)
 
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
         x = self.nodes().reshape(-1, self.dim).numpy() if targets is None else targets

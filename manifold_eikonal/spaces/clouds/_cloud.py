@@ -273,12 +273,13 @@ class CloudSpace(Space):
         return _CloudStencil(self, layout)
 
     def hub_sites(self, layout: dict[str, Any]) -> HubSites:
-        ground = self.ground
+        ground, points = self.ground, self.subspace.restored(self.ground.nodes)
         return HubSites(
-            self.subspace.restored(ground.nodes),
+            points,
             lambda p, q: ground.routes(self._flat(p), self._flat(q)).nodes,
             lambda hubs: ground.table_rows(layout, ground.graph.rows(Links.at(hubs))),
             ground.only_corners,
+            None if ground.only_corners else points,
         )
 
     @property

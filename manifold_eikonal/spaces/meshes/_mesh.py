@@ -308,7 +308,8 @@ class MeshSpace(Space):
             to_vertices = finder.graph.rows(Links.at(hubs))
             return table_rows(to_vertices, doors) if doors else to_vertices
 
-        return HubSites(self.vertices, lambda p, q: self._routes(p, q).nodes, rows)
+        places = np.einsum("nk,nkd->nd", table.weights, self.vertices[self.faces[table.faces]])
+        return HubSites(self.vertices, lambda p, q: self._routes(p, q).nodes, rows, places=places)
 
     @property
     def yardstick(self) -> Tensor:

@@ -31,7 +31,7 @@ def main() -> None:
     }
 
     figure = Figure(figsize=(13, 3.6), layout="constrained")
-    ax = figure.add_subplot(1, 3, 1, projection="3d")
+    ax = figure.add_subplot(1, 3, 1)
     me.plots.paths(cloud, field.geodesic(*ends, n_points=200), ax=ax)
     ax.set(title="A path along the data")
     for place, (title, points) in enumerate(flat.items(), 2):

@@ -19,6 +19,8 @@ def new_axes(ax: Axes | None, **options: Any) -> tuple[Figure, Any]:
     # Not through pyplot, which would need a display and keep every figure alive.
     if ax is None:
         ax = Figure(figsize=(6.4, 5.2), layout="constrained").add_subplot(**options)
+    if ax.name == "3d" and options.get("projection") != "3d":
+        raise InputError('This picture is flat. Make its axes without projection="3d".')
     figure = ax.get_figure(root=True)
     assert figure is not None
     return figure, ax

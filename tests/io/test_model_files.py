@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import manifold_eikonal as me
+from manifold_eikonal.fields import FORMAT_VERSION
 from tests.examples import EVERY_KIND, ROOT, double, train, untrained
 
 STORED = ROOT / "tests/data/format-1"
@@ -33,8 +34,9 @@ def test_a_stored_run_resumes(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*poor")
-def test_a_stored_run_with_hubs_resumes(tmp_path):
-    folder = shutil.copytree(STORED.parent / "format-2/run", tmp_path / "run")
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_stored_run_with_hubs_resumes(version, tmp_path):
+    folder = shutil.copytree(STORED.parent / f"format-{version}/run", tmp_path / "run")
     stopped = me.load(folder)
     metrics = me.fit(stopped.manifold, [f"resume={folder}"]).metrics
     assert metrics["finished"] and metrics["hubs"] > 0
@@ -66,7 +68,7 @@ def test_files_from_others(flat_model, tmp_path):
         tmp_path / "ran",
     )
     for content, message in [
-        ({**good, "version": 3}, "version 3.*Upgrade"),
+        ({**good, "version": 99}, "version 99.*Upgrade"),
         ({"weight": torch.ones(2)}, "some other torch file"),
         ({**good, "metrics": _Touch(mark)}, "more than tensors"),
         (

@@ -91,7 +91,7 @@ CASES = {
     "peaks": Case(me.Peaks, 5e-4, REFERENCE / "peaks.csv"),
     "peaks-quick": Case(me.Peaks, 1e-2, REFERENCE / "peaks.csv", overrides=("experiment=quick",)),
     "peaks-accurate": Case(
-        me.Peaks, 2e-4, REFERENCE / "peaks.csv", overrides=("experiment=accurate",)
+        me.Peaks, 1.5e-4, REFERENCE / "peaks.csv", overrides=("experiment=accurate",)
     ),
     "sphere-2": Case(lambda: me.Hypersphere(2), 2e-4),
     "sphere-20": Case(lambda: me.Hypersphere(20), 1e-3),
@@ -155,6 +155,15 @@ def _row(name: str, case: Case, output: Path) -> dict[str, Any]:
             "refined: mean": float(excess.abs().mean()),
             "refined: over 1%": float((excess > 0.01).double().mean()),
             "truth beaten": field.metrics.get("truth_beaten_share"),
+        }
+    if field.metrics["hubs"]:
+        plain = field.distance(truth.p, truth.q)
+        checked = field.distance(truth.p, truth.q, tolerance=5e-3)
+        misses = (checked / true - 1).abs()[true > 0]
+        refined = {
+            "tolerance: solved": float((plain != checked).double().mean()),
+            "tolerance: beyond": float((misses > 5e-3).double().mean()),
+            "tolerance: worst": float(misses.max()),
         }
     return {
         "case": name,

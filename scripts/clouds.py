@@ -130,16 +130,16 @@ def _trained(name: str, points: PointSet, score: Score) -> dict[str, Any]:
     cloud, making = timed(partial(me.from_points, points.points))
     field, training = timed(partial(me.fit, cloud, _QUIET))
     p, q = cloud.sample(4000, seed=99).chunk(2)
-    solved = me.shortest_path(cloud, p, q, 2).length
-    joined = solved.isfinite() & (solved > 0)
-    found, solved = field.distance(p, q)[joined].numpy(), solved[joined].numpy()
+    lengths = me.shortest_path(cloud, p, q, 2).length
+    joined = lengths.isfinite() & (lengths > 0)
+    found, solved = field.distance(p, q)[joined].numpy(), lengths[joined].numpy()
     ends = cloud.points[torch.from_numpy(points.rows[:: 1 + len(points.rows) // 20_000])]
     true = points.true[:: 1 + len(points.rows) // 20_000]
     return {
         "case": name,
         "against the solver: mean": _mean_error(found, solved),
         "relative L2": _relative_l2(found, solved),
-        "against the truth": score(field.distance(*ends.unbind(1)).numpy(), true),
+        "against the truth": score(field.distance(ends[:, 0], ends[:, 1]).numpy(), true),
         "making": making,
         "training": training,
         "peak MB so far": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,

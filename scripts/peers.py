@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from scipy.interpolate import RegularGridInterpolator
+from scipy.interpolate import RectBivariateSpline, RegularGridInterpolator
 from torch import Tensor
 
 import manifold_eikonal as me
@@ -149,10 +149,12 @@ def _mesh(method: str, size: int) -> Row:
     return row | {"unscored": (chart[sources, None].numpy(), chart[targets].numpy(), found)}
 
 
-def _fast_marching(grid: Path, table: Path) -> Row:
+def _fast_marching(grid: Path, table: Path, finer: int) -> Row:
     import eikonalfm
 
-    speeds, truth, spacing = np.load(grid).astype(float), read_truth(table), 0.0125
+    speeds, truth, spacing = np.load(grid).astype(float), read_truth(table), 0.0125 / finer
+    ticks = [np.arange(finer * (size - 1) + 1) / finer for size in speeds.shape]
+    speeds = RectBivariateSpline(*map(np.arange, speeds.shape), speeds)(*ticks)
     axes = [np.arange(size) * spacing for size in speeds.shape]
 
     def travel_time(p: np.ndarray, q: np.ndarray) -> float:
@@ -171,9 +173,8 @@ def _fast_marching(grid: Path, table: Path) -> Row:
         ]
     )
     error = errors(torch.tensor(found), truth.distance[rows])["relative_mae"]
-    return _row(
-        "eikonalfm, 281² grid", error, 0, per_source=seconds / len(found), nodes=speeds.size
-    )
+    name = f"eikonalfm, {len(speeds)}² grid"
+    return _row(name, error, 0, per_source=seconds / len(found), nodes=speeds.size)
 
 
 def _race(entrants: list[Callable[[], Row]]) -> list[Row]:
@@ -231,17 +232,8 @@ def main() -> None:
     if arguments.marmousi:
         run, grid, table = arguments.marmousi
         ours = partial(_ours, run, table, "relative_mae")
-        print(
-            markdown(
-                _race(
-                    [
-                        partial(ours, False),
-                        partial(ours, True),
-                        partial(_fast_marching, grid, table),
-                    ]
-                )
-            )
-        )
+        grids = [partial(_fast_marching, grid, table, finer) for finer in (1, 2)]
+        print(markdown(_race([partial(ours, False), partial(ours, True), *grids])))
     print("Query times are extrapolated from a sample, except those of the plain field.")
 
 

@@ -71,6 +71,21 @@ def queries(model: str) -> Rows:
         "refined: median relative error": float((refined / true - 1).abs().median()),
         "flow paths: median relative error": float((flowed / true - 1).abs().median()),
     }
+    logs = [field.log(p, q, refine) for refine in (False, True)]
+    turned = field.manifold.norm(p, logs[0] - logs[1]) / true
+    plain, checked = field.distance(p, q), field.distance(p, q, tolerance=5e-3)
+    lower, upper = field.bounds(p, q, tight=True)
+    misses = (checked / true - 1).abs()
+    figures |= {
+        "log against the refined one: median": float(turned.median()),
+        "log against the refined one: 90th percentile": float(turned.quantile(0.9)),
+        "tight bounds: share held": float(((lower <= true) & (true <= upper)).double().mean()),
+        "tolerance=5e-3: share solved": float((plain != checked).double().mean()),
+        "tolerance=5e-3: share beyond it": float(
+            ((checked / true - 1).abs() > 5e-3).double().mean()
+        ),
+        "tolerance=5e-3: worst": float((checked / true - 1).abs().max()),
+    }
     for refine in (False, True):
         back = me.exp(field.manifold, p[:200], field.log(p[:200], q[:200], refine))
         figures[f"exp(log), refine={refine}: median miss in the chart"] = float(

@@ -24,7 +24,7 @@ def main() -> None:
     cloud = me.from_points(X)
     print(cloud.facts)
     field = me.fit(cloud, ["experiment=quick"])
-    ends = X[[turn.argmin(), turn.argmax()]]
+    start, stop = X[[turn.argmin(), turn.argmax()]]
     flat = {
         "me.Isomap": me.Isomap(field).fit_transform(X),
         "scikit-learn's Isomap, k = 12": GraphIsomap(n_neighbors=12).fit_transform(X),
@@ -32,11 +32,11 @@ def main() -> None:
 
     figure = Figure(figsize=(13, 3.6), layout="constrained")
     ax = figure.add_subplot(1, 3, 1)
-    me.plots.paths(cloud, field.geodesic(*ends, n_points=200), ax=ax)
+    me.plots.paths(cloud, field.geodesic(start, stop, n_points=200), ax=ax)
     ax.set(title="A path along the data")
     for place, (title, points) in enumerate(flat.items(), 2):
         ax = figure.add_subplot(1, 3, place, title=title, aspect="equal")
-        ax.scatter(*points.T, c=turn, s=4)
+        ax.scatter(points[:, 0], points[:, 1], c=turn, s=4)
     me.plots.save(figure, arguments.output)
 
 

@@ -25,7 +25,9 @@ class Referee:
             raise InputError(
                 f"tolerance is a relative error of at least 0, such as 5e-3, not {tolerance!r}."
             )
-        self._tolerance, self._bounds, self._solver = tolerance, bounds, solver
+        self._tolerance: float = tolerance
+        self._bounds: Bounds = bounds
+        self._solver: Solver = solver
 
     def checked(
         self, distances: Tensor, a: Tensor, b: Tensor, rows: Tensor, columns: Tensor

@@ -81,10 +81,8 @@ def queries(model: str) -> Rows:
         "log against the refined one: 90th percentile": float(turned.quantile(0.9)),
         "tight bounds: share held": float(((lower <= true) & (true <= upper)).double().mean()),
         "tolerance=5e-3: share solved": float((plain != checked).double().mean()),
-        "tolerance=5e-3: share beyond it": float(
-            ((checked / true - 1).abs() > 5e-3).double().mean()
-        ),
-        "tolerance=5e-3: worst": float((checked / true - 1).abs().max()),
+        "tolerance=5e-3: share beyond it": float((misses > 5e-3).double().mean()),
+        "tolerance=5e-3: worst": float(misses.max()),
     }
     for refine in (False, True):
         back = me.exp(field.manifold, p[:200], field.log(p[:200], q[:200], refine))

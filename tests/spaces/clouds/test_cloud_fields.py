@@ -72,10 +72,15 @@ def test_on_chords_a_mean_is_found_past_the_forks():
     assert found.inertia_ < 1.1 * true.square().sum(1).min()
 
 
-def flat_distance(p, q):
-    return (p - q).norm(dim=-1)
+class FlatDistance:
+    def __call__(self, p, q):
+        return (p - q).norm(dim=-1)
+
+    def __repr__(self):
+        # It is part of each check's name, which must be the same in every worker.
+        return "flat"
 
 
-@parametrize_with_checks([me.Isomap(flat_distance, 1)])
+@parametrize_with_checks([me.Isomap(FlatDistance(), 1)])
 def test_isomap_is_an_estimator(estimator, check):
     check(estimator)

@@ -48,4 +48,5 @@ install-benchmarks: install
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -c constraints.txt -e ".[test]"
+	$(BIN)/python -m compileall -q manifold_eikonal
 	touch $@

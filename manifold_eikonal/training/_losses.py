@@ -58,7 +58,7 @@ def loss_terms(
             solved = torch.arange(len(batch.values.p) - labelled, device=pairs.device)
             blended = model.with_hubs(a.take(solved), b.take(solved), predicted[0][solved])
             if model.space.has_immersion:
-                chord = model.chord(a, b) * model.scale
+                chord = model.chord(a, b) * model.lift.scale
                 tunnelling = _tunnelling(predicted[0], batch.values.distance.to(chord), chord)
     if known or len(batch.p):
         ends = torch.stack(

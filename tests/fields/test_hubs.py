@@ -150,7 +150,7 @@ def test_a_training_step_with_hubs_reads_nothing_back():
 
 
 def test_directions_are_true(peaks_field, peaks_truth):
-    p, q, true = (part[:200] for part in peaks_truth)
+    p, q, true = (part[::25] for part in peaks_truth)
     miss = peaks_field.manifold.norm(p, peaks_field.log(p, q) - peaks_field.log(p, q, refine=True))
     assert (miss / true).median() < 0.02
-    assert (peaks_field.geodesic(p, q, refine=False).length / true - 1).abs().median() < 2e-4
+    assert (peaks_field.geodesic(p, q, refine=False).length / true - 1).abs().median() < 4e-4

@@ -14,6 +14,7 @@ STORED = [f"{file.parent.name}/{file.name}" for file in sorted(ROOT.glob("tests/
 _COVERED = {
     *("line", "euclidean", "sphere", "hyperbolic", "peaks", "mixture", "torus", "flat-torus"),
     *("heights", "speeds", "layers", "mesh", "map"),
+    *("costs", "tensors", "cloud", "web", "hill-4"),
 }
 _TINY = ["anchors.count=8", "evaluation.pairs=8", "model.hub_nodes=400", "trainer.max_steps=2"]
 

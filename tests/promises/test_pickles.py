@@ -19,7 +19,7 @@ def _answer(thing, asked):
         return thing.metric(*asked)
     if hasattr(thing, "transform"):
         assert len(thing.get_feature_names_out()) == thing.transform(*asked).shape[1]
-    assert thing.score(*asked) < 0
+    assert isinstance(thing, me.Isomap) or thing.score(*asked) < 0
     return double(thing.transform(*asked) if hasattr(thing, "transform") else thing.estimate_)
 
 

@@ -25,6 +25,7 @@ from manifold_eikonal.training._trainer import plain_failures
 from tests.examples import QUIET, planned, relative_l2, train
 
 CONFIGS = [f"{file.parent.name}={file.stem}" for file in sorted(config_folder().glob("*/*.yaml"))]
+FROM_FILES = ("speed", "cost", "tensors", "occupancy", "mesh", "points")
 NEEDS = {
     "manifold=formula": ["manifold.immersion=[u,v,'u*v']", "manifold.bounds={u:[0,1],v:[0,pi]}"],
     "manifold=immersion": ["manifold.function=torch.sinh", "manifold.bounds=[[0,1]]"],
@@ -35,7 +36,7 @@ NEEDS = {
 @pytest.mark.parametrize("choice", CONFIGS)
 def test_every_config_composes(choice):
     config = compose_config([choice, *NEEDS.get(choice, [])])
-    if choice in ("manifold=speed", "manifold=occupancy", "manifold=mesh"):
+    if choice.removeprefix("manifold=") in FROM_FILES:
         with pytest.raises(me.InputError, match=r"manifold\.path has no value"):
             manifold_of(config)
     else:
@@ -99,8 +100,9 @@ def test_the_closed_form_never_reaches_training():
 
 
 def test_anchor_pairs_hold_true_distances_and_gradients():
-    run = planned(me.Hyperbolic(2))
-    nodes, _ = solve_anchors(run.space, run.survey, *run.manifold.sample(64).chunk(2), 1e-6)
+    run = planned(me.Hyperbolic(2), "anchors.tolerance=1e-6")
+    p, q = run.manifold.sample(64).chunk(2)
+    nodes, _ = solve_anchors(run.space, run.survey, p, q, run.settings.anchors)
     pairs = draw_pairs(nodes, run.space, run.survey.scale, 200, False, keyed_generator(0, "test"))
     p, q = pairs.p.clone().requires_grad_(), pairs.q.clone().requires_grad_()
     true = run.manifold._space.exact_distance(p, q)

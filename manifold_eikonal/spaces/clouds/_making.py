@@ -30,7 +30,7 @@ _MOST_FITTED = 400_000
 _MOST_FITTED_ENTRIES = 5 * 10**7
 # A warning is due beyond this share of unstable pairs, or on patches this disagreement.
 _UNSTABLE_SHARE = 0.02
-_UNSTABLE_PATCHES = 0.1
+_UNSTABLE_PATCHES = 0.02
 
 
 class Rows(NamedTuple):
@@ -118,7 +118,8 @@ def _warn_if_unstable(name: str, stability: Stability | None, rows: Array, most:
             f"{name}: the distances are unstable. Between two random halves of the points they "
             f"move by {stability.disagreement:.0%}, and {stability.unstable:.0%} of the pairs by "
             f"over half, most of all rows {first} and {second}. That is the sign of a short "
-            "circuit, or of a gap. Give more points, fewer noisy columns, or dim= and noise=.",
+            "circuit, a gap, or detail too fine for the points. Give more points, fewer noisy "
+            "columns, or dim= and noise=.",
             AccuracyWarning,
         )
 

@@ -48,6 +48,7 @@ def stability_of(points: Array, recipe: Recipe, whole: Ground, parts: Array) -> 
     )
     homes = whole.homes(whole.places(points[:_TARGETS]))
     joined = parts[homes[:_SOURCES], None] == parts[homes]
+    np.fill_diagonal(joined, False)
     shorter, longer = (extreme(first, second) * joined for extreme in (np.minimum, np.maximum))
     # A neighbourhood's width is within chance.
     moved = longer > _UNSTABLE * shorter + 2 * np.median(whole.radius)

@@ -139,6 +139,7 @@ def test_a_short_circuit_shows_between_the_halves(count, noise):
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*unstable")
 def test_what_cannot_be_resolved_is_named():
     with pytest.warns(me.DataWarning, match="two sheets about 0.0(1|09)"):
         me.from_points(np.concatenate([square(3000), square(3000, 1) + np.array([0, 0, 0.01])]))

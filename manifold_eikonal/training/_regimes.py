@@ -76,7 +76,7 @@ WITH_HUBS = Regime(
     patience=150,
 )
 # On a formula's surface the hubs set the error, and a larger network gains nothing.
-SURFACE_WITH_HUBS = replace(WITH_HUBS, width=48, steps=2000, fourier_scale=1.5)
+SURFACE_WITH_HUBS = replace(WITH_HUBS, width=48, steps=2000, fourier_scale=1.5, patience=100)
 DETAIL_WITH_HUBS = replace(WITH_HUBS, hub_features=24)
 # Folds bring far points close, which the network learns badly, so more hubs must serve mid ranges.
 BODY_WITH_HUBS = replace(DETAIL_WITH_HUBS, hub_count=1280)

@@ -15,6 +15,7 @@ from tests.examples import ROOT
         "docs/queries.md",
         "docs/lightning.md",
         "docs/distance-maps.md",
+        "docs/point-clouds.md",
     ],
 )
 def test_examples_run(page, half_plane_field, tmp_path, monkeypatch):

@@ -79,3 +79,12 @@ def test_a_representation_of_cells_is_chosen():
     assert me.from_points(cells, representation="X_umap").dim == 1
     with pytest.raises(me.InputError, match="X, X_pca, X_umap"):
         me.from_points(cells, representation="pca")
+
+
+@pytest.mark.parametrize("end", ["\n", " \r\n", "\r", "\n  \n"])
+def test_a_pcd_in_text_may_be_loosely_spaced(end, tmp_path):
+    sizes = ["SIZE 4 4 4", "TYPE F F F", "COUNT 1 1 1", "WIDTH 600", "HEIGHT 1", "POINTS 600"]
+    rows = [f"{x}  {y}\t{z}" for x, y, z in FAR]
+    text = end.join(["VERSION 0.7", "FIELDS x y z", *sizes, "DATA ascii", *rows, ""])
+    (tmp_path / "scan.pcd").write_bytes(text.encode())
+    assert np.array_equal(me.from_points(tmp_path / "scan.pcd").points, FAR)

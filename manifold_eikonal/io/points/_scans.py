@@ -25,7 +25,10 @@ def read_pcd(file: Path, choice: Choice) -> Rows:
         lines = head.splitlines()
         fields = next(len(line.split()) - 1 for line in lines if line.startswith(b"SIZE"))
         wide = {b"SIZE": b"SIZE" + b" 8" * fields, b"TYPE": b"TYPE" + b" F" * fields}
-        content = b"\n".join([*(wide.get(line[:4], line) for line in lines), mark + body])
+        # The library splits rows at single spaces.
+        rows = [b" ".join(line.split()) for line in body.splitlines() if line.strip()]
+        header = [wide.get(line[:4], line) for line in lines if line.strip()]
+        content = b"\n".join([*header, mark, *rows])
     cloud = pypcd4.PointCloud.from_fileobj(io.BytesIO(content))
     if not {"x", "y", "z"} <= set(cloud.fields):
         raise InputError(f"{file} has no fields x, y and z, only {', '.join(cloud.fields)}.")

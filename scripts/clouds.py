@@ -151,7 +151,6 @@ def fields(data: Path) -> Rows:
     yield _trained("spot", scan("spot", 20_000, 0, data), _mean_error)
     yield _trained("roll, 50-D, noise 0.1", swiss_roll(5000, 50, 0.1), _relative_l2)
     yield _trained("faces", faces(data), _correlation)
-    yield _trained("COIL-20", coil(data), _correlation)
 
 
 def large(data: Path) -> Rows:

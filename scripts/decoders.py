@@ -68,16 +68,16 @@ def latent_space(design: Design | str) -> tuple[me.Manifold, Tensor]:
     return me.from_immersion(decoder, [[-1, 1]] * design.dim), codes
 
 
-def unseen_truth(manifold: me.Manifold, codes: Tensor) -> Truth:
+def unseen_truth(manifold: me.Manifold, codes: Tensor, pairs: int = UNSEEN // 2) -> Truth:
     """Pairs of codes that training does not see, by the solver with no field."""
-    p, q = codes[:UNSEEN].double().chunk(2)
+    p, q = codes[: min(2 * pairs, UNSEEN)].double().chunk(2)
     return Truth(p, q, me.shortest_path(manifold, p, q, 2, tolerance=1e-5).length)
 
 
-def _row(name: str, overrides: list[str], output: Path) -> dict[str, Any]:
+def _row(name: str, overrides: list[str], output: Path, pairs: int) -> dict[str, Any]:
     manifold, codes = latent_space(name)
     field = trained(manifold, overrides, output / name, codes[UNSEEN:])
-    p, q, true = unseen_truth(manifold, codes)
+    p, q, true = unseen_truth(manifold, codes, pairs)
     # Either search may find a route that the other misses.
     true = true.minimum(field.distance(p, q, refine=True))
     return {
@@ -93,9 +93,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS), help=", ".join(DESIGNS))
     parser.add_argument("--set", nargs="+", default=[], metavar="OVERRIDE")
+    parser.add_argument("--pairs", type=int, default=UNSEEN // 2, help="to score on")
     parser.add_argument("--output", type=Path, default=Path("outputs/decoders"))
     arguments = parser.parse_args()
-    measure = partial(_row, overrides=arguments.set, output=arguments.output)
+    measure = partial(_row, overrides=arguments.set, output=arguments.output, pairs=arguments.pairs)
     files = {name: arguments.output / f"{name}.json" for name in arguments.designs}
     print(markdown([remembered(file, partial(measure, name)) for name, file in files.items()]))
 

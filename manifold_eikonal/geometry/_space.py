@@ -89,6 +89,8 @@ class Space(Geometry, ABC):
     georeference: Mapping[str, Any] | None = None
     # Whether users know `nodes()` by their numbers, as they know a mesh's vertices.
     has_numbered_nodes = False
+    # Whether every path is straight between the corners of obstacles.
+    has_straight_paths = False
     # Whether the metric is the identity, of which a wide table could afford no matrices.
     has_unit_metric = False
     # How the input stores `nodes()`: the coordinate along each of its axes (`order`), which

@@ -78,6 +78,8 @@ WITH_HUBS = Regime(
 # On a formula's surface the hubs set the error, and a larger network gains nothing.
 SURFACE_WITH_HUBS = replace(WITH_HUBS, width=48, steps=2000, fourier_scale=1.5, patience=100)
 DETAIL_WITH_HUBS = replace(WITH_HUBS, hub_features=24)
+# On a map the error goes on falling, too slowly for a look every few steps to show it.
+MAP_WITH_HUBS = replace(DETAIL_WITH_HUBS, patience=0)
 # Folds bring far points close, which the network learns badly, so more hubs must serve mid ranges.
 BODY_WITH_HUBS = replace(DETAIL_WITH_HUBS, hub_count=1280)
 # In a volume the table is coarse and the hubs are sparse, so the network has far more to learn.
@@ -158,4 +160,6 @@ def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) 
         return replace(VOLUME_WITH_HUBS, hub_features=48 if space.detail else 0)
     if space.has_numbered_nodes:
         return BODY_WITH_HUBS
+    if space.has_straight_paths:
+        return MAP_WITH_HUBS
     return DETAIL_WITH_HUBS if space.detail else SURFACE_WITH_HUBS

@@ -63,6 +63,7 @@ class OccupancyMap(Walled):
     """
 
     obstacles: Obstacles
+    has_straight_paths = True
 
     def __init__(
         self,
@@ -150,10 +151,12 @@ class OccupancyMap(Walled):
 
     @built_once
     def _graph(self) -> Graph:
-        sight = self._sight
-        along = torch.from_numpy(sight.corners) * self._spacing + self._origin
-        points = self.obstacles.turned(along).numpy()
-        return Graph(points, self._links(sight.corners, sight.signs), self._doors)
+        corners = self._sight.corners
+        return Graph(self._points_at(corners), self._links(corners, self._sight.signs), self._doors)
+
+    def _points_at(self, places: Array) -> Array:
+        along = torch.from_numpy(places) * self._spacing + self._origin
+        return self.obstacles.turned(along).numpy()
 
     def _routes(self, p: Tensor, q: Tensor) -> Routes:
         start, stop = p.cpu().numpy(), q.cpu().numpy()
@@ -223,7 +226,8 @@ class OccupancyMap(Walled):
             # A path may leave a hub in any direction, so not by the graph's own edges.
             return table_rows(graph.rows(self._doors(graph.points[hubs])), doors)
 
-        return HubSites(graph.points, lambda p, q: self._routes(p, q).nodes, rows, True)
+        points = self._points_at(places)
+        return HubSites(graph.points, lambda p, q: self._routes(p, q).nodes, rows, True, points)
 
     @property
     def yardstick(self) -> Tensor:

@@ -2,4 +2,4 @@
 sampler:
   batch_size: 1024
 trainer:
-  max_steps: 400
+  max_steps: 800

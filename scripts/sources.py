@@ -131,10 +131,14 @@ def growth(data: Path, sides: tuple[int, ...] = (1000, 2000, 4000)) -> Rows:
             yield _grown("a map of blocks", me.from_occupancy(blocked), [10.0, 10.0], None)
 
 
+def _stretch(ratio: float) -> Array:
+    return np.eye(3) + (ratio - 1) * np.outer(_SLOW, _SLOW)
+
+
 def stretched_mesh(data: Path, name: str, ratio: float) -> tuple[me.Manifold, Truth]:
     """A reference mesh, stretched off the axes, with the metric that leaves its table true."""
     plain = case_named(name, data).manifold()
-    stretch = np.eye(3) + (ratio - 1) * np.outer(_SLOW, _SLOW)
+    stretch = _stretch(ratio)
     vertices, faces = plain.vertices.numpy() @ stretch, plain.faces  # type: ignore[attr-defined]
     p, q, true = read_truth(found_in(data, f"{name}.csv"))
     mesh = me.from_mesh(vertices, faces, metric=np.linalg.inv(stretch @ stretch.T))
@@ -158,6 +162,26 @@ def tensors(data: Path) -> Rows:
         yield {"case": name, **_error(paths.length, true), **done, "distance map": by_map}
 
 
+def fibres(data: Path) -> Rows:
+    """Maps from one vertex of a stretched Spot, against the exact ones of Spot itself."""
+    from fimpy.solver import create_fim_solver
+    from pygeodesic.geodesic import PyGeodesicAlgorithmExact
+
+    spot = me.from_mesh(found_in(data, "spot.obj"))
+    vertices, faces, source = spot.vertices.numpy(), spot.faces.numpy(), np.array([0])
+    true = PyGeodesicAlgorithmExact(vertices, faces).geodesicDistances(source)[0]
+    for ratio in (2, 10):
+        stretch = _stretch(ratio)
+        conduction = np.tile(stretch @ stretch, (len(faces), 1, 1))
+        solver = create_fim_solver(vertices @ stretch, faces, conduction, np.float64)
+        mesh = stretched_mesh(data, "spot", ratio)[0]
+        theirs = partial(solver.comp_fim, source, np.zeros(1))
+        ours = partial(me.distance_map, mesh, 0)
+        for name, work, found in (("ours", ours, ours().distance), ("fim", theirs, theirs())):
+            case = f"{ratio} to 1, {name}"
+            yield {"case": case, **_error(found, true), "seconds": _least_time(work)}
+
+
 def fields(data: Path) -> Rows:
     for name, manifold, (p, q, true) in _with_tensors(data):
         if "3-D" not in name:
@@ -166,7 +190,7 @@ def fields(data: Path) -> Rows:
             yield {"case": name, "relative L2": error, "reported": field.metrics["relative_l2"]}
 
 
-PARTS = {part.__name__: part for part in (tables, peers, growth, tensors, fields)}
+PARTS = {part.__name__: part for part in (tables, peers, growth, tensors, fibres, fields)}
 
 
 def main() -> None:

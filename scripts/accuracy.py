@@ -28,6 +28,7 @@ from scripts.measuring import (
     read_truth,
     remembered,
     timed,
+    tolerance_scores,
     trained,
 )
 
@@ -156,15 +157,6 @@ def _row(name: str, case: Case, output: Path) -> dict[str, Any]:
             "refined: over 1%": float((excess > 0.01).double().mean()),
             "truth beaten": field.metrics.get("truth_beaten_share"),
         }
-    if field.metrics["hubs"]:
-        plain = field.distance(truth.p, truth.q)
-        checked = field.distance(truth.p, truth.q, tolerance=5e-3)
-        misses = (checked / true - 1).abs()[true > 0]
-        refined = {
-            "tolerance: solved": float((plain != checked).double().mean()),
-            "tolerance: beyond": float((misses > 5e-3).double().mean()),
-            "tolerance: worst": float(misses.max()),
-        }
     return {
         "case": name,
         "error": error,
@@ -182,6 +174,7 @@ def _row(name: str, case: Case, output: Path) -> dict[str, Any]:
         "model MB": (output / name / "model.pt").stat().st_size / 1e6,
         "peak MB so far": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
         **refined,
+        **(tolerance_scores(field, truth) if field.metrics["hubs"] else {}),
     }
 
 

@@ -21,6 +21,7 @@ from sklearn.neighbors import kneighbors_graph
 
 import manifold_eikonal as me
 from manifold_eikonal._compiled import Array
+from manifold_eikonal.fields import errors
 from manifold_eikonal.spaces import PointCloud
 from scripts import embeddings as features
 from scripts.measuring import markdown, timed
@@ -33,11 +34,11 @@ _HEAT_PAIRS = 100
 
 
 def _mean_error(found: Array, true: Array) -> float:
-    return float(np.abs(found / true - 1).mean())
+    return errors(torch.from_numpy(found), torch.from_numpy(true))["mean_relative_error"]
 
 
 def _relative_l2(found: Array, true: Array) -> float:
-    return float(np.linalg.norm(found - true) / np.linalg.norm(true))
+    return errors(torch.from_numpy(found), torch.from_numpy(true))["relative_l2"]
 
 
 def _correlation(found: Array, true: Array) -> float:

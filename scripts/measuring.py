@@ -51,6 +51,18 @@ def trained(
     return me.fit(manifold, overrides, folder, points=points)
 
 
+def tolerance_scores(field: me.DistanceField, truth: Truth) -> dict[str, float]:
+    """With `tolerance=5e-3`: the shares of pairs solved and left beyond it, and the worst error."""
+    p, q, true = truth
+    plain, checked = field.distance(p, q), field.distance(p, q, tolerance=5e-3)
+    misses = (checked / true - 1).abs()[true > 0]
+    return {
+        "tolerance: solved": float((plain != checked).double().mean()),
+        "tolerance: beyond": float((misses > 5e-3).double().mean()),
+        "tolerance: worst": float(misses.max()),
+    }
+
+
 def remembered(file: Path, work: Callable[[], Any]) -> Any:
     """The JSON result of `work`, kept in `file` so that an interrupted script can go on."""
     if not file.exists():

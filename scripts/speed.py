@@ -18,7 +18,7 @@ from torch import Tensor
 import manifold_eikonal as me
 from manifold_eikonal.fields import SharedEncoder, model_of
 from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
-from scripts.measuring import REFERENCE, markdown, read_truth, timed
+from scripts.measuring import REFERENCE, markdown, read_truth, timed, tolerance_scores
 
 Rows = list[dict[str, Any]]
 _ADAM_STEPS = 100
@@ -59,7 +59,7 @@ def queries(model: str) -> Rows:
     rates = np.median([[_rate(work, 1) for work in works] for _ in range(5)], axis=0)
     matrix, paper_matrix, scattered, paper_scattered, entries = rates.tolist()
     matmul = 2 * len(square) * entries
-    p, q, true = read_truth(REFERENCE / "peaks.csv")
+    p, q, true = truth = read_truth(REFERENCE / "peaks.csv")
     refined, flowed = field.distance(p, q, refine=True), field.geodesic(p, q, refine=False).length
     figures = {
         "cdist, million pairs a second": matrix / 1e6,
@@ -71,21 +71,17 @@ def queries(model: str) -> Rows:
         "refined: median relative error": float((refined / true - 1).abs().median()),
         "flow paths: median relative error": float((flowed / true - 1).abs().median()),
     }
-    logs = [field.log(p, q, refine) for refine in (False, True)]
-    turned = field.manifold.norm(p, logs[0] - logs[1]) / true
-    plain, checked = field.distance(p, q), field.distance(p, q, tolerance=5e-3)
+    logs = {refine: field.log(p, q, refine) for refine in (False, True)}
+    turned = field.manifold.norm(p, logs[False] - logs[True]) / true
     lower, upper = field.bounds(p, q, tight=True)
-    misses = (checked / true - 1).abs()
     figures |= {
         "log against the refined one: median": float(turned.median()),
         "log against the refined one: 90th percentile": float(turned.quantile(0.9)),
         "tight bounds: share held": float(((lower <= true) & (true <= upper)).double().mean()),
-        "tolerance=5e-3: share solved": float((plain != checked).double().mean()),
-        "tolerance=5e-3: share beyond it": float((misses > 5e-3).double().mean()),
-        "tolerance=5e-3: worst": float(misses.max()),
+        **tolerance_scores(field, truth),
     }
     for refine in (False, True):
-        back = me.exp(field.manifold, p[:200], field.log(p[:200], q[:200], refine))
+        back = me.exp(field.manifold, p[:200], logs[refine][:200])
         figures[f"exp(log), refine={refine}: median miss in the chart"] = float(
             (back - q[:200]).norm(dim=1).nanmedian()
         )

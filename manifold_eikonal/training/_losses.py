@@ -55,7 +55,7 @@ def loss_terms(
             a, b = model.encode(pairs).halves()
             predicted.append(model.learned(a, b))
             # The gate must not learn from labels: with a hub at one end, the bounds are exact.
-            solved = torch.arange(len(batch.values.p) - labelled, device=pairs.device)
+            solved = slice(len(batch.values.p) - labelled)
             blended = model.with_hubs(a.take(solved), b.take(solved), predicted[0][solved])
             if model.space.has_immersion:
                 chord = model.chord(a, b) * model.lift.scale

@@ -2,18 +2,26 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from manifold_eikonal._compiled import Array
 from manifold_eikonal._devices import OnDevices
+from manifold_eikonal._lazy import built_once
 from manifold_eikonal._modes import is_tracked, without_tracking
 from manifold_eikonal.fields._lift import main_directions
 from manifold_eikonal.fields._minplus import all_bounds, best_hubs, pair_bounds
+from manifold_eikonal.fields._shortlist import BLOCK, fill_steps, grouped_order
 from manifold_eikonal.geometry import Space, dot
+from manifold_eikonal.graphs import SplineStencil
 
 # Sixteen bits resolve this many typical distances to 1e-4 of one.
 _WIDEST_RANGE = 12.0
 _LEVELS = 65535
+_CACHE_LINE = 64
+# Of fewer hubs, most blocks would be on every shortlist.
+_LEAST_FOR_SHORTLISTS = 8 * BLOCK
 
 
 class Located(NamedTuple):
@@ -62,16 +70,41 @@ def _components(record: dict[str, Any], count: int) -> dict[str, Tensor]:
     return {"mean": mean.float(), "basis": basis.float()}
 
 
+def _aligned_copy(table: Array) -> Tensor:
+    """Through NumPy, which asks for huge pages: the table is read at random, a line at a time."""
+    room = np.empty(table.nbytes + _CACHE_LINE, np.uint8)
+    start = -room.ctypes.data % _CACHE_LINE
+    copy = room[start : start + table.nbytes].view(table.dtype).reshape(table.shape)
+    copy[:] = table
+    return torch.from_numpy(copy)
+
+
+def _group_hubs(record: dict[str, Any]) -> None:
+    """Reorder the hubs for shortlists, which changes no bound."""
+    table = record["table"].numpy()
+    order = grouped_order(table)
+    record.update({name: record[name][order] for name in ("mean", "basis")})
+    record.update(table=torch.from_numpy(table.take(order, 1)), grouped=True)
+
+
 class Hubs:
     """With F the distance from a hub, min F(p) + F(q) is an upper bound and max |F(p) - F(q)| a
     lower one. Both are in units of the typical distance, and as exact as the table."""
 
     def __init__(self, space: Space, record: dict[str, Any]) -> None:
         self.record, self._stencil = record, space.stencil(record["layout"])
-        # Through NumPy, which asks for huge pages: the table is read at random.
-        table = record["table"] = torch.from_numpy(record["table"].numpy().copy())
+        table = record["table"]
         if len(table) != self._stencil.size or table.dtype not in (torch.int16, torch.float32):
             raise ValueError("the hubs' table does not match the manifold")
+        self._shortlists = (
+            isinstance(self._stencil, SplineStencil)
+            and space.dim == 2
+            and table.dtype == torch.int16
+            and table.shape[1] >= _LEAST_FOR_SHORTLISTS
+        )
+        if self._shortlists and not record.get("grouped"):
+            _group_hubs(record)
+        table = record["table"] = _aligned_copy(record["table"].numpy())
         self._table, self._offset = OnDevices(table), float(record["offset"])
         self._quantum = float(record["quantum"])
         parts = table.split(8192 if record["basis"].numel() else len(table))
@@ -85,6 +118,16 @@ class Hubs:
 
     def __deepcopy__(self, memo: object) -> "Hubs":
         return self
+
+    @built_once
+    def _steps(self) -> Array | None:
+        if not self._shortlists:
+            return None
+        assert isinstance(self._stencil, SplineStencil)
+        neighbours = self._stencil.neighbours()
+        steps = np.empty(neighbours.shape, np.float32)
+        fill_steps(self.record["table"].numpy(), neighbours, steps)
+        return steps
 
     def locate(self, x: Tensor, dtype: torch.dtype) -> Located:
         nodes, weights = self._stencil(x)
@@ -104,13 +147,14 @@ class Hubs:
             nodes.shape[:-2],
             *(part.reshape(-1, *part.shape[-2:]) for part in (nodes, weights)),
         )
-        table = self._table.on(nodes.device)
+        table, steps = self._table.on(nodes.device), self._steps if nodes.is_cpu else None
         if nodes.is_cpu and weights.dtype == torch.float32 and not is_tracked(weights):
-            both = (
-                without_tracking(pair_bounds, table, self._offset, nodes, weights) * self._quantum
-            )
+            both = without_tracking(pair_bounds, table, self._offset, nodes, weights, steps)
+            both = both * self._quantum
             return both[:, 0].view(shape), both[:, 1].view(shape)
-        chosen = without_tracking(best_hubs, table, self._offset, nodes, weights, not nodes.is_cpu)
+        chosen = without_tracking(
+            best_hubs, table, self._offset, nodes, weights, not nodes.is_cpu, steps
+        )
         # Only the two chosen hubs are interpolated again, with derivatives.
         values = table.take(nodes[:, None] * table.shape[1] + chosen[:, :, None, None])
         ends = dot(values.to(weights.dtype) + self._offset, weights[:, None]) * self._quantum

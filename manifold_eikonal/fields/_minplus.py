@@ -5,8 +5,11 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._compiled import Array, compiled_vector, in_threads, prefetch, spans
+from manifold_eikonal.fields._shortlist import BLOCK, MIDDLE, interpolate_block, shortlist
 
 _EAGER_ENTRIES = 2**24
+# So many parts of a table each fit the slowest cache.
+_BANDS = 8
 
 
 @compiled_vector
@@ -102,6 +105,28 @@ def _fill_all_pairs(a: Array, b: Array, upper: Array, lower: Array) -> None:
 
 
 @compiled_vector
+def _tightest(a: Array, b: Array, want_hubs: bool) -> tuple[int, int]:
+    """`_extremes`, or else where in the rows they are."""
+    least, most = _extremes(a, b)
+    if not want_hubs:
+        return least, most
+    upper = lower = np.int32(0)
+    for hub in range(len(a)):
+        total = np.float32(a[hub] + b[hub]).view(np.int32)
+        upper = max(upper, np.int32(hub if total == np.int32(least) else 0))
+        gap = np.float32(abs(a[hub] - b[hub])).view(np.int32)
+        lower = max(lower, np.int32(hub if gap == np.int32(most) else 0))
+    return int(upper), int(lower)
+
+
+@compiled_vector
+def _prefetch_row(row: Array) -> None:
+    """The table is too large for the cache, and its rows too short for the CPU to foresee."""
+    for hub in range(0, len(row), 64 // row.itemsize):
+        prefetch(row, hub)
+
+
+@compiled_vector
 def _fill_pairs(
     table: Array,
     nodes: Array,
@@ -114,48 +139,93 @@ def _fill_pairs(
 ) -> None:
     a, b = rows[0], rows[1]
     for turn in range(len(order)):
-        # The table is too large for the cache, and its rows too short for the CPU to foresee.
-        for node in nodes[order[min(turn + 1, len(order) - 1)], 1]:
-            for hub in range(0, len(a), 64 // table.itemsize):
-                prefetch(table[node], hub)
+        ahead = nodes[order[min(turn + 1, len(order) - 1)]]
+        for node in ahead[int(ahead[1, 0] > ahead[0, 0])]:
+            _prefetch_row(table[node])
         n = order[turn]
         if not want_hubs and 3 <= nodes.shape[2] <= 4:
             found[n, 0], found[n, 1] = _extremes_at_once(table, nodes[n], weights[n], offset)
             continue
         _interpolate(table, nodes[n, 0], weights[n, 0], offset, a)
         _interpolate(table, nodes[n, 1], weights[n, 1], offset, b)
-        least, most = _extremes(a, b)
-        found[n, 0], found[n, 1] = least, most
+        found[n, 0], found[n, 1] = _tightest(a, b, want_hubs)
+
+
+@compiled_vector
+def _fill_shortlisted_pairs(
+    table: Array,
+    nodes: Array,
+    weights: Array,
+    offset: np.float32,
+    order: Array,
+    rows: Array,
+    found: Array,
+    want_hubs: bool,
+    steps: Array,
+    lists: Array,
+) -> None:
+    """Three pairs are under way at once, so that each finds what it reads in the cache."""
+    rough, last = lists[2:], len(order) - 1
+    count = shortlist(table, steps, nodes[order[0]], weights[order[0]], rough, lists[0])
+    for turn in range(len(order)):
+        n, following = order[turn], order[min(turn + 1, last)]
+        for end in range(2):
+            prefetch(nodes[order[min(turn + 3, last)], end], MIDDLE)
+            prefetch(weights[order[min(turn + 3, last)], end], MIDDLE)
+            middle = nodes[order[min(turn + 2, last)], end, MIDDLE]
+            _prefetch_row(table[middle])
+            prefetch(steps[middle], MIDDLE)
+        firsts, size = lists[turn % 2], count * BLOCK
+        count = shortlist(
+            table, steps, nodes[following], weights[following], rough, lists[1 - turn % 2]
+        )
+        for end in range(2):
+            for at in range(0, size, BLOCK):
+                first, row = firsts[at // BLOCK], rows[end, at:]
+                interpolate_block(table, nodes[n, end], weights[n, end], offset, first, row)
+        upper, lower = _tightest(rows[0, :size], rows[1, :size], want_hubs)
         if want_hubs:
-            upper = lower = np.int32(0)
-            for hub in range(len(a)):
-                total = np.float32(a[hub] + b[hub]).view(np.int32)
-                upper = max(upper, np.int32(hub if total == np.int32(least) else 0))
-                gap = np.float32(abs(a[hub] - b[hub])).view(np.int32)
-                lower = max(lower, np.int32(hub if gap == np.int32(most) else 0))
-            found[n, 0], found[n, 1] = upper, lower
+            upper = firsts[upper // BLOCK] + upper % BLOCK
+            lower = firsts[lower // BLOCK] + lower % BLOCK
+        found[n, 0], found[n, 1] = upper, lower
+
+
+def _turns(nodes: Array, size: int) -> Array:
+    """Memory is the limit, so pairs with both ends near each other's take their turns together."""
+    p, q = nodes[:, 0, 0], nodes[:, 1, 0]
+    band, place = np.maximum(p, q) * _BANDS // size, np.minimum(p, q) * (2**16 // _BANDS) // size
+    return np.argsort((band * (2**16 // _BANDS) + place).astype(np.uint16), stable=True)
 
 
 def _search(
-    table: Tensor, offset: float, nodes: Tensor, weights: Tensor, want_hubs: bool
+    table: Tensor,
+    offset: float,
+    nodes: Tensor,
+    weights: Tensor,
+    want_hubs: bool,
+    steps: Array | None,
 ) -> Tensor:
-    found = np.empty((len(nodes), 2), np.int32)
-    given = table.numpy(), nodes.numpy(), weights.float().numpy(), np.float32(offset)
-    # Memory is the limit, so pairs that start near each other take their turns together.
-    order = np.argsort((given[1][:, 0, 0] * 65535 // len(table)).astype(np.uint16), stable=True)
+    found, blocks = np.empty((len(nodes), 2), np.int32), -(-table.shape[1] // BLOCK)
+    index, weight = nodes.contiguous().numpy(), weights.float().contiguous().numpy()
+    given, order = (table.numpy(), index, weight, np.float32(offset)), _turns(index, len(table))
 
     def some(part: slice) -> None:
-        _fill_pairs(
-            *given, order[part], np.empty((2, table.shape[1]), np.float32), found, want_hubs
-        )
+        if steps is None or len(found) == 0:
+            rows = np.empty((2, table.shape[1]), np.float32)
+            _fill_pairs(*given, order[part], rows, found, want_hubs)
+        else:
+            rows, lists = np.empty((2, blocks * BLOCK), np.float32), np.empty((4, blocks), np.int64)
+            _fill_shortlisted_pairs(*given, order[part], rows, found, want_hubs, steps, lists)
 
     in_threads(some, spans(len(found), 4096))
     return torch.from_numpy(found)
 
 
-def pair_bounds(table: Tensor, offset: float, nodes: Tensor, weights: Tensor) -> Tensor:
+def pair_bounds(
+    table: Tensor, offset: float, nodes: Tensor, weights: Tensor, steps: Array | None = None
+) -> Tensor:
     """`(n, 2)` float32 upper and lower bounds on the CPU, with the arguments of `best_hubs`."""
-    return _search(table, offset, nodes, weights, False).view(torch.float32)
+    return _search(table, offset, nodes, weights, False, steps).view(torch.float32)
 
 
 def _eager_rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
@@ -169,10 +239,18 @@ def _rows(table: Tensor, offset: float, nodes: Tensor, weights: Tensor) -> Array
     return rows
 
 
-def best_hubs(table: Tensor, offset: float, nodes: Tensor, weights: Tensor, eager: bool) -> Tensor:
+def best_hubs(
+    table: Tensor,
+    offset: float,
+    nodes: Tensor,
+    weights: Tensor,
+    eager: bool,
+    steps: Array | None = None,
+) -> Tensor:
     """`(n, 2)`: the hubs that give the upper and the lower bound of pairs `(n, 2, corners)`.
 
-    `table` is `(nodes, hubs)`, and its entries plus `offset` are distances.
+    `table` is `(nodes, hubs)`, and its entries plus `offset` are distances. With its `steps`,
+    only a shortlist of the hubs is interpolated.
     """
     if eager:
         size = max(1, _EAGER_ENTRIES // (nodes.shape[1:].numel() * table.shape[1]))
@@ -181,7 +259,7 @@ def best_hubs(table: Tensor, offset: float, nodes: Tensor, weights: Tensor, eage
         return torch.cat(
             [torch.stack([(a + b).argmin(1), (a - b).abs().argmax(1)], 1) for a, b in ends]
         )
-    return _search(table, offset, nodes, weights, True).long()
+    return _search(table, offset, nodes, weights, True, steps).long()
 
 
 def all_bounds(

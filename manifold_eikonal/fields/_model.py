@@ -233,7 +233,9 @@ class DistanceModel(nn.Module):
     def pairs_per_call(self, device: torch.device) -> int:
         """How many pairs `forward` takes in modest memory."""
         entries = self.space.output_size * (32 if self.architecture.upper_bound else 1)
-        return pairs_at_once(device) * max(1, min(16, 128 // entries))
+        # The more pairs search the hubs' table together, the more of its rows they share.
+        most = 64 if self.hubs is not None and not self.architecture.hub_features else 16
+        return pairs_at_once(device) * max(1, min(most, 8 * most // entries))
 
     @property
     def symmetric(self) -> bool:

@@ -86,6 +86,11 @@ class SplineStencil:
         )
         return nodes.view(shape), weights.view(shape)
 
+    def neighbours(self) -> Array:
+        """`(size, 3^dim)`: the nodes around any point that is nearest to each node."""
+        places = np.indices(self._layout.shape, float).reshape(len(self._layout.shape), -1).T
+        return self._compiled(torch.from_numpy(places), torch.float32)[0].numpy()
+
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Nodes `(..., 3^dim)` and their weights, for points `(..., dim)`."""
         low, step = (torch.tensor(part, device=x.device) for part in self._layout[:2])

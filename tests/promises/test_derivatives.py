@@ -36,9 +36,7 @@ def test_derivatives_agree_with_finite_differences(load, used, call):
     slope = jacrev(total)(ends)
     assert_close(grad(total)(ends), slope)
     assert_close(vjp(total, ends)[1](torch.tensor(1.0).double())[0], slope)
-    # The terms can cancel, and then leave little to be relative to.
-    floor = 1e-6 * float((slope * way).abs().sum())
-    assert_close((slope * way).sum(), change(total), rtol=1e-4, atol=floor)
+    assert_close((slope * way).sum(), change(total), rtol=1e-4, atol=0)
 
     x = ends.clone().requires_grad_()
     (first,) = torch.autograd.grad(total(x), x, create_graph=True)

@@ -37,6 +37,8 @@ MOST_COLUMNS = 20_000
 NEAR = 1.5
 # The share of random pairs that count as close.
 _CLOSE_SHARE = 0.006
+# The most, as a share, by which a close way on smooth ground exceeds its chord.
+_SMOOTH_EXCESS = 0.01
 _UNIT = Domain([[0, 1]] * 8)
 
 
@@ -298,7 +300,8 @@ class CloudSpace(Space):
         length = without_tracking(self._close, p, q)
         if not is_tracked(p, q):
             return length
-        # So short a way grows as its chord does.
         chord = (square := dot(q - p, q - p)).masked_fill(square == 0, 1).sqrt()
         stretch = (length / chord.detach()).nan_to_num(0, 0)
-        return length + stretch * (chord - chord.detach())
+        # An arc exceeds its chord c by a term in c³, which grows thrice as fast. A crease does not.
+        rate = stretch + 2 * (stretch - 1).clamp(0, _SMOOTH_EXCESS)
+        return length + rate * (chord - chord.detach())

@@ -64,6 +64,7 @@ class HubSites(NamedTuple):
     `rows(nodes)` gives the distances `(k, size)` to a table's nodes. With `only_corners`, every
     path bends exactly at nodes. The table's nodes lie at `places` `(size, dim)`, which may be left
     out where interpolation is good even beside a hub. It stores the `coefficients` of the rows.
+    On `smooth` ground, `close_distance` is a fair guess well beyond its radius.
     """
 
     points: Array
@@ -72,6 +73,7 @@ class HubSites(NamedTuple):
     only_corners: bool = False
     places: Array | None = None
     coefficients: Callable[[Array], Array] = lambda rows: rows
+    smooth: bool = False
 
 
 class Space(Geometry, ABC):

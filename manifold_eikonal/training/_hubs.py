@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from manifold_eikonal._compiled import Array
 from manifold_eikonal.geometry import HubSites, Sampler, Space
@@ -51,13 +52,26 @@ def choose_hubs(
     most, least = (count, 1) if sites.only_corners else (count // 2, _BOTTLENECK)
     first = _bottlenecks(trails, len(sites.points), most, least)
     candidates = np.unique(trails.points)
+    return _spread_among(space, sites, candidates, first, count)
+
+
+def hubs_between(space: Space, sites: HubSites, pairs: Tensor, chosen: Array, count: int) -> Array:
+    """Up to `count` more nodes, halfway along the routes of `pairs` `(n, 2, dim)`."""
+    trails = sites.trails(pairs[:, 0].contiguous(), pairs[:, 1].contiguous())
+    starts, stops = trails.starts[:-1], trails.starts[1:]
+    middles = trails.points[((starts + stops) // 2)[stops > starts]]
+    every = _spread_among(space, sites, np.union1d(chosen, middles), chosen, len(chosen) + count)
+    return every[len(chosen) :]
+
+
+def _spread_among(
+    space: Space, sites: HubSites, candidates: Array, first: Array | list[int], count: int
+) -> Array:
     x = torch.from_numpy(sites.points[candidates])
     places = space.immerse(x) if space.has_immersion else x * _stretch(space, x)
-    hubs: Array = candidates[
-        _spread(places.numpy(), np.searchsorted(candidates, first).tolist(), count)
-    ]
-    return hubs
+    order = _spread(places.numpy(), np.searchsorted(candidates, first).tolist(), count)
+    return candidates[order]
 
 
-def _stretch(space: Space, x: torch.Tensor) -> torch.Tensor:
+def _stretch(space: Space, x: Tensor) -> Tensor:
     return space.metric(x[:: max(1, len(x) // 256)]).diagonal(dim1=1, dim2=2).sqrt().median(0)[0]

@@ -11,11 +11,9 @@ from torch import Tensor
 from manifold_eikonal._errors import TrainingError
 from manifold_eikonal._modes import exact_derivatives
 from manifold_eikonal._progress import say
-from manifold_eikonal.fields import hub_record, needs_float32
 from manifold_eikonal.geometry import Space
 from manifold_eikonal.training._anchors import solve_anchors
-from manifold_eikonal.training._hubs import choose_hubs
-from manifold_eikonal.training._labels import table_labels
+from manifold_eikonal.training._hub_table import HubTable
 from manifold_eikonal.training._parts import Parts
 from manifold_eikonal.training._plan import Plan
 from manifold_eikonal.training._ranks import Ranks
@@ -33,9 +31,8 @@ _TRUTH_ROUTES = 12
 _PATH_OVERHEAD = 250
 _MOST_ANCHOR_ENTRIES = 10**8
 _TRIAL_PAIRS = 64
-_HUBS_PER_PART = 32
-_LABELS_PER_STEP = 100
-_TABLE_BYTES = 80_000_000
+# The most that hard pairs make up of the anchors.
+_HARD_SHARE = 0.3
 
 Solver = Callable[[Tensor, Tensor], tuple[Tensor, int]]
 
@@ -62,6 +59,7 @@ class _Preparation:
         self._plan, self._space, self._ranks = plan, plan.solver, ranks
         self._parts = Parts(plan, ranks)
         self._has_roadmap = bool(plan.settings.anchors.routes) and not plan.space.searches_routes
+        self._hard_pairs = torch.zeros(0, 2, self._space.dim, dtype=torch.float64)
 
     def _solved(
         self,
@@ -72,13 +70,18 @@ class _Preparation:
         limits: tuple[int, int] = (0, 0),
         close: tuple[float, float] = (0.0, 1.0),
         shared_starts: bool = False,
+        hard_share: float = 0.0,
     ) -> Tensor:
         """Solve `count` random pairs, or as many as `budget` buys within `limits`."""
         plan, space = self._plan, self._space
         sizes = [min(count or _TRIAL_PAIRS, _TRIAL_PAIRS, space.pairs_per_chunk)]
 
         def solve(index: int) -> tuple[Tensor, int]:
-            return solver(*self._parts.pairs(label, (index,), sizes[index], *close, shared_starts))
+            p, q = self._parts.pairs(label, (index,), sizes[index], *close, shared_starts)
+            start, stop = (int(hard_share * sum(sizes[:k])) for k in (index, index + 1))
+            hard = self._hard_pairs[start:stop].to(p)
+            kept = len(p) - len(hard)
+            return solver(torch.cat([p[:kept], hard[:, 0]]), torch.cat([q[:kept], hard[:, 1]]))
 
         ((first, work),) = self._parts.made(label, sizes, solve)
         if count is None:
@@ -98,50 +101,16 @@ class _Preparation:
         return solved
 
     def hubs(self) -> dict[str, Any] | None:
-        plan, space, model = self._plan, self._space, self._plan.settings.model
-        if not model.hubs:
+        settings = self._plan.settings
+        if not settings.model.hubs:
             return None
-        if plan.settings.trainer.enable_progress_bar and self._ranks.rank == 0:
+        if settings.trainer.enable_progress_bar and self._ranks.rank == 0:
             say("Building the graph and choosing hubs")
-        layout = space.hub_layout(model.hub_nodes or 0)
-        # A grid or a mesh can have more nodes than were asked for, and then gets fewer hubs.
-        room = max(_TABLE_BYTES, 2 * model.hubs * (model.hub_nodes or 0))
-        count = min(model.hubs, max(8, room // (2 * space.stencil(layout).size)))
-        # Each rank needs the graph, which is quicker to build again than to send or to save.
-        sites = space.hub_sites(layout)
-        generator = keyed_generator(plan.settings.seed, "hubs")
-        (chosen,) = self._parts.made(
-            "hub sites",
-            [1],
-            lambda _: torch.from_numpy(choose_hubs(space, sites, plan.draw, count, generator)),
-        )
-        if len(chosen) == 0:
-            return None
-        groups = chosen.split(_HUBS_PER_PART)
-        rows = torch.cat(
-            self._parts.made(
-                "hubs",
-                [len(group) for group in groups],
-                lambda index: torch.from_numpy(sites.rows(groups[index].numpy())),
-            )
-        )
-        if needs_float32(rows, plan.survey.scale):
-            rows = rows[: max(8, room // (4 * rows.shape[1]))]
-        if plan.source is None:
-            plan.samples.labels = table_labels(
-                space,
-                space.stencil(layout),
-                torch.from_numpy(sites.points[chosen[: len(rows)].numpy()]),
-                rows,
-                None if sites.places is None else torch.from_numpy(sites.places),
-                plan.survey.scale,
-                plan.draw,
-                _LABELS_PER_STEP * min(plan.max_steps, 4000),
-                keyed_generator(plan.settings.seed, "labels"),
-            )
-        for group in rows.split(_HUBS_PER_PART):
-            group.copy_(torch.from_numpy(sites.coefficients(group.numpy())))
-        return hub_record(layout, rows, plan.survey.scale, model.hub_features or 0)
+        table = HubTable(self._plan, self._parts)
+        record = table.make()
+        if table.hard_pairs is not None:
+            self._hard_pairs = table.hard_pairs
+        return record
 
     def anchors(self) -> Tensor:
         plan, space, settings = self._plan, self._space, self._plan.settings.anchors
@@ -149,7 +118,8 @@ class _Preparation:
             return torch.zeros(0, 2, 2 * space.dim + 1)
         few = plan.survey.smooth or plan.source is not None
         most = 16384 if few else _MOST_ANCHOR_ENTRIES // (17 * (2 * space.dim + 1))
-        budget = _ANCHOR_BUDGET / (1.5 if plan.settings.model.hubs and space.detail else 1)
+        hubs_serve = plan.settings.model.hubs and (space.detail or space.dim < 3)
+        budget = _ANCHOR_BUDGET / (1.5 if hubs_serve else 1)
         if plan.settings.trainer.patience:
             budget *= _USUAL_SHARE_OF_STEPS
         if self._has_roadmap:
@@ -164,6 +134,7 @@ class _Preparation:
             (256, max(256, most)),
             (settings.close_share or 0, 0.1),
             shared_starts=self._has_roadmap,
+            hard_share=_HARD_SHARE,
         )
 
     def held_out(self) -> tuple[Tensor, Tensor]:

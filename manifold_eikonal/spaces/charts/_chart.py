@@ -133,17 +133,17 @@ class Chart(Space):
 
     def hub_sites(self, layout: dict[str, Any]) -> HubSites:
         own = all(layout[key] is value for key, value in self._route_layout.items())
-        nodes = self._layout_of(layout)
+        nodes, smooth = self._layout_of(layout), bool(layout.get("spline"))
         lattice = self._lattice if own else self._lattice_of(nodes)
 
         def trails(p: Tensor, q: Tensor) -> Polylines:
             return lattice.routes(p.numpy(), q.numpy(), self.joined(p, q).numpy()).nodes
 
         def coefficients(rows: Array) -> Array:
-            return spline_coefficients(rows, nodes) if layout.get("spline") else rows
+            return spline_coefficients(rows, nodes) if smooth else rows
 
         places = lattice.points[: lattice.numbers.max() + 1]
-        return HubSites(lattice.points, trails, lattice.rows, False, places, coefficients)
+        return HubSites(lattice.points, trails, lattice.rows, False, places, coefficients, smooth)
 
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
         x = self.nodes().reshape(-1, self.dim).numpy() if targets is None else targets

@@ -76,7 +76,7 @@ def _choose_hubs(model: ModelSettings, regime: Regime, space: Space, steps: int)
     )
 
 
-def _learning_rate(settings: Settings, survey: Survey, steps: int) -> float:
+def _learning_rate(settings: Settings, regime: Regime, survey: Survey, steps: int) -> float:
     if settings.model.network != "shared_encoder":
         return 3e-3
     if survey.flat and not settings.model.upper_bound:
@@ -85,7 +85,7 @@ def _learning_rate(settings: Settings, survey: Survey, steps: int) -> float:
     if settings.anchors.count == 0:
         return 3e-3
     # A longer run is limited by noise rather than by progress, so its rate is lower.
-    return float(1e-2 * min(1, 2000 / steps) ** (1 / 3))
+    return float(regime.learning_rate * min(1, 2000 / steps) ** (1 / 3))
 
 
 def complete(given: Settings, space: Space, survey: Survey, around_data: bool = False) -> Settings:
@@ -104,7 +104,7 @@ def complete(given: Settings, space: Space, survey: Survey, around_data: bool = 
     _choose_network(settings.model, regime, space, survey)
     _choose_hubs(settings.model, regime, space, steps)
     _choose(settings.sampler, batch_size=regime.batch_size, close_share=0.5)
-    _choose(settings.optimizer, lr=_learning_rate(settings, survey, steps))
+    _choose(settings.optimizer, lr=_learning_rate(settings, regime, survey, steps))
     if settings.source is not None:
         if len(settings.source) != space.dim:
             raise InputError(f"source needs {space.dim} coordinates, not {len(settings.source)}.")

@@ -15,13 +15,22 @@ _OWN_WEIGHT = 0.6
 _BLENDED_KNEES = (1e-3, 2e-2)
 
 
-def _huber(error: Tensor, knee: float) -> Tensor:
-    return smooth_l1_loss(error, torch.zeros_like(error), beta=knee)
+def _huber(error: Tensor, knee: float, weights: Tensor | float = 1.0) -> Tensor:
+    each = smooth_l1_loss(error, torch.zeros_like(error), reduction="none", beta=knee)
+    return (weights * each).mean()
 
 
-def _miss(predicted: Tensor, true: Tensor, scale: Tensor, knee: float) -> Tensor:
+def _miss(
+    predicted: Tensor, true: Tensor, scale: Tensor, knee: float, weights: Tensor | float = 1.0
+) -> Tensor:
     """Between absolute and relative error, so that short pairs count without dominating."""
-    return 2 * _huber((predicted / scale - true / scale) / (true / scale + 0.07).sqrt(), knee)
+    error = (predicted / scale - true / scale) / (true / scale + 0.07).sqrt()
+    return 2 * _huber(error, knee, weights)
+
+
+def _need_of_the_network(distance: Tensor) -> Tensor:
+    """Weights for pairs so many typical distances apart: the hubs answer for the far ones."""
+    return 0.1 + 4 / (1 + (distance / 0.4) ** 4)
 
 
 def _tunnelling(learned: Tensor, true: Tensor, chord: Tensor) -> Tensor:
@@ -89,7 +98,10 @@ def loss_terms(
             )
     if known or len(batch.values.p):
         true = torch.cat([batch.values.distance, batch.tangents.distance])
-        terms["anchor"] = _miss(torch.cat(predicted), true, model.lift.scale, knee)
+        # In a volume, or on a folded mesh, the network is needed for far pairs too.
+        covered = model.hubs is not None and model.space.dim < 3
+        weights = _need_of_the_network(true / model.lift.scale) if covered else 1.0
+        terms["anchor"] = _miss(torch.cat(predicted), true, model.lift.scale, knee, weights)
     if blended is not None and len(blended):
         fine, coarse = (
             _miss(blended, batch.values.distance[solved], model.lift.scale, k)

@@ -33,6 +33,7 @@ class Regime:
     routes: int = 0
     hub_count: int = 768
     patience: int = 0
+    learning_rate: float = 1e-2
 
 
 # One geodesic for each pair, clear of the walls: the residual leads.
@@ -76,7 +77,15 @@ WITH_HUBS = Regime(
     patience=150,
 )
 # On a formula's surface the hubs set the error, and a larger network gains nothing.
-SURFACE_WITH_HUBS = replace(WITH_HUBS, width=48, steps=2000, fourier_scale=1.5, patience=100)
+SURFACE_WITH_HUBS = replace(
+    WITH_HUBS,
+    width=48,
+    steps=2000,
+    fourier_scale=1.5,
+    batch_size=2560,
+    patience=100,
+    learning_rate=2e-2,
+)
 DETAIL_WITH_HUBS = replace(WITH_HUBS, hub_features=24)
 # On a map the error goes on falling, too slowly for a look every few steps to show it.
 MAP_WITH_HUBS = replace(DETAIL_WITH_HUBS, patience=0)

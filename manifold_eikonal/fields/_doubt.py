@@ -6,8 +6,9 @@ from torch import Tensor
 from manifold_eikonal.fields._model import DistanceModel
 
 # The share of pairs whose error the doubt is meant to exceed.
-_SHARE = 0.99
-_WIDTH, _STEPS, _BATCH = 16, 300, 2048
+_SHARE = 0.985
+_WIDTH, _BATCH = 32, 2048
+_PAIRS_PER_STEP, _LEAST_STEPS = 50, 150
 _LEAST_ERROR = 3e-5
 
 
@@ -53,11 +54,12 @@ def fitted_doubt(
         "level": errors.quantile(_SHARE),
     }
     optimizer = torch.optim.Adam([part.requires_grad_() for part in weights.values()])
+    steps = max(_LEAST_STEPS, len(signs) // _PAIRS_PER_STEP)
     with torch.enable_grad():
-        for step in range(_STEPS):
+        for step in range(steps):
             rows = torch.randint(len(signs), (_BATCH,), generator=generator)
             miss = errors[rows] - _log_doubt(weights, signs[rows])
-            optimizer.param_groups[0]["lr"] = 0.04 * (1 - step / _STEPS)
+            optimizer.param_groups[0]["lr"] = 0.04 * (1 - step / steps)
             optimizer.zero_grad()
             torch.maximum(_SHARE * miss, (_SHARE - 1) * miss).mean().backward()
             optimizer.step()

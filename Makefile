@@ -12,6 +12,8 @@ train: install
 test: install
 	$(MAKE) --no-print-directory -j 2 lint pytest
 
+# The allocator keeps freed memory, or a tenth of the time goes to asking for it again.
+pytest: export GLIBC_TUNABLES := glibc.malloc.trim_threshold=1073741824:glibc.malloc.mmap_threshold=33554432:glibc.malloc.hugetlb=1
 pytest: install
 	$(BIN)/pytest -n 2 --dist worksteal
 

@@ -11,10 +11,18 @@ from hypothesis import settings
 import manifold_eikonal as me
 from scripts.measuring import REFERENCE, read_truth
 from tests.examples import round_sphere, shared_peaks, train
+from tests.lattices import share_lattices
 
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_lattices():
+    with pytest.MonkeyPatch.context() as patch:
+        share_lattices(patch)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,6 @@ from torch import Tensor
 from manifold_eikonal.geometry import Sampler
 
 POOR_RELATIVE_L2 = 1e-2
-_TRIANGLES = 4096
 _BAND_EDGES = (0, 0.01, 0.1, 0.3, 1, math.inf)
 
 
@@ -44,9 +43,11 @@ def errors_by_band(predicted: Tensor, true: Tensor, scale: float) -> list[dict[s
     return bands
 
 
-def triangle_violation_rate(distance: Callable[[Tensor, Tensor], Tensor], draw: Sampler) -> float:
+def triangle_violation_rate(
+    distance: Callable[[Tensor, Tensor], Tensor], draw: Sampler, triples: int = 4096
+) -> float:
     """The share of random triples in which a detour beats the direct way by more than rounding."""
-    p, q, via = draw(3 * _TRIANGLES, torch.Generator().manual_seed(1)).chunk(3)
+    p, q, via = draw(3 * triples, torch.Generator().manual_seed(1)).chunk(3)
     return float(
         (distance(p, q) > (distance(p, via) + distance(via, q)) * (1 + 1e-6)).double().mean()
     )

@@ -19,6 +19,7 @@ _ASTRAY = 0.03
 # A refined path this much longer than the field's distance may be on the wrong side of a hill.
 _DOUBTFUL = 2e-3
 _ROUTE_SEGMENTS = 24
+_FLOW_SEGMENTS = 128
 
 
 def trace(
@@ -77,7 +78,7 @@ def flow_routes(
 def flow_paths(space: Space, guide: Guide, p: Tensor, q: Tensor, segments: int) -> Geodesics:
     """The flow's own paths. One has converged if its length agrees with the field's distance."""
     tracer = _from_both_ends if guide.symmetric else trace
-    paths, distance = tracer(space, guide, p, q, max(128, 2 * segments))
+    paths, distance = tracer(space, guide, p, q, max(_FLOW_SEGMENTS, 2 * segments))
     arcs = arc_lengths(space, paths)
     length = arcs.sum(1)
     error = ((length - distance) / distance).abs().masked_fill(distance == 0, 0)

@@ -26,6 +26,8 @@ from manifold_eikonal.training._samplers import keyed_generator
 from manifold_eikonal.training._samples import HeldOut, split_held_out
 from manifold_eikonal.training._second_opinion import challenged, warn_if_in_doubt
 
+_FINAL_TRIPLES, _INTERIM_TRIPLES = 4096, 256
+
 
 def _bounds_scores(model: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
     """Margins from every second pair, and how often they hold on the others."""
@@ -72,11 +74,12 @@ def scored_field(
         twin.doubt = frozen.doubt
         field = DistanceField(twin, plan.source, {}, plan.coverage)
     predicted = frozen(every.p, every.q)
+    triples = _FINAL_TRIPLES if second_opinion else _INTERIM_TRIPLES
     field.metrics = {
         **errors(predicted[: len(p)], true),
         "bands": errors_by_band(predicted, every.distance, plan.survey.scale),
         **_bounds_scores(frozen, every),
-        "triangle_violation_rate": triangle_violation_rate(frozen, plan.draw)
+        "triangle_violation_rate": triangle_violation_rate(frozen, plan.draw, triples)
         if plan.source is None
         else None,
         "truth": "closed form" if manifold.has_exact_distance else "solver",

@@ -17,7 +17,16 @@ _SLOW_TO_BUILD = 8000
 
 
 @pytest.fixture(scope="module")
-def expected(used):
+def short_flows():
+    """A flow's later steps only repeat its first, and would be most of these tests' time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("manifold_eikonal.geodesics._flow._FLOW_SEGMENTS", 10)
+        patch.setattr("manifold_eikonal.geodesics._flow._ROUTE_SEGMENTS", 8)
+        yield
+
+
+@pytest.fixture(scope="module")
+def expected(used, short_flows):
     field, p, q = used
     answers = {name: query(field, p, q) for name, query in queries_of(field).items()}
     assert all(torch.as_tensor(answer).isfinite().all() for answer in answers.values())

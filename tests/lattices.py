@@ -1,0 +1,35 @@
+"""Many tests build the same graph from the same numbers, at seconds each. They share one."""
+
+import joblib
+import torch
+
+from manifold_eikonal.spaces.charts import _chart, _lattice
+from manifold_eikonal.spaces.grids import _grid, _routing
+
+_KEPT = 24
+_built = {}
+
+
+def _shared(ingredients, build):
+    key = joblib.hash(ingredients)
+    _built[key] = lattice = _built.pop(key, None) or build()
+    for oldest in list(_built)[:-_KEPT]:
+        _built.pop(oldest, None)
+    return lattice
+
+
+def _chart_lattice(space, layout):
+    # The metric is still evaluated in the caller's mode, so a wrong one gives another graph.
+    with torch.no_grad():
+        metric = _lattice._tabulated(space, layout)
+    return _shared((metric, layout), lambda: _lattice.chart_lattice(space, layout))
+
+
+def _grid_lattice(medium, layout, factor, obstacles):
+    ingredients = (medium, layout, factor, obstacles and obstacles.blocked)
+    return _shared(ingredients, lambda: _routing.grid_lattice(medium, layout, factor, obstacles))
+
+
+def share_lattices(patch):
+    patch.setattr(_chart, "chart_lattice", _chart_lattice)
+    patch.setattr(_grid, "grid_lattice", _grid_lattice)

@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, ParamSpec, TypeVar, cast
 
 import torch
@@ -122,5 +122,6 @@ def without_tracking(function: Callable[..., Result], *arguments: Any) -> Result
 @exact_derivatives
 def in_plain_mode(build: Callable[[], Result]) -> Result:
     """The result of `build` as if no mode, transform or default device were set, for keeping."""
-    with torch.device("cpu"):
+    # A default device slows every operation, so one is set only to undo another.
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
         return without_tracking(lambda: [build()])[0]

@@ -4,7 +4,7 @@ import joblib
 import torch
 
 from manifold_eikonal.spaces.charts import _chart, _lattice
-from manifold_eikonal.spaces.grids import _grid, _routing
+from manifold_eikonal.spaces.grids import _grid, _routing, _tensors
 
 _KEPT = 24
 _built = {}
@@ -25,11 +25,15 @@ def _chart_lattice(space, layout):
     return _shared((metric, layout), lambda: _lattice.chart_lattice(space, layout))
 
 
-def _grid_lattice(medium, layout, factor, obstacles):
-    ingredients = (medium, layout, factor, obstacles and obstacles.blocked)
-    return _shared(ingredients, lambda: _routing.grid_lattice(medium, layout, factor, obstacles))
+def _grid_lattice(medium, layout, factor, obstacles, *more):
+    # The metric that a tensor grid adds is in its medium too.
+    ingredients = (medium, layout, factor, obstacles and obstacles.blocked, len(more))
+    return _shared(
+        ingredients, lambda: _routing.grid_lattice(medium, layout, factor, obstacles, *more)
+    )
 
 
 def share_lattices(patch):
     patch.setattr(_chart, "chart_lattice", _chart_lattice)
     patch.setattr(_grid, "grid_lattice", _grid_lattice)
+    patch.setattr(_tensors, "grid_lattice", _grid_lattice)

@@ -62,6 +62,7 @@ def test_an_installed_package_trains_and_answers(origin, tmp_path):
         "--no-deps",
         "--no-build-isolation",
         "--ignore-installed",
+        "--no-compile",
         target,
         cwd=tmp_path,
     )

@@ -7,6 +7,8 @@ import sys
 
 import pytest
 
+import manifold_eikonal as me
+
 _HEAD = "from manifold_eikonal._compiled import compiled\n"
 _CALLER = """from callee import step
 from constants import BASE
@@ -14,7 +16,14 @@ from constants import BASE
 def total(x):
     return step(x) + BASE
 """
-_SHOW = "from caller import total; print(total(1), sum(total.stats.cache_hits.values()))"
+# The package's own imports and torch's would take seconds, and compiling needs neither.
+_SHOW = f"""import sys, types
+sys.modules["torch"] = types.ModuleType("torch")
+sys.modules["manifold_eikonal"] = package = types.ModuleType("manifold_eikonal")
+package.__path__ = {me.__path__}
+from caller import total
+print(total(1), sum(total.stats.cache_hits.values()))
+"""
 
 
 @pytest.fixture

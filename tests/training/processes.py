@@ -2,13 +2,13 @@
 
 import json
 import os
-import subprocess
 import sys
 import time
 
 import torch
 
 from tests.examples import QUIET, ROOT
+from tests.training.forks import Python
 
 SIZES = [
     "anchors.count=300",
@@ -25,9 +25,8 @@ LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
 
 
 def launch(command, folder, variables):
-    pipes = {"stderr": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    env = {**os.environ, **LOOPBACK, **variables}
-    return subprocess.Popen(command, cwd=folder, env=env, start_new_session=True, **pipes)
+    assert command[0] == sys.executable
+    return Python(command[1:], folder, {**os.environ, **LOOPBACK, **variables})
 
 
 def finish(process, status=0):

@@ -104,7 +104,9 @@ def needed_library(module: str, task: str, packages: str | None = None) -> Modul
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(f"{task} needs {module}: pip install {packages or module}") from None
+        raise InputError(
+            f"{task} needs {module}. Run `pip install {packages or module}`."
+        ) from None
 
 
 def cut_off(file: Path, sign: str) -> InputError:

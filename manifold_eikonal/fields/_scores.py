@@ -12,6 +12,8 @@ from torch import Tensor
 from manifold_eikonal.geometry import Sampler
 
 POOR_RELATIVE_L2 = 1e-2
+# In typical distances. Closer points are one but for rounding, and have no relative error.
+_ROUNDING = 1e-9
 _BAND_EDGES = (0, 0.01, 0.1, 0.3, 1, math.inf)
 
 
@@ -34,7 +36,7 @@ def errors_by_band(predicted: Tensor, true: Tensor, scale: float) -> list[dict[s
     """Relative errors for ranges of the true distance, which are shares of a typical one."""
     bands = []
     for low, high in itertools.pairwise(_BAND_EDGES):
-        inside = (true > low * scale) & (true <= high * scale)
+        inside = (true > max(low, _ROUNDING) * scale) & (true <= high * scale)
         if inside.any():
             scores = errors(predicted[inside], true[inside])
             kept = {name: scores[f"{name}_relative_error"] for name in ("mean", "p99", "max")}

@@ -116,7 +116,7 @@ def _warn_if_unstable(name: str, stability: Stability | None, rows: Array, most:
         first, second = rows[list(stability.worst)]
         warn(
             f"{name}: the distances are unstable. Between two random halves of the points they "
-            f"move by {stability.disagreement:.0%}, and {stability.unstable:.0%} of the pairs by "
+            f"move by {stability.disagreement:.0%}, and {stability.unstable:.1%} of the pairs by "
             f"over half, most of all rows {first} and {second}. That is the sign of a short "
             "circuit, a gap, or detail too fine for the points. Give more points, fewer noisy "
             "columns, or dim= and noise=.",

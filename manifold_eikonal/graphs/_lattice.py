@@ -10,6 +10,7 @@ from manifold_eikonal.graphs._graph import Graph, Routes, both_ways
 from manifold_eikonal.graphs._layout import Layout
 from manifold_eikonal.graphs._nearest import Nearest, Sources, nearest_to_nodes, nearest_to_points
 from manifold_eikonal.graphs._ragged import Links, Polylines
+from manifold_eikonal.graphs._sweeps import LANES, swept_rows
 
 _DOOR_REACH = {1: 1, 2: 4, 3: 2}
 # The lengths `(n,)` of the ways from points to points, both `(n, dim)` in lattice steps.
@@ -127,7 +128,15 @@ class Lattice:
 
     def rows(self, nodes: Array) -> Array:
         """`(k, lattice nodes)` distances from some nodes; the corners are left out."""
-        return np.ascontiguousarray(self.graph.rows(Links.at(nodes))[:, : self.numbers.max() + 1])
+        rows = np.empty((len(nodes), self.numbers.max() + 1), np.float32)
+
+        def fill(part: slice) -> None:
+            found = swept_rows(self.graph.edges, nodes[part])
+            found = self.graph.rows(Links.at(nodes[part])) if found is None else found
+            rows[part] = found[:, : rows.shape[1]]
+
+        in_threads(fill, spans(len(nodes), LANES, LANES))
+        return rows
 
     def in_steps(self, x: Array) -> Array:
         """Coordinates `(..., dim)` in lattice steps."""

@@ -12,6 +12,8 @@ from manifold_eikonal.graphs._ragged import Links, Polylines, starts_of
 from manifold_eikonal.graphs._search import fill_rows, fill_steps, find_trails
 
 _LANDMARKS = 8
+# With more edges at a node, twice the landmarks repay the time and memory that they take.
+_DENSE = 64
 # Beyond this many targets, one plain search from their source beats a guided one for each.
 _FEW_TARGETS = 8
 
@@ -62,7 +64,8 @@ class Graph:
         first = trials[np.isfinite(trials).sum(1).argmax()]
         inside = np.isfinite(first)
         columns = [np.where(inside, first, 0)]
-        for _ in range(_LANDMARKS):
+        dense = len(self.edges.nodes) > _DENSE * len(self.points)
+        for _ in range(2 * _LANDMARKS if dense else _LANDMARKS):
             farthest = np.min(columns[1:] or columns, 0).argmax(keepdims=True)
             columns.append(np.where(inside, self.rows(Links.at(farthest))[0], 0))
         return np.stack(columns[1:], 1)

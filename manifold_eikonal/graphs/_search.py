@@ -109,7 +109,12 @@ def expand(front: Front, edges: Links, landmarks: Array, goal: Array) -> int:
         reached = so_far + costs[edge]
         if reached < distance[np.uint32(nodes[edge])]:
             node = np.int64(nodes[edge])
-            improve(front, node, reached, here, reached + _ahead(landmarks, goal, node))
+            if landmarks.shape[1] and front.place[node]:
+                # The bound on the way left is in its key already.
+                ahead = front.key[front.place[node]] - distance[node]
+            else:
+                ahead = _ahead(landmarks, goal, node)
+            improve(front, node, reached, here, reached + ahead)
     return here
 
 

@@ -83,7 +83,6 @@ SURFACE_WITH_HUBS = replace(
     steps=2000,
     fourier_scale=1.5,
     batch_size=2560,
-    patience=100,
     learning_rate=2e-2,
 )
 DETAIL_WITH_HUBS = replace(WITH_HUBS, hub_features=24)

@@ -47,6 +47,13 @@ def _distances(model: DistanceModel, points: Tensor) -> Tensor:
     return model.learned(*model.encode(points).halves())
 
 
+def _squared_norm(model: DistanceModel, x: Tensor, covectors: Tensor) -> Tensor:
+    """The value and the gradient of wᵀ g⁻¹ w `(...)`, with no inverse to form or to track."""
+    with torch.no_grad():
+        vectors = model.space.raise_index(x.detach(), covectors.detach())
+    return dot(2 * covectors - covectors.detach(), vectors)
+
+
 def loss_terms(
     model: DistanceModel, batch: Batch, settings: LossSettings, knee: float, labelled: int = 0
 ) -> dict[str, Tensor]:
@@ -78,19 +85,14 @@ def loss_terms(
         predicted.append(distance[:known])
         # The paper needs only the gradient in q, and a single-point field has no other.
         used = slice(1 if model.architecture.single_point or settings.squared_residual else 0, 2)
-
-        def squared_norm(covector: Tensor, rows: slice) -> Tensor:
-            # This has the value and the gradient of wᵀ g⁻¹ w, with no inverse to form or to track.
-            with torch.no_grad():
-                vector = model.space.raise_index(ends[used, rows].detach(), covector.detach())
-            return dot(2 * covector - covector.detach(), vector)
-
+        true = torch.stack([batch.tangents.p_covector, batch.tangents.q_covector])
+        # The tangents' misses and the residual's gradients together, for one call of the metric.
+        both = torch.cat([covectors[used, :known] - true[used], covectors[used, known:]], 1)
+        squares = _squared_norm(model, ends[used], both)
         if known:
-            true = torch.stack([batch.tangents.p_covector, batch.tangents.q_covector])
-            miss = squared_norm(covectors[used, :known] - true[used], slice(known))
-            terms["tangent"] = (miss + knee**2).sqrt().mean() - knee
+            terms["tangent"] = (squares[:, :known] + knee**2).sqrt().mean() - knee
         if len(batch.p):
-            residual = squared_norm(covectors[used, known:], slice(known, None)) - 1
+            residual = squares[:, known:] - 1
             terms["residual"] = (
                 residual.square().mean()
                 if settings.squared_residual

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 # One thread for each test worker and each process that it starts.
@@ -14,6 +15,8 @@ from tests.examples import round_sphere, shared_peaks, train
 from tests.lattices import share_lattices
 
 torch.set_num_threads(1)
+# Or a twentieth of the time goes to searching the libraries' objects for garbage.
+gc.set_threshold(100_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 

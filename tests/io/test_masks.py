@@ -58,14 +58,24 @@ STORAGE = st.tuples(
 )
 
 
+@pytest.fixture(scope="module")
+def plain():
+    """Speeds, and the distance on them when no file is involved."""
+    speeds = np.float32(2 + hills(12, 9))
+    return speeds, length(
+        me.from_speeds(speeds, 10, origin=ENDS[0], crs=32633, blocked=WALL), *ENDS
+    )
+
+
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(STORAGE, STORAGE)
-def test_distances_do_not_depend_on_how_a_grid_and_its_mask_are_stored(tmp_path, first, second):
-    speeds = np.float32(2 + hills(12, 9))
-    plain = me.from_speeds(speeds, 10, origin=ENDS[0], crs=32633, blocked=WALL)
+def test_distances_do_not_depend_on_how_a_grid_and_its_mask_are_stored(
+    plain, tmp_path, first, second
+):
+    speeds, true = plain
     mask = saved(tmp_path, "mask", WALL, *second)
     model = me.from_speeds(saved(tmp_path, "grid", speeds, *first), blocked=mask)
-    assert length(model, *ENDS) == pytest.approx(length(plain, *ENDS), rel=1e-6)
+    assert length(model, *ENDS) == pytest.approx(true, rel=1e-6)
     assert length(me.from_occupancy(mask), *ENDS) == pytest.approx(ROUND, rel=1e-6)
 
 

@@ -1,6 +1,7 @@
 """Python processes that start from one which has imported the slow libraries, to save seconds."""
 
 import atexit
+import gc
 import multiprocessing
 import os
 import runpy
@@ -20,6 +21,7 @@ _CONTEXT.set_forkserver_preload(
 
 
 def _as_python(words, folder, variables, pipes):
+    gc.freeze()
     os.setsid()
     os.chdir(folder)
     os.environ.clear()

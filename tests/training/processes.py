@@ -17,7 +17,7 @@ SIZES = [
     "model.head_width=32",
     "trainer.checkpoint_every_n_steps=20",
 ]
-STEPS = 200
+STEPS = 140
 SMALL = ["manifold=hyperbolic", *QUIET, *SIZES, f"trainer.max_steps={STEPS}"]
 SWEEP = ["-m", "manifold=euclidean", *QUIET, "trainer.max_steps=2", "hydra.sweep.dir=sweep"]
 TRAIN = [sys.executable, ROOT / "train.py"]

@@ -82,6 +82,8 @@ field.save("rank" + os.environ["RANK"] + "/model.pt")
         f"--rdzv-endpoint=127.0.0.1:{store.port}",
         "--rdzv-conf=is_host=0",
         "--local-addr=127.0.0.1",
+        # Each rank starts with torch imported.
+        *("--run-path", "--start-method=fork"),
     ]
     for node in [start(*launcher, "job.py") for _ in range(2)]:
         finish(node)

@@ -7,14 +7,18 @@ from manifold_eikonal.spaces.charts import _chart, _lattice
 from manifold_eikonal.spaces.grids import _grid, _routing, _tensors
 
 _KEPT = 24
-_built = {}
+# A graph this large is kept for good, as that of peaks is needed all through the tests.
+_DEAR_EDGES = 8_000_000
+_built, _dear = {}, {}
 
 
 def _shared(ingredients, build):
     key = joblib.hash(ingredients)
-    _built[key] = lattice = _built.pop(key, None) or build()
+    _built[key] = lattice = _built.pop(key, None) or _dear.get(key) or build()
     for oldest in list(_built)[:-_KEPT]:
         _built.pop(oldest, None)
+    if len(lattice.graph.edges.nodes) > _DEAR_EDGES:
+        _dear[key] = lattice
     return lattice
 
 

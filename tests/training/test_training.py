@@ -74,7 +74,7 @@ def test_a_short_run_on_peaks_is_right_and_knows_its_error(peaks_run, peaks_fiel
 
 
 def test_flat_space_and_many_dimensions_need_no_anchors():
-    flat, curved = train(me.Euclidean(20), 20).metrics, train(me.Hyperbolic(6), 300).metrics
+    flat, curved = train(me.Euclidean(20), 20).metrics, train(me.Hyperbolic(6), 180).metrics
     assert flat["anchors"] == curved["anchors"] == 0
     assert flat["relative_l2"] < 1e-5
     assert curved["relative_l2"] < 1e-2
@@ -86,7 +86,7 @@ def test_flat_space_and_many_dimensions_need_no_anchors():
 )
 def test_paper_recipe_beats_the_chord(extra):
     small = ["model.width=32", "model.depth=2", "sampler.batch_size=128", "optimizer.lr=3e-2"]
-    field = train(me.Hypersphere(2), 800, "model=paper", "optimizer=adam", *small, *extra)
+    field = train(me.Hypersphere(2), 400, "model=paper", "optimizer=adam", *small, *extra)
     assert field.metrics["relative_l2"] < 1.5e-2
 
 

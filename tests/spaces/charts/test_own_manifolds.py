@@ -134,7 +134,8 @@ def test_relu_and_dropout_are_explained():
 
 
 def test_flat_torus_learns_to_wrap():
-    field = train(flat_torus(), 400, "anchors.count=3000", "sampler.batch_size=512")
+    sizes = ["anchors.count=3000", "sampler.batch_size=512", "model.hub_nodes=4000"]
+    field = train(flat_torus(), 200, *sizes)
     assert field.metrics["relative_l2"] < 3e-2
     assert float(field.distance([0.1, 6.2], [6.2, 0.1])) == pytest.approx(
         math.sqrt(2) * (math.tau - 6.1), rel=0.03

@@ -15,7 +15,7 @@ from manifold_eikonal.training._samplers import keyed_generator
 
 _HUBS_PER_PART = 32
 _LABELS_PER_STEP = 100
-_TABLE_BYTES = 80_000_000
+_TABLE_BYTES = 128_000_000
 # This share of the hubs goes where the others leave hard pairs. Not on a grid, whose detail makes
 # pairs hard everywhere: its far pairs would lose more than those gain.
 _FOR_HARD_PAIRS = 0.33

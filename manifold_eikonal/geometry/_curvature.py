@@ -3,14 +3,27 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geometry._derivatives import PointFunction, jacobian
+from manifold_eikonal.geometry._derivatives import (
+    PointFunction,
+    jacobian,
+    second_order,
+    value_and_jacobian,
+)
 
 
 def christoffel_of_metric(metric: PointFunction, x: Tensor) -> Tensor:
     """`[..., k, i, j]` is Γᵏᵢⱼ = ½ gᵏᵐ (g_mi,j + g_mj,i - g_ij,m)."""
-    slope = jacobian(metric, x)
+    g, slope = value_and_jacobian(metric, x)
     lowered = (slope + slope.transpose(-1, -2) - slope.movedim(-1, -3)) / 2
-    return torch.einsum("...km,...mij->...kij", torch.linalg.inv_ex(metric(x))[0], lowered)
+    return torch.einsum("...km,...mij->...kij", torch.linalg.inv_ex(g)[0], lowered)
+
+
+def christoffel_of_immersion(immersion: PointFunction, x: Tensor) -> Tensor:
+    """The same symbols at half the cost: Γᵏ is the Hessian of the immersion along dual axis k."""
+    frame = jacobian(immersion, x)
+    dual_axes = torch.linalg.inv_ex(frame.mT @ frame)[0] @ frame.mT
+    copy_for_each_axis = x[..., None, :].expand(*x.shape, x.shape[-1])
+    return second_order(immersion, copy_for_each_axis, dual_axes)[1]
 
 
 def riemann_of_metric(metric: PointFunction, x: Tensor) -> Tensor:

@@ -105,6 +105,8 @@ class Geometry:
         return second_order(lambda at: self.lower(at, v), x, v)
 
     def christoffel(self, x: Tensor) -> Tensor:
+        if self._given_metric is None:
+            return _curvature.christoffel_of_immersion(self.immerse, x)
         return _curvature.christoffel_of_metric(self.metric, x)
 
     def riemann(self, x: Tensor) -> Tensor:

@@ -43,6 +43,15 @@ def test_a_stored_run_with_hubs_resumes(version, tmp_path):
     assert metrics["relative_l2"] < stopped.metrics["relative_l2"]
 
 
+@pytest.mark.filterwarnings("ignore:.*(poor|in doubt)")
+def test_a_stored_run_resumes_in_its_second_round(tmp_path):
+    folder = shutil.copytree(STORED.parent / "format-3/rounds", tmp_path / "run")
+    stopped = me.load(folder)
+    metrics = me.fit(stopped.manifold, [f"resume={folder}"]).metrics
+    assert (stopped.metrics["rounds"], metrics["rounds"], metrics["finished"]) == (2, 3, True)
+    assert metrics["anchors"] > stopped.metrics["anchors"]
+
+
 @pytest.mark.parametrize(
     "kind", [kind for kind in EVERY_KIND if kind not in ("immersion", "metric")]
 )

@@ -16,7 +16,8 @@ def _answer(thing, asked):
     if isinstance(thing, me.DistanceField):
         return thing.distance(*asked)
     if isinstance(thing, me.Manifold):
-        return thing.metric(*asked)
+        # The samples of the first two releases ask only for the metric.
+        return me.shortest_path(thing, *asked).length if len(asked) == 2 else thing.metric(*asked)
     if hasattr(thing, "transform"):
         assert len(thing.get_feature_names_out()) == thing.transform(*asked).shape[1]
     assert isinstance(thing, me.Isomap) or thing.score(*asked) < 0

@@ -1,0 +1,135 @@
+"""Write samples of what this checkout stores: `python tests/data/write_samples.py FOLDER`.
+
+Run it at a release that changes the format, and never again into that release's folder.
+"""
+
+import itertools
+import json
+import lzma
+import pickle
+import shutil
+import signal
+import sys
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+
+import manifold_eikonal as me
+from manifold_eikonal.training import EikonalModule
+
+TINY = [
+    *("trainer.enable_progress_bar=false", "evaluation.figures=false", "logger=none"),
+    *("model.width=4", "model.head_width=4", "model.fourier_features=2", "sampler.batch_size=32"),
+    *("anchors.count=12", "evaluation.pairs=8"),
+]
+FEW_HUBS = ["model.hubs=3", "model.hub_nodes=64", "model.hub_features=2"]
+
+
+def _manifolds():
+    torch.manual_seed(0)
+    random = np.random.default_rng(0)
+    heights = np.sin(np.arange(6.0))[:, None] * np.cos(np.arange(5.0))
+    wall = np.zeros((6, 5), bool)
+    wall[3, :4] = True
+    corners = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
+    quads = [[0, 1, 3, 2], [4, 6, 7, 5], [0, 4, 5, 1], [2, 3, 7, 6], [0, 2, 6, 4], [1, 5, 7, 3]]
+    turn = np.linspace(0, 5, 120)
+    decoder = torch.nn.Sequential(torch.nn.Linear(2, 4), torch.nn.Tanh())
+    return {
+        "torus": me.Torus(3, 1),
+        "mixture": me.GaussianMixture(),
+        "sphere": me.Hypersphere(2),
+        "formula": me.from_formula(["u", "v", "u*v"], {"u": [0, 1], "v": [0, 2]}),
+        "decoder": me.from_immersion(decoder, [[-1, 1]] * 2),
+        "metric": me.from_metric(torch.diag_embed, [[1, 2]] * 2),
+        "earth": me.from_heights(100 * heights, 0.01, origin=(10, 50), degrees=True),
+        "speeds": me.from_speeds(2 + heights, blocked=wall),
+        "costs": me.from_costs(2 + heights),
+        "tensors": me.from_tensors((2 + heights)[..., None, None] * np.diag([1.0, 2.0])),
+        "map": me.from_occupancy(wall, radius=None),
+        "mesh": me.from_mesh(corners, quads, speeds=1 + corners[:, 0]),
+        "cloud": me.from_points(np.column_stack([np.cos(turn), np.sin(turn)])),
+        "web": me.from_points(random.random((40, 5))),
+    }
+
+
+def _fields(manifolds):
+    def fit(manifold, *overrides, **options):
+        return me.fit(manifold, [*TINY, "trainer.max_steps=4", *overrides], **options)
+
+    plane = me.Hyperbolic(2)
+    return {
+        # With so many hubs, the table is stored in groups.
+        "peaks": fit(me.Peaks(), "model.hubs=320", "model.hub_nodes=400", "anchors.count=200"),
+        "around-data": fit(plane, points=plane.sample(40)),
+        "single-point": fit(plane, "source=[0,1]"),
+        "decoder-field": fit(manifolds["decoder"], "model.hubs=0"),
+        **{f"{name}-field": fit(manifolds[name], *FEW_HUBS) for name in ("map", "mesh", "cloud")},
+    }
+
+
+def _pairs(manifold, source=None):
+    p, q = manifold.sample(8).chunk(2)
+    return (p if source is None else source.expand_as(p)).tolist(), q.tolist()
+
+
+def _write_pickles(folder, manifolds, fields):
+    answers = {}
+    for name, manifold in manifolds.items():
+        pairs = _pairs(manifold)
+        answers[name] = (*pairs, me.shortest_path(manifold, *pairs).length.tolist())
+    for name, field in fields.items():
+        pairs = _pairs(field.manifold, field.source)
+        answers[name] = (*pairs, field.distance(*pairs).tolist())
+    peaks, X = fields["peaks"], (fields["peaks"].manifold.sample(12) / 3).tolist()
+    estimators = {
+        "kmeans": me.KMeans(peaks, 2, n_init=1, random_state=0).fit(X),
+        "mean": me.FrechetMean(peaks, 2).fit(X),
+        "median": me.GeometricMedian(peaks, 2).fit(X),
+        "pca": me.TangentPCA(peaks).fit(X),
+        "isomap": me.Isomap(peaks).fit(X),
+    }
+    for name, fitted in estimators.items():
+        answer = fitted.transform(X) if hasattr(fitted, "transform") else fitted.estimate_
+        answers[name] = (X, answer.tolist())
+    content = pickle.dumps((manifolds | fields | estimators, answers))
+    (folder / "kinds.pkl.xz").write_bytes(lzma.compress(content))
+
+
+def _write_model(folder, name, field):
+    field.save(folder / name)
+    index = folder / "distances.json"
+    known = json.loads(index.read_text()) if index.exists() else {}
+    pairs = _pairs(field.manifold)
+    index.write_text(json.dumps(known | {name: [*pairs, field.distance(*pairs).tolist()]}))
+
+
+def _write_stopped_run(folder):
+    """A run in rounds, stopped in its second."""
+
+    def losses(module, batch, own=EikonalModule.losses):
+        if module.global_step == 8:
+            signal.raise_signal(signal.SIGTERM)
+        return own(module, batch)
+
+    box = {name: [-1, 1] for name in "xyuv"}
+    hill = me.from_formula([*"xyuv", "2*exp(-4*(x^2+y^2))"], box)
+    shutil.rmtree(folder, ignore_errors=True)
+    with mock.patch.object(EikonalModule, "losses", losses):
+        try:
+            me.fit(hill, [*TINY, "anchors.rounds=3", "trainer.max_steps=24"], folder)
+        except SystemExit:
+            return
+    raise AssertionError("The run did not stop.")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    target, spaces = Path(sys.argv[1]), _manifolds()
+    learned = _fields(spaces)
+    _write_pickles(target, spaces, learned)
+    _write_model(target, "grouped.pt", learned["peaks"])
+    _write_stopped_run(target / "rounds")

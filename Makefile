@@ -34,7 +34,7 @@ check-pythons: install
 
 test-gpu: install
 	$(BIN)/pytest -k gpu
-	$(BIN)/python -m scripts.devices --device $(DEVICE)
+	$(BIN)/python -m scripts.benchmarks.devices --device $(DEVICE)
 
 lint: install
 	$(BIN)/ruff check .

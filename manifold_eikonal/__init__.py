@@ -6,7 +6,7 @@ The names in `__all__` are the public interface; modules that start with `_` are
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from manifold_eikonal._errors import AccuracyWarning, DataWarning, InputError, TrainingError
+from manifold_eikonal._core import AccuracyWarning, DataWarning, InputError, TrainingError
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import Paths, exp, parallel_transport, shortest_path
 from manifold_eikonal.geometry import Manifold
@@ -24,7 +24,7 @@ from manifold_eikonal.io import (
     write_geotiff,
 )
 from manifold_eikonal.nearest import DistanceMap, distance_map
-from manifold_eikonal.pickles import install_stand_ins as _install_stand_ins
+from manifold_eikonal.pickles import install_pickling as _install_pickling
 from manifold_eikonal.pickles import unpickle as _unpickle  # noqa: F401 (every pickle names it)
 from manifold_eikonal.spaces import (
     Euclidean,
@@ -87,7 +87,7 @@ __all__ = [
     "write_geotiff",
 ]
 
-_install_stand_ins()
+_install_pickling()
 
 # Imported on first use, so that a query loads no Lightning, Hydra, matplotlib or scikit-learn.
 _ON_FIRST_USE = {

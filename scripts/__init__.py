@@ -1,1 +1,6 @@
-"""Benchmarks, examples and the paper's reproduction. Run one as `python -m scripts.<name>`."""
+"""Examples and benchmarks. Run one as `python -m scripts.examples.digits`."""
+
+from pathlib import Path
+
+# The short names, such as `python -m scripts.digits`, work too.
+__path__ += [str(Path(__file__).parent / name) for name in ("examples", "benchmarks", "problems")]

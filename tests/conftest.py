@@ -10,7 +10,7 @@ import torch
 from hypothesis import settings
 
 import manifold_eikonal as me
-from scripts.measuring import REFERENCE, read_truth
+from scripts.problems.measuring import REFERENCE, read_truth
 from tests.examples import round_sphere, shared_peaks, train
 from tests.lattices import share_lattices
 

@@ -11,8 +11,8 @@ import rasterio
 import torch
 
 import manifold_eikonal as me
-from manifold_eikonal.training._module import EikonalModule
-from manifold_eikonal.training._plan import Plan
+from manifold_eikonal.training.loop._module import EikonalModule
+from manifold_eikonal.training.planning._plan import Plan
 
 ROOT = Path(__file__).parents[1]
 QUIET = ["trainer.enable_progress_bar=false", "evaluation.figures=false", "evaluation.pairs=128"]

@@ -3,8 +3,10 @@
 import joblib
 import torch
 
-from manifold_eikonal.spaces.charts import _chart, _lattice
-from manifold_eikonal.spaces.grids import _grid, _routing, _tensors
+from manifold_eikonal.cli._sweep import _chart
+from manifold_eikonal.io.rasters._systems import _lattice
+from manifold_eikonal.spaces.clouds._making import _tensors
+from manifold_eikonal.spaces.grids import _grid, _routing
 
 _KEPT = 24
 # A graph this large is kept for good, as that of peaks is needed all through the tests.

@@ -8,9 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from manifold_eikonal._devices import is_out_of_memory
-from manifold_eikonal._errors import InputError, TrainingError
-from manifold_eikonal._progress import say
+from manifold_eikonal._core import InputError, TrainingError, is_out_of_memory, say
 
 EXPECTED_ERRORS = (InputError, TrainingError, OSError, MemoryError)
 

@@ -12,8 +12,7 @@ import torch
 import yaml
 from torch import Tensor
 
-from manifold_eikonal._devices import checked_device
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError, checked_device
 from manifold_eikonal.cli._untrained import Untrained
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import Manifold, space_of

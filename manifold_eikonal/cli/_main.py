@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from manifold_eikonal import __version__
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError
 from manifold_eikonal.cli._console import plain_messages
 from manifold_eikonal.io import NODE_ENDINGS, SPACE_READERS
 

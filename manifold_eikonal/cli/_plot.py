@@ -5,8 +5,7 @@ from argparse import Namespace
 from matplotlib.figure import Figure
 
 from manifold_eikonal import plots
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._progress import say
+from manifold_eikonal._core import InputError, say
 from manifold_eikonal.cli._inputs import (
     Answerer,
     open_answerer,

@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._progress import progress_bar, say
+from manifold_eikonal._core import InputError, progress_bar, say
 from manifold_eikonal.cli._inputs import (
     Answerer,
     open_answerer,

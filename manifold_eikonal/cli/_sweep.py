@@ -9,8 +9,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._progress import say
+from manifold_eikonal._core import InputError, say
 from manifold_eikonal.io import is_number, write_table
 from manifold_eikonal.plots import save
 

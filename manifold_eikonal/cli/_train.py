@@ -14,9 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from manifold_eikonal._atomic import write_text
-from manifold_eikonal._errors import InputError, TrainingError
-from manifold_eikonal._progress import say
+from manifold_eikonal._core import InputError, TrainingError, say, write_text
 from manifold_eikonal.cli._console import explain, plain_messages
 from manifold_eikonal.training import (
     NOTICE,

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError
 from manifold_eikonal.geodesics import Paths, shortest_path
 from manifold_eikonal.geometry import Manifold, whole_number
 from manifold_eikonal.nearest import distance_map

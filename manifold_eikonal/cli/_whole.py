@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError
 from manifold_eikonal.cli._inputs import (
     Answerer,
     open_answerer,

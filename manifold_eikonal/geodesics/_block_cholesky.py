@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array, compiled, compiled_vector, in_threads, spans
+from manifold_eikonal._core import Array, compiled, compiled_vector, in_threads, spans
 
 
 @compiled_vector

@@ -7,10 +7,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from manifold_eikonal._devices import require_float64
-from manifold_eikonal._errors import AccuracyWarning, InputError, warn
-from manifold_eikonal._modes import exact_derivatives, without_tracking
-from manifold_eikonal._progress import progress_bar
+from manifold_eikonal._core import (
+    AccuracyWarning,
+    InputError,
+    exact_derivatives,
+    progress_bar,
+    require_float64,
+    warn,
+    without_tracking,
+)
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
     ArrayLike,

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from manifold_eikonal._errors import AccuracyWarning, warn
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import AccuracyWarning, exact_derivatives, warn
 from manifold_eikonal.geometry import ArrayLike, Manifold, Space, flat_batch, space_of
 
 _CHECKPOINTS = 17

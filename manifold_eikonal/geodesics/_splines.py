@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
 
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import exact_derivatives
 from manifold_eikonal.geodesics._paths import Paths, warn_unconverged
 from manifold_eikonal.geodesics._polylines import fine_lengths, squared_lengths
 from manifold_eikonal.geometry import (

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array, compiled
+from manifold_eikonal._core import Array, compiled
 from manifold_eikonal.geometry import Geodesics, Space, dot, safe_sqrt
 from manifold_eikonal.graphs import Polylines
 

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._modes import without_tracking
+from manifold_eikonal._core import InputError, without_tracking
 
 ArrayLike = Any
 

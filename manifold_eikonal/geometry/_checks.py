@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError
 from manifold_eikonal.geometry._arguments import show_point
 from manifold_eikonal.geometry._derivatives import PointFunction, jacobian
 from manifold_eikonal.geometry._domain import Domain

@@ -7,8 +7,13 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from manifold_eikonal._errors import AccuracyWarning, InputError, warn
-from manifold_eikonal._modes import is_under_vmap, without_tracking
+from manifold_eikonal._core import (
+    AccuracyWarning,
+    InputError,
+    is_under_vmap,
+    warn,
+    without_tracking,
+)
 from manifold_eikonal.geometry._arguments import (
     ArrayLike,
     abridged,

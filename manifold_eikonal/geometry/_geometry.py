@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._lazy import built_once
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import InputError, built_once, exact_derivatives
 from manifold_eikonal.geometry import _curvature
 from manifold_eikonal.geometry._arguments import show_point
 from manifold_eikonal.geometry._checks import check_metric, check_seams, find_kink, require_finite

@@ -5,9 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._modes import exact_derivatives
-from manifold_eikonal._pickling import PicklesAsRecord
+from manifold_eikonal._core import InputError, PicklesAsRecord, exact_derivatives
 from manifold_eikonal.geometry._arguments import ArrayLike, common_type, whole_number
 from manifold_eikonal.geometry._checks import require_finite
 from manifold_eikonal.geometry._derivatives import PointFunction

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._lazy import built_once, without_built
+from manifold_eikonal._core import Array, InputError, built_once, without_built
 from manifold_eikonal.geometry._arguments import ArrayLike
 from manifold_eikonal.geometry._cost import cost_per_point
 from manifold_eikonal.geometry._derivatives import PointFunction

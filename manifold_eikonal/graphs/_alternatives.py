@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, compiled, compiled_inner
+from manifold_eikonal._core import Array, compiled, compiled_inner
 from manifold_eikonal.graphs._ragged import Links
 from manifold_eikonal.graphs._search import Front, enter, expand, new_front, pop
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 
 # How much longer than the rest an edge may be in order to split a wide gap between directions.
 _STRETCH = 4.3

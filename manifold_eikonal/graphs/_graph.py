@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array
 
-from manifold_eikonal._compiled import Array, in_threads, spans
-from manifold_eikonal._lazy import built_once
+from manifold_eikonal._core import Array, built_once, in_threads, spans
 from manifold_eikonal.graphs._ragged import Links, Polylines, starts_of
 from manifold_eikonal.graphs._search import fill_rows, fill_steps, find_trails
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, in_threads, spans
+from manifold_eikonal._core import Array, in_threads, spans
 from manifold_eikonal.graphs._graph import Graph, Routes, both_ways
 from manifold_eikonal.graphs._layout import Layout
 from manifold_eikonal.graphs._nearest import Nearest, Sources, nearest_to_nodes, nearest_to_points

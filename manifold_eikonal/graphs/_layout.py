@@ -8,8 +8,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._devices import OnDevices
+from manifold_eikonal._core import Array, OnDevices
 
 
 class Layout(NamedTuple):

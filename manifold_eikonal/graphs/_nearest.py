@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from manifold_eikonal._compiled import Array, compiled, compiled_inner, spans
-from manifold_eikonal._progress import progress_bar
+from manifold_eikonal._core import Array, compiled, compiled_inner, progress_bar, spans
 from manifold_eikonal.graphs._ragged import Links
 from manifold_eikonal.graphs._search import expand, improve, new_front
 

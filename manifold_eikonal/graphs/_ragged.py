@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, compiled
+from manifold_eikonal._core import Array, compiled
 
 
 class Links(NamedTuple):

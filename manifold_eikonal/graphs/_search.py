@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, compiled, compiled_inline, compiled_inner, prefetch
+from manifold_eikonal._core import Array, compiled, compiled_inline, compiled_inner, prefetch
 from manifold_eikonal.graphs._ragged import Links, Polylines, grown
 
 

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array, compiled_inner
-from manifold_eikonal._modes import is_tracked, without_tracking
+from manifold_eikonal._core import Array, compiled_inner, is_tracked, without_tracking
 from manifold_eikonal.graphs._layout import Layout
 
 

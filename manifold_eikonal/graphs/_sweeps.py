@@ -11,7 +11,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from manifold_eikonal._compiled import Array, compiled_inner
+from manifold_eikonal._core import Array, compiled_inner
 from manifold_eikonal.graphs._ragged import Links
 
 LANES = 16

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, compiled_vector, in_threads
+from manifold_eikonal._core import Array, compiled_vector, in_threads
 from manifold_eikonal.graphs._ragged import Links
 
 

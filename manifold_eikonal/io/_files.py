@@ -7,8 +7,7 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import DataWarning, InputError, PathLike, warn
 
 MAX_BYTES = 2**30
 MAX_ROWS = 10_000_000

@@ -8,9 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from manifold_eikonal._atomic import PathLike, atomic_write, write_text
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import (
+    Array,
+    DataWarning,
+    InputError,
+    PathLike,
+    atomic_write,
+    warn,
+    write_text,
+)
 from manifold_eikonal.fields import DistanceField, distances_to_nodes
 from manifold_eikonal.geodesics import Paths
 from manifold_eikonal.geometry import ArrayLike, Manifold, Space, space_of

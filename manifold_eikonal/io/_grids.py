@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import Array, InputError
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of, whole_number
 from manifold_eikonal.io.rasters import (
     Frame,

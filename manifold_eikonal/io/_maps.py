@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.geometry import ArrayLike, Manifold, checked_steps, per_axis
 from manifold_eikonal.io._files import existing_file
 from manifold_eikonal.io._grids import from_speeds

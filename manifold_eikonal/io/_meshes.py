@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, PathLike, warn
 from manifold_eikonal.geometry import ArrayLike, space_of
 from manifold_eikonal.io._files import needed_library
 from manifold_eikonal.io.meshes import (

@@ -9,9 +9,7 @@ from typing import Any
 
 import torch
 
-from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._errors import AccuracyWarning, InputError, warn
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import AccuracyWarning, InputError, PathLike, exact_derivatives, warn
 from manifold_eikonal.fields import (
     FORMAT_VERSION,
     MODEL_FORMAT,

@@ -7,9 +7,7 @@ import torch
 from scipy.interpolate import RegularGridInterpolator
 from torch import Tensor
 
-from manifold_eikonal._atomic import PathLike, atomic_write
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, PathLike, atomic_write, warn
 from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.io._gis import write_layers
 from manifold_eikonal.io._meshes import MESH_ENDINGS, write_on_vertices

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError, PathLike
 from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.io._clouds import from_points
 from manifold_eikonal.io._files import existing_file

@@ -3,8 +3,7 @@
 import numpy as np
 import torch
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.geometry import ArrayLike, Manifold
 from manifold_eikonal.io.rasters import Raster, Reading, mask_at, opened_grid
 from manifold_eikonal.spaces import check_grid_shape, tensor_model

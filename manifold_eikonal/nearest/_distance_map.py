@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import InputError, exact_derivatives
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import ArrayLike, Manifold, Space, as_tensor, space_of
 from manifold_eikonal.graphs import Nearest, Sources

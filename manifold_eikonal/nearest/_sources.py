@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import DataWarning, InputError, warn
 from manifold_eikonal.geometry import ArrayLike, Space, as_tensor
 from manifold_eikonal.nearest._storage import input_nodes
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 from manifold_eikonal.geometry import Space
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal._progress import progress_bar
+from manifold_eikonal._core import progress_bar
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import shortest_path
 from manifold_eikonal.geometry import Manifold, space_of

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import exact_derivatives
 from manifold_eikonal.fields import DistanceField, model_parts
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.pickles._records import restored, with_ordinary_tensors

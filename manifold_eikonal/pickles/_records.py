@@ -3,8 +3,7 @@
 import sys
 from typing import Any
 
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._modes import exact_derivatives, ordinary
+from manifold_eikonal._core import InputError, exact_derivatives, ordinary
 from manifold_eikonal.fields import FORMAT_VERSION, DistanceField, field_from_parts, parts_of_field
 from manifold_eikonal.geometry import Manifold, Space, space_of
 from manifold_eikonal.spaces import code_recipe, from_code_recipe, from_recipe

@@ -1,9 +1,10 @@
 """The modules that pickles from before the record name, and that have since moved.
 
-A public class is looked up where it is now. Any other name gets a shell, which only keeps the
-attributes from which `take_state` makes a record.
+A public class, or a part of a model, is looked up where it is now. A part of a space gets a shell,
+which only keeps the attributes from which `take_state` makes a record.
 """
 
+import importlib
 import sys
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
@@ -26,6 +27,22 @@ _MODULES = {
     f"manifold_eikonal.{package}.{module}"
     for package, modules in _MOVED.items()
     for module in modules.split()
+}
+# Their classes still take the attributes that those pickles hold.
+_FORWARDED = {
+    f"manifold_eikonal.{old}": f"manifold_eikonal.{new}"
+    for old, new in {
+        "_devices": "_core._devices",
+        "_errors": "_core._errors",
+        "fields._coverage": "fields.accuracy._coverage",
+        "fields._field": "fields.queries._field",
+        "fields._gate": "fields.hubs._gate",
+        "fields._hubs": "fields.hubs._hubs",
+        "fields._layers": "fields.network._layers",
+        "fields._lift": "fields.network._lift",
+        "fields._model": "fields.model._model",
+        "fields._networks": "fields.network._networks",
+    }.items()
 }
 _PUBLIC = ("Euclidean", "GaussianMixture", "Hyperbolic", "Hypersphere", "Mesh", "Peaks", "Torus")
 # Those of the old objects that others held on to.
@@ -52,10 +69,12 @@ class _GridShell(_Shell, Manifold):
 
 class _StandIn(ModuleType):
     def __getattr__(self, name: str) -> Any:
+        if self.__name__ in _FORWARDED and not name.startswith("__"):
+            return getattr(importlib.import_module(_FORWARDED[self.__name__]), name)
         if name in _PUBLIC:
             return getattr(spaces, name)
         if name.startswith("__") or self.__name__ in _PACKAGES:
-            raise AttributeError(f"{self.__name__} has moved to manifold_eikonal.spaces")
+            raise AttributeError(f"{self.__name__} has moved, and has no {name}")
         if self.__name__ == "manifold_eikonal.manifolds._grids":
             return _GridShell
         return _TupleShell if name in ("_Call", "Blueprint") else _Shell
@@ -63,7 +82,7 @@ class _StandIn(ModuleType):
 
 class _Finder(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        if name not in _PACKAGES | _MODULES:
+        if name not in {*_PACKAGES, *_MODULES, *_FORWARDED}:
             return None
         return ModuleSpec(name, self, is_package=name in _PACKAGES)
 

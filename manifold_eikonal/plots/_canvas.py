@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from manifold_eikonal._atomic import PathLike, atomic_write
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError, PathLike, atomic_write
 from manifold_eikonal.geometry import ArrayLike, Manifold, PointFunction, as_tensor, space_of
 from manifold_eikonal.spaces import Walled
 

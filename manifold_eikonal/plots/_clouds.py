@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from scipy.spatial import KDTree
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 from manifold_eikonal.geometry import ArrayLike
 from manifold_eikonal.plots._canvas import new_axes, on_cpu
 from manifold_eikonal.spaces import CloudSpace

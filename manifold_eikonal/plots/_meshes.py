@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 from scipy import ndimage
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 from manifold_eikonal.geometry import ArrayLike
 from manifold_eikonal.plots._canvas import new_axes, on_cpu
 from manifold_eikonal.spaces import MeshSpace, area_vectors

@@ -6,8 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import Array, InputError
 from manifold_eikonal.nearest import DistanceMap
 from manifold_eikonal.nearest import distance_map as solve_map
 from manifold_eikonal.plots._canvas import chart_axes, draw_obstacles, xy

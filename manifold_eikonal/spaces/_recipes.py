@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError
 from manifold_eikonal.geometry import Manifold, show_box, show_point, space_of
 from manifold_eikonal.spaces.charts import (
     Euclidean,

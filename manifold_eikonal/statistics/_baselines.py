@@ -6,8 +6,7 @@ import numpy as np
 import sklearn.cluster
 import torch
 
-from manifold_eikonal._errors import AccuracyWarning, InputError, warn
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import AccuracyWarning, InputError, exact_derivatives, warn
 from manifold_eikonal.geodesics import exp
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.statistics._centres import chart_mean

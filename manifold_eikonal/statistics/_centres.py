@@ -8,9 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from torch import Tensor
 
-from manifold_eikonal._errors import AccuracyWarning, warn
-from manifold_eikonal._modes import exact_derivatives
-from manifold_eikonal._pickling import PicklesAsRecord
+from manifold_eikonal._core import AccuracyWarning, PicklesAsRecord, exact_derivatives, warn
 from manifold_eikonal.geometry import ArrayLike, Domain, whole_number
 from manifold_eikonal.statistics._cloud import Cloud, as_array
 from manifold_eikonal.statistics._descent import Cost, cost_of, descend, warn_if_stopped

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError
 from manifold_eikonal.fields import DistanceField, model_of, warn_if_far
 from manifold_eikonal.geometry import (
     ArrayLike,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import AccuracyWarning, warn
+from manifold_eikonal._core import AccuracyWarning, warn
 from manifold_eikonal.geometry import dot, show_point, solve_small
 from manifold_eikonal.statistics._cloud import Cloud
 

@@ -9,9 +9,13 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from manifold_eikonal._errors import AccuracyWarning, InputError, warn
-from manifold_eikonal._modes import exact_derivatives
-from manifold_eikonal._pickling import PicklesAsRecord
+from manifold_eikonal._core import (
+    AccuracyWarning,
+    InputError,
+    PicklesAsRecord,
+    exact_derivatives,
+    warn,
+)
 from manifold_eikonal.geometry import ArrayLike, whole_number
 from manifold_eikonal.statistics._cloud import Cloud, as_array
 from manifold_eikonal.statistics._protocol import checked_rows, holds_no_rows

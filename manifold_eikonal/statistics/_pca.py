@@ -7,9 +7,7 @@ import torch
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._modes import exact_derivatives
-from manifold_eikonal._pickling import PicklesAsRecord
+from manifold_eikonal._core import InputError, PicklesAsRecord, exact_derivatives
 from manifold_eikonal.geodesics import exp
 from manifold_eikonal.geometry import ArrayLike, as_tensor, whole_number
 from manifold_eikonal.statistics._centres import FrechetMean

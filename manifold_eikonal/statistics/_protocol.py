@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError
 from manifold_eikonal.geometry import ArrayLike, as_tensor
 
 

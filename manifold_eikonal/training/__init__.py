@@ -1,17 +1,11 @@
 """Training a field: settings, samples, losses, and the Lightning run."""
 
-from manifold_eikonal.training._config import (
-    config_errors,
-    config_folder,
-    labels_of,
-    terrain_from_config,
-)
-from manifold_eikonal.training._data import Batch, EikonalDataModule
-from manifold_eikonal.training._module import EikonalModule
-from manifold_eikonal.training._plan import Plan
-from manifold_eikonal.training._samplers import curvature_samples, keyed_generator
-from manifold_eikonal.training._slurm import NOTICE, folder_named_after_job, is_first_rank
+from manifold_eikonal.training._config import terrain_from_config
 from manifold_eikonal.training._train import fit, train
+from manifold_eikonal.training.cluster import NOTICE, folder_named_after_job, is_first_rank
+from manifold_eikonal.training.loop import Batch, EikonalDataModule, EikonalModule
+from manifold_eikonal.training.planning import Plan, config_errors, config_folder, labels_of
+from manifold_eikonal.training.supervision import curvature_samples, keyed_generator
 
 __all__ = [
     "NOTICE",

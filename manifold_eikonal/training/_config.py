@@ -1,20 +1,13 @@
-"""Composing Hydra configs, and building the manifold that one describes."""
+"""The `_target_`s of the manifolds' configs. Users' copies of those files name this module."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
-from hydra import compose, initialize_config_dir
-from hydra.core.global_hydra import GlobalHydra
-from hydra.errors import HydraException, InstantiationException, MissingConfigException
-from hydra.utils import get_object, instantiate
+from hydra.utils import get_object
 from matplotlib.cbook import get_sample_data
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from manifold_eikonal._errors import InputError
-from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
+from manifold_eikonal._core import InputError
+from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.io import (
     from_costs,
     from_heights,
@@ -23,103 +16,8 @@ from manifold_eikonal.io import (
     from_points,
     from_speeds,
     from_tensors,
-    read_points_table,
 )
 from manifold_eikonal.spaces import from_immersion, from_metric
-from manifold_eikonal.training._settings import Settings, read_settings
-
-
-def config_folder() -> Path:
-    """configs/ is inside an installed package, and beside the package in a checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return next(
-        base / "configs" for base in (package, package.parent) if (base / "configs").is_dir()
-    )
-
-
-@contextmanager
-def config_errors(building: str = "manifold") -> Iterator[None]:
-    """Turn Hydra's and OmegaConf's errors into short ones."""
-    try:
-        yield
-    except MissingConfigException as error:
-        group, _, name = (error.missing_cfg_file or "").rpartition("/")
-        choices = f" Choose one of {', '.join(error.options)}." if error.options else ""
-        raise InputError(f"Unknown {group or 'config'} {name!r}.{choices}") from None
-    except InstantiationException as error:
-        cause: BaseException = error
-        while isinstance(cause, InstantiationException) and cause.__cause__:
-            cause = cause.__cause__
-        raise InputError(
-            str(cause)
-            if isinstance(cause, InputError)
-            else f"Could not build the {building}: {error}"
-        ) from None
-    except MissingMandatoryValue as error:
-        raise InputError(
-            f"{error.full_key} has no value. Add {error.full_key}=... to the command."
-        ) from None
-    except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(" ".join(str(error).split("\n    full_key")[0].splitlines())) from None
-
-
-def labels_of(overrides: Sequence[str]) -> dict[str, str]:
-    pairs = (override.lstrip("+~").partition("=") for override in overrides)
-    return {key: value for key, _, value in pairs if not key.startswith(("hydra.", "hydra/"))}
-
-
-def checked_overrides(overrides: Sequence[str] | str) -> list[str]:
-    """Overrides for a manifold that is given in Python."""
-    words = [overrides] if isinstance(overrides, str) else list(overrides)
-    if any(key.split(".")[0] == "manifold" for key in labels_of(words)):
-        raise InputError("The manifold is the one given in Python: remove the manifold overrides.")
-    return words
-
-
-def compose_config(overrides: Sequence[str]) -> DictConfig:
-    """The config of `train.py` with these overrides, even from inside another Hydra program."""
-    outer = GlobalHydra.instance().hydra
-    GlobalHydra.instance().clear()
-    try:
-        with config_errors(), initialize_config_dir(str(config_folder()), version_base="1.3"):
-            return compose("train", list(overrides))
-    finally:
-        GlobalHydra.instance().hydra = outer
-
-
-def settings_of(config: DictConfig) -> Settings:
-    kept = [
-        str(key)
-        for key in config
-        if key not in ("manifold", "resume", "points", "logger", "callbacks")
-    ]
-    with config_errors():
-        values: Any = {
-            key: OmegaConf.to_container(config[key], resolve=True)
-            if OmegaConf.is_config(config[key])
-            else config[key]
-            for key in kept
-        }
-    return read_settings(values)
-
-
-def manifold_of(config: DictConfig) -> Manifold:
-    with config_errors():
-        OmegaConf.to_container(config.manifold, resolve=True, throw_on_missing=True)
-        manifold: Manifold = instantiate(config.manifold, _convert_="all")
-    space_of(manifold)
-    return manifold
-
-
-def points_of(config: DictConfig, manifold: Manifold, given: ArrayLike) -> ArrayLike:
-    """The points given in Python, or those in the table that `points` names, or None."""
-    if config.get("points") is None:
-        return given
-    if given is not None or not isinstance(config.points, str):
-        raise InputError(
-            "points= takes either an array in Python or one table's path as an override."
-        )
-    return read_points_table(manifold, config.points)[1]
 
 
 def terrain_from_config(path: str | None, **options: Any) -> Manifold:

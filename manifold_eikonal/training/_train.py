@@ -7,38 +7,20 @@ from typing import Any, NoReturn
 
 from omegaconf import DictConfig
 
-from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._errors import AccuracyWarning, InputError, warn
-from manifold_eikonal._modes import exact_derivatives
-from manifold_eikonal._progress import say
+from manifold_eikonal._core import (
+    AccuracyWarning,
+    InputError,
+    PathLike,
+    exact_derivatives,
+    say,
+    warn,
+)
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.io import load
 from manifold_eikonal.plots import distance_field, error_map, save
 from manifold_eikonal.spaces import shown_facts
-from manifold_eikonal.training._callbacks import (
-    Recorder,
-    Stopper,
-    without_accuracy_warnings,
-)
-from manifold_eikonal.training._config import (
-    checked_overrides,
-    compose_config,
-    labels_of,
-    manifold_of,
-    points_of,
-    settings_of,
-)
-from manifold_eikonal.training._data import EikonalDataModule
-from manifold_eikonal.training._extras import EXTRA_GROUPS, restore_extras
-from manifold_eikonal.training._module import EikonalModule
-from manifold_eikonal.training._plan import Draft, Plan
-from manifold_eikonal.training._plateau import Plateau
-from manifold_eikonal.training._report import summary, warn_if_poor
-from manifold_eikonal.training._run import Run, holds_run, require_unused, run_record
-from manifold_eikonal.training._samples import split_held_out
-from manifold_eikonal.training._settings import Settings
-from manifold_eikonal.training._slurm import (
+from manifold_eikonal.training.cluster import (
     NOTICE,
     WARNING_SIGNALS,
     TimeIsUp,
@@ -47,11 +29,39 @@ from manifold_eikonal.training._slurm import (
     require_matching_tasks,
     was_requeued,
 )
-from manifold_eikonal.training._trainer import (
+from manifold_eikonal.training.loop import (
+    EXTRA_GROUPS,
+    EikonalDataModule,
+    EikonalModule,
+    Plateau,
+    Recorder,
+    Stopper,
     contained,
     make_trainer,
     plain_failures,
+    restore_extras,
     wants_several_ranks,
+    without_accuracy_warnings,
+)
+from manifold_eikonal.training.planning import (
+    Draft,
+    Plan,
+    Settings,
+    checked_overrides,
+    compose_config,
+    labels_of,
+    manifold_of,
+    points_of,
+    settings_of,
+    split_held_out,
+)
+from manifold_eikonal.training.runs import (
+    Run,
+    holds_run,
+    require_unused,
+    run_record,
+    summary,
+    warn_if_poor,
 )
 
 _HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")

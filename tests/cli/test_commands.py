@@ -11,7 +11,7 @@ from matplotlib.image import imread
 
 import manifold_eikonal as me
 from manifold_eikonal.cli._main import main
-from scripts.measuring import REFERENCE
+from scripts.problems.measuring import REFERENCE
 from tests.examples import EVERY_KIND, untrained
 
 

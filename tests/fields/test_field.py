@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from scripts import devices
+from scripts.benchmarks import devices
 from tests.examples import EVERY_KIND, SMOOTH_KINDS, double, relative_l2, train, untrained
 
 SMALL_PAPER = ["model.width=16", "model.depth=2"]

@@ -13,8 +13,8 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.cli._main import main
-from manifold_eikonal.fields._gate import Gate
-from manifold_eikonal.fields._minplus import all_bounds, best_hubs, pair_bounds
+from manifold_eikonal.fields.hubs._gate import Gate
+from manifold_eikonal.fields.hubs._minplus import all_bounds, best_hubs, pair_bounds
 from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
 from tests.examples import QUIET, relative_l2
 

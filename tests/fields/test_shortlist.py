@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.fields import Hubs, hub_record
-from manifold_eikonal.fields._shortlist import BLOCK, grouped_order, shortlist
+from manifold_eikonal.fields.hubs._shortlist import BLOCK, grouped_order, shortlist
 from manifold_eikonal.geometry import space_of
 from tests.examples import flat_torus
 

@@ -11,7 +11,7 @@ import manifold_eikonal as me
 from manifold_eikonal.geodesics import Effort, shorten
 from manifold_eikonal.geodesics._block_cholesky import solve_by_cholesky
 from manifold_eikonal.geometry import space_of
-from scripts.many_dimensions import KNOWN
+from scripts.problems.many_dimensions import KNOWN
 from tests.examples import double
 
 

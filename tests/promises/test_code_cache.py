@@ -9,7 +9,7 @@ import pytest
 
 import manifold_eikonal as me
 
-_HEAD = "from manifold_eikonal._compiled import compiled\n"
+_HEAD = "from manifold_eikonal._core._compiled import compiled\n"
 _CALLER = """from callee import step
 from constants import BASE
 @compiled
@@ -20,7 +20,8 @@ def total(x):
 _SHOW = f"""import sys, types
 sys.modules["torch"] = types.ModuleType("torch")
 sys.modules["manifold_eikonal"] = package = types.ModuleType("manifold_eikonal")
-package.__path__ = {me.__path__}
+sys.modules["manifold_eikonal._core"] = core = types.ModuleType("manifold_eikonal._core")
+package.__path__, core.__path__ = {me.__path__}, {me._core.__path__}
 from caller import total
 print(total(1), sum(total.stats.cache_hits.values()))
 """

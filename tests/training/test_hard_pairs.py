@@ -4,9 +4,10 @@ import pytest
 import torch
 
 import manifold_eikonal as me
-from manifold_eikonal.training import Plan, _hub_table
-from manifold_eikonal.training._preparation import _Preparation
-from manifold_eikonal.training._ranks import Ranks
+from manifold_eikonal.training import Plan
+from manifold_eikonal.training.cluster._ranks import Ranks
+from manifold_eikonal.training.supervision import _hub_table
+from manifold_eikonal.training.supervision._preparation import _Preparation
 from tests.examples import QUIET
 
 _SIZES = [*QUIET, "model.hubs=96", "model.hub_nodes=3000", "anchors.count=200"]

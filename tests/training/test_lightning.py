@@ -11,9 +11,9 @@ from torch import nn
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.training._data import EikonalDataModule
-from manifold_eikonal.training._module import EikonalModule
-from manifold_eikonal.training._plan import Plan
+from manifold_eikonal.training.loop._data import EikonalDataModule
+from manifold_eikonal.training.loop._module import EikonalModule
+from manifold_eikonal.training.planning._plan import Plan
 from tests.examples import QUIET, relative_l2, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*poor", "ignore::UserWarning:lightning")

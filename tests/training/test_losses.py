@@ -6,10 +6,10 @@ from torch.nn.functional import softplus
 
 import manifold_eikonal as me
 from manifold_eikonal.fields import model_of
-from manifold_eikonal.training import _losses
-from manifold_eikonal.training._data import EikonalDataModule
-from manifold_eikonal.training._module import EikonalModule
-from manifold_eikonal.training._plan import Plan
+from manifold_eikonal.training.loop import _losses
+from manifold_eikonal.training.loop._data import EikonalDataModule
+from manifold_eikonal.training.loop._module import EikonalModule
+from manifold_eikonal.training.planning._plan import Plan
 from tests.examples import double, train
 
 

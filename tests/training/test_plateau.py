@@ -4,7 +4,8 @@ import pytest
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.training import EikonalModule, _plateau
+from manifold_eikonal.training import EikonalModule
+from manifold_eikonal.training.loop import _plateau
 from tests.examples import planned, train
 
 SIZES = ["trainer.patience=20", "trainer.checkpoint_every_n_steps=10", "sampler.batch_size=32"]

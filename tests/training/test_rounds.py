@@ -11,8 +11,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan, _rounds
-from manifold_eikonal.training._second_opinion import challenged, warn_if_in_doubt
+from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
+from manifold_eikonal.training.runs._second_opinion import challenged, warn_if_in_doubt
+from manifold_eikonal.training.supervision import _rounds
 from tests.examples import QUIET, four_dimensional_hill, relative_l2, train
 from tests.training.processes import TRAIN, finish, weights
 

@@ -12,8 +12,9 @@ import torch
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.training import _preparation, _slurm
-from manifold_eikonal.training._module import EikonalModule
+from manifold_eikonal.training.cluster import _slurm
+from manifold_eikonal.training.loop._module import EikonalModule
+from manifold_eikonal.training.supervision import _preparation
 from tests.examples import train
 from tests.training.processes import SIZES, SMALL, STEPS, TRAIN, error_of, finish, weights
 

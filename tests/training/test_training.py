@@ -8,20 +8,24 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.fields._layers import dense
-from manifold_eikonal.training._anchors import draw_pairs, solve_anchors
-from manifold_eikonal.training._config import (
+from manifold_eikonal.fields.network._layers import dense
+from manifold_eikonal.training.cluster._ranks import Ranks
+from manifold_eikonal.training.loop._data import EikonalDataModule
+from manifold_eikonal.training.loop._module import EikonalModule
+from manifold_eikonal.training.loop._trainer import plain_failures
+from manifold_eikonal.training.planning._composing import (
     compose_config,
     config_folder,
     manifold_of,
     settings_of,
 )
-from manifold_eikonal.training._data import EikonalDataModule
-from manifold_eikonal.training._module import EikonalModule
-from manifold_eikonal.training._ranks import Ranks
-from manifold_eikonal.training._run import Run
-from manifold_eikonal.training._samplers import PairSampler, curvature_samples, keyed_generator
-from manifold_eikonal.training._trainer import plain_failures
+from manifold_eikonal.training.runs._run import Run
+from manifold_eikonal.training.supervision._anchors import draw_pairs, solve_anchors
+from manifold_eikonal.training.supervision._samplers import (
+    PairSampler,
+    curvature_samples,
+    keyed_generator,
+)
 from tests.examples import QUIET, planned, relative_l2, train
 
 CONFIGS = [f"{file.parent.name}={file.stem}" for file in sorted(config_folder().glob("*/*.yaml"))]
@@ -232,7 +236,7 @@ def test_seldom_checks_still_name_the_first_bad_step_and_save_nothing_bad(tmp_pa
         return {**terms, "mine": terms["residual"] * (math.nan if module.global_step > 2 else 1)}
 
     monkeypatch.setattr(EikonalModule, "losses", losses)
-    monkeypatch.setattr("manifold_eikonal.training._module.steps_between_checks", lambda _: 20)
+    monkeypatch.setattr("manifold_eikonal.training.loop._module.steps_between_checks", lambda _: 20)
     with pytest.raises(me.TrainingError, match="mine loss is not finite at step 3"):
         train(me.Euclidean(1), 9, "trainer.checkpoint_every_n_steps=5", run_dir=tmp_path)
     assert me.load(tmp_path).metrics["steps"] == 1

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import Array, InputError
 from manifold_eikonal.io._files import decode, read_content
 from manifold_eikonal.spaces import check_map_shape
 

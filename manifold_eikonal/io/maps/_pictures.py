@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.io._files import existing_file
 from manifold_eikonal.spaces import check_map_shape
 

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import yaml
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.io._files import decode, read_content
 from manifold_eikonal.io.maps._pictures import read_picture
 

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import DataWarning, InputError, PathLike, warn
 from manifold_eikonal.io._files import (
     MAX_BYTES,
     cut_off,

@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._atomic import PathLike, atomic_write
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import Array, InputError, PathLike, atomic_write
 from manifold_eikonal.io._files import cut_off, plain_text
 from manifold_eikonal.spaces import Polygons
 

@@ -6,9 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from manifold_eikonal._atomic import PathLike, atomic_write
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, PathLike, atomic_write, warn
 from manifold_eikonal.io._files import cut_off, plain_text
 from manifold_eikonal.spaces import Polygons
 

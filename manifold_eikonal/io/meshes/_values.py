@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_eikonal._atomic import PathLike, atomic_write
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import Array, InputError, PathLike, atomic_write
 from manifold_eikonal.io._files import cut_off, existing_file, needed_library, plain_text
 from manifold_eikonal.io.meshes._vtk import VTK_ENDINGS
 

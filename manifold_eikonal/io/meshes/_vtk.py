@@ -11,9 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_eikonal._atomic import PathLike, atomic_write
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, warn
+from manifold_eikonal._core import Array, DataWarning, PathLike, atomic_write, warn
 from manifold_eikonal.graphs import ranks_within, starts_of
 from manifold_eikonal.io._files import cut_off, decode, needed_library, plain_text
 from manifold_eikonal.spaces import Polygons

@@ -6,8 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import Array, InputError
 from manifold_eikonal.io._files import needed_library
 from manifold_eikonal.io.points._columns import Choice, of_array
 from manifold_eikonal.spaces import Rows

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import issparse
 
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import DataWarning, InputError, warn
 from manifold_eikonal.geometry import as_tensor
 from manifold_eikonal.io.tables import (
     column_key,

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_eikonal._atomic import PathLike, atomic_write
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import Array, InputError, PathLike, atomic_write
 from manifold_eikonal.io._files import cut_off, existing_file
 from manifold_eikonal.io.meshes import is_mesh_file, read_mesh
 from manifold_eikonal.io.points._cells import cells_bytes, of_cells, read_cells

@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 from pyproj import CRS
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.io._files import cut_off, needed_library, read_content, too_large
 from manifold_eikonal.io.points._columns import Choice
 from manifold_eikonal.spaces import Rows

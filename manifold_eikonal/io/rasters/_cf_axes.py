@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import DataWarning, InputError, warn
 from manifold_eikonal.io.rasters._raster import LATITUDE, LONGITUDE, Raster, in_role_order, role_of
 
 

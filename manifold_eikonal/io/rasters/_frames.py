@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.geometry import as_tensor, checked_steps, per_axis
 from manifold_eikonal.io.rasters._raster import Raster, role_of
 from manifold_eikonal.io.rasters._systems import System

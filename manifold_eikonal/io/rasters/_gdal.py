@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError
 from manifold_eikonal.geometry import whole_number
 from manifold_eikonal.io._files import decode, needed_library, read_content
 from manifold_eikonal.io.rasters._raster import Raster

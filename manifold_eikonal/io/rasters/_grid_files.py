@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import Array, InputError
 from manifold_eikonal.geometry import whole_number
 from manifold_eikonal.io._files import existing_file
 from manifold_eikonal.io.rasters._gdal import UnknownFormat, open_ascii_grid, open_gdal

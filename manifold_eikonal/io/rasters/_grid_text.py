@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.io._files import decode, read_content
 from manifold_eikonal.io.rasters._raster import LATITUDE, LONGITUDE, Raster, role_of
 from manifold_eikonal.io.tables import (

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import DataWarning, InputError, warn
 from manifold_eikonal.spaces import filled_from_nearest
 
 _MOST_SMOOTHLY_FILLED = 200_000

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.io.rasters._frames import unwrapped
 from manifold_eikonal.io.rasters._raster import Raster
 from manifold_eikonal.io.rasters._systems import System

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError
 from manifold_eikonal.geometry import whole_number
 from manifold_eikonal.io._files import needed_library
 from manifold_eikonal.io.rasters._cf_axes import axis_role, place_nodes

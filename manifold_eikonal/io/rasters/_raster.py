@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 
 LONGITUDE = re.compile(r"lon(g|gitude)?")
 LATITUDE = re.compile(r"lat(itude)?")

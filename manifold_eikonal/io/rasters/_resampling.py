@@ -7,8 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.interpolate import PchipInterpolator, make_interp_spline
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, warn
+from manifold_eikonal._core import Array, DataWarning, warn
 from manifold_eikonal.spaces import check_grid_shape, filled_from_nearest
 
 # Resampling makes a grid finer only while it stays below this many nodes.

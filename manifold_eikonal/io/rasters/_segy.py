@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.io._files import needed_library
 from manifold_eikonal.io.rasters._raster import Raster
 

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._lazy import built_once
+from manifold_eikonal._core import Array, InputError, built_once
 from manifold_eikonal.geometry import Domain
 
 # A projection whose scale varies less over the grid is taken as flat, which is far quicker.

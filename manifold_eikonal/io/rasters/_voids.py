@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.geometry import per_axis
 from manifold_eikonal.io.rasters._raster import Raster
 

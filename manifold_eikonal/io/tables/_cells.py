@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import DataWarning, InputError, PathLike, warn
 from manifold_eikonal.io._files import MAX_BYTES, MAX_ROWS, decode, read_content, too_large
 from manifold_eikonal.io.tables._numbers import Exact, looks_numeric
 

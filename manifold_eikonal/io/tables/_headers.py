@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from manifold_eikonal._errors import DataWarning, warn
+from manifold_eikonal._core import DataWarning, warn
 from manifold_eikonal.io.tables._cells import Row
 from manifold_eikonal.io.tables._numbers import looks_numeric
 

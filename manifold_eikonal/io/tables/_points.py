@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal._atomic import PathLike
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError, PathLike
 from manifold_eikonal.geometry import Manifold, show_point, space_of
 from manifold_eikonal.io.tables._tables import Table, read_table
 

@@ -12,8 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from manifold_eikonal._atomic import PathLike, atomic_write
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import DataWarning, InputError, PathLike, atomic_write, warn
 from manifold_eikonal.io.tables._cells import Row, display_name, read_rows
 from manifold_eikonal.io.tables._headers import column_key, split_header
 from manifold_eikonal.io.tables._numbers import is_number, looks_numeric, parse_numbers

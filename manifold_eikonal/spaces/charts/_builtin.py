@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import InputError, exact_derivatives
 from manifold_eikonal.geometry import (
     MAX_DIMENSION,
     ArrayLike,

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._lazy import built_once
+from manifold_eikonal._core import Array, built_once
 from manifold_eikonal.geodesics import (
     Effort,
     Race,

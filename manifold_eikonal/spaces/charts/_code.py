@@ -9,9 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._lazy import kept
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import InputError, exact_derivatives, kept
 from manifold_eikonal.geometry import ArrayLike, Domain, Manifold, PointFunction, Space, jacobian
 from manifold_eikonal.spaces.charts._chart import Chart
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, Vector, compiled_inner
+from manifold_eikonal._core import Array, Vector, compiled_inner
 
 _GAUSS_NODES = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5)
 _GAUSS_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)

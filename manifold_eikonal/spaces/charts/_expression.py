@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import InputError
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 50

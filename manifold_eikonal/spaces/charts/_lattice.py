@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 from manifold_eikonal.geodesics import nodes_per_chunk
 from manifold_eikonal.geometry import Space
 from manifold_eikonal.graphs import Lattice, Layout, directions, in_three_axes, rank, unit_volume

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array, in_threads, spans
+from manifold_eikonal._core import Array, in_threads, spans
 from manifold_eikonal.geodesics import fine_lengths, nodes_per_chunk
 from manifold_eikonal.geometry import Space
 from manifold_eikonal.graphs import Links, both_ways, fill_unlike_trails

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from manifold_eikonal._lazy import built_once, without_built
+from manifold_eikonal._core import built_once, without_built
 from manifold_eikonal.geodesics import Effort, Race, bent_routes, fine_lengths, flow_routes
 from manifold_eikonal.geometry import Domain, Geodesics, Guide, Sampler, Space
 from manifold_eikonal.spaces.charts._roadmap import Roadmap

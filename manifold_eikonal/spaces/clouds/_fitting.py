@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 from manifold_eikonal.spaces.clouds._chords import web_pairs
 from manifold_eikonal.spaces.clouds._dimension import Shape
 from manifold_eikonal.spaces.clouds._ground import Ground, parts_of

@@ -10,8 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._lazy import built_once
+from manifold_eikonal._core import Array, built_once
 from manifold_eikonal.graphs import Graph, Links, Routes, both_ways
 from manifold_eikonal.spaces.clouds._neighbourhoods import TREE_AXES
 from manifold_eikonal.spaces.clouds._walking import walk_all

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 from manifold_eikonal.spaces.clouds._neighbourhoods import nearest_among
 from manifold_eikonal.spaces.clouds._sheet import Sheet
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 from manifold_eikonal.spaces.clouds._ground import chord_lengths, parts_of
 from manifold_eikonal.spaces.clouds._neighbourhoods import nearest_among
 

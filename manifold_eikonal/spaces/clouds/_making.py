@@ -7,9 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import AccuracyWarning, DataWarning, InputError, warn
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import (
+    AccuracyWarning,
+    Array,
+    DataWarning,
+    InputError,
+    exact_derivatives,
+    warn,
+)
 from manifold_eikonal.geometry import whole_number
 from manifold_eikonal.spaces.clouds._cloud import MOST_COLUMNS, NEAR, gaps_to_ground
 from manifold_eikonal.spaces.clouds._dimension import shape_of

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import exact_derivatives
 from manifold_eikonal.geometry import ArrayLike, Manifold
 from manifold_eikonal.spaces.clouds._cloud import CloudSpace
 from manifold_eikonal.spaces.clouds._fitting import ground_of

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 
 # Beyond this many coordinates, a matrix product beats a tree.
 TREE_AXES = 12

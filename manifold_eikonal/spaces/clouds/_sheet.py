@@ -7,10 +7,15 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array, in_threads, spans
-from manifold_eikonal._devices import OnDevices
-from manifold_eikonal._lazy import built_once
-from manifold_eikonal._modes import is_tracked, without_tracking
+from manifold_eikonal._core import (
+    Array,
+    OnDevices,
+    built_once,
+    in_threads,
+    is_tracked,
+    spans,
+    without_tracking,
+)
 from manifold_eikonal.geometry import dot, safe_sqrt
 from manifold_eikonal.graphs import Links, ranks_within
 from manifold_eikonal.spaces.clouds._ground import Ground

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 from manifold_eikonal.graphs import table_rows
 from manifold_eikonal.spaces.clouds._fitting import Recipe, fitted_ground, ground_of
 from manifold_eikonal.spaces.clouds._ground import Ground

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 
 # Fewer columns are too few to tell the level of their noise.
 _FEWEST_COLUMNS = 8

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, compiled, compiled_inline, compiled_inner
+from manifold_eikonal._core import Array, compiled, compiled_inline, compiled_inner
 from manifold_eikonal.graphs import Links, grown
 from manifold_eikonal.spaces.clouds._patches import Patches
 

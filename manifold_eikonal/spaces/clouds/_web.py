@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array, compiled_inner
-from manifold_eikonal._devices import OnDevices
+from manifold_eikonal._core import Array, OnDevices, compiled_inner
 from manifold_eikonal.geometry import dot
 from manifold_eikonal.graphs import Links, both_ways
 from manifold_eikonal.spaces.clouds._ground import Ground, chord_lengths

@@ -10,10 +10,7 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import pad
 
-from manifold_eikonal._compiled import Array, in_threads
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._lazy import built_once
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import Array, InputError, built_once, exact_derivatives, in_threads
 from manifold_eikonal.geodesics import Effort, from_polylines, shortest_of
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,

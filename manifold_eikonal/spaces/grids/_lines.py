@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, Vector, compiled_inline, compiled_inner
+from manifold_eikonal._core import Array, Vector, compiled_inline, compiled_inner
 from manifold_eikonal.spaces.grids._interpolant import FREE, SMOOTH
 from manifold_eikonal.spaces.obstacles import first_crossing, is_clear, vector_at
 

@@ -9,9 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, Vector, compiled, compiled_inner, in_threads, spans
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._progress import progress_bar
+from manifold_eikonal._core import (
+    Array,
+    InputError,
+    Vector,
+    compiled,
+    compiled_inner,
+    in_threads,
+    progress_bar,
+    spans,
+)
 from manifold_eikonal.graphs import (
     Front,
     Layout,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.spaces.grids._grid import Grid
 from manifold_eikonal.spaces.grids._ground import Plane

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_banded
 from torch import Tensor
 
-from manifold_eikonal._devices import OnDevices
+from manifold_eikonal._core import OnDevices
 
 # Row k holds the coefficients of t^k in the four cubic B-splines that cover a cell.
 _BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6

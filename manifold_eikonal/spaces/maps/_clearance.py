@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 
 # Cells are cut until so many span the radius, if the map then has no more than so many.
 _CELLS_IN_RADIUS = 48

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, compiled, compiled_inner, in_threads, spans
-from manifold_eikonal._progress import progress_bar
+from manifold_eikonal._core import Array, compiled, compiled_inner, in_threads, progress_bar, spans
 from manifold_eikonal.graphs import Front, Nearest, Sources, improve, new_front, pop
 from manifold_eikonal.spaces.maps._visibility import Sight, look_around, sweep_room
 from manifold_eikonal.spaces.obstacles import ON_SIDE, is_clear

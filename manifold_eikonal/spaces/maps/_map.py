@@ -7,10 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array, in_threads, spans
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._lazy import built_once
-from manifold_eikonal._modes import exact_derivatives, without_tracking
+from manifold_eikonal._core import (
+    Array,
+    InputError,
+    built_once,
+    exact_derivatives,
+    in_threads,
+    spans,
+    without_tracking,
+)
 from manifold_eikonal.geodesics import from_polylines
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,

@@ -7,7 +7,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from manifold_eikonal._devices import OnDevices
+from manifold_eikonal._core import OnDevices
 from manifold_eikonal.spaces.obstacles import Obstacles
 
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=2)))

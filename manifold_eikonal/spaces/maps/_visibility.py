@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, compiled, compiled_inner
+from manifold_eikonal._core import Array, compiled, compiled_inner
 from manifold_eikonal.graphs import grown
 from manifold_eikonal.spaces.obstacles import ON_SIDE, Obstacles
 

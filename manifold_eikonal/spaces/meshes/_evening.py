@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 from manifold_eikonal.graphs import ranks_within
 from manifold_eikonal.spaces.meshes._faces import (
     area_vectors,

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 
 # As a share of the diagonal's square.
 _FLAT = 1e-14

@@ -6,7 +6,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 from manifold_eikonal.graphs import ranks_within
 from manifold_eikonal.spaces.meshes._faces import (
     edge_keys,

@@ -6,9 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._modes import exact_derivatives
+from manifold_eikonal._core import Array, InputError, exact_derivatives
 from manifold_eikonal.geometry import ArrayLike, Manifold, as_tensor
 from manifold_eikonal.spaces.meshes._media import at_corners, checked_tensors, refuse_corners
 from manifold_eikonal.spaces.meshes._mesh import MeshSpace

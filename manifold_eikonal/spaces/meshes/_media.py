@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import InputError
+from manifold_eikonal._core import Array, InputError
 from manifold_eikonal.geometry import as_tensor
 from manifold_eikonal.spaces.meshes._faces import area_vectors, edge_keys
 from manifold_eikonal.spaces.meshes._polygons import Triangles

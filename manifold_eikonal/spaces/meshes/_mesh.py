@@ -8,11 +8,15 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array, spans
-from manifold_eikonal._devices import OnDevices
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._lazy import built_once
-from manifold_eikonal._modes import is_tracked, without_tracking
+from manifold_eikonal._core import (
+    Array,
+    InputError,
+    OnDevices,
+    built_once,
+    is_tracked,
+    spans,
+    without_tracking,
+)
 from manifold_eikonal.geodesics import from_polylines
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from manifold_eikonal._compiled import Array, in_threads, spans
-from manifold_eikonal._lazy import built_once
+from manifold_eikonal._core import Array, built_once, in_threads, spans
 from manifold_eikonal.graphs import (
     Graph,
     Links,

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._errors import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.geometry import ArrayLike, as_tensor
 from manifold_eikonal.graphs import ranks_within, starts_of
 from manifold_eikonal.spaces.meshes._faces import area_vectors

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array
-from manifold_eikonal._devices import OnDevices
+from manifold_eikonal._core import Array, OnDevices
 
 
 class FaceStencil:

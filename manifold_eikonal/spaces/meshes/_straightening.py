@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, compiled, compiled_inner
+from manifold_eikonal._core import Array, compiled, compiled_inner
 from manifold_eikonal.graphs import grown
 from manifold_eikonal.spaces.meshes._unfolding import (
     Surface,

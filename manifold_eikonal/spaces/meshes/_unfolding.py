@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, compiled, compiled_inner
+from manifold_eikonal._core import Array, compiled, compiled_inner
 from manifold_eikonal.graphs import grown, starts_of
 from manifold_eikonal.spaces.meshes._faces import area_vectors, edge_keys, edge_lengths
 

@@ -10,10 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array, in_threads, spans
-from manifold_eikonal._devices import OnDevices
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._lazy import built_once
+from manifold_eikonal._core import Array, InputError, OnDevices, built_once, in_threads, spans
 from manifold_eikonal.geometry import Domain, dot
 from manifold_eikonal.graphs import Polylines, in_three_axes
 from manifold_eikonal.spaces.obstacles._sight import mark_clear, mark_corners

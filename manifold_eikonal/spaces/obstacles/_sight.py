@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_eikonal._compiled import Array, Vector, compiled_inner
+from manifold_eikonal._core import Array, Vector, compiled_inner
 
 # In cells: how near to a cell's side a point counts as on it.
 ON_SIDE = 1e-7

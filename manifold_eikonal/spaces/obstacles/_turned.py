@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from manifold_eikonal._compiled import Array
+from manifold_eikonal._core import Array
 from manifold_eikonal.geometry import Domain
 from manifold_eikonal.spaces.obstacles._obstacles import Obstacles
 

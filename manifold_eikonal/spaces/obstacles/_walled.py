@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal._errors import InputError
-from manifold_eikonal._modes import without_tracking
+from manifold_eikonal._core import InputError, without_tracking
 from manifold_eikonal.geometry import ArrayLike, Domain, Geodesics, Guide, first_point
 from manifold_eikonal.spaces.charts import Chart
 from manifold_eikonal.spaces.obstacles._obstacles import Obstacles

@@ -8,7 +8,7 @@ import torch
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import manifold_eikonal as me
-from scripts.point_sets import swiss_roll, unrolled
+from scripts.problems.point_sets import swiss_roll, unrolled
 from tests.examples import relative_l2, train, untrained, web
 
 ROLL = swiss_roll(2500, 12, 0.01)

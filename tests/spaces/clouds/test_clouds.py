@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import manifold_eikonal as me
-from scripts.point_sets import in_more_columns, sphere, swiss_roll
+from scripts.problems.point_sets import in_more_columns, sphere, swiss_roll
 from tests.examples import dome, relative_l2
 
 pytestmark = pytest.mark.filterwarnings("error::manifold_eikonal.DataWarning")

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import manifold_eikonal as me
 from manifold_eikonal.geometry import space_of
-from scripts.warped import warped_grid
+from scripts.problems.warped import warped_grid
 from tests.examples import hills
 
 

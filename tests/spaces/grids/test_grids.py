@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.training._config import terrain_from_config
-from scripts.measuring import REFERENCE, read_truth
+from scripts.problems.measuring import REFERENCE, read_truth
 from tests.examples import double, hills, relative_l2, train, write_raster
 
 

@@ -1,0 +1,78 @@
+"""What every package needs: errors, files, compiled loops, devices and torch's modes."""
+
+from manifold_eikonal._core._atomic import PathLike, atomic_write, write_tensors, write_text
+from manifold_eikonal._core._compiled import (
+    Array,
+    Vector,
+    compiled,
+    compiled_inline,
+    compiled_inner,
+    compiled_vector,
+    in_threads,
+    prefetch,
+    spans,
+)
+from manifold_eikonal._core._devices import (
+    OnDevices,
+    checked_device,
+    is_out_of_memory,
+    pairs_at_once,
+    require_float64,
+    steps_between_checks,
+)
+from manifold_eikonal._core._errors import (
+    AccuracyWarning,
+    DataWarning,
+    InputError,
+    TrainingError,
+    warn,
+)
+from manifold_eikonal._core._lazy import built_once, kept, without_built
+from manifold_eikonal._core._modes import (
+    exact_derivatives,
+    is_tracked,
+    is_under_vmap,
+    ordinary,
+    without_tracking,
+)
+from manifold_eikonal._core._pickling import PicklesAsRecord, register_pickling
+from manifold_eikonal._core._progress import progress_bar, say
+
+__all__ = [
+    "AccuracyWarning",
+    "Array",
+    "DataWarning",
+    "InputError",
+    "OnDevices",
+    "PathLike",
+    "PicklesAsRecord",
+    "TrainingError",
+    "Vector",
+    "atomic_write",
+    "built_once",
+    "checked_device",
+    "compiled",
+    "compiled_inline",
+    "compiled_inner",
+    "compiled_vector",
+    "exact_derivatives",
+    "in_threads",
+    "is_out_of_memory",
+    "is_tracked",
+    "is_under_vmap",
+    "kept",
+    "ordinary",
+    "pairs_at_once",
+    "prefetch",
+    "progress_bar",
+    "register_pickling",
+    "require_float64",
+    "say",
+    "spans",
+    "steps_between_checks",
+    "warn",
+    "without_built",
+    "without_tracking",
+    "write_tensors",
+    "write_text",
+]

@@ -1,0 +1,61 @@
+"""What depends on the points' device: copies of large tables, and the sizes of chunks."""
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal._core._errors import InputError
+from manifold_eikonal._core._lazy import kept
+
+
+class OnDevices:
+    """A CPU tensor, copied to each other device once."""
+
+    def __init__(self, table: Tensor) -> None:
+        self.cpu = table
+        self._copies = {table.device: table}
+
+    def __reduce__(self) -> tuple[type, tuple[Tensor]]:
+        return OnDevices, (self.cpu,)
+
+    def __deepcopy__(self, memo: object) -> "OnDevices":
+        return self
+
+    def on(self, device: torch.device) -> Tensor:
+        return kept(self._copies, device, lambda: self.cpu.to(device))
+
+
+def pairs_at_once(device: torch.device) -> int:
+    """A CPU is fastest on what fits its cache; an accelerator needs far more to be kept busy."""
+    return 4096 if device.type == "cpu" else 131072
+
+
+def require_float64(device: torch.device, advice: str) -> None:
+    if device.type == "mps":
+        raise InputError(f"Apple's MPS has no float64, which points and paths need. {advice}")
+
+
+def checked_device(name: str) -> torch.device:
+    """A device that exists here and has float64, in which points are located."""
+    try:
+        device = torch.device(name)
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0][:160]
+        raise InputError(
+            f"The device {name!r} cannot be used ({cause}). Use --device cpu."
+        ) from None
+    return device
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    signs = ("out of memory", "can't allocate memory", "_alloc_failed")
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
+        type(error).__module__.startswith(("builtins", "torch"))
+        and isinstance(error, RuntimeError)
+        and any(sign in str(error).lower() for sign in signs)
+    )
+
+
+def steps_between_checks(device: torch.device) -> int:
+    """Reading a value back makes the host wait for an accelerator, so it is done seldom there."""
+    return 1 if device.type == "cpu" else 20

@@ -1,0 +1,43 @@
+"""What is built on first use: once, and alike whoever asks first and in whatever mode."""
+
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
+
+from manifold_eikonal._core._modes import in_plain_mode
+
+Value = TypeVar("Value")
+
+# A lock for each thing being built: a build may wait for threads that build other things.
+_LOCKS: dict[tuple[int, Hashable], Any] = {}
+
+
+def kept(store: dict[Any, Value], key: Hashable, build: Callable[[], Value]) -> Value:
+    """`store[key]`, which one thread builds if it is missing while the others wait."""
+    if key not in store:
+        with _LOCKS.setdefault((id(store), key), threading.RLock()):
+            if key not in store:
+                store[key] = in_plain_mode(build)
+        _LOCKS.pop((id(store), key), None)
+    return store[key]
+
+
+class built_once(Generic[Value]):
+    """In place of `functools.cached_property`, which keeps what a caller's mode made of it."""
+
+    def __init__(self, build: Callable[[Any], Value]) -> None:
+        self._build, self.__doc__ = build, build.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return kept(vars(instance), self._build.__name__, lambda: self._build(instance))
+
+
+def without_built(instance: object) -> dict[str, Any]:
+    """An object's attributes, less those that are built again on first use."""
+    return {
+        name: value
+        for name, value in vars(instance).items()
+        if not isinstance(getattr(type(instance), name, None), built_once)
+    }

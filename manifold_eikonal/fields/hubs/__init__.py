@@ -1,0 +1,6 @@
+"""The hubs' table, the bounds that it gives, and the gate that blends them in."""
+
+from manifold_eikonal.fields.hubs._gate import Gate
+from manifold_eikonal.fields.hubs._hubs import Hubs, Located, hub_record, needs_float32
+
+__all__ = ["Gate", "Hubs", "Located", "hub_record", "needs_float32"]

@@ -1,0 +1,172 @@
+"""Hubs: points whose distance to everywhere is tabulated, and the bounds that follow from them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manifold_eikonal._core import Array, OnDevices, built_once, is_tracked, without_tracking
+from manifold_eikonal.fields.hubs._minplus import all_bounds, best_hubs, pair_bounds
+from manifold_eikonal.fields.hubs._shortlist import BLOCK, fill_steps, grouped_order
+from manifold_eikonal.fields.network import main_directions
+from manifold_eikonal.geometry import Space, dot
+from manifold_eikonal.graphs import SplineStencil
+
+# Sixteen bits resolve this many typical distances to 1e-4 of one.
+_WIDEST_RANGE = 12.0
+_LEVELS = 65535
+_CACHE_LINE = 64
+# Of fewer hubs, most blocks would be on every shortlist.
+_LEAST_FOR_SHORTLISTS = 8 * BLOCK
+
+
+class Located(NamedTuple):
+    """The table's `nodes` `(..., corners)` around points, and their `weights`."""
+
+    nodes: Tensor
+    weights: Tensor
+
+
+def needs_float32(rows: Tensor, scale: float) -> bool:
+    """Whether distances `(hubs, nodes)` span more than 16 bits resolve, as in a slow wall."""
+    sample = rows[:, :: max(1, rows.shape[1] // 4096)]
+    lower_quartile = float(sample[sample.isfinite()].quantile(0.25))
+    return float(rows.nan_to_num(0, 0).max()) > _WIDEST_RANGE * min(scale, 1.5 * lower_quartile)
+
+
+def hub_record(layout: dict[str, Any], rows: Tensor, scale: float, features: int) -> dict[str, Any]:
+    """The stored form of distances `(hubs, nodes)`: `(table + offset) * quantum` typical distances.
+
+    A hub in another region counts as far as the farthest, which leaves both bounds true.
+    """
+    wide, farthest = needs_float32(rows, scale), float(rows.nan_to_num(0, 0).max())
+    quantum, offset = (scale, 0) if wide else (farthest / _LEVELS, 2**15)
+    table = torch.empty(rows.shape[::-1], dtype=torch.float32 if wide else torch.int16)
+    for part, columns in zip(table.split(4096), rows.split(4096, 1), strict=True):
+        levels = columns.T.clamp_max(farthest) / quantum - offset
+        part.copy_(levels if wide else levels.round().clamp(-(2**15), 2**15 - 1))
+    record = {"layout": layout, "table": table, "offset": offset, "quantum": quantum / scale}
+    return {**record, **_components(record, features)}
+
+
+def _compressed(record: dict[str, Any], rows: Tensor) -> Tensor:
+    """Distances that grow only slowly beyond a few typical ones, so that walls do not dominate."""
+    return torch.asinh((rows.float() + record["offset"]) * (record["quantum"] / 3))
+
+
+def _components(record: dict[str, Any], count: int) -> dict[str, Tensor]:
+    """The main directions `(hubs, count)` in which the table varies."""
+    table = record["table"]
+    sample = _compressed(record, table[:: max(1, len(table) // 8192)]).double()
+    mean = sample.mean(0)
+    basis = sample.new_zeros(table.shape[1], count)
+    if count:
+        directions, spread = main_directions(sample - mean, 1e-6, count)
+        basis[:, : len(spread[:count])] = (directions / (spread * spread[:1]).sqrt())[:, :count]
+    return {"mean": mean.float(), "basis": basis.float()}
+
+
+def _aligned_copy(table: Array) -> Tensor:
+    """Through NumPy, which asks for huge pages: the table is read at random, a line at a time."""
+    room = np.empty(table.nbytes + _CACHE_LINE, np.uint8)
+    start = -room.ctypes.data % _CACHE_LINE
+    copy = room[start : start + table.nbytes].view(table.dtype).reshape(table.shape)
+    copy[:] = table
+    return torch.from_numpy(copy)
+
+
+def _group_hubs(record: dict[str, Any]) -> None:
+    """Reorder the hubs for shortlists, which changes no bound."""
+    table = record["table"].numpy()
+    order = grouped_order(table)
+    record.update({name: record[name][order] for name in ("mean", "basis")})
+    record.update(table=torch.from_numpy(table.take(order, 1)), grouped=True)
+
+
+class Hubs:
+    """With F the distance from a hub, min F(p) + F(q) is an upper bound and max |F(p) - F(q)| a
+    lower one. Both are in units of the typical distance, and as exact as the table."""
+
+    def __init__(self, space: Space, record: dict[str, Any]) -> None:
+        self.record, self._stencil = record, space.stencil(record["layout"])
+        table = record["table"]
+        if len(table) != self._stencil.size or table.dtype not in (torch.int16, torch.float32):
+            raise ValueError("the hubs' table does not match the manifold")
+        self._shortlists = (
+            isinstance(self._stencil, SplineStencil)
+            and space.dim == 2
+            and table.dtype == torch.int16
+            and table.shape[1] >= _LEAST_FOR_SHORTLISTS
+        )
+        if self._shortlists and not record.get("grouped"):
+            _group_hubs(record)
+        table = record["table"] = _aligned_copy(record["table"].numpy())
+        self._table, self._offset = OnDevices(table), float(record["offset"])
+        self._quantum = float(record["quantum"])
+        parts = table.split(8192 if record["basis"].numel() else len(table))
+        features = [
+            (_compressed(record, part) - record["mean"]) @ record["basis"]
+            if record["basis"].numel()
+            else torch.empty(len(part), 0, device="cpu")
+            for part in parts
+        ]
+        self._features = OnDevices(torch.cat(features))
+
+    def __deepcopy__(self, memo: object) -> "Hubs":
+        return self
+
+    @built_once
+    def _steps(self) -> Array | None:
+        if not self._shortlists:
+            return None
+        assert isinstance(self._stencil, SplineStencil)
+        neighbours = self._stencil.neighbours()
+        steps = np.empty(neighbours.shape, np.float32)
+        fill_steps(self.record["table"].numpy(), neighbours, steps)
+        return steps
+
+    def locate(self, x: Tensor, dtype: torch.dtype) -> Located:
+        nodes, weights = self._stencil(x)
+        return Located(nodes, weights.to(dtype))
+
+    def features(self, at: Located) -> Tensor:
+        """`(..., count)`: what tells apart points that are close in space and far on the way."""
+        values = self._features.on(at.nodes.device)[at.nodes].to(at.weights.dtype)
+        return (values * at.weights[..., None]).sum(-2)
+
+    def bounds(self, a: Located, b: Located) -> tuple[Tensor, Tensor]:
+        """Differentiable upper and lower bounds `(...)` for points that broadcast."""
+        nodes, weights = (
+            torch.stack(torch.broadcast_tensors(*ends), -2) for ends in zip(a, b, strict=True)
+        )
+        shape, nodes, weights = (
+            nodes.shape[:-2],
+            *(part.reshape(-1, *part.shape[-2:]) for part in (nodes, weights)),
+        )
+        table, steps = self._table.on(nodes.device), self._steps if nodes.is_cpu else None
+        if nodes.is_cpu and weights.dtype == torch.float32 and not is_tracked(weights):
+            both = without_tracking(pair_bounds, table, self._offset, nodes, weights, steps)
+            both = both * self._quantum
+            return both[:, 0].view(shape), both[:, 1].view(shape)
+        chosen = without_tracking(
+            best_hubs, table, self._offset, nodes, weights, not nodes.is_cpu, steps
+        )
+        # Only the two chosen hubs are interpolated again, with derivatives.
+        values = table.take(nodes[:, None] * table.shape[1] + chosen[:, :, None, None])
+        ends = dot(values.to(weights.dtype) + self._offset, weights[:, None]) * self._quantum
+        upper, lower = ends[:, 0, 0] + ends[:, 0, 1], (ends[:, 1, 0] - ends[:, 1, 1]).abs()
+        return upper.view(shape), lower.view(shape)
+
+    def all_bounds(self, a: Located, b: Located) -> tuple[Tensor, Tensor]:
+        """The same `(n, m)` for all pairs of two lists."""
+        if a.weights.dtype == torch.float64 or is_tracked(a.weights, b.weights):
+            size = max(1, 2**14 // max(1, len(b.nodes)))
+            rows = map(Located, *(part[:, None].split(size) for part in a))
+            upper, lower = map(
+                torch.cat, zip(*(self.bounds(some, b) for some in rows), strict=True)
+            )
+            return upper, lower
+        table = self._table.on(a.nodes.device)
+        upper, lower = all_bounds(table, self._offset, a, b, not table.is_cpu)
+        return upper * self._quantum, lower * self._quantum

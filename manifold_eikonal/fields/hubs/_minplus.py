@@ -1,0 +1,280 @@
+"""The search over hubs for the tightest bounds: compiled for the CPU, and in torch elsewhere."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manifold_eikonal._core import Array, compiled_vector, in_threads, prefetch, spans
+from manifold_eikonal.fields.hubs._shortlist import BLOCK, MIDDLE, interpolate_block, shortlist
+
+_EAGER_ENTRIES = 2**24
+# So many parts of a table each fit the slowest cache.
+_BANDS = 8
+
+
+@compiled_vector
+def _interpolate_nine(
+    table: Array, nodes: Array, weights: Array, offset: np.float32, row: Array
+) -> None:
+    a, b, c, d, e = (
+        table[nodes[0]],
+        table[nodes[1]],
+        table[nodes[2]],
+        table[nodes[3]],
+        table[nodes[4]],
+    )
+    g, h, i, j, f = table[nodes[5]], table[nodes[6]], table[nodes[7]], table[nodes[8]], np.float32
+    r, s, t, u, v = weights[0], weights[1], weights[2], weights[3], weights[4]
+    w, x, y, z = weights[5], weights[6], weights[7], weights[8]
+    for hub in range(len(row)):
+        first = r * f(a[hub]) + s * f(b[hub]) + t * f(c[hub]) + u * f(d[hub]) + v * f(e[hub])
+        row[hub] = offset + first + w * f(g[hub]) + x * f(h[hub]) + y * f(i[hub]) + z * f(j[hub])
+
+
+@compiled_vector
+def _interpolate(
+    table: Array, nodes: Array, weights: Array, offset: np.float32, row: Array
+) -> None:
+    if len(nodes) == 9:
+        _interpolate_nine(table, nodes, weights, offset, row)
+        return
+    for hub in range(len(row)):
+        row[hub] = offset
+    # Four at a time, so that their waits for memory overlap.
+    last = len(nodes) - 1
+    for k in range(0, len(nodes), 4):
+        a, b = table[nodes[k]], table[nodes[min(k + 1, last)]]
+        c, d = table[nodes[min(k + 2, last)]], table[nodes[min(k + 3, last)]]
+        none = np.float32(0)
+        s, t = weights[k], weights[k + 1] if k + 1 <= last else none
+        u, v = weights[k + 2] if k + 2 <= last else none, weights[k + 3] if k + 3 <= last else none
+        for hub in range(len(row)):
+            near = s * np.float32(a[hub]) + t * np.float32(b[hub])
+            row[hub] += near + u * np.float32(c[hub]) + v * np.float32(d[hub])
+
+
+@compiled_vector
+def _fill_rows(table: Array, nodes: Array, weights: Array, offset: np.float32, rows: Array) -> None:
+    for n in range(len(rows)):
+        _interpolate(table, nodes[n], weights[n], offset, rows[n])
+
+
+@compiled_vector
+def _extremes(a: Array, b: Array) -> tuple[int, int]:
+    """The least sum and the greatest difference, as the bits of float32 numbers.
+
+    Positive floats are ordered as their bits are, and a minimum of integers is vectorised.
+    """
+    least, most = np.int32(2**31 - 1), np.int32(0)
+    for hub in range(len(a)):
+        least = min(least, np.float32(a[hub] + b[hub]).view(np.int32))
+        most = max(most, np.float32(abs(a[hub] - b[hub])).view(np.int32))
+    return int(least), int(most)
+
+
+@compiled_vector
+def _extremes_at_once(
+    table: Array, nodes: Array, weights: Array, offset: np.float32
+) -> tuple[int, int]:
+    """The same for a pair of stencils `(2, corners)` of three or four corners, in one pass."""
+    # The sums are reordered freely, so the ends are put in an order of their own to stay symmetric.
+    p = int(
+        (nodes[0, 0], weights[0, 0], weights[0, 1]) > (nodes[1, 0], weights[1, 0], weights[1, 1])
+    )
+    q, f, fourth = 1 - p, np.float32, np.float32(nodes.shape[1] == 4)
+    a, b, c, d = table[nodes[p, 0]], table[nodes[p, 1]], table[nodes[p, 2]], table[nodes[p, -1]]
+    e, g, h, i = table[nodes[q, 0]], table[nodes[q, 1]], table[nodes[q, 2]], table[nodes[q, -1]]
+    s, t, u, v = weights[p, 0], weights[p, 1], weights[p, 2], weights[p, -1] * fourth
+    w, x, y, z = weights[q, 0], weights[q, 1], weights[q, 2], weights[q, -1] * fourth
+    least, most = np.int32(2**31 - 1), np.int32(0)
+    for hub in range(len(a)):
+        first = offset + s * f(a[hub]) + t * f(b[hub]) + u * f(c[hub]) + v * f(d[hub])
+        second = offset + w * f(e[hub]) + x * f(g[hub]) + y * f(h[hub]) + z * f(i[hub])
+        least = min(least, np.float32(first + second).view(np.int32))
+        most = max(most, np.float32(abs(first - second)).view(np.int32))
+    return int(least), int(most)
+
+
+@compiled_vector
+def _fill_all_pairs(a: Array, b: Array, upper: Array, lower: Array) -> None:
+    # In tiles that stay in the fastest cache.
+    for first in range(0, len(b), 8):
+        for i in range(len(a)):
+            for j in range(first, min(first + 8, len(b))):
+                upper[i, j], lower[i, j] = _extremes(a[i], b[j])
+
+
+@compiled_vector
+def _tightest(a: Array, b: Array, want_hubs: bool) -> tuple[int, int]:
+    """`_extremes`, or else where in the rows they are."""
+    least, most = _extremes(a, b)
+    if not want_hubs:
+        return least, most
+    upper = lower = np.int32(0)
+    for hub in range(len(a)):
+        total = np.float32(a[hub] + b[hub]).view(np.int32)
+        upper = max(upper, np.int32(hub if total == np.int32(least) else 0))
+        gap = np.float32(abs(a[hub] - b[hub])).view(np.int32)
+        lower = max(lower, np.int32(hub if gap == np.int32(most) else 0))
+    return int(upper), int(lower)
+
+
+@compiled_vector
+def _prefetch_row(row: Array) -> None:
+    """The table is too large for the cache, and its rows too short for the CPU to foresee."""
+    for hub in range(0, len(row), 64 // row.itemsize):
+        prefetch(row, hub)
+
+
+@compiled_vector
+def _fill_pairs(
+    table: Array,
+    nodes: Array,
+    weights: Array,
+    offset: np.float32,
+    order: Array,
+    rows: Array,
+    found: Array,
+    want_hubs: bool,
+) -> None:
+    a, b = rows[0], rows[1]
+    for turn in range(len(order)):
+        ahead = nodes[order[min(turn + 1, len(order) - 1)]]
+        for node in ahead[int(ahead[1, 0] > ahead[0, 0])]:
+            _prefetch_row(table[node])
+        n = order[turn]
+        if not want_hubs and 3 <= nodes.shape[2] <= 4:
+            found[n, 0], found[n, 1] = _extremes_at_once(table, nodes[n], weights[n], offset)
+            continue
+        _interpolate(table, nodes[n, 0], weights[n, 0], offset, a)
+        _interpolate(table, nodes[n, 1], weights[n, 1], offset, b)
+        found[n, 0], found[n, 1] = _tightest(a, b, want_hubs)
+
+
+@compiled_vector
+def _fill_shortlisted_pairs(
+    table: Array,
+    nodes: Array,
+    weights: Array,
+    offset: np.float32,
+    order: Array,
+    rows: Array,
+    found: Array,
+    want_hubs: bool,
+    steps: Array,
+    lists: Array,
+) -> None:
+    """Three pairs are under way at once, so that each finds what it reads in the cache."""
+    rough, last = lists[2:], len(order) - 1
+    count = shortlist(table, steps, nodes[order[0]], weights[order[0]], rough, lists[0])
+    for turn in range(len(order)):
+        n, following = order[turn], order[min(turn + 1, last)]
+        for end in range(2):
+            prefetch(nodes[order[min(turn + 3, last)], end], MIDDLE)
+            prefetch(weights[order[min(turn + 3, last)], end], MIDDLE)
+            middle = nodes[order[min(turn + 2, last)], end, MIDDLE]
+            _prefetch_row(table[middle])
+            prefetch(steps[middle], MIDDLE)
+        firsts, size = lists[turn % 2], count * BLOCK
+        count = shortlist(
+            table, steps, nodes[following], weights[following], rough, lists[1 - turn % 2]
+        )
+        for end in range(2):
+            for at in range(0, size, BLOCK):
+                first, row = firsts[at // BLOCK], rows[end, at:]
+                interpolate_block(table, nodes[n, end], weights[n, end], offset, first, row)
+        upper, lower = _tightest(rows[0, :size], rows[1, :size], want_hubs)
+        if want_hubs:
+            upper = firsts[upper // BLOCK] + upper % BLOCK
+            lower = firsts[lower // BLOCK] + lower % BLOCK
+        found[n, 0], found[n, 1] = upper, lower
+
+
+def _turns(nodes: Array, size: int) -> Array:
+    """Memory is the limit, so pairs with both ends near each other's take their turns together."""
+    p, q = nodes[:, 0, 0], nodes[:, 1, 0]
+    band, place = np.maximum(p, q) * _BANDS // size, np.minimum(p, q) * (2**16 // _BANDS) // size
+    return np.argsort((band * (2**16 // _BANDS) + place).astype(np.uint16), stable=True)
+
+
+def _search(
+    table: Tensor,
+    offset: float,
+    nodes: Tensor,
+    weights: Tensor,
+    want_hubs: bool,
+    steps: Array | None,
+) -> Tensor:
+    found, blocks = np.empty((len(nodes), 2), np.int32), -(-table.shape[1] // BLOCK)
+    index, weight = nodes.contiguous().numpy(), weights.float().contiguous().numpy()
+    given, order = (table.numpy(), index, weight, np.float32(offset)), _turns(index, len(table))
+
+    def some(part: slice) -> None:
+        if steps is None or len(found) == 0:
+            rows = np.empty((2, table.shape[1]), np.float32)
+            _fill_pairs(*given, order[part], rows, found, want_hubs)
+        else:
+            rows, lists = np.empty((2, blocks * BLOCK), np.float32), np.empty((4, blocks), np.int64)
+            _fill_shortlisted_pairs(*given, order[part], rows, found, want_hubs, steps, lists)
+
+    in_threads(some, spans(len(found), 4096))
+    return torch.from_numpy(found)
+
+
+def pair_bounds(
+    table: Tensor, offset: float, nodes: Tensor, weights: Tensor, steps: Array | None = None
+) -> Tensor:
+    """`(n, 2)` float32 upper and lower bounds on the CPU, with the arguments of `best_hubs`."""
+    return _search(table, offset, nodes, weights, False, steps).view(torch.float32)
+
+
+def _eager_rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
+    return (table[nodes] * weights[..., None].float()).sum(-2)
+
+
+def _rows(table: Tensor, offset: float, nodes: Tensor, weights: Tensor) -> Array:
+    rows = np.empty((len(nodes), table.shape[1]), np.float32)
+    index, weight = nodes.contiguous().numpy(), weights.float().contiguous().numpy()
+    _fill_rows(table.numpy(), index, weight, np.float32(offset), rows)
+    return rows
+
+
+def best_hubs(
+    table: Tensor,
+    offset: float,
+    nodes: Tensor,
+    weights: Tensor,
+    eager: bool,
+    steps: Array | None = None,
+) -> Tensor:
+    """`(n, 2)`: the hubs that give the upper and the lower bound of pairs `(n, 2, corners)`.
+
+    `table` is `(nodes, hubs)`, and its entries plus `offset` are distances. With its `steps`,
+    only a shortlist of the hubs is interpolated.
+    """
+    if eager:
+        size = max(1, _EAGER_ENTRIES // (nodes.shape[1:].numel() * table.shape[1]))
+        chunks = zip(nodes.split(size), weights.split(size), strict=True)
+        ends = (_eager_rows(table, *chunk).unbind(1) for chunk in chunks)
+        return torch.cat(
+            [torch.stack([(a + b).argmin(1), (a - b).abs().argmax(1)], 1) for a, b in ends]
+        )
+    return _search(table, offset, nodes, weights, True, steps).long()
+
+
+def all_bounds(
+    table: Tensor, offset: float, a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor], eager: bool
+) -> tuple[Tensor, Tensor]:
+    """`(n, m)` float32 upper and lower bounds between the stencils of two lists of points."""
+    if eager:
+        first, second = _eager_rows(table, *a) + offset, _eager_rows(table, *b) + offset
+        chunks = first[:, None].split(max(1, _EAGER_ENTRIES // max(1, second.numel())))
+        sums = torch.cat([(chunk + second).amin(-1) for chunk in chunks])
+        return sums, torch.cdist(first, second, torch.inf)
+    rows, columns = _rows(table, offset, *a), _rows(table, offset, *b)
+    upper, lower = np.empty((2, len(rows), len(columns)), np.int32)
+    in_threads(
+        lambda part: _fill_all_pairs(rows[part], columns, upper[part], lower[part]),
+        spans(len(rows), 128),
+    )
+    return torch.from_numpy(upper).view(torch.float32), torch.from_numpy(lower).view(torch.float32)

@@ -1,0 +1,29 @@
+"""The function that is trained, and its stored form."""
+
+from manifold_eikonal.fields.model._model import (
+    CUSTOM_NETWORK,
+    NETWORKS,
+    Architecture,
+    DistanceModel,
+    Encoded,
+)
+from manifold_eikonal.fields.model._record import (
+    FORMAT_VERSION,
+    MODEL_FORMAT,
+    model_from_record,
+    model_parts,
+    to_record,
+)
+
+__all__ = [
+    "CUSTOM_NETWORK",
+    "FORMAT_VERSION",
+    "MODEL_FORMAT",
+    "NETWORKS",
+    "Architecture",
+    "DistanceModel",
+    "Encoded",
+    "model_from_record",
+    "model_parts",
+    "to_record",
+]

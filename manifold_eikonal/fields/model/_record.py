@@ -1,0 +1,89 @@
+"""A model as tensors and plain values: the content of a model file."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.fields.hubs import Hubs
+from manifold_eikonal.fields.model._model import CUSTOM_NETWORK, Architecture, DistanceModel
+from manifold_eikonal.fields.network import Lift, NetworkFactory, UserNetwork
+from manifold_eikonal.geometry import Manifold
+from manifold_eikonal.spaces import describe
+
+MODEL_FORMAT = "manifold-eikonal model"
+FORMAT_VERSION = 3
+
+
+def _learned_parts(
+    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any], points: Tensor | None
+) -> dict[str, Any]:
+    weights = {name: value.detach().cpu().clone() for name, value in model.state_dict().items()}
+    return {
+        "architecture": dataclasses.asdict(model.architecture),
+        "weights": weights,
+        "checksum": _checksum(weights),
+        "source": None if source is None else source.tolist(),
+        "metrics": metrics,
+        "hubs": None if model.hubs is None else model.hubs.record,
+        "close_radius": model.close_radius,
+        "doubt": model.doubt,
+        "points": points,
+    }
+
+
+def to_record(
+    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any], points: Tensor | None
+) -> dict[str, Any]:
+    """The content of a model file."""
+    return {
+        "format": MODEL_FORMAT,
+        "version": FORMAT_VERSION,
+        "manifold": describe(model.lift.manifold),
+        **_learned_parts(model, source, metrics, points),
+    }
+
+
+def model_parts(
+    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any], points: Tensor | None
+) -> dict[str, Any]:
+    """The arguments of `field_from_parts`: the record, and what a file leaves to Python."""
+    return {
+        "record": _learned_parts(model, source, metrics, points),
+        "manifold": model.lift.manifold,
+        "network": model.network.inner if isinstance(model.network, UserNetwork) else None,
+    }
+
+
+def _checksum(weights: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(weights):
+        digest.update(weights[name].numpy().tobytes())
+    return digest.hexdigest()
+
+
+def model_from_record(
+    record: dict[str, Any], manifold: Manifold, network: NetworkFactory | None
+) -> DistanceModel:
+    weights = record["weights"]
+    if _checksum(weights) != record["checksum"]:
+        raise ValueError("the weights do not match their checksum")
+    architecture = Architecture(**record["architecture"])
+    if architecture.network != CUSTOM_NETWORK and max(
+        architecture.depth, architecture.head_depth
+    ) > len(weights):
+        raise ValueError("the architecture does not match the weights")
+    lifting = {name.removeprefix("lift."): value for name, value in weights.items()}
+    lift = Lift(manifold, lifting)
+    # On the meta device, so that a false size allocates nothing and no random number is drawn.
+    with torch.device("meta" if network is None else "cpu"):
+        model = DistanceModel(architecture, lift, network)
+    model.load_state_dict(weights, assign=True)
+    # Version 1 has neither.
+    if record.get("hubs") is not None:
+        model.hubs = Hubs(model.space, record["hubs"])
+    model.close_radius = float(record.get("close_radius", 0))
+    model.doubt = record.get("doubt")
+    return model

@@ -1,0 +1,19 @@
+"""`DistanceField`, and the searches behind its queries."""
+
+from manifold_eikonal.fields.queries._field import (
+    DistanceField,
+    field_from_parts,
+    model_of,
+    parts_of_field,
+    warn_if_far,
+)
+from manifold_eikonal.fields.queries._nodes import distances_to_nodes
+
+__all__ = [
+    "DistanceField",
+    "distances_to_nodes",
+    "field_from_parts",
+    "model_of",
+    "parts_of_field",
+    "warn_if_far",
+]

@@ -1,0 +1,420 @@
+"""A trained distance function, and its queries."""
+
+import copy
+import functools
+from collections.abc import Iterator, Sequence
+from numbers import Real
+from typing import Any
+
+import torch
+from scipy.sparse import csr_matrix
+from torch import Tensor
+from torch.nn.functional import pad
+
+from manifold_eikonal._core import (
+    InputError,
+    PathLike,
+    PicklesAsRecord,
+    exact_derivatives,
+    kept,
+    pairs_at_once,
+    require_float64,
+    write_tensors,
+)
+from manifold_eikonal.fields.accuracy import Coverage, bounds_of, tight_bounds_of
+from manifold_eikonal.fields.model import (
+    DistanceModel,
+    Encoded,
+    model_from_record,
+    model_parts,
+    to_record,
+)
+from manifold_eikonal.fields.network import NetworkFactory, store_by_columns
+from manifold_eikonal.fields.queries._fallback import LEEWAY, Referee
+from manifold_eikonal.fields.queries._neighbours import nearest, within
+from manifold_eikonal.fields.queries._sparse import Edges, bridged
+from manifold_eikonal.geodesics import Paths, solve_in_chunks, warn_unconverged
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Manifold,
+    common_type,
+    dot,
+    flat_batch,
+    pull_back,
+    require_finite,
+    safe_sqrt,
+    show_point,
+    whole_number,
+)
+
+_COLUMNS_PER_BLOCK = 512
+
+
+class DistanceField(PicklesAsRecord):
+    """The geodesic distance of a manifold, as made by `fit` or `load`.
+
+    Points are `(..., dim)` and broadcast; results follow their dtype and device. `metrics` holds
+    the error on held-out pairs. A single-point field has a `source`, which must be every `p`.
+    """
+
+    def __init__(
+        self,
+        model: DistanceModel,
+        source: Tensor | None,
+        metrics: dict[str, Any],
+        coverage: Coverage | None = None,
+    ) -> None:
+        self.manifold: Manifold = model.lift.manifold
+        self._space = model.space
+        self.source = source
+        self.metrics = metrics
+        self._coverage = coverage
+        self._solver = self._space if coverage is None else coverage.solver
+        self._model = self._replica(model, torch.device("cpu"), model.log_reach.dtype)
+        self._replicas: dict[tuple[torch.device, torch.dtype], DistanceModel] = {}
+
+    def __repr__(self) -> str:
+        error = self.metrics.get("relative_l2")
+        return f"<DistanceField on {self.manifold!r}" + (
+            ">" if error is None else f", relative L2 error {error:.1e}>"
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "DistanceField":
+        # The weights never change, and scikit-learn's clone would otherwise copy whole grids.
+        twin = copy.copy(self)
+        twin.metrics = dict(self.metrics)
+        return twin
+
+    def _replica(
+        self, model: DistanceModel, device: torch.device, dtype: torch.dtype
+    ) -> DistanceModel:
+        shared = {id(self.manifold): self.manifold, id(self._space): self._space}
+        replica = copy.deepcopy(model, shared).requires_grad_(False).eval()
+        for part in filter(None, (replica.to(device).network, replica.gate)):
+            part.to(dtype)
+        replica.log_reach.data = replica.log_reach.data.to(dtype)
+        return replica
+
+    def _model_for(self, x: Tensor) -> DistanceModel:
+        device, dtype = x.device, x.dtype
+
+        def build() -> DistanceModel:
+            require_float64(device, "Move the points to the CPU first, with .cpu().")
+            replica = self._replica(self._model, device, dtype)
+            store_by_columns(replica.network)
+            return replica
+
+        return kept(self._replicas, (device, dtype), build)
+
+    def _pair(
+        self, p: ArrayLike, q: ArrayLike, names: Sequence[str] = "pq", learned: bool = True
+    ) -> list[Tensor]:
+        domain = self._space.domain
+        first, second = self._space.points(p, names[0]), self._space.points(q, names[1])
+        # A list has no precision of its own, so it takes the other argument's if that can hold it.
+        if isinstance(p, list | tuple) != isinstance(q, list | tuple) and domain.suits_float32:
+            dtype = second.dtype if isinstance(p, list | tuple) else first.dtype
+            first, second = first.to(dtype), second.to(dtype)
+        if self.source is not None:
+            rounding = 1e-6 * domain.width + torch.finfo(first.dtype).eps * self.source.abs()
+            offset = domain.difference(self.source.to(first), first).abs()
+            if (offset > rounding.to(first)).any() or (
+                first.requires_grad and torch.is_grad_enabled()
+            ):
+                raise InputError(
+                    f"This single-point field knows only distances from {show_point(self.source)}: "
+                    f"{names[0]} must be that point, and not require a gradient. Train without "
+                    "source= for all pairs."
+                )
+        if learned and self._coverage is not None:
+            self._coverage.warn_if_far(second, names[1])
+            if p is not q and self.source is None:
+                self._coverage.warn_if_far(first, names[0])
+        return common_type(first, second)
+
+    @exact_derivatives
+    def distance(
+        self, p: ArrayLike, q: ArrayLike, refine: bool = False, *, tolerance: float | None = None
+    ) -> Tensor:
+        """`(...)` distances, differentiable in `p` and `q`; inf where no path joins them.
+
+        `refine` gives the length of the solver's geodesic instead: far more exact, and slower.
+        With a `tolerance`, only pairs whose tight `bounds` allow a larger relative error get it.
+        """
+        if refine:
+            return self._paths(p, q, 2, True)[0].length
+        p, q = self._pair(p, q)
+        shape, (start, stop) = flat_batch(p, q)
+        model = self._model_for(start)
+        size = model.pairs_per_call(start.device)
+        chunks = zip(start.split(size), stop.split(size), strict=True)
+        # Written into one tensor: small results kept between large temporaries fragment the heap.
+        distances, first = start.new_empty(len(start)), 0
+        for a, b in chunks:
+            distances[first : first + len(a)] = model(a, b)
+            first += len(a)
+        self._finite(distances, start, stop)
+        if tolerance is not None:
+            pairs = torch.arange(len(start), device=start.device)
+            distances = self._referee(tolerance).checked(distances, start, stop, pairs, pairs)
+        return distances.reshape(shape)
+
+    def _referee(self, tolerance: float) -> Referee:
+        bounds = functools.partial(self.bounds, tight=True)
+        return Referee(tolerance, bounds, functools.partial(self.distance, refine=True))
+
+    def _finite(self, distances: Tensor, p: Tensor, q: Tensor) -> Tensor:
+        total = distances.sum()
+        if total.isnan() or (total.isinf() and self._space.region(p[:1]) is None):
+            for x in (p, q):
+                require_finite(self._space.function(x), x, "manifold's function")
+            raise InputError("The model gives distances that are not finite. Train it again.")
+        return distances
+
+    @exact_derivatives
+    def cdist(self, a: ArrayLike, b: ArrayLike = None, *, tolerance: float | None = None) -> Tensor:
+        """`(n, m)` distances from `a` `(n, dim)` to `b` `(m, dim)`, or among `a`.
+
+        It needs little memory beyond its result, unless a gradient is required. `tolerance` is as
+        for `distance`, here and in the neighbour queries.
+        """
+        among = b is None
+        a, b = self._pair(a, a if among else b, "ab")
+        if a.ndim > 2 or b.ndim > 2:
+            raise InputError(
+                f"cdist takes lists of points (n, dim), not {tuple(a.shape)} and {tuple(b.shape)}."
+            )
+        a, b = torch.atleast_2d(a), torch.atleast_2d(b)
+        matrix = a.new_empty(len(a), len(b))
+        for rows, columns, block in self._blocks(a, b, upper_only=among):
+            if among and rows == columns:
+                block = block.triu(1) + block.triu(1).T
+            matrix[rows, columns] = block
+            if among:
+                matrix[columns, rows] = block.T
+        return matrix if tolerance is None else self._referee(tolerance).matrix(matrix, a, b, among)
+
+    def _blocks(
+        self, a: Tensor, b: Tensor, upper_only: bool
+    ) -> Iterator[tuple[slice, slice, Tensor]]:
+        model = self._model_for(a)
+        room = 1 if a.is_cpu else 4
+        # Close pairs are measured once for each block, at a high fixed cost.
+        size = room * _COLUMNS_PER_BLOCK * (2 if model.close_radius else 1)
+        if model.architecture.upper_bound or not self.manifold.has_immersion:
+            entries = self.manifold.dim**2 * (32 if model.architecture.upper_bound else 1)
+            size = max(8, min(size, int(room * 2048 / entries**0.5)))
+
+        def encoded(x: Tensor, first: int, stop: int) -> Iterator[tuple[slice, Encoded]]:
+            for start in range(first, min(stop, len(x)), size):
+                yield slice(start, start + size), model.encode(x[start : start + size])
+
+        for first in range(0, len(b), 64 * size):
+            band = list(encoded(b, first, first + 64 * size))
+            for rows, sources in encoded(a, 0, len(a)):
+                for columns, targets in band:
+                    if not upper_only or columns.start >= rows.start:
+                        yield (
+                            rows,
+                            columns,
+                            self._finite(model.all_pairs(sources, targets), a[rows], b[columns]),
+                        )
+
+    @exact_derivatives
+    @torch.no_grad()
+    def kneighbors(
+        self, X: ArrayLike, k: int, queries: ArrayLike = None, *, tolerance: float | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """`(m, k)` distances, nearest first, and indices into `X` `(n, dim)`.
+
+        They are for each of `queries` `(m, dim)`, or else for each point of `X`, which is then not
+        its own neighbour. A neighbour that no path reaches is at inf.
+        """
+        asked, points = self._lists(X, queries)
+        others = max(0, len(points) - (queries is None))
+        if whole_number(k, "k") > others:
+            raise InputError(f"k is {k}, but X holds only {others} neighbours. Ask for fewer.")
+        given, model = None if queries is None else asked, self._model_for(points)
+        if tolerance is None:
+            return nearest(model, points, given, k, self._finite)
+        candidates = nearest(model, points, given, min(others, k + 4 + k // 4), self._finite)
+        return self._referee(tolerance).nearest(*candidates, asked, points, k)
+
+    def _lists(self, X: ArrayLike, queries: ArrayLike) -> tuple[Tensor, Tensor]:
+        if self.source is not None:
+            raise InputError("Neighbours need all pairs: train a field without source=.")
+        asked, points = self._pair(X if queries is None else queries, X, ("queries", "X"))
+        if points.ndim != 2 or asked.ndim > 2:
+            raise InputError(f"Neighbours are found in lists of points (n, {self.manifold.dim}).")
+        return torch.atleast_2d(asked), points
+
+    @exact_derivatives
+    @torch.no_grad()
+    def kneighbors_graph(
+        self,
+        X: ArrayLike,
+        k: int,
+        queries: ArrayLike = None,
+        symmetric: bool = False,
+        *,
+        tolerance: float | None = None,
+    ) -> csr_matrix:
+        """`kneighbors` as the sparse `(m, n)` matrix that `metric="precomputed"` estimators take.
+
+        Without `queries`, each row also holds its own point, at 0, as scikit-learn expects. If
+        `symmetric`, as HDBSCAN needs, each edge runs both ways, and the shortest edges that join
+        separate groups are added.
+        """
+        if symmetric and queries is not None:
+            raise InputError("A symmetric graph is among the points of X: leave out queries.")
+        distances, indices = self.kneighbors(X, k, queries, tolerance=tolerance)
+        own = torch.arange(len(indices), device=indices.device)[:, None]
+        if queries is None:
+            distances, indices = pad(distances, (1, 0)), torch.cat([own, indices], 1)
+        edges = Edges.of(own, indices, distances)
+        if symmetric:
+            points = self._lists(X, None)[1]
+            search = functools.partial(nearest, self._model_for(points), k=1, checked=self._finite)
+            edges = bridged(edges, points, search).symmetric()
+        return edges.matrix((len(own), len(X)))
+
+    @exact_derivatives
+    @torch.no_grad()
+    def radius_neighbors_graph(
+        self,
+        X: ArrayLike,
+        radius: float,
+        queries: ArrayLike = None,
+        *,
+        tolerance: float | None = None,
+    ) -> csr_matrix:
+        """All distances up to `radius`, as a sparse `(m, n)` matrix for DBSCAN and its like.
+
+        Without `queries` it is symmetric, and each row holds its own point, at 0.
+        """
+        if not isinstance(radius, Real) or not float(radius) >= 0:
+            raise InputError(f"radius must be a number of at least 0, not {radius!r}.")
+        asked, points = self._lists(X, queries)
+        given = None if queries is None else asked
+        reach = float(radius) * (1 if tolerance is None else LEEWAY)
+        edges = within(self._model_for(points), points, given, reach, self._finite)
+        if tolerance is not None:
+            edges = self._referee(tolerance).within(edges, asked, points, float(radius))
+        return (edges.symmetric() if given is None else edges).matrix((len(asked), len(points)))
+
+    @exact_derivatives
+    @torch.no_grad()
+    def bounds(self, p: ArrayLike, q: ArrayLike, *, tight: bool = False) -> tuple[Tensor, Tensor]:
+        """`(...)` lower and upper values. They are not guaranteed: `metrics["bounds_coverage"]`
+        is the share of held-out pairs whose true distance lay between them.
+
+        On a field with hubs, `tight` ones are several times narrower, and miss one pair in 100.
+        """
+        shape, (p, q) = flat_batch(*self._pair(p, q))
+        model = self._model_for(p)
+        size = model.pairs_per_call(p.device)
+        chunks = zip(p.split(size), q.split(size), strict=True)
+        if tight and model.doubt is not None:
+            parts = [tight_bounds_of(model, a, b) for a, b in chunks]
+        else:
+            parts = [bounds_of(model, a, b, self.metrics) for a, b in chunks]
+        lower, upper = (self._finite(torch.cat(side), p, q) for side in zip(*parts, strict=True))
+        return lower.reshape(shape), upper.reshape(shape)
+
+    @exact_derivatives
+    def geodesic(
+        self, p: ArrayLike, q: ArrayLike, n_points: int = 65, refine: bool = True
+    ) -> Paths:
+        """Shortest paths from `p` to `q`: along the flow, then shortened unless `refine` is off."""
+        return self._paths(p, q, n_points, refine)[0]
+
+    def _paths(
+        self, p: ArrayLike, q: ArrayLike, n_points: int, refine: bool
+    ) -> tuple[Paths, Tensor]:
+        p, q = self._pair(p, q, learned=not refine)
+        model = self._model_for(p.new_empty(0, dtype=torch.float32))
+        solver = functools.partial(self._solver.follow, model, refine=refine)
+        paths, covectors = solve_in_chunks(self._space, p, q, n_points, solver)
+        warn_unconverged(paths.converged, "geodesic(p, q).converged says which.")
+        return paths, covectors
+
+    def _joined_pairs(self, p: ArrayLike, q: ArrayLike) -> tuple[torch.Size, list[Tensor]]:
+        shape, (p, q) = flat_batch(*self._pair(p, q))
+        if (apart := ~self._space.joined(p, q)).any():
+            raise InputError(
+                f"{show_point(p[apart][0])} and {show_point(q[apart][0])} lie in separate regions, "
+                "so no direction leads from one to the other. Leave out pairs that are inf apart."
+            )
+        return shape, [p, q]
+
+    def _gradient(self, fixed: Tensor, moving: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For `(n, dim)` points: d, its gradient `(n, dim)` at `moving`, and its norm."""
+        model, size = self._model_for(moving), pairs_at_once(moving.device)
+        parts = []
+        for other, x in zip(fixed.split(size), moving.split(size), strict=True):
+            distance, covector = pull_back(functools.partial(model, other), x)
+            vector = require_finite(self._space.raise_index(x, covector), x, "gradient")
+            parts.append((distance, vector, safe_sqrt(dot(vector, covector))))
+        distance, vector, norm = map(torch.cat, zip(*parts, strict=True))
+        return distance, vector, norm
+
+    @exact_derivatives
+    def flow(self, p: ArrayLike, q: ArrayLike) -> Tensor:
+        """`(..., dim)`: the gradient of d(p, ·) at `q`, a nearly unit vector away from `p`."""
+        shape, (p, q) = self._joined_pairs(p, q)
+        return self._gradient(p, q)[1].reshape(*shape, self.manifold.dim)
+
+    @exact_derivatives
+    def log(self, p: ArrayLike, q: ArrayLike, refine: bool = False) -> Tensor:
+        """`(..., dim)`: the vector at `p`, of length d(p, q), whose geodesic ends at `q`.
+
+        With `refine`, from a single-point field, and on a crease of the field (where the gradient
+        is no guide), it comes from the solver's path and has no derivative.
+        """
+        shape, (p, q) = self._joined_pairs(p, q)
+        logs, unsure = torch.zeros_like(p), p.new_ones(len(p), dtype=torch.bool)
+        if not refine and self.source is None:
+            distance, vector, norm = self._gradient(q, p)
+            logs = -vector * (distance / norm.masked_fill(norm == 0, 1))[:, None]
+            unsure = ((norm - 1).abs() > 0.5) & (distance > 0)
+        if unsure.any():
+            start = p[unsure].detach()
+            paths, covectors = self._paths(start, q[unsure].detach(), 2, True)
+            logs[unsure] = self._space.raise_index(start, covectors) * paths.length[:, None]
+        return logs.reshape(*shape, self.manifold.dim)
+
+    @exact_derivatives
+    def save(self, path: PathLike) -> None:
+        """Write the model file. An existing file is replaced only once the new one is whole."""
+        write_tensors(path, to_record(*self._contents()))
+
+    def _contents(self) -> tuple[DistanceModel, Tensor | None, dict[str, Any], Tensor | None]:
+        points = None if self._coverage is None else self._coverage.points
+        return self._model, self.source, self.metrics, points
+
+
+def parts_of_field(field: DistanceField) -> dict[str, Any]:
+    return model_parts(*field._contents())  # noqa: SLF001 (the one way in for pickles)
+
+
+def field_from_parts(
+    record: dict[str, Any], manifold: Manifold, network: NetworkFactory | None
+) -> DistanceField:
+    model = model_from_record(record, manifold, network)
+    source, points = record["source"], record.get("points")
+    return DistanceField(
+        model,
+        None if source is None else model.space.points(source, "source"),
+        dict(record["metrics"]),
+        None if points is None else Coverage(model.space, points),
+    )
+
+
+def model_of(field: DistanceField, like: Tensor) -> DistanceModel:
+    """The field's frozen model, in the precision and on the device of `like`."""
+    return field._model_for(like)  # noqa: SLF001 (the one way in for other packages)
+
+
+def warn_if_far(field: DistanceField, x: Tensor, name: str) -> None:
+    if coverage := field._coverage:  # noqa: SLF001 (as above)
+        coverage.warn_if_far(x, name)

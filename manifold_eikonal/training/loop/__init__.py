@@ -1,0 +1,29 @@
+"""The Lightning classes, and the loss."""
+
+from manifold_eikonal.training.loop._callbacks import Recorder, Stopper, without_accuracy_warnings
+from manifold_eikonal.training.loop._data import Batch, EikonalDataModule
+from manifold_eikonal.training.loop._extras import EXTRA_GROUPS, restore_extras
+from manifold_eikonal.training.loop._module import EikonalModule
+from manifold_eikonal.training.loop._plateau import Plateau
+from manifold_eikonal.training.loop._trainer import (
+    contained,
+    make_trainer,
+    plain_failures,
+    wants_several_ranks,
+)
+
+__all__ = [
+    "EXTRA_GROUPS",
+    "Batch",
+    "EikonalDataModule",
+    "EikonalModule",
+    "Plateau",
+    "Recorder",
+    "Stopper",
+    "contained",
+    "make_trainer",
+    "plain_failures",
+    "restore_extras",
+    "wants_several_ranks",
+    "without_accuracy_warnings",
+]

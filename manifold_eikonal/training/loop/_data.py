@@ -1,0 +1,128 @@
+"""The DataModule: anchors, held-out pairs, and a batch for every step."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+from lightning.pytorch import LightningDataModule, Trainer
+from torch import Tensor
+
+from manifold_eikonal._core import require_float64
+from manifold_eikonal.geometry import Sampler
+from manifold_eikonal.training.cluster import Ranks
+from manifold_eikonal.training.planning import Plan, Samples, anchors_lead
+from manifold_eikonal.training.supervision import (
+    AnchorPairs,
+    PairSampler,
+    checked_sampler,
+    draw_pairs,
+    keyed_generator,
+    labelled_among,
+    prepare,
+    with_labels,
+)
+
+
+class Batch(NamedTuple):
+    """Anchor pairs scored by value, others by their tangents too, and pairs for the residual."""
+
+    values: AnchorPairs
+    tangents: AnchorPairs
+    p: Tensor
+    q: Tensor
+
+
+class _Loader:
+    """Not a DataLoader, as batches are made whole, nor a list, which would count as several."""
+
+    def __init__(self, batches: Callable[[], Iterator[Any]]) -> None:
+        self._batches = batches
+
+    def __iter__(self) -> Iterator[Any]:
+        return self._batches()
+
+
+def total_steps(plan: Plan, trainer: Trainer | None) -> int:
+    """The trainer's `max_steps` if it has one, or else the plan's."""
+    return trainer.max_steps if trainer is not None and trainer.max_steps > 0 else plan.max_steps
+
+
+class EikonalDataModule(LightningDataModule):
+    """Anchors and sampled pairs for training, and held-out pairs for validation.
+
+    `sampler(count, generator)` gives `(count, dim)` points in place of uniform ones. A batch
+    depends only on (seed, rank, step), so ranks differ and a resumed run does not.
+    """
+
+    def __init__(self, plan: Plan, sampler: Sampler | None = None) -> None:
+        super().__init__()
+        self.plan = plan
+        if sampler is not None:
+            plan.draw, plan.samples = checked_sampler(plan.space, sampler), Samples()
+
+    def _ranks(self) -> Ranks:
+        trainer = self.trainer
+        if trainer is None:
+            return Ranks()
+        return Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
+
+    def setup(self, stage: str) -> None:
+        require_float64(self._ranks().device, 'Give the Trainer accelerator="cpu".')
+        prepare(self.plan, self._ranks())
+
+    def _shares(self, size: int) -> tuple[int, int, int]:
+        """How many pairs of a batch go to anchor values, to tangents and to the residual."""
+        plan, loss = self.plan, self.plan.settings.model.loss
+        if not (loss.anchor or loss.tangent):
+            return 0, 0, size
+        # One pair in so many: a gradient costs several times what a value does.
+        if anchors_lead(plan.space, plan.survey):
+            for_tangents, for_residual = 10, 32
+        else:
+            for_tangents, for_residual = (7, 8) if plan.settings.anchors.rounds != 1 else (4, 2)
+        tangents = max(1, size // for_tangents) if loss.tangent else 0
+        residual = max(1, size // for_residual) if loss.residual else 0
+        return size - tangents - residual, tangents, residual
+
+    def _batches(self) -> Iterator[Batch]:
+        plan, ranks, trainer = self.plan, self._ranks(), self.trainer
+        settings, steps = plan.settings, total_steps(plan, trainer)
+        rounds = getattr(trainer and trainer.lightning_module, "rounds", None)
+        sampler = PairSampler(
+            plan.manifold, plan.draw, settings.sampler, plan.source, settings.seed, ranks.rank
+        )
+        values, tangents, residual = self._shares(max(4, plan.batch_size // ranks.size))
+        labels = plan.samples.labels
+        labelled = labelled_among(values, labels)
+        values -= labelled
+        first, each = (trainer.global_step, trainer.accumulate_grad_batches) if trainer else (0, 1)
+        for step in range(first * each, steps * each):
+            if rounds is not None:
+                rounds.advance(step, steps, each, ranks)
+            paths = plan.samples.anchors if rounds is None else rounds.anchors
+            assert paths is not None
+            generator = keyed_generator(settings.seed, "batch", ranks.rank, step)
+            anchors = draw_pairs(
+                paths,
+                plan.space,
+                plan.survey.scale,
+                values + tangents,
+                plan.source is not None,
+                generator,
+            )
+            scored = AnchorPairs(*(part[:values] for part in anchors))
+            if labels is not None and labelled:
+                scored = with_labels(
+                    scored, labels, plan.space, plan.survey.scale, labelled, generator
+                )
+            yield Batch(
+                scored,
+                AnchorPairs(*(part[values:] for part in anchors)),
+                *sampler.pairs(residual, step, generator),
+            )
+
+    def train_dataloader(self) -> Iterable[Batch]:
+        return _Loader(self._batches)
+
+    def val_dataloader(self) -> Iterable[Tensor]:
+        """One batch of all held-out pairs, the same on every rank."""
+        return _Loader(lambda: iter([self.plan.samples.held_out]))

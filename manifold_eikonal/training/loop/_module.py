@@ -1,0 +1,190 @@
+"""The LightningModule: a model, its loss and its optimiser."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from pytorch_optimizer import SOAP
+from torch import Tensor
+from torch.optim import Optimizer
+
+from manifold_eikonal._core import TrainingError, exact_derivatives, steps_between_checks
+from manifold_eikonal.fields import DistanceField, Hubs, NetworkFactory, errors
+from manifold_eikonal.training.cluster import Ranks
+from manifold_eikonal.training.loop._data import Batch, total_steps
+from manifold_eikonal.training.loop._losses import loss_terms
+from manifold_eikonal.training.planning import Plan, build_model, split_held_out
+from manifold_eikonal.training.runs import scored_field
+from manifold_eikonal.training.supervision import Rounds, labelled_among, prepare
+
+_KNEE = 0.008
+
+
+class EikonalModule(LightningModule):
+    """Learns the plan's manifold. It logs `loss/*`, `learning_rate` and `val/relative_l2`.
+
+    Calling it gives the distances `(...)` of points `(..., dim)`. Override `losses` to add a term.
+    `network(n_features)` makes a module to use in place of the configured one: its
+    `forward(a, b)` maps two points' features `(..., n_features)` to a number `(...)`.
+    """
+
+    def __init__(self, plan: Plan, network: NetworkFactory | None = None) -> None:
+        super().__init__()
+        self.plan = plan
+        self.model = build_model(
+            plan.settings, plan.manifold, plan.survey, plan.typical_points, network
+        )
+        if plan.settings.trainer.precision.startswith("64"):
+            self.model.double()
+        self.rounds = Rounds(plan, self.model)
+        self._terms: dict[str, Tensor] = {}
+        self._unchecked: list[tuple[int, Tensor, dict[str, Tensor]]] = []
+        self._loaded_steps = 0
+        # The steps between which a run that ends early lets its learning rate fall to 0.
+        self.cooling: tuple[int, int] | None = None
+
+    @property
+    def last_step(self) -> int:
+        return total_steps(self.plan, self._trainer) if self.cooling is None else self.cooling[1]
+
+    @property
+    def _trained(self) -> list[Tensor]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def setup(self, stage: str) -> None:
+        self._adopt_samples()
+
+    def _adopt_samples(self) -> None:
+        """The hubs are no weights: a checkpoint leaves them out, and the plan makes them again."""
+        samples = self.plan.samples
+        if samples.hubs is not None and (
+            not self.model.hubs or self.model.hubs.record is not samples.hubs
+        ):
+            self.model.hubs = Hubs(self.plan.space, samples.hubs)
+        self.model.close_radius = samples.close_radius
+
+    def forward(self, p: Tensor, q: Tensor) -> Tensor:
+        distance: Tensor = self.model(p, q)
+        return distance
+
+    def losses(self, batch: Batch) -> dict[str, Tensor]:
+        """The terms of the loss, by name.
+
+        `model.loss` weighs `anchor`, `tangent` and `residual`. Any other is added as it is.
+        """
+        labelled = labelled_among(len(batch.values.p), self.plan.samples.labels)
+        return loss_terms(self.model, batch, self.plan.settings.model.loss, _KNEE, labelled)
+
+    @exact_derivatives
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        weights, terms = vars(self.plan.settings.model.loss), self.losses(batch)
+        total = torch.stack([weights.get(name, 1) * t.double() for name, t in terms.items()]).sum()
+        self._terms = {name: term.detach() for name, term in {**terms, "total": total}.items()}
+        if self._trainer is not None:
+            for name, value in self.step_scalars().items():
+                self.log(name, value, prog_bar=name == "round", batch_size=1)
+        return total
+
+    def step_scalars(self) -> dict[str, Any]:
+        """What the latest step logged."""
+        rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+        scalars = {**{f"loss/{k}": term for k, term in self._terms.items()}, "learning_rate": rate}
+        if self.rounds.count > 1:
+            scalars["round"] = self.rounds.number + 1.0
+            scalars["anchors/count"] = float(len(self.rounds.anchors))
+            scalars["anchors/replaced"] = float(self.rounds.replaced)
+        return scalars
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self.rounds.note_step(self.global_step, total_steps(self.plan, self.trainer))
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        if self.global_step >= self.last_step:
+            self.trainer.should_stop = True
+
+    @exact_derivatives
+    def validation_step(self, batch: Tensor, batch_index: int) -> None:
+        p, q, true = split_held_out(batch)[:3]
+        scores = {f"val/{name}": value for name, value in errors(self(p, q), true).items()}
+        self.log_dict(scores, batch_size=1, sync_dist=True)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._loaded_steps = checkpoint["global_step"]
+        self.cooling = checkpoint.get("cooling")
+        self.rounds.restore(checkpoint.get("teachers", []))
+
+    def to_field(self) -> DistanceField:
+        """A frozen copy of the model as it is now, with its errors on the held-out pairs."""
+        return self.snapshot(second_opinion=True)
+
+    @exact_derivatives
+    def snapshot(self, second_opinion: bool) -> DistanceField:
+        """`to_field`, which is quick without the `second_opinion` on the held-out truth."""
+        self._require_finite()
+        if self.plan.samples.held_out is None:
+            prepare(self.plan, Ranks())
+        self._adopt_samples()
+        steps = self.global_step or self._loaded_steps
+        progress = {
+            "anchors": len(self.rounds.anchors),
+            "rounds": self.rounds.number + 1,
+            "anchors_replaced": self.rounds.replaced,
+            "steps": steps,
+            "finished": steps >= self.last_step,
+        }
+        return scored_field(self.plan, self.model, progress, second_opinion)
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        # Only into the model: a user's function may hold tensors that require gradients too.
+        torch.autograd.backward(loss, inputs=self._trained)
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        limit = self.plan.settings.optimizer.clip_norm or torch.inf
+        norm = torch.nn.utils.clip_grad_norm_(self._trained, limit)
+        self._unchecked.append((self.global_step, norm + self._terms.get("total", 0), self._terms))
+        if self.global_step % steps_between_checks(self.device) == 0:
+            self._require_finite()
+
+    def _require_finite(self) -> None:
+        steps, self._unchecked = self._unchecked, []
+        for step, total, terms in steps:
+            if not total.isfinite():
+                faulty = [name for name, term in terms.items() if not term.isfinite()]
+                what = f"The {faulty[0]} loss" if faulty else "The gradient of the loss"
+                raise TrainingError(
+                    f"{what} is not finite at step {step}. Either the learning rate is too high "
+                    "(lower optimizer.lr), or the manifold's function or its derivative is NaN "
+                    "somewhere in the bounds. The last checkpoint and its model are kept."
+                )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._require_finite()
+        checkpoint["teachers"], checkpoint["cooling"] = self.rounds.teachers, self.cooling
+
+    def _schedule(self, step: int) -> float:
+        settings = self.plan.settings.optimizer
+        total = total_steps(self.plan, self._trainer)
+        rise = min(1.0, (step + 1) / max(1, min(settings.warmup_steps, total // 5)))
+        if self.cooling is not None:
+            first, last = self.cooling
+            rise *= min(1.0, max(0.0, (last - step) / (last - first)))
+        if settings.schedule == "exponential":
+            return float(rise * settings.decay_rate ** (step / settings.decay_steps))
+        return rise * max(0.0, 1 - step / total)
+
+    def configure_optimizers(self) -> Any:
+        settings = self.plan.settings.optimizer
+        assert settings.lr is not None
+        betas = (settings.betas[0], settings.betas[1])
+        optimizer: Optimizer
+        if settings.name == "soap":
+            optimizer = SOAP(
+                self._trained, settings.lr, betas, weight_decay=0.0, max_precondition_dim=512
+            )
+        else:
+            optimizer = torch.optim.Adam(self._trained, settings.lr, betas)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._schedule(step))
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }

@@ -1,0 +1,48 @@
+"""Ending a run once its held-out error no longer falls."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from manifold_eikonal._core import exact_derivatives
+from manifold_eikonal.fields import errors
+from manifold_eikonal.training.loop._module import EikonalModule
+from manifold_eikonal.training.planning import split_held_out
+
+_STEPS_BETWEEN_LOOKS = 50
+# The error has fallen if it is below this share of its least so far.
+_GAIN = 0.95
+
+
+class Plateau(Callback):
+    """After `trainer.patience` steps with no gain, the learning rate falls to 0 over as many."""
+
+    def __init__(self, module: EikonalModule) -> None:
+        self._module, self._patience = module, module.plan.settings.trainer.patience or 0
+        self._least, self._since = float("inf"), 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"least": self._least, "since": self._since}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._least, self._since = state_dict["least"], state_dict["since"]
+
+    @exact_derivatives
+    @torch.no_grad()
+    def _error(self) -> float:
+        module, samples = self._module, self._module.plan.samples
+        rows = [part for part in (samples.held_out, samples.close_held_out) if part is not None]
+        p, q, true = split_held_out(torch.cat(rows).to(module.device))[:3]
+        return errors(module(p, q), true)["relative_mae"]
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        step = trainer.global_step
+        if not self._patience or self._module.cooling is not None or step % _STEPS_BETWEEN_LOOKS:
+            return
+        # Every rank takes the first one's figure, which rounding could make differ.
+        error = trainer.strategy.broadcast(self._error())
+        if error < _GAIN * self._least:
+            self._least, self._since = error, step
+        elif self._since + self._patience <= step < self._module.last_step - self._patience:
+            self._module.cooling = (step, step + self._patience)

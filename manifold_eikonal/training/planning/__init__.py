@@ -1,0 +1,54 @@
+"""From a config and a survey of the manifold to complete settings."""
+
+from manifold_eikonal.training.planning._choices import anchors_lead, build_model
+from manifold_eikonal.training.planning._composing import (
+    checked_overrides,
+    compose_config,
+    config_errors,
+    config_folder,
+    labels_of,
+    manifold_of,
+    points_of,
+    settings_of,
+)
+from manifold_eikonal.training.planning._plan import Draft, Plan
+from manifold_eikonal.training.planning._samples import HeldOut, Samples, split_held_out
+from manifold_eikonal.training.planning._settings import (
+    AnchorSettings,
+    LossSettings,
+    SamplerSettings,
+    Settings,
+    TrainerSettings,
+    flattened,
+    read_settings,
+    time_limit,
+)
+from manifold_eikonal.training.planning._survey import Survey, node_cost
+
+__all__ = [
+    "AnchorSettings",
+    "Draft",
+    "HeldOut",
+    "LossSettings",
+    "Plan",
+    "SamplerSettings",
+    "Samples",
+    "Settings",
+    "Survey",
+    "TrainerSettings",
+    "anchors_lead",
+    "build_model",
+    "checked_overrides",
+    "compose_config",
+    "config_errors",
+    "config_folder",
+    "flattened",
+    "labels_of",
+    "manifold_of",
+    "node_cost",
+    "points_of",
+    "read_settings",
+    "settings_of",
+    "split_held_out",
+    "time_limit",
+]

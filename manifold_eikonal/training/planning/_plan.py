@@ -1,0 +1,103 @@
+"""A manifold with its completed settings: what the module and the datamodule share."""
+
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal._core import built_once, exact_derivatives
+from manifold_eikonal.fields import Coverage
+from manifold_eikonal.geometry import ArrayLike, Manifold, Sampler, space_of
+from manifold_eikonal.training.planning._choices import build_model, complete
+from manifold_eikonal.training.planning._composing import (
+    checked_overrides,
+    compose_config,
+    labels_of,
+    points_of,
+    settings_of,
+)
+from manifold_eikonal.training.planning._samples import Samples
+from manifold_eikonal.training.planning._settings import Settings
+from manifold_eikonal.training.planning._survey import Survey, survey_manifold
+
+
+class Draft(NamedTuple):
+    """Settings that Hydra has composed or, with their `survey`, that a run has completed and saved.
+
+    `labels` are the overrides that tell this run from others in a sweep.
+    """
+
+    settings: Settings
+    labels: dict[str, str]
+    survey: Survey | None = None
+
+
+class Plan:
+    """The settings for learning `manifold`, with every open one chosen from a survey of it.
+
+    `overrides` are those of `train.py`. With `points` `(n, dim)`, all training and scoring is done
+    around them. `manifold`, `max_steps`, `batch_size`, `n_features` and `settings` are for users;
+    the other attributes serve the run.
+
+    >>> import manifold_eikonal as me
+    >>> Plan(me.Hypersphere(2), ["trainer.max_steps=50"]).max_steps
+    50
+    """
+
+    @exact_derivatives
+    @torch.no_grad()
+    def __init__(
+        self,
+        manifold: Manifold,
+        overrides: Sequence[str] | str = (),
+        *,
+        points: ArrayLike = None,
+        _draft: Draft | None = None,
+    ) -> None:
+        self.started = time.monotonic()
+        self.manifold, self.space = manifold, space_of(manifold)
+        if _draft is None:
+            words = checked_overrides(overrides)
+            config = compose_config(words)
+            _draft, points = (
+                Draft(settings_of(config), labels_of(words)),
+                points_of(config, manifold, points),
+            )
+        self.coverage = None if points is None else Coverage(self.space, points)
+        self.draw: Sampler = self.space.draw if self.coverage is None else self.coverage.draw
+        self.solver = self.space if self.coverage is None else self.coverage.solver
+        # A signal to stop that came while a round's anchors were being solved.
+        self.stop_signal = 0
+        self.typical_points = (
+            self.space.spread(4096)
+            if self.coverage is None
+            else self.draw(4096, torch.Generator().manual_seed(0))
+        )
+        self.labels = _draft.labels
+        self.survey = _draft.survey or survey_manifold(manifold, self.draw, self.typical_points)
+        self.settings = _draft.settings
+        if _draft.survey is None:
+            self.settings = complete(
+                _draft.settings, self.space, self.survey, self.coverage is not None
+            )
+        self.samples = Samples()
+
+    @property
+    def source(self) -> Tensor | None:
+        given = self.settings.source
+        return None if given is None else torch.tensor(given, dtype=torch.float64)
+
+    @property
+    def max_steps(self) -> int:
+        return self.settings.trainer.max_steps or 0
+
+    @property
+    def batch_size(self) -> int:
+        return self.settings.sampler.batch_size or 0
+
+    @built_once
+    def n_features(self) -> int:
+        """How many numbers describe a point to a network."""
+        return build_model(self.settings, self.manifold, self.survey, self.typical_points).inputs

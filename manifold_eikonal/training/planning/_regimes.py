@@ -1,0 +1,173 @@
+"""The few regimes that a survey sorts a space into, and the defaults of each."""
+
+from dataclasses import dataclass, replace
+
+from manifold_eikonal.geometry import Space
+from manifold_eikonal.training.planning._settings import Settings
+from manifold_eikonal.training.planning._survey import Survey
+
+
+@dataclass(frozen=True)
+class Regime:
+    """Defaults, named as the settings are. `residual` and `tolerance` apply if there are anchors.
+
+    `anchors` says whether there are any, and `close_anchors` is their `close_share`.
+    """
+
+    anchors: bool
+    hubs: bool
+    residual: float
+    tolerance: float
+    close_anchors: float
+    width: int
+    depth: int
+    head_width: int
+    branches: int
+    creases: int
+    fourier_features: int
+    fourier_scale: float
+    hub_features: int
+    batch_size: int
+    steps: int
+    rounds: int = 1
+    routes: int = 0
+    hub_count: int = 768
+    patience: int = 0
+    learning_rate: float = 1e-2
+
+
+# One geodesic for each pair, clear of the walls: the residual leads.
+SMOOTH = Regime(
+    anchors=True,
+    hubs=False,
+    residual=0.2,
+    tolerance=1e-6,
+    close_anchors=0.0,
+    width=64,
+    depth=3,
+    head_width=64,
+    branches=1,
+    creases=8,
+    fourier_features=0,
+    fourier_scale=0.7,
+    hub_features=0,
+    batch_size=512,
+    steps=2000,
+)
+# The chord is the distance, so the model starts exact.
+FLAT = replace(SMOOTH, anchors=False, steps=200)
+
+# Rough, with a graph. Hubs take time from each query, and leave the network less to learn.
+WITH_HUBS = Regime(
+    anchors=True,
+    hubs=True,
+    residual=0.004,
+    tolerance=2e-4,
+    close_anchors=0.5,
+    width=64,
+    depth=2,
+    head_width=32,
+    branches=4,
+    creases=4,
+    fourier_features=16,
+    fourier_scale=0.7,
+    hub_features=0,
+    batch_size=1536,
+    steps=3000,
+    patience=150,
+)
+# On a formula's surface the hubs set the error, and a larger network gains nothing.
+SURFACE_WITH_HUBS = replace(
+    WITH_HUBS,
+    width=48,
+    steps=2000,
+    fourier_scale=1.5,
+    batch_size=2560,
+    learning_rate=2e-2,
+)
+DETAIL_WITH_HUBS = replace(WITH_HUBS, hub_features=24)
+# On a map the error goes on falling, too slowly for a look every few steps to show it.
+MAP_WITH_HUBS = replace(DETAIL_WITH_HUBS, patience=0)
+# Folds bring far points close, which the network learns badly, so more hubs must serve mid ranges.
+BODY_WITH_HUBS = replace(DETAIL_WITH_HUBS, hub_count=1280)
+# In a volume the table is coarse and the hubs are sparse, so the network has far more to learn.
+VOLUME_WITH_HUBS = replace(
+    WITH_HUBS,
+    width=96,
+    depth=3,
+    head_width=64,
+    creases=8,
+    close_anchors=0.25,
+    steps=9000,
+    rounds=3,
+    patience=0,
+)
+
+# Rough, where the network has all of the distance to learn.
+ROUGH = Regime(
+    anchors=True,
+    hubs=False,
+    residual=0.2,
+    tolerance=5e-4,
+    close_anchors=0.0,
+    width=128,
+    depth=3,
+    head_width=96,
+    branches=4,
+    creases=8,
+    fourier_features=0,
+    fourier_scale=0.7,
+    hub_features=0,
+    batch_size=1024,
+    steps=6000,
+)
+# Rough, with no graph: a roadmap proposes the first routes, and the field's own flow the later.
+WITH_ROADMAP = replace(
+    ROUGH, residual=0.05, tolerance=2e-3, batch_size=1536, steps=3800, rounds=5, routes=4
+)
+# Around data, where paths cross ground on which the residual is never sampled.
+AROUND_DATA = replace(WITH_ROADMAP, steps=4000, rounds=3)
+# With a graph, when the user has switched off the anchors, or the hubs.
+WITHOUT_ANCHORS = replace(ROUGH, width=96)
+WITHOUT_HUBS = replace(
+    WITHOUT_ANCHORS, residual=0.004, head_width=64, fourier_features=16, batch_size=2048, steps=7000
+)
+DETAIL_WITHOUT_HUBS = replace(
+    WITHOUT_HUBS, head_width=96, fourier_features=32, fourier_scale=2.0, steps=6000
+)
+
+
+def _smooth(space: Space, survey: Survey) -> Regime:
+    regime = FLAT if survey.flat else replace(SMOOTH, steps=2000 + 300 * min(space.dim, 10))
+    if space.dim > 8:
+        regime = replace(regime, width=96, head_width=96)
+    if space.detail:
+        regime = replace(regime, tolerance=ROUGH.tolerance)
+    if space.searches_routes or survey.flat:
+        return regime
+    if space.has_immersion:
+        return replace(regime, anchors=False)
+    # No chord comes close to the distance.
+    return replace(regime, anchors=False, width=ROUGH.width, head_width=ROUGH.head_width)
+
+
+def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) -> Regime:
+    """The regime of a space, short of any part that the `given` settings switch off."""
+    model = given.model
+    if around_data and not (space.searches_routes or survey.flat or given.anchors.count == 0):
+        return AROUND_DATA
+    if survey.smooth:
+        return _smooth(space, survey)
+    if not space.searches_routes:
+        return ROUGH if given.anchors.count == 0 else WITH_ROADMAP
+    if given.anchors.count == 0:
+        return WITHOUT_ANCHORS
+    if model.hubs == 0 or (model.hubs is None and (model.upper_bound or not model.loss.anchor)):
+        return DETAIL_WITHOUT_HUBS if space.detail else WITHOUT_HUBS
+    if space.dim == 3 and not space.is_surface:
+        return replace(VOLUME_WITH_HUBS, hub_features=48 if space.detail else 0)
+    if space.has_numbered_nodes:
+        return BODY_WITH_HUBS
+    if space.has_straight_paths:
+        return MAP_WITH_HUBS
+    return DETAIL_WITH_HUBS if space.detail else SURFACE_WITH_HUBS

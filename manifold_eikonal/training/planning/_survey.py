@@ -1,0 +1,48 @@
+"""A quick look at a manifold's geodesics, from which the settings are chosen."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from manifold_eikonal._core import AccuracyWarning, warn
+from manifold_eikonal.fields import Lift
+from manifold_eikonal.geometry import Manifold, Sampler, Space, space_of
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a few solved pairs show.
+
+    `scale` is a typical distance and `ratio` its usual excess over the chord. On a `smooth`
+    manifold no pair had two geodesics, touched a wall or needed fine steps; on a `flat` one the
+    chord is the distance. `point_cost` is the nominal price of one call of the manifold's
+    function, in microseconds a point.
+    """
+
+    scale: float
+    ratio: float
+    smooth: bool
+    flat: bool
+    point_cost: float
+
+
+def node_cost(space: Space, survey: Survey) -> float:
+    """The nominal microseconds of one Newton update of one node."""
+    passes = space.dim * (4 if survey.point_cost > 0.3 else 10)
+    return 0.12 * space.dim**2 + passes * survey.point_cost
+
+
+def survey_manifold(manifold: Manifold, draw: Sampler, typical: Tensor) -> Survey:
+    space = space_of(manifold)
+    if space.kink is not None:
+        warn(
+            "The manifold's function has kinks, as ReLU makes. Distances can be learned, but less "
+            "accurately, and curvature and exp are unavailable. A smooth activation avoids this.",
+            AccuracyWarning,
+        )
+    p, q, length, smooth = space.probe(draw)
+    scale = float(length.nanmedian())
+    lift = Lift.fitted(manifold, scale, typical)
+    ratio = length / (scale * lift.chord(lift(p, p.dtype), lift(q, q.dtype), p.new_tensor(1e3)))
+    flat = smooth and bool((ratio - 1).abs().max() < 1e-8)
+    return Survey(scale, float(ratio.nanmedian()), smooth, flat, space.point_cost)

@@ -1,0 +1,21 @@
+"""A run's folder, and its report."""
+
+from manifold_eikonal.training.runs._report import scored_field, summary, warn_if_poor
+from manifold_eikonal.training.runs._run import (
+    CheckpointFiles,
+    Run,
+    holds_run,
+    require_unused,
+    run_record,
+)
+
+__all__ = [
+    "CheckpointFiles",
+    "Run",
+    "holds_run",
+    "require_unused",
+    "run_record",
+    "scored_field",
+    "summary",
+    "warn_if_poor",
+]

@@ -1,0 +1,140 @@
+"""A run's account of its own accuracy."""
+
+import copy
+import time
+from typing import Any
+
+import torch
+
+from manifold_eikonal._core import AccuracyWarning, warn
+from manifold_eikonal.fields import (
+    POOR_RELATIVE_L2,
+    DistanceField,
+    DistanceModel,
+    bounds_of,
+    errors,
+    errors_by_band,
+    fitted_doubt,
+    measured_margins,
+    model_of,
+    tight_bounds_of,
+    triangle_violation_rate,
+)
+from manifold_eikonal.training.planning import HeldOut, Plan, split_held_out
+from manifold_eikonal.training.runs._second_opinion import challenged, warn_if_in_doubt
+from manifold_eikonal.training.supervision import draw_pairs, keyed_generator
+
+_FINAL_TRIPLES, _INTERIM_TRIPLES = 4096, 256
+
+
+def _bounds_scores(model: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
+    """Margins from every second pair, and how often they hold on the others."""
+    scores = {"bounds_margins": measured_margins(model, *(part[::2] for part in pairs[:3]))}
+    p, q, true = (part[1::2] for part in pairs[:3])
+    lower, upper = bounds_of(model, p, q, scores)
+    inside = (lower <= true * (1 + 1e-6)) & (true <= upper * (1 + 1e-6))
+    return {**scores, "bounds_coverage": float(inside.double().mean()) if len(p) else None}
+
+
+def _with_doubt(plan: Plan, frozen: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
+    """Fit the model's doubt, with every second held-out pair; and how it holds on the others."""
+    anchors, generator = plan.samples.anchors, keyed_generator(plan.settings.seed, "doubt")
+    assert anchors is not None
+    count, from_start = (
+        min(40_000, 10**7 // plan.space.dim, 16 * len(anchors)),
+        plan.source is not None,
+    )
+    seen = draw_pairs(anchors, plan.space, plan.survey.scale, count, from_start, generator)[:3]
+    frozen.doubt = fitted_doubt(frozen, seen, tuple(part[::2] for part in pairs[:3]))
+    p, q, true = (part[1::2] for part in pairs[:3])
+    lower, upper = tight_bounds_of(frozen, p, q)
+    return {"tight_bounds_coverage": float(((lower <= true) & (true <= upper)).double().mean())}
+
+
+@torch.no_grad()
+def scored_field(
+    plan: Plan, model: DistanceModel, progress: dict[str, Any], second_opinion: bool
+) -> DistanceField:
+    """A frozen copy of the model, with its errors on the held-out pairs and its `progress`."""
+    assert plan.samples.held_out is not None
+    manifold, samples = plan.manifold, plan.samples
+    field = DistanceField(model, plan.source, {}, plan.coverage)
+    close = [] if samples.close_held_out is None else [samples.close_held_out]
+    every = split_held_out(torch.cat([plan.samples.held_out, *close]))
+    p, q, true, converged, opinion = (part[: len(plan.samples.held_out)] for part in every)
+    frozen, doubts = model_of(field, p), dict[str, Any]()
+    if second_opinion and not (plan.space.searches_routes or manifold.has_exact_distance):
+        better, doubts = challenged(plan, field, p, q, true)
+        true.copy_(better)
+    if second_opinion and frozen.hubs is not None and len(every.p) > 1:
+        doubts |= _with_doubt(plan, frozen, every)
+        twin = copy.copy(model)
+        twin.doubt = frozen.doubt
+        field = DistanceField(twin, plan.source, {}, plan.coverage)
+    predicted = frozen(every.p, every.q)
+    triples = _FINAL_TRIPLES if second_opinion else _INTERIM_TRIPLES
+    field.metrics = {
+        **errors(predicted[: len(p)], true),
+        "bands": errors_by_band(predicted, every.distance, plan.survey.scale),
+        **_bounds_scores(frozen, every),
+        "triangle_violation_rate": triangle_violation_rate(frozen, plan.draw, triples)
+        if plan.source is None
+        else None,
+        "truth": "closed form" if manifold.has_exact_distance else "solver",
+        "truth_converged": float(converged.mean()),
+        "graph_disagreement": None
+        if opinion.isnan().any()
+        else errors(opinion, true)["relative_l2"],
+        "pairs": len(p),
+        **doubts,
+        **{k: v for k, v in manifold.facts.items() if k.startswith("halves_")},
+        "hubs": 0 if samples.hubs is None else samples.hubs["table"].shape[1],
+        **progress,
+        "seconds": round(time.monotonic() - plan.started, 1),
+        "overrides": plan.labels,
+    }
+    return field
+
+
+def summary(metrics: dict[str, Any]) -> str:
+    rows = [
+        ("relative L2", "relative_l2", ".2e"),
+        ("median relative error", "median_relative_error", ".2e"),
+        ("99th percentile", "p99_relative_error", ".2e"),
+        ("worst relative error", "max_relative_error", ".2e"),
+        ("bias", "bias", "+.2e"),
+        ("triangle violations", "triangle_violation_rate", ".2%"),
+        ("truth against the graph", "graph_disagreement", ".2e"),
+        ("one half against another", "halves_disagreement", ".2e"),
+        ("truth beaten by the flow", "truth_beaten_share", ".1%"),
+        ("  at most by", "truth_beaten_most", ".1%"),
+    ]
+    lines = [
+        f"  {name:<25}{metrics[key]:{form}}"
+        for name, key, form in rows
+        if metrics.get(key) is not None
+    ]
+    title = f"Error on {metrics['pairs']} held-out pairs, against the {metrics['truth']}:"
+    lines.append(f"  {'by distance, with close pairs':<32}pairs      mean      99th     worst")
+    for band in metrics["bands"]:
+        span = f"{band['from']:.3g} to {band['to']:.3g}"
+        scores = "".join(f"{band[name]:10.1e}" for name in ("mean", "p99", "max"))
+        lines.append(f"    {span:<28}{band['pairs']:7}{scores}")
+    return "\n".join([title, *lines])
+
+
+def warn_if_poor(metrics: dict[str, Any]) -> None:
+    if not metrics["relative_l2"] <= POOR_RELATIVE_L2:
+        warn(
+            f"This field is poor: its distances are off by {metrics['relative_l2']:.1%} "
+            f"(relative L2), and the worst by {metrics['max_relative_error']:.0%}. Train the "
+            "default model for longer (trainer.max_steps), or query with refine=True.",
+            AccuracyWarning,
+        )
+    if metrics["truth_converged"] < 0.9:
+        warn(
+            f"The solver converged on only {metrics['truth_converged']:.0%} of the held-out "
+            "pairs, so the reported error is itself uncertain. Smooth the finest detail.",
+            AccuracyWarning,
+        )
+    warn_if_in_doubt(metrics)

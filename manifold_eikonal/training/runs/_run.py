@@ -1,0 +1,128 @@
+"""A run's folder: claiming it, writing to it, and opening it again."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from omegaconf import OmegaConf
+
+from manifold_eikonal._core import InputError, write_tensors, write_text
+from manifold_eikonal.fields import FORMAT_VERSION
+from manifold_eikonal.geometry import Manifold
+from manifold_eikonal.io import interpreting, read_record
+from manifold_eikonal.spaces import describe, rebuild
+from manifold_eikonal.training.cluster import tasks, tasks_advice, was_requeued
+from manifold_eikonal.training.planning import Draft, Plan, Samples, Survey, read_settings
+
+_RUN_FORMAT = "manifold-eikonal run"
+_CHECKPOINT_FORMAT = "manifold-eikonal checkpoint"
+
+
+class CheckpointFiles(TorchCheckpointIO):
+    """Checkpoints are written whole or not at all, and read as tensors and plain values only."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        write_tensors(path, {"format": _CHECKPOINT_FORMAT, "version": FORMAT_VERSION, **checkpoint})
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return read_record(path, _CHECKPOINT_FORMAT)
+
+
+def _taken(folder: Path) -> InputError:
+    shared = f" If it is another task's: {tasks_advice()}." if tasks() > 1 else ""
+    return InputError(
+        f"{folder} already holds a run, which is never overwritten. Choose another "
+        f"hydra.run.dir, or continue that run with resume={folder}.{shared}"
+    )
+
+
+def require_unused(folder: Path) -> None:
+    # A job may have been ended between making checkpoints/ and writing to it.
+    marks = ("checkpoints/run.pt" if was_requeued() else "checkpoints", "model.pt", "metrics.json")
+    if any((folder / name).exists() for name in marks):
+        raise _taken(folder)
+
+
+def holds_run(folder: Path) -> bool:
+    return (folder / "checkpoints" / "run.pt").is_file()
+
+
+def run_record(folder: Path) -> dict[str, Any]:
+    """What the run in this folder was started with. Its `labels` are the overrides."""
+    if not holds_run(folder):
+        raise InputError(
+            f"{folder} is not a run's folder: it has no checkpoints/run.pt. Check the path."
+        )
+    record = read_record(folder / "checkpoints" / "run.pt", _RUN_FORMAT)
+    with interpreting(folder / "checkpoints"):
+        return {**record, "labels": dict(record["labels"])}
+
+
+@dataclass
+class Run:
+    plan: Plan
+    folder: Path | None
+    first_step: int = 0
+    resumed: bool = False
+    finished: bool = False
+
+    @property
+    def checkpoint(self) -> Path | None:
+        return None if self.folder is None else self.folder / "checkpoints" / "last.ckpt"
+
+    def claim_folder(self) -> None:
+        """Take the folder, and write what a resumed run needs in order to start again."""
+        if self.folder is None or self.resumed:
+            return
+        require_unused(self.folder)
+        try:
+            (self.folder / "checkpoints").mkdir(parents=True, exist_ok=was_requeued())
+        except FileExistsError:
+            raise _taken(self.folder) from None
+        settings = dataclasses.asdict(self.plan.settings)
+        content = {
+            "format": _RUN_FORMAT,
+            "version": FORMAT_VERSION,
+            "manifold": describe(self.plan.manifold),
+            "settings": settings,
+            "survey": dataclasses.asdict(self.plan.survey),
+            "labels": self.plan.labels,
+            "points": None if self.plan.coverage is None else self.plan.coverage.points,
+        }
+        write_tensors(self.folder / "checkpoints" / "run.pt", content)
+        self.plan.samples.folder = self.folder / "checkpoints"
+        write_text(
+            self.folder / "config.yaml",
+            OmegaConf.to_yaml({"manifold": repr(self.plan.manifold), **settings}),
+        )
+        self.save_metrics({"finished": False, "overrides": self.plan.labels})
+
+    def save_metrics(self, metrics: dict[str, Any]) -> None:
+        if self.folder is not None:
+            write_text(self.folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
+
+    @classmethod
+    def reopen(cls, folder: Path, record: dict[str, Any], manifold: Manifold | None) -> "Run":
+        saved = folder / "checkpoints"
+        with interpreting(saved):
+            settings, survey = read_settings(record["settings"]), Survey(**record["survey"])
+            manifold = rebuild(record["manifold"], manifold)
+            plan = Plan(
+                manifold,
+                points=record.get("points"),
+                _draft=Draft(settings, record["labels"], survey),
+            )
+            plan.samples = Samples.read(saved)
+            run = cls(plan, folder, resumed=True)
+            if (saved / "last.ckpt").exists():
+                checkpoint = read_record(saved / "last.ckpt", _CHECKPOINT_FORMAT)
+                run.first_step = int(checkpoint["global_step"])
+                last = (checkpoint.get("cooling") or [plan.max_steps])[-1]
+                run.finished = run.first_step >= last
+                plan.started -= float(checkpoint["seconds"])
+        return run

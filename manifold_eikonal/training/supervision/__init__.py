@@ -1,0 +1,25 @@
+"""What a field learns from: anchor paths, hubs, labels and sampled pairs."""
+
+from manifold_eikonal.training.supervision._anchors import AnchorPairs, draw_pairs
+from manifold_eikonal.training.supervision._labels import labelled_among, with_labels
+from manifold_eikonal.training.supervision._preparation import prepare
+from manifold_eikonal.training.supervision._rounds import Rounds
+from manifold_eikonal.training.supervision._samplers import (
+    PairSampler,
+    checked_sampler,
+    curvature_samples,
+    keyed_generator,
+)
+
+__all__ = [
+    "AnchorPairs",
+    "PairSampler",
+    "Rounds",
+    "checked_sampler",
+    "curvature_samples",
+    "draw_pairs",
+    "keyed_generator",
+    "labelled_among",
+    "prepare",
+    "with_labels",
+]

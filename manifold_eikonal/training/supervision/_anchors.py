@@ -1,0 +1,72 @@
+"""Anchors: solved shortest paths, any two of whose nodes are a pair with a known distance."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.geometry import Geodesics, Space
+from manifold_eikonal.training.planning import AnchorSettings, Survey
+
+SEGMENTS = 16
+# Pairs near a path's ends are as long and as close to the cut locus as real queries are.
+_FAVOUR_ENDS = 6.0
+
+
+class AnchorPairs(NamedTuple):
+    """Points `(n, dim)`, their distance `(n,)`, and its differential in each of them."""
+
+    p: Tensor
+    q: Tensor
+    distance: Tensor
+    p_covector: Tensor
+    q_covector: Tensor
+
+
+def as_anchors(paths: Geodesics, space: Space, scale: float) -> tuple[Tensor, Tensor]:
+    """Paths as float32 `(paths, nodes, 2 dim + 1)` on the CPU, and which are fit to learn from.
+
+    A node holds its place in the unit box, its covector and its arc length, all free of units.
+    """
+    low, width = space.domain.low.to(paths.points), space.domain.width.to(paths.points)
+    places, covectors = (paths.points - low) / width, paths.covectors * width / scale
+    nodes = torch.cat([places, covectors, paths.along[..., None] / scale], -1)
+    usable = nodes.isfinite().flatten(1).all(1) & (paths.length > 0) & paths.converged
+    return nodes.float().cpu(), usable.cpu()
+
+
+def anchor_ends(nodes: Tensor, space: Space, scale: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The float64 ends `(paths, dim)` of anchors, and their lengths."""
+    p, q = space.settle(space.domain.from_unit(nodes[:, [0, -1], : space.dim].double())).unbind(1)
+    return p, q, nodes[:, -1, -1].double() * scale
+
+
+def solve_anchors(
+    space: Space, survey: Survey, p: Tensor, q: Tensor, settings: AnchorSettings
+) -> tuple[Tensor, int]:
+    """The usable anchors between pairs, and the solver's work."""
+    routes = int(not survey.smooth) if space.searches_routes else settings.routes or 0
+    paths = space.solve_many(p, q, SEGMENTS, settings.tolerance or 0, routes)
+    nodes, usable = as_anchors(paths, space, survey.scale)
+    return nodes[usable], paths.work
+
+
+def draw_pairs(
+    nodes: Tensor,
+    space: Space,
+    scale: float,
+    count: int,
+    from_start: bool,
+    generator: torch.Generator,
+) -> AnchorPairs:
+    """Random pairs of nodes from the same path; with `from_start`, p is always the first node."""
+    path = torch.randint(max(1, len(nodes)), (count,), generator=generator)
+    last = nodes.shape[1] - 1
+    inward = torch.rand(2, count, generator=generator) ** (2 if from_start else _FAVOUR_ENDS)
+    first, second = (inward[0] * last * (not from_start)).long(), last - (inward[1] * last).long()
+    second = second.masked_fill(first == second, last)
+    index = torch.stack([first.minimum(second), first.maximum(second)]) + path * (last + 1)
+    chosen = nodes.flatten(0, 1).index_select(0, index.flatten()).double().unflatten(0, (2, count))
+    unit, covector, along = chosen.split([space.dim, space.dim, 1], -1)
+    x, covector = space.domain.from_unit(unit), covector * scale / space.domain.width
+    return AnchorPairs(x[0], x[1], (along[1] - along[0])[:, 0] * scale, -covector[0], covector[1])

@@ -1,0 +1,117 @@
+"""Filling a run's table of hubs, and taking its labels and hard pairs from it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.fields import hub_record, needs_float32
+from manifold_eikonal.training.planning import Plan
+from manifold_eikonal.training.supervision._hard_pairs import hard_pairs
+from manifold_eikonal.training.supervision._hubs import choose_hubs, hubs_between
+from manifold_eikonal.training.supervision._labels import table_labels
+from manifold_eikonal.training.supervision._samplers import keyed_generator
+from manifold_eikonal.training.supervision._shared_work import Parts
+
+_HUBS_PER_PART = 32
+_LABELS_PER_STEP = 100
+_TABLE_BYTES = 128_000_000
+# This share of the hubs goes where the others leave hard pairs. Not on a grid, whose detail makes
+# pairs hard everywhere: its far pairs would lose more than those gain.
+_FOR_HARD_PAIRS = 0.33
+_HARD_PAIRS_PER_HUB = 4
+
+
+class HubTable:
+    """`make` gives the hubs' record, and sets `hard_pairs` `(n, 2, dim)` and the plan's labels."""
+
+    def __init__(self, plan: Plan, parts: Parts) -> None:
+        self._plan, self._space, self._parts = plan, plan.solver, parts
+        model = plan.settings.model
+        self._layout = self._space.hub_layout(model.hub_nodes or 0)
+        self._stencil = self._space.stencil(self._layout)
+        # A grid or a mesh can have more nodes than were asked for, and then gets fewer hubs.
+        self._room = max(_TABLE_BYTES, 2 * (model.hubs or 0) * (model.hub_nodes or 0))
+        self._count = min(model.hubs or 0, max(8, self._room // (2 * self._stencil.size)))
+        # Each rank needs the graph, which is quicker to build again than to send or to save.
+        self._sites = self._space.hub_sites(self._layout)
+        places = self._sites.places
+        self._places = None if places is None else torch.from_numpy(places)
+        self.hard_pairs: Tensor | None = None
+
+    def _generator(self, key: str) -> torch.Generator:
+        return keyed_generator(self._plan.settings.seed, key)
+
+    def _first_hubs(self, count: int) -> Tensor:
+        plan, generator = self._plan, self._generator("hubs")
+        return torch.from_numpy(choose_hubs(self._space, self._sites, plan.draw, count, generator))
+
+    def _rows(self, label: str, hubs: Tensor) -> Tensor:
+        groups = hubs.split(_HUBS_PER_PART)
+        parts = self._parts.made(
+            label,
+            [len(group) for group in groups],
+            lambda index: torch.from_numpy(self._sites.rows(groups[index].numpy())),
+        )
+        return torch.cat(parts)
+
+    def _hard_pairs_and_their_hubs(self, hubs: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        plan, space = self._plan, self._space
+        assert self._places is not None
+        pairs = hard_pairs(
+            space,
+            self._stencil,
+            self._places,
+            rows,
+            plan.survey.scale,
+            plan.draw,
+            _HARD_PAIRS_PER_HUB * self._count,
+            self._generator("hard pairs"),
+        )
+        if len(pairs) == 0:
+            return pairs, hubs[:0]
+        more = hubs_between(space, self._sites, pairs, hubs.numpy(), self._count - len(hubs))
+        return pairs, torch.from_numpy(more)
+
+    def _with_more_hubs(self, hubs: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        ((self.hard_pairs, more),) = self._parts.made(
+            "hard pairs", [1], lambda _: self._hard_pairs_and_their_hubs(hubs, rows)
+        )
+        if len(more) == 0:
+            return hubs, rows
+        return torch.cat([hubs, more]), torch.cat([rows, self._rows("more hubs", more)])
+
+    def _labels(self, hubs: Tensor, rows: Tensor) -> Tensor:
+        plan = self._plan
+        return table_labels(
+            self._space,
+            self._stencil,
+            torch.from_numpy(self._sites.points[hubs.numpy()]),
+            rows,
+            self._places,
+            plan.survey.scale,
+            plan.draw,
+            _LABELS_PER_STEP * min(plan.max_steps, 4000),
+            self._generator("labels"),
+        )
+
+    def make(self) -> dict[str, Any] | None:
+        plan, sites = self._plan, self._sites
+        seeks_hard_pairs = sites.smooth and not self._space.detail and plan.source is None
+        later = int(_FOR_HARD_PAIRS * self._count) if seeks_hard_pairs else 0
+        (hubs,) = self._parts.made(
+            "hub sites", [1], lambda _: self._first_hubs(self._count - later)
+        )
+        if len(hubs) == 0:
+            return None
+        rows = self._rows("hubs", hubs)
+        if later and len(hubs) < self._count:
+            hubs, rows = self._with_more_hubs(hubs, rows)
+        if needs_float32(rows, plan.survey.scale):
+            rows = rows[: max(8, self._room // (4 * rows.shape[1]))]
+        if plan.source is None:
+            plan.samples.labels = self._labels(hubs[: len(rows)], rows)
+        for group in rows.split(_HUBS_PER_PART):
+            group.copy_(torch.from_numpy(sites.coefficients(group.numpy())))
+        features = plan.settings.model.hub_features or 0
+        return hub_record(self._layout, rows, plan.survey.scale, features)

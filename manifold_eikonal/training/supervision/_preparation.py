@@ -1,0 +1,179 @@
+"""Making a run's hubs, first anchors and held-out pairs."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal._core import TrainingError, exact_derivatives, say
+from manifold_eikonal.geometry import Space
+from manifold_eikonal.training.cluster import Ranks
+from manifold_eikonal.training.planning import Plan, node_cost
+from manifold_eikonal.training.supervision._anchors import solve_anchors
+from manifold_eikonal.training.supervision._hub_table import HubTable
+from manifold_eikonal.training.supervision._samplers import keyed_generator
+from manifold_eikonal.training.supervision._shared_work import Parts
+
+# Nominal microseconds of solving that each pair of each training step pays for.
+_ANCHOR_BUDGET = 4.5
+# A run that may end early mostly does.
+_USUAL_SHARE_OF_STEPS = 0.25
+# With a roadmap, the anchors are all that tells the routes apart. Each round has as many again.
+_ROADMAP_BUDGET = 13.0
+_HELD_OUT_BUDGET = 0.6
+_TRUTH_ROUTES = 12
+_PATH_OVERHEAD = 250
+_MOST_ANCHOR_ENTRIES = 10**8
+_TRIAL_PAIRS = 64
+# The most that hard pairs make up of the anchors.
+_HARD_SHARE = 0.3
+
+Solver = Callable[[Tensor, Tensor], tuple[Tensor, int]]
+
+
+def _true_distances(
+    space: Space, p: Tensor, q: Tensor, by_roadmap: bool = False
+) -> tuple[Tensor, int]:
+    """The rows of `HeldOut`, and the solver's work."""
+    opinion = None
+    if space.exact_distance is not None:
+        distance = space.exact_distance(p, q)
+        converged, work = torch.ones_like(distance), 0
+    else:
+        paths = space.solve_many(p, q, 1, 1e-4, _TRUTH_ROUTES) if by_roadmap else space.solve(p, q)
+        distance, work, opinion = paths.length, paths.work, paths.opinion
+        converged = (paths.converged | ((paths.error < 1e-3) & paths.agrees)).to(p.dtype)
+    opinion = torch.full_like(distance, torch.nan) if opinion is None else opinion
+    rows = torch.cat([p, q, torch.stack([distance, converged, opinion], 1)], 1)
+    return rows[distance.isfinite() & (distance > 0)].cpu(), work
+
+
+class _Preparation:
+    def __init__(self, plan: Plan, ranks: Ranks) -> None:
+        self._plan, self._space, self._ranks = plan, plan.solver, ranks
+        self._parts = Parts(plan, ranks)
+        self._has_roadmap = bool(plan.settings.anchors.routes) and not plan.space.searches_routes
+        self._hard_pairs = torch.zeros(0, 2, self._space.dim, dtype=torch.float64)
+
+    def _solved(
+        self,
+        label: str,
+        solver: Solver,
+        count: int | None,
+        budget: float = 0.0,
+        limits: tuple[int, int] = (0, 0),
+        close: tuple[float, float] = (0.0, 1.0),
+        shared_starts: bool = False,
+        hard_share: float = 0.0,
+    ) -> Tensor:
+        """Solve `count` random pairs, or as many as `budget` buys within `limits`."""
+        plan, space = self._plan, self._space
+        sizes = [min(count or _TRIAL_PAIRS, _TRIAL_PAIRS, space.pairs_per_chunk)]
+
+        def solve(index: int) -> tuple[Tensor, int]:
+            p, q = self._parts.pairs(label, (index,), sizes[index], *close, shared_starts)
+            start, stop = (int(hard_share * sum(sizes[:k])) for k in (index, index + 1))
+            hard = self._hard_pairs[start:stop].to(p)
+            kept = len(p) - len(hard)
+            return solver(torch.cat([p[:kept], hard[:, 0]]), torch.cat([q[:kept], hard[:, 1]]))
+
+        ((first, work),) = self._parts.made(label, sizes, solve)
+        if count is None:
+            path_cost = _PATH_OVERHEAD + work / sizes[0] * node_cost(space, plan.survey)
+            affordable = budget * plan.max_steps * plan.batch_size / path_cost
+            count = int(max(limits[0], min(limits[1], affordable)))
+        sizes += self._parts.sizes(count - sizes[0])
+        solved = torch.cat(
+            [first, *(part for part, _ in self._parts.made(label, sizes[1:], solve, 1))]
+        )
+        # In a space of many small regions, most points find no partner.
+        if len(solved) < count / (2 if space.region(space.middle) is None else 20):
+            raise TrainingError(
+                f"The solver failed on most {label}. Check that the metric is finite and smooth "
+                "throughout the bounds."
+            )
+        return solved
+
+    def hubs(self) -> dict[str, Any] | None:
+        settings = self._plan.settings
+        if not settings.model.hubs:
+            return None
+        if settings.trainer.enable_progress_bar and self._ranks.rank == 0:
+            say("Building the graph and choosing hubs")
+        table = HubTable(self._plan, self._parts)
+        record = table.make()
+        if table.hard_pairs is not None:
+            self._hard_pairs = table.hard_pairs
+        return record
+
+    def anchors(self) -> Tensor:
+        plan, space, settings = self._plan, self._space, self._plan.settings.anchors
+        if settings.count == 0:
+            return torch.zeros(0, 2, 2 * space.dim + 1)
+        few = plan.survey.smooth or plan.source is not None
+        most = 16384 if few else _MOST_ANCHOR_ENTRIES // (17 * (2 * space.dim + 1))
+        hubs_serve = plan.settings.model.hubs and (space.detail or space.dim < 3)
+        budget = _ANCHOR_BUDGET / (1.5 if hubs_serve else 1)
+        if plan.settings.trainer.patience:
+            budget *= _USUAL_SHARE_OF_STEPS
+        if self._has_roadmap:
+            budget, most = _ROADMAP_BUDGET, 3 * plan.max_steps // 2
+        elif settings.rounds != 1:
+            budget, most = budget / (settings.rounds or 1), min(most, 3 * plan.max_steps)
+        return self._solved(
+            "anchors",
+            lambda p, q: solve_anchors(space, plan.survey, p, q, settings),
+            settings.count and -(-settings.count // (settings.rounds or 1)),
+            budget,
+            (256, max(256, most)),
+            (settings.close_share or 0, 0.1),
+            shared_starts=self._has_roadmap,
+            hard_share=_HARD_SHARE,
+        )
+
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        """Random pairs, and up to half as many close ones."""
+        plan, space = self._plan, self._space
+        careful = solver = functools.partial(_true_distances, space)
+        limits = (128, 4096 if space.exact_distance else 1024 if plan.survey.smooth else 2048)
+        most_close = math.inf
+        if self._has_roadmap:
+            # Where routes compete, a few bad pairs make most of the error, so many must be seen.
+            # The flow has its turn at them later, in place of the bent lines.
+            solver, most_close = functools.partial(careful, by_roadmap=True), 128
+            wanted = plan.max_steps / 4 / (1 + plan.survey.point_cost)
+            limits = (max(128, min(int(wanted), limits[1])), limits[1])
+        rows = self._solved(
+            "held-out pairs", solver, plan.settings.evaluation.pairs, _HELD_OUT_BUDGET, limits
+        )
+        close = math.ceil(min(len(rows) / 2, most_close))
+        return rows, self._solved("close pairs", careful, close, close=(1, 1e-3))
+
+    def close_radius(self) -> float:
+        plan = self._plan
+        if not plan.settings.model.close_pairs:
+            return 0.0
+        tolerance = 3e-5 if plan.survey.smooth else 1e-3
+        generator = keyed_generator(plan.settings.seed, "radius")
+        radius: float = self._parts.made(
+            "close radius", [1], lambda _: self._space.close_radius(plan.draw, generator, tolerance)
+        )[0]
+        return radius
+
+
+@exact_derivatives
+@torch.no_grad()
+def prepare(plan: Plan, ranks: Ranks) -> None:
+    """Fill in `plan.samples`, unless they are there."""
+    samples, work = plan.samples, _Preparation(plan, ranks)
+    # The ranks must agree on this, or some would wait for ever for the others' share.
+    if all(ranks.gather(samples.held_out is not None)):
+        return
+    samples.hubs, samples.anchors = work.hubs(), work.anchors()
+    samples.close_radius = work.close_radius()
+    samples.held_out, samples.close_held_out = work.held_out()
+    if ranks.rank == 0:
+        samples.save()

@@ -1,0 +1,74 @@
+"""Long work in parts, which the ranks share and which are saved as they are made."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal._core import progress_bar
+from manifold_eikonal.training.cluster import NOTICE, Ranks, TimeIsUp
+from manifold_eikonal.training.planning import Plan
+from manifold_eikonal.training.supervision._samplers import keyed_generator
+
+_PAIRS_PER_PART = 4096
+# So many pairs may have one start, and so one search of the roadmap.
+_SHARING = 8
+
+
+class Parts:
+    def __init__(self, plan: Plan, ranks: Ranks) -> None:
+        self._plan, self._ranks = plan, ranks
+
+    def sizes(self, pairs: int) -> list[int]:
+        """So many pairs in at least two parts, each of which the solver takes at once."""
+        size = max(1, min(_PAIRS_PER_PART, self._plan.space.pairs_per_chunk, -(-pairs // 2)))
+        return [min(size, pairs - start) for start in range(0, pairs, size)]
+
+    def made(
+        self, label: str, sizes: Sequence[int], make: Callable[[int], Any], first: int = 0
+    ) -> list[Any]:
+        """`make(index)` for each part, on every rank.
+
+        The ranks meet after one part each, so none waits long for another.
+        """
+        plan, ranks = self._plan, self._ranks
+        names = {k: f"{label.replace(' ', '-')}-{k}" for k in range(first, first + len(sizes))}
+        saved = {k: plan.samples.part(name) for k, name in names.items() if ranks.rank == 0}
+        parts = {k: part for k, part in ranks.gather(saved)[0].items() if part is not None}
+        left = [k for k in names if k not in parts]
+        show = plan.settings.trainer.enable_progress_bar and ranks.rank == 0 and len(sizes) > 1
+        with progress_bar(sum(sizes), label, "", show, sum(sizes[k - first] for k in parts)) as bar:
+            for start in range(0, len(left), ranks.size):
+                turn = left[start : start + ranks.size]
+                made = ranks.gather(make(turn[ranks.rank]) if ranks.rank < len(turn) else None)
+                for k, part in zip(turn, made, strict=False):
+                    parts[k] = part
+                    if ranks.rank == 0:
+                        plan.samples.save_part(names[k], part)
+                    bar.update(sizes[k - first])
+                if number := max(ranks.gather(NOTICE.received or plan.stop_signal)):
+                    raise TimeIsUp(number)
+        return [parts[k] for k in names]
+
+    def pairs(
+        self,
+        label: str,
+        key: tuple[int, ...],
+        size: int,
+        close_share: float,
+        nearest: float,
+        shared_starts: bool = False,
+    ) -> tuple[Tensor, Tensor]:
+        """Random pairs. Some have q pulled towards p, to as little as `nearest` of the way."""
+        plan, space = self._plan, self._plan.space
+        generator = keyed_generator(plan.settings.seed, label, *key)
+        p, q = space.draw_pairs(plan.draw, size, generator, plan.source)
+        if shared_starts:
+            p = p[::_SHARING].repeat_interleave(_SHARING, 0)[:size]
+        if close := round(size * close_share):
+            share = nearest ** torch.rand(close, 1, generator=generator, dtype=q.dtype)
+            start = p[:close]
+            pulled = space.settle(start + share * space.domain.difference(start, q[:close]))
+            q[:close] = torch.where(space.joined(start, pulled)[:, None], pulled, q[:close])
+        return p.to(self._ranks.device), q.to(self._ranks.device)

@@ -1,0 +1,98 @@
+"""Remove or swap one part of the default recipe at a time, at equal steps and over several seeds.
+
+python -m scripts.benchmarks.ablation [CASE ...] [--steps 600] [--seeds 3] [--variants NAME ...]
+"""
+
+import argparse
+import logging
+import warnings
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import Trainer
+
+from manifold_eikonal.fields import errors
+from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
+from scripts.benchmarks.accuracy import CASES, truth_of
+from scripts.problems.measuring import markdown, remembered, timed
+
+VARIANTS = {
+    "default": [],
+    "no tangents": ["model.loss.tangent=0"],
+    "no residual": ["model.loss.residual=0"],
+    "neither": ["model.loss.tangent=0", "model.loss.residual=0"],
+    "no hubs": ["model.hubs=0"],
+    "no anchors": ["anchors.count=0", "sampler.batch_size=512"],
+    "no roadmap": ["anchors.routes=0"],
+    "one round": ["anchors.rounds=1"],
+    "Adam": ["optimizer.name=adam", "optimizer.lr=3e-3"],
+    "modified MLP": ["model.network=modified_mlp", "model.depth=4"],
+    "curvature sampling": ["sampler=curvature", "sampler.chains=256", "sampler.burn_in=20"],
+    "upper bound": ["model.upper_bound=true"],
+}
+SIZES = [
+    "sampler.batch_size=1024",
+    "evaluation.pairs=16",
+    "trainer.enable_progress_bar=false",
+]
+
+
+def _scores(case: str, shared: Plan, overrides: list[str]) -> list[float]:
+    """The relative L2 error, the median error of the flow's norm, and the seconds of training."""
+    plan = Plan(shared.manifold, [*SIZES, *overrides])
+    anchors = plan.settings.anchors
+    # A variant that changes how the first anchors are made solves its own.
+    if anchors.count == 0 or anchors == shared.settings.anchors or plan.space.searches_routes:
+        EikonalDataModule(shared).setup("fit")
+        plan.samples = replace(
+            shared.samples, hubs=shared.samples.hubs if plan.settings.model.hubs else None
+        )
+    module = EikonalModule(plan)
+    trainer = Trainer(max_steps=plan.max_steps, limit_val_batches=0, barebones=True)
+    seconds = timed(lambda: trainer.fit(module, datamodule=EikonalDataModule(plan)))[1]
+    field, (p, q, true) = module.to_field(), truth_of(CASES[case], plan.manifold)
+    flow = (plan.manifold.norm(q, field.flow(p, q)) - 1).abs().median()
+    return [errors(field.distance(p, q), true)["relative_l2"], float(flow), seconds]
+
+
+def _rows(case: str, arguments: argparse.Namespace) -> list[dict[str, Any]]:
+    anchors = f"anchors.count={arguments.anchors}"
+    shared = Plan(CASES[case].manifold(), [*SIZES, anchors])
+    rows = []
+    for name in arguments.variants:
+        overrides = [anchors, *VARIANTS[name], f"trainer.max_steps={arguments.steps}"]
+        runs = np.array(
+            [
+                remembered(
+                    arguments.output / case / f"{name}-{seed}.json",
+                    partial(_scores, case, shared, [*overrides, f"seed={seed}"]),
+                )
+                for seed in range(arguments.seeds)
+            ]
+        )
+        error, flow, seconds = runs.mean(0).tolist()
+        spread = f"{runs[:, 0].min():.2e} to {runs[:, 0].max():.2e}"
+        row = {"relative L2": error, "range": spread, "flow error": flow, "seconds": seconds}
+        rows.append({"case": case, "variant": name, **row})
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=["peaks"], help=", ".join(CASES))
+    parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--anchors", type=int, default=12000)
+    parser.add_argument("--variants", nargs="+", choices=list(VARIANTS), default=list(VARIANTS))
+    parser.add_argument("--output", type=Path, default=Path("outputs/ablation"))
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    print(markdown([row for case in arguments.cases for row in _rows(case, arguments)]))
+
+
+if __name__ == "__main__":
+    main()

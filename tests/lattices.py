@@ -3,24 +3,22 @@
 import joblib
 import torch
 
-from manifold_eikonal.cli._sweep import _chart
-from manifold_eikonal.io.rasters._systems import _lattice
-from manifold_eikonal.spaces.clouds._making import _tensors
-from manifold_eikonal.spaces.grids import _grid, _routing
+from manifold_eikonal.spaces.charts import _chart, _lattice
+from manifold_eikonal.spaces.grids import _grid, _routing, _tensors
 
 _KEPT = 24
 # A graph this large is kept for good, as that of peaks is needed all through the tests.
-_DEAR_EDGES = 8_000_000
-_built, _dear = {}, {}
+_MANY_EDGES = 8_000_000
+_built, _large = {}, {}
 
 
 def _shared(ingredients, build):
     key = joblib.hash(ingredients)
-    _built[key] = lattice = _built.pop(key, None) or _dear.get(key) or build()
+    _built[key] = lattice = _built.pop(key, None) or _large.get(key) or build()
     for oldest in list(_built)[:-_KEPT]:
         _built.pop(oldest, None)
-    if len(lattice.graph.edges.nodes) > _DEAR_EDGES:
-        _dear[key] = lattice
+    if len(lattice.graph.edges.nodes) > _MANY_EDGES:
+        _large[key] = lattice
     return lattice
 
 

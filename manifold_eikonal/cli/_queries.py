@@ -125,20 +125,20 @@ def path(arguments: Namespace) -> None:
         write_geojson(arguments.output, field.manifold, paths, names)
         return
 
-    doubts = [] if space_of(field.manifold).searches_routes else ["contested", "thin"]
+    signs = [] if space_of(field.manifold).searches_routes else ["contested", "thin"]
 
     def rows() -> Iterator[list[Any]]:
         for part in _in_steps("paths", len(p), 2048):
             paths = field.geodesic(p[part], q[part], arguments.points, not arguments.no_refine)
-            flags = torch.stack([getattr(paths, name) for name in ("converged", *doubts)], 1)
+            flags = torch.stack([getattr(paths, name) for name in ("converged", *signs)], 1)
             found = zip(paths.points.tolist(), paths.length.tolist(), flags.tolist(), strict=True)
-            for pair, (points, length, (converged, *doubted)) in enumerate(found, part.start):
+            for pair, (points, length, (converged, *marks)) in enumerate(found, part.start):
                 others = [table.rows[pair].cells[k] for k in carried]
                 for index, point in enumerate(points):
-                    yield [pair, index, *point, _digits(length), converged, *others, *doubted]
+                    yield [pair, index, *point, _digits(length), converged, *others, *marks]
 
     header = ["pair", "point", *field.manifold.coordinate_names, "length", "converged"]
-    write_table(arguments.output, header + [table.header[k] for k in carried] + doubts, rows())
+    write_table(arguments.output, header + [table.header[k] for k in carried] + signs, rows())
 
 
 def _fitted(

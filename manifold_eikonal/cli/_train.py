@@ -22,7 +22,7 @@ from manifold_eikonal.training import (
     config_folder,
     folder_named_after_job,
     is_first_rank,
-    labels_of,
+    overrides_by_key,
     train,
 )
 
@@ -60,7 +60,7 @@ def _sweep_job(config: DictConfig, overrides: list[str], folder: Path) -> float:
         # Hydra goes on with the other jobs, and raises this at the end.
         with contextlib.suppress(OSError):
             if not (folder / "checkpoints").exists() or not isinstance(error, InputError):
-                failure = {"overrides": labels_of(overrides), "error": explain(error)}
+                failure = {"overrides": overrides_by_key(overrides), "error": explain(error)}
                 write_text(folder / "failure.json", json.dumps(failure, indent=2))
         if os.environ.get("MANIFOLD_EIKONAL_TRACEBACK"):
             raise

@@ -1,6 +1,7 @@
 """Geodesics without a network: shooting, and shortening routes."""
 
 from manifold_eikonal.geodesics._flow import flow_paths, flow_routes, refined_paths
+from manifold_eikonal.geodesics._multistart import MultiStart
 from manifold_eikonal.geodesics._paths import (
     Paths,
     shortest_path,
@@ -8,7 +9,6 @@ from manifold_eikonal.geodesics._paths import (
     warn_unconverged,
 )
 from manifold_eikonal.geodesics._polylines import fine_lengths, interpolate, nodes_per_chunk
-from manifold_eikonal.geodesics._race import Race
 from manifold_eikonal.geodesics._routes import bent_routes, shortest_of, with_segments
 from manifold_eikonal.geodesics._shooting import exp, parallel_transport, shoot
 from manifold_eikonal.geodesics._short import chart_line_length, short_length, trusted_radius
@@ -18,8 +18,8 @@ from manifold_eikonal.geodesics._straight_pieces import from_polylines
 
 __all__ = [
     "Effort",
+    "MultiStart",
     "Paths",
-    "Race",
     "bent_routes",
     "chart_line_length",
     "exp",

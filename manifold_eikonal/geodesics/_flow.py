@@ -17,7 +17,7 @@ from manifold_eikonal.geometry import Geodesics, Guide, Space, dot, pull_back
 # A path longer or shorter than the field's distance by more than this has lost its way.
 _ASTRAY = 0.03
 # A refined path this much longer than the field's distance may be on the wrong side of a hill.
-_DOUBTFUL = 2e-3
+_SUSPICIOUS = 2e-3
 _ROUTE_SEGMENTS = 24
 _FLOW_SEGMENTS = 128
 
@@ -39,8 +39,8 @@ def trace(
         return (-vector * speed[:, None]).nan_to_num(0, 0, 0)
 
     times = torch.arange(segments, dtype=q.dtype, device=q.device) / segments
-    trail = domain.clamp(odeint(velocity, q, times, method="midpoint"), for_paths=True)
-    paths = domain.unwrap(torch.cat([p[None], trail.flip(0)]).transpose(0, 1))
+    track = domain.clamp(odeint(velocity, q, times, method="midpoint"), for_paths=True)
+    paths = domain.unwrap(torch.cat([p[None], track.flip(0)]).transpose(0, 1))
     return paths, distance(q)
 
 
@@ -65,10 +65,10 @@ def _from_both_ends(
 def flow_routes(
     space: Space, guide: Guide, p: Tensor, q: Tensor, both_ends: bool
 ) -> list[tuple[Tensor, Tensor]]:
-    """Entrants of a race: the flows from the two ends may pass a hill on different sides."""
+    """Candidate routes: the flows from the two ends may pass a hill on different sides."""
     everyone = torch.arange(len(p), device=p.device)
     routes = [trace(space, guide, p, q, _ROUTE_SEGMENTS)[0]]
-    if guide.symmetric and both_ends:
+    if guide.any_source and both_ends:
         back = trace(space, guide, q, p, _ROUTE_SEGMENTS)[0].flip(1)
         # On periodic axes all of a pair's routes start from the same coordinates.
         routes.append(back + (p - back[:, 0])[:, None])
@@ -77,7 +77,7 @@ def flow_routes(
 
 def flow_paths(space: Space, guide: Guide, p: Tensor, q: Tensor, segments: int) -> Geodesics:
     """The flow's own paths. One has converged if its length agrees with the field's distance."""
-    tracer = _from_both_ends if guide.symmetric else trace
+    tracer = _from_both_ends if guide.any_source else trace
     paths, distance = tracer(space, guide, p, q, max(_FLOW_SEGMENTS, 2 * segments))
     arcs = arc_lengths(space, paths)
     length = arcs.sum(1)
@@ -95,10 +95,10 @@ def refined_paths(
     """Flow paths shortened to geodesics. Doubtful ones are tried again by other routes."""
     effort = Effort(tolerance)
     # The flow only has to choose the route, so a coarse trace serves if a finer one can follow.
-    routes, distance = trace(space, guide, p, q, 16 if guide.symmetric else 32)
+    routes, distance = trace(space, guide, p, q, 16 if guide.any_source else 32)
     best = shorten(space, routes, effort, segments)
-    rows = (~(best.length <= distance * (1 + _DOUBTFUL))).nonzero()[:, 0]
-    if len(rows) and guide.symmetric:
+    rows = (~(best.length <= distance * (1 + _SUSPICIOUS))).nonzero()[:, 0]
+    if len(rows) and guide.any_source:
         back = trace(space, guide, q[rows], p[rows])[0].flip(1)
         best.keep_shorter(rows, shorten(space, back, effort, segments))
     plausible = best.length <= distance + _ASTRAY * distance.clamp_min(guide.scale)

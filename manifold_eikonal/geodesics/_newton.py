@@ -84,7 +84,7 @@ def _quadratic(space: Space, paths: Tensor) -> _Quadratic:
 def _step(space: Space, paths: Tensor, energy: Tensor, damping: Tensor, tolerance: float) -> Tensor:
     """Improve `paths`, `energy` and `damping` in place; return which paths are at a minimum."""
     model = _quadratic(space, paths)
-    settled = torch.zeros_like(energy, dtype=torch.bool)
+    converged = torch.zeros_like(energy, dtype=torch.bool)
     waiting = torch.arange(len(paths), device=paths.device)
     solve = solve_by_cholesky if space.dim > 3 and paths.is_cpu else solve_tridiagonal
     for _ in range(_TRIES_PER_STEP):
@@ -102,7 +102,7 @@ def _step(space: Space, paths: Tensor, energy: Tensor, damping: Tensor, toleranc
         better = definite & (after < before)
         finished = definite & (promised * (1 + used) <= tolerance * before) & (used <= 1)
         paths[waiting[better]], energy[waiting[better]] = trial[better], after[better]
-        settled[waiting] = finished
+        converged[waiting] = finished
         trusted = (before - after > 0.5 * promised) | (promised <= 1e-14 * before)
         eased = torch.where(trusted, used / 4, used)
         raised = used * 4 + 0.5
@@ -111,7 +111,7 @@ def _step(space: Space, paths: Tensor, energy: Tensor, damping: Tensor, toleranc
         if not failed.any():
             break
         waiting, model = waiting[failed], _Quadratic(*(part[..., failed] for part in model))
-    return settled
+    return converged
 
 
 def relax(
@@ -125,15 +125,15 @@ def relax(
     size = max(1, nodes_per_chunk(space) // paths.shape[1])
     energy = squared_lengths(space, paths).sum(1)
     damping = torch.zeros_like(energy)
-    settled = energy == 0
+    converged = energy == 0
     work = 0
     for _ in range(iterations):
-        active = (~settled & energy.isfinite() & (damping < 1e12)).nonzero()[:, 0]
+        active = (~converged & energy.isfinite() & (damping < 1e12)).nonzero()[:, 0]
         if len(active) == 0:
             break
         work += len(active) * paths.shape[1]
         for rows in active.split(size):
             state = paths[rows], energy[rows], damping[rows]
-            settled[rows] = _step(space, *state, tolerance)
+            converged[rows] = _step(space, *state, tolerance)
             paths[rows], energy[rows], damping[rows] = state
-    return paths, settled, work
+    return paths, converged, work

@@ -70,7 +70,7 @@ def _solved(
     with progress_bar(len(p), "paths", "pair", progress) as bar:
         for first in range(0, len(p), size):
             rows = slice(first, first + size)
-            start, stop = (space.settle(x[rows].double()) for x in (p, q))
+            start, stop = (space.project(x[rows].double()) for x in (p, q))
             solved = solver(start, stop, segments)
             points[rows] = space.domain.wrap(solved.points)
             length[rows] = solved.length
@@ -138,6 +138,6 @@ def shortest_path(
     paths, _ = solve_in_chunks(space, p, q, n_points, solver, progress)
     warn_unconverged(
         paths.converged,
-        "See .converged: their lengths did not settle, or disagree with the graph's.",
+        "See .converged: their lengths were still changing, or disagree with the graph's.",
     )
     return paths

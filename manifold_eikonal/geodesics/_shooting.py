@@ -25,11 +25,11 @@ def shoot(space: Space, p: Tensor, vectors: Tensor, n_points: int = _CHECKPOINTS
 
     def rate(_: Tensor, state: Tensor) -> Tensor:
         x, carried = centre + state[:, 0] * width, state[:, 1:] * width
-        symbols = space.christoffel(domain.clamp(x) if space.detail else x)
+        symbols = space.christoffel(domain.clamp(x) if space.resolution else x)
         turning = (symbols * carried[:, None, :1]).sum(-1)
         return torch.cat([carried[:, :1], -carried @ turning.mT], 1) / width
 
-    tolerance = 1e-6 if space.detail else 1e-9
+    tolerance = 1e-6 if space.resolution else 1e-9
     try:
         states: Tensor = odeint(
             rate,

@@ -73,7 +73,7 @@ def trusted_radius(space: Space, x: Tensor, most: float, tolerance: float) -> fl
     effort = Effort(tolerance / 10, 64, 8)
     for rung in range(_LADDER):
         radius = most * (0.85**rung if rung < 4 else 0.85**3 * 0.6 ** (rung - 3))
-        q = space.settle(p + 0.85 * radius * direction)
+        q = space.project(p + 0.85 * radius * direction)
         true = shorten(space, torch.stack([p, q], 1), effort).length
         if (short_length(space, p, q) / true - 1).abs().nanmean() <= tolerance:
             break

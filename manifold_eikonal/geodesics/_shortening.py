@@ -74,7 +74,7 @@ def _with_total(arcs: Tensor, total: Tensor) -> Tensor:
 
 def _pieces(space: Space, segments: int) -> int:
     """Into how many parts to cut a segment in order to see all the detail under it."""
-    return max(2, math.ceil(3 * space.detail / segments))
+    return max(2, math.ceil(3 * space.resolution / segments))
 
 
 def _uneven(space: Space, paths: Tensor) -> Tensor:
@@ -85,13 +85,13 @@ def _uneven(space: Space, paths: Tensor) -> Tensor:
 
 def _relax_safely(space: Space, paths: Tensor, effort: Effort) -> tuple[Tensor, Tensor, int]:
     """Relax, but undo it for paths that saved energy by tunnelling and so really grew longer."""
-    relaxed, settled, work = relax(space, paths, 10 * effort.tolerance, effort.iterations)
+    relaxed, stationary, work = relax(space, paths, 10 * effort.tolerance, effort.iterations)
     suspect = _uneven(space, relaxed).nonzero()[:, 0]
     if len(suspect):
         before, after = (fine_lengths(space, x[suspect], 4).sum(1) for x in (paths, relaxed))
         worse = suspect[~(after <= before)]
-        relaxed[worse], settled[worse] = paths[worse], False
-    return relaxed, settled, work
+        relaxed[worse], stationary[worse] = paths[worse], False
+    return relaxed, stationary, work
 
 
 def _refined(space: Space, paths: Tensor) -> Tensor:
@@ -151,17 +151,17 @@ def shorten(space: Space, routes: Tensor, effort: Effort, segments: int = 1) -> 
             fine = fine_lengths(space, fresh, 3)
             defect = (fine - segment_lengths(space, fresh)).abs().sum(1)
             ready = (defect <= _RESOLVED * fine.sum(1)) | (2 * level >= effort.max_segments)
-            if space.detail and 2 * level < effort.max_segments:
+            if space.resolution and 2 * level < effort.max_segments:
                 reach = (fresh.diff(dim=1).abs() / space.domain.width.to(fresh)).amax((1, 2))
-                ready &= reach * space.detail <= 8
+                ready &= reach * space.resolution <= 8
             paths = torch.cat([paths, _nudged(space, fresh[ready])])
             rows, waiting = torch.cat([rows, waiting[ready]]), waiting[~ready]
         if len(rows):
-            paths, settled, work = _relax_safely(space, paths, effort)
+            paths, stationary, work = _relax_safely(space, paths, effort)
             arcs = arc_lengths(space, paths)
             length = arcs.sum(1)
             error = _estimated_error(space, paths, length, previous[rows], effort.tolerance)
-            converged = settled & (error <= effort.tolerance)
+            converged = stationary & (error <= effort.tolerance)
             previous[rows] = length
             if last and not converged.all():
                 # Extrapolation is unsound here: give the length of the polyline itself.

@@ -37,8 +37,8 @@ def solve_small(matrices: Tensor, vectors: Tensor) -> Tensor:
 class Geometry:
     """A metric on `domain`, given directly or induced by an immersion. Points are `(..., dim)`."""
 
-    # How many cells of tabulated detail lie along the longest axis; 0 for a formula.
-    detail = 0
+    # How many cells of tabulated values lie along the longest axis; 0 for a formula.
+    resolution = 0
 
     def __init__(
         self,
@@ -128,7 +128,7 @@ class Geometry:
     @built_once
     def kink(self) -> Tensor | None:
         """A point where a formula's derivative jumps, if one is found."""
-        return None if self.detail else find_kink(self.function, self.domain)
+        return None if self.resolution else find_kink(self.function, self.domain)
 
     def require_smooth(self, what: str) -> None:
         if self.kink is not None:

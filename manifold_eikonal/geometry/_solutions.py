@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 _PER_PATH = ("points", "covectors", "along", "error", "converged")
-_OPTIONAL = ("opinion", "disputed", "contested", "thin")
+_OPTIONAL = ("graph_length", "disputed", "contested", "thin")
 
 
 @dataclasses.dataclass
@@ -17,8 +17,8 @@ class Geodesics:
 
     `points` and `covectors` (lowered unit tangents) are `(paths, nodes, dim)`, `along` is the arc
     length `(paths, nodes)` up to each node, and `error` `(paths,)` its estimated relative error.
-    `work` counts node updates, and `opinion` `(paths,)` is the graph's length, if there is one.
-    After a race, `contested` and `thin` are as in `Paths`.
+    `work` counts node updates. `graph_length` `(paths,)` is that of the graph's route, if there is
+    one. After a multi-start search, `contested` and `thin` are as in `Paths`.
     """
 
     points: Tensor
@@ -27,7 +27,7 @@ class Geodesics:
     error: Tensor
     converged: Tensor
     work: int
-    opinion: Tensor | None = None
+    graph_length: Tensor | None = None
     disputed: Tensor | None = None
     contested: Tensor | None = None
     thin: Tensor | None = None
@@ -52,25 +52,25 @@ class Geodesics:
         points, covectors, along, error, converged = parts
         return Geodesics(points, covectors, along, error, converged, self.work + others.work)
 
-    def keep_shorter(self, rows: Tensor, rival: "Geodesics", doubt: float = 1e-5) -> None:
-        """Replace each of `rows` by its rival if that is shorter.
+    def keep_shorter(self, rows: Tensor, other: "Geodesics", handicap: float = 1e-5) -> None:
+        """Replace each of `rows` by the `other` path if that is shorter.
 
-        A path that has not converged counts as longer by the share `doubt`.
+        A path that has not converged counts as longer by the share `handicap`.
         """
-        own = self.length[rows] * (1 + doubt * ~self.converged[rows])
-        shorter = ~(own <= (rival.length * (1 + doubt * ~rival.converged)).nan_to_num(torch.inf))
-        shorter |= rival.converged & ~self.converged[rows] & (rival.length <= own)
+        own = self.length[rows] * (1 + handicap * ~self.converged[rows])
+        shorter = ~(own <= (other.length * (1 + handicap * ~other.converged)).nan_to_num(torch.inf))
+        shorter |= other.converged & ~self.converged[rows] & (other.length <= own)
         for name in _PER_PATH:
-            getattr(self, name)[rows[shorter]] = getattr(rival, name)[shorter]
+            getattr(self, name)[rows[shorter]] = getattr(other, name)[shorter]
 
-    def compare(self, opinion: Tensor, longer: float, shorter: float, slack: Tensor) -> None:
+    def compare(self, graph_length: Tensor, longer: float, shorter: float, slack: Tensor) -> None:
         """Take the graph's lengths as a second opinion: paths that disagree have not converged.
 
         A path may be `longer` or `shorter` by those shares, and by `slack` `(paths,)` besides.
         """
-        self.opinion = opinion
-        self.disputed = ~(self.length <= opinion * (1 + longer) + slack / 8)
-        self.disputed |= self.length < opinion * (1 - shorter) - slack
+        self.graph_length = graph_length
+        self.disputed = ~(self.length <= graph_length * (1 + longer) + slack / 8)
+        self.disputed |= self.length < graph_length * (1 - shorter) - slack
         self.converged &= self.agrees
 
     @property

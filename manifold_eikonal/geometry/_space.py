@@ -35,7 +35,7 @@ class Guide(Protocol):
     """A learned distance, as the solver sees it."""
 
     @property
-    def symmetric(self) -> bool:
+    def any_source(self) -> bool:
         """Whether any point may be the source."""
 
     @property
@@ -58,7 +58,7 @@ class Stencil(Protocol):
 class HubSites(NamedTuple):
     """A graph's nodes, which may become hubs.
 
-    `points` is `(nodes, dim)`, `trails(p, q)` lists the nodes on each pair's route, and
+    `points` is `(nodes, dim)`, `route_nodes(p, q)` lists the nodes on each pair's route, and
     `rows(nodes)` gives the distances `(k, size)` to a table's nodes. With `only_corners`, every
     path bends exactly at nodes. The table's nodes lie at `places` `(size, dim)`, which may be left
     out where interpolation is good even beside a hub. It stores the `coefficients` of the rows.
@@ -66,7 +66,7 @@ class HubSites(NamedTuple):
     """
 
     points: Array
-    trails: Callable[[Tensor, Tensor], Polylines]
+    route_nodes: Callable[[Tensor, Tensor], Polylines]
     rows: Callable[[Array], Array]
     only_corners: bool = False
     places: Array | None = None
@@ -78,7 +78,7 @@ class Space(Geometry, ABC):
     """One kind of space. Points given to the solving methods are checked float64 `(n, dim)`."""
 
     # Plain values from which a model file rebuilds this space; None for Python code.
-    recipe: dict[str, Any] | None = None
+    spec: dict[str, Any] | None = None
     # For scoring only.
     exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None
     # Other names that a table may give the coordinates.
@@ -152,8 +152,8 @@ class Space(Geometry, ABC):
             )
         return self.domain.lattice((1025, 257, 49)[self.dim - 1])
 
-    def settle(self, x: Tensor) -> Tensor:
-        """The points of the space nearest to `(..., dim)`; a step is `settle(x + vector)`."""
+    def project(self, x: Tensor) -> Tensor:
+        """The points of the space nearest to `(..., dim)`; a step is `project(x + vector)`."""
         return self.domain.clamp(x)
 
     def jumps(self, x: Tensor) -> Tensor | None:
@@ -164,7 +164,7 @@ class Space(Geometry, ABC):
     @property
     def middle(self) -> Tensor:
         """`(dim,)`: the point nearest to the centre of the box, in the largest region."""
-        middle, x = self.settle(self.domain.centre), self.spread(256)
+        middle, x = self.project(self.domain.centre), self.spread(256)
         if (region := self.region(x)) is None:
             return middle
         x = x[region == region.mode()[0]]

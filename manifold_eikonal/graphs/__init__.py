@@ -1,7 +1,7 @@
 """Dense graphs over a space, and the search for their shortest routes."""
 
-from manifold_eikonal.graphs._alternatives import fill_unlike_trails
-from manifold_eikonal.graphs._directions import directions, rank, unit_volume
+from manifold_eikonal.graphs._alternatives import fill_alternative_routes
+from manifold_eikonal.graphs._directions import directions, priority, unit_volume
 from manifold_eikonal.graphs._graph import Graph, Routes, both_ways
 from manifold_eikonal.graphs._lattice import Lattice, in_three_axes
 from manifold_eikonal.graphs._layout import LatticeStencil, Layout, fine_blocks
@@ -25,7 +25,7 @@ __all__ = [
     "SplineStencil",
     "both_ways",
     "directions",
-    "fill_unlike_trails",
+    "fill_alternative_routes",
     "fine_blocks",
     "grown",
     "improve",
@@ -34,7 +34,7 @@ __all__ = [
     "nearest_to_points",
     "new_front",
     "pop",
-    "rank",
+    "priority",
     "ranks_within",
     "spline_coefficients",
     "starts_of",

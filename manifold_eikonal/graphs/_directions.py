@@ -27,7 +27,7 @@ def _neighbours(offset: Array) -> tuple[Array, Array]:
     return one, offset - one
 
 
-def rank(metrics: Array, offset: Array) -> Array:
+def priority(metrics: Array, offset: Array) -> Array:
     """`(n,)`: how late `offset` is needed, under flattened metrics `(n, dim²)` of determinant 1.
 
     In 2-D that is one over the angle that it splits. The nearest offsets alone would leave wide

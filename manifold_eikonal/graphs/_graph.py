@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 
 from manifold_eikonal._core import Array, built_once, in_threads, spans
 from manifold_eikonal.graphs._ragged import Links, Polylines, starts_of
-from manifold_eikonal.graphs._search import fill_rows, fill_steps, find_trails
+from manifold_eikonal.graphs._search import fill_rows, fill_steps, find_routes
 
 _LANDMARKS = 8
 # With more edges at a node, twice the landmarks repay the time and memory that they take.
@@ -20,7 +20,7 @@ _FEW_TARGETS = 8
 class Routes(NamedTuple):
     """Polylines from p to q, the `nodes` between their ends, and `lengths`, inf if unreachable.
 
-    `steps` holds the cost of the edge or door that arrives at each of the polylines' points.
+    `steps` holds the cost of the edge that arrives at each of the polylines' points.
     """
 
     lines: Polylines
@@ -43,16 +43,21 @@ def both_ways(count: int, first: Array, second: Array, costs: Array) -> Links:
 
 
 class Graph:
-    """`points` `(nodes, dim)` joined by `edges`. `doors(x)` links points `(n, dim)` to nodes."""
+    """`points` `(nodes, dim)` joined by `edges`.
 
-    def __init__(self, points: Array, edges: Links, doors: Callable[[Array], Links]) -> None:
-        self.points, self.edges, self.doors = points, edges, doors
+    `access_edges(x)` links any points `(n, dim)` to nodes. Routes are found by A* with the lower
+    bounds of landmarks (ALT).
+    """
 
-    def rows(self, doors: Links) -> Array:
-        """`(points, nodes)` float32 distances from points that enter by these doors."""
-        rows = np.empty((len(doors.starts) - 1, len(self.points)), np.float32)
+    def __init__(self, points: Array, edges: Links, access_edges: Callable[[Array], Links]) -> None:
+        self.points, self.edges, self.access_edges = points, edges, access_edges
+
+    def rows(self, access_edges: Links) -> Array:
+        """`(points, nodes)` float32 distances from points that enter by these edges."""
+        rows = np.empty((len(access_edges.starts) - 1, len(self.points)), np.float32)
         in_threads(
-            lambda part: fill_rows(self.edges, doors, part.start, rows[part]), spans(len(rows), 1)
+            lambda part: fill_rows(self.edges, access_edges, part.start, rows[part]),
+            spans(len(rows), 1),
         )
         return rows
 
@@ -75,7 +80,7 @@ class Graph:
         Pairs that are known not to be `connected` are spared their search.
         """
         origins, sources, counts = np.unique(p, axis=0, return_inverse=True, return_counts=True)
-        entries, exits = self.doors(origins), self.doors(q)
+        entries, exits = self.access_edges(origins), self.access_edges(q)
         # A direct way wins a tie, whatever the rounding of the edges.
         lengths, hops = direct * (1 - 1e-7), np.zeros(len(p), np.int64)
         order = np.argsort(sources, stable=True)
@@ -92,7 +97,7 @@ class Graph:
             for part in spans(len(pairs), 4)
         ]
         found = in_threads(
-            lambda job: find_trails(self.edges, entries, exits, sources, *job, lengths, hops), jobs
+            lambda job: find_routes(self.edges, entries, exits, sources, *job, lengths, hops), jobs
         )
         owners = np.concatenate([np.repeat(pairs, hops[pairs]) for pairs, _ in jobs])
         nodes = Polylines(starts_of(hops), np.concatenate(found)[np.argsort(owners, stable=True)])

@@ -12,7 +12,7 @@ from manifold_eikonal.graphs._nearest import Nearest, Sources, nearest_to_nodes,
 from manifold_eikonal.graphs._ragged import Links, Polylines
 from manifold_eikonal.graphs._sweeps import LANES, swept_rows
 
-_DOOR_REACH = {1: 1, 2: 4, 3: 2}
+_ACCESS_REACH = {1: 1, 2: 4, 3: 2}
 # The lengths `(n,)` of the ways from points to points, both `(n, dim)` in lattice steps.
 Measure = Callable[[Array, Array], Array]
 
@@ -50,12 +50,12 @@ class Lattice:
             own = np.arange(len(nodes), len(nodes) + len(corners), dtype=np.int32)
             self._corner_numbers = np.full(layout.shape, -1, np.int32)
             self._corner_numbers[tuple(corners.astype(int).T)] = own
-            links = self._doors(corners)
+            links = self._access_edges(corners)
             edges.append((np.repeat(own, np.diff(links.starts)), links.nodes, links.costs))
             points = np.concatenate([points, corners])
         first, second, costs = map(np.concatenate, zip(*edges, strict=True))
         del edges
-        self.graph = Graph(points, both_ways(len(points), first, second, costs), self._doors)
+        self.graph = Graph(points, both_ways(len(points), first, second, costs), self._access_edges)
 
     def _number(self, table: Array, index: Array) -> Array:
         """The entries of `table` at `(..., dim)`, or -1 beyond the lattice."""
@@ -92,13 +92,13 @@ class Lattice:
         around = tick // blocks * self._size + tick % blocks * stride
         return np.where(wraps, around, np.where(tick > blocks, -1, np.minimum(tick * stride, last)))
 
-    def _doors(self, x: Array) -> Links:
+    def _access_edges(self, x: Array) -> Links:
         return Links.joined(
-            in_threads(lambda part: self._some_doors(x[part]), spans(len(x), 64, 4096))
+            in_threads(lambda part: self._some_access_edges(x[part]), spans(len(x), 64, 4096))
         )
 
-    def _some_doors(self, x: Array) -> Links:
-        reach, stride = _DOOR_REACH[x.shape[1]], self.layout.stride
+    def _some_access_edges(self, x: Array) -> Links:
+        reach, stride = _ACCESS_REACH[x.shape[1]], self.layout.stride
         box = np.array(list(itertools.product(range(1 - reach, reach + 1), repeat=x.shape[1])))
         near = np.floor(x).astype(int)[:, None] + box
         places, numbers = [near], [self._number(self.numbers, near)]
@@ -159,14 +159,18 @@ class Lattice:
     def nearest_to_nodes(self, sources: Sources) -> Nearest:
         x = self.in_steps(sources.points)
         edges = self.graph.edges
-        return nearest_to_nodes(edges, self._doors, sources._replace(points=x), self._node_at(x))
+        return nearest_to_nodes(
+            edges, self._access_edges, sources._replace(points=x), self._node_at(x)
+        )
 
     def nearest(self, sources: Sources, targets: Array) -> Nearest:
         """For points `(n, dim)`."""
         at_nodes, x = self.nearest_to_nodes(sources), self.in_steps(targets)
         nodes, in_steps = self._node_at(x), sources._replace(points=self.in_steps(sources.points))
         found, rest = at_nodes.take(nodes), np.flatnonzero(nodes < 0)
-        found.put(rest, nearest_to_points(at_nodes, self._doors, self._direct, in_steps, x[rest]))
+        found.put(
+            rest, nearest_to_points(at_nodes, self._access_edges, self._direct, in_steps, x[rest])
+        )
         return found
 
     def routes(self, p: Array, q: Array, connected: Array | None = None) -> Routes:

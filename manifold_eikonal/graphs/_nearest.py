@@ -14,7 +14,7 @@ _TARGETS_AT_ONCE = 2**15
 # To so many sources around a target the straight way is tried, besides the graph's own choice.
 _NEARBY = 2
 
-Doors = Callable[[Array], Links]
+AccessEdges = Callable[[Array], Links]
 # The lengths `(n,)` of the straight ways between points `(n, dim)`, or inf.
 Direct = Callable[[Array, Array], Array]
 
@@ -50,13 +50,18 @@ class Nearest(NamedTuple):
 
 
 @compiled
-def _search(edges: Links, doors: Links, offsets: Array, cutoff: float) -> tuple[Array, Array]:
+def _search(
+    edges: Links, access_edges: Links, offsets: Array, cutoff: float
+) -> tuple[Array, Array]:
     front = new_front(len(edges.starts) - 1)
     owner = np.full(len(front.distance), -1, np.int32)
     none, goal = np.empty((0, 0), np.float32), np.empty((2, 0))
     for source in range(len(offsets)):
-        for door in range(doors.starts[source], doors.starts[source + 1]):
-            node, cost = np.int64(doors.nodes[door]), offsets[source] + doors.costs[door]
+        for link in range(access_edges.starts[source], access_edges.starts[source + 1]):
+            node, cost = (
+                np.int64(access_edges.nodes[link]),
+                offsets[source] + access_edges.costs[link],
+            )
             if cost < front.distance[node]:
                 improve(front, node, cost, np.int64(-1), cost)
                 owner[node] = source
@@ -69,35 +74,37 @@ def _search(edges: Links, doors: Links, offsets: Array, cutoff: float) -> tuple[
     return front.distance, owner
 
 
-def nearest_to_nodes(edges: Links, doors: Doors, sources: Sources, at_node: Array) -> Nearest:
-    """For every node. `at_node` holds the node that each source is, or -1 if it needs doors."""
+def nearest_to_nodes(
+    edges: Links, access_edges: AccessEdges, sources: Sources, at_node: Array
+) -> Nearest:
+    """For every node. `at_node` holds the node that each source is, or -1 if it is none."""
     order = np.argsort(at_node < 0, stable=True).astype(np.int32)
     parts = [Links.at(at_node[at_node >= 0])]
     if (at_node < 0).any():
-        parts.append(doors(sources.points[at_node < 0]))
+        parts.append(access_edges(sources.points[at_node < 0]))
     distance, owner = _search(edges, Links.joined(parts), sources.offsets[order], sources.cutoff)
     return Nearest(distance, np.append(order, np.int32(-1))[owner])
 
 
 @compiled_inner
-def _arrive(doors: Links, at_nodes: Nearest, found: Nearest) -> None:
+def _arrive(access_edges: Links, at_nodes: Nearest, found: Nearest) -> None:
     for target in range(len(found.distance)):
-        for door in range(doors.starts[target], doors.starts[target + 1]):
-            length = at_nodes.distance[doors.nodes[door]] + doors.costs[door]
+        for link in range(access_edges.starts[target], access_edges.starts[target + 1]):
+            length = at_nodes.distance[access_edges.nodes[link]] + access_edges.costs[link]
             if length < found.distance[target]:
                 found.distance[target] = length
-                found.source[target] = at_nodes.source[doors.nodes[door]]
+                found.source[target] = at_nodes.source[access_edges.nodes[link]]
 
 
 def nearest_to_points(
-    at_nodes: Nearest, doors: Doors, direct: Direct, sources: Sources, targets: Array
+    at_nodes: Nearest, access_edges: AccessEdges, direct: Direct, sources: Sources, targets: Array
 ) -> Nearest:
     """For points `(n, dim)` between the nodes."""
     found, tree = Nearest.nowhere(len(targets)), KDTree(sources.points)
     with progress_bar(len(targets), "distances", "point", sources.progress) as bar:
         for part in spans(len(targets), _TARGETS_AT_ONCE, _TARGETS_AT_ONCE) if len(targets) else ():
             x, some = targets[part], Nearest(found.distance[part], found.source[part])
-            _arrive(doors(x), at_nodes, some)
+            _arrive(access_edges(x), at_nodes, some)
             near = tree.query(x, range(1, min(_NEARBY, tree.n) + 1))[1]
             chosen = np.where((near == some.source[:, None]).any(1), -1, some.source)
             for candidate in (*near.T, chosen):

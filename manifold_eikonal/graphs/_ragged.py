@@ -11,7 +11,7 @@ from manifold_eikonal._core import Array, compiled
 class Links(NamedTuple):
     """Item i leads to `nodes[starts[i]:starts[i + 1]]` at those `costs`.
 
-    They are a graph's edges, or the doors through which points enter it.
+    They are a graph's edges, or the access edges by which other points enter it.
     """
 
     starts: Array
@@ -36,7 +36,7 @@ class Links(NamedTuple):
 
     @classmethod
     def at(cls, nodes: Array) -> "Links":
-        """The doors of points that are nodes themselves."""
+        """The access edges of points that are nodes themselves."""
         return cls.of(np.ones(len(nodes), int), nodes, np.zeros(len(nodes)))
 
 

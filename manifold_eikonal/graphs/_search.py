@@ -1,6 +1,6 @@
 """Dijkstra's algorithm and A*, compiled.
 
-SciPy's version cannot start from a point's doors at their costs, stop at a target, use a lower
+SciPy's version cannot start from a point's access edges, stop at a target, use a lower
 bound, or run on several threads. The tests hold these loops to its results.
 """
 
@@ -77,7 +77,7 @@ def pop(front: Front) -> int:
 
 @compiled_inline
 def _ahead(landmarks: Array, goal: Array, node: int) -> float:
-    """A lower bound on the way left, by the triangle inequality at each landmark."""
+    """A lower bound on the way left, by the triangle inequality at each landmark (ALT)."""
     bound = 0.0
     for k in range(landmarks.shape[1]):
         bound = max(bound, goal[0, k] - landmarks[node, k], landmarks[node, k] - goal[1, k])
@@ -85,12 +85,12 @@ def _ahead(landmarks: Array, goal: Array, node: int) -> float:
 
 
 @compiled_inner
-def enter(front: Front, doors: Links, item: int, landmarks: Array, goal: Array) -> None:
+def enter(front: Front, access_edges: Links, item: int, landmarks: Array, goal: Array) -> None:
     for k in range(front.counts[1]):
         front.distance[front.touched[k]], front.place[front.touched[k]] = np.inf, 0
     front.counts[0] = front.counts[1] = 0
-    for door in range(doors.starts[item], doors.starts[item + 1]):
-        node, cost = np.int64(doors.nodes[door]), np.float64(doors.costs[door])
+    for link in range(access_edges.starts[item], access_edges.starts[item + 1]):
+        node, cost = np.int64(access_edges.nodes[link]), np.float64(access_edges.costs[link])
         if cost < front.distance[node]:
             improve(front, node, cost, np.int64(-1), cost + _ahead(landmarks, goal, node))
 
@@ -119,12 +119,12 @@ def expand(front: Front, edges: Links, landmarks: Array, goal: Array) -> int:
 
 
 @compiled
-def fill_rows(edges: Links, doors: Links, first: int, rows: Array) -> None:
+def fill_rows(edges: Links, access_edges: Links, first: int, rows: Array) -> None:
     """Write the distances from points `first`, `first + 1`, ... to all nodes into `rows`."""
     front = new_front(len(edges.starts) - 1)
     landmarks, goal = np.empty((0, 0), np.float32), np.empty((2, 0))
     for row in range(len(rows)):
-        enter(front, doors, first + row, landmarks, goal)
+        enter(front, access_edges, first + row, landmarks, goal)
         while front.counts[0]:
             expand(front, edges, landmarks, goal)
         for node in range(rows.shape[1]):
@@ -135,13 +135,13 @@ def fill_rows(edges: Links, doors: Links, first: int, rows: Array) -> None:
 def _aim(goal: Array, landmarks: Array, exits: Links, pair: int) -> None:
     for k in range(landmarks.shape[1]):
         goal[0, k], goal[1, k] = np.inf, -np.inf
-        for door in range(exits.starts[pair], exits.starts[pair + 1]):
-            goal[0, k] = min(goal[0, k], landmarks[exits.nodes[door], k] + exits.costs[door])
-            goal[1, k] = max(goal[1, k], landmarks[exits.nodes[door], k] - exits.costs[door])
+        for link in range(exits.starts[pair], exits.starts[pair + 1]):
+            goal[0, k] = min(goal[0, k], landmarks[exits.nodes[link], k] + exits.costs[link])
+            goal[1, k] = max(goal[1, k], landmarks[exits.nodes[link], k] - exits.costs[link])
 
 
 @compiled
-def find_trails(
+def find_routes(
     edges: Links,
     entries: Links,
     exits: Links,
@@ -157,34 +157,34 @@ def find_trails(
     Without `landmarks`, consecutive pairs with one source continue the same search.
     """
     front, source = new_front(len(edges.starts) - 1), -1
-    toll = np.full(len(edges.starts) - 1, np.inf)
-    goal, trails, used = np.empty((2, landmarks.shape[1])), np.empty(1024, np.int32), 0
+    exit_costs = np.full(len(edges.starts) - 1, np.inf)
+    goal, route_nodes, used = np.empty((2, landmarks.shape[1])), np.empty(1024, np.int32), 0
     for pair in pairs:
         if landmarks.shape[1] or sources[pair] != source:
             source = sources[pair]
             _aim(goal, landmarks, exits, pair)
             enter(front, entries, source, landmarks, goal)
         last = -1
-        for door in range(exits.starts[pair], exits.starts[pair + 1]):
-            node = exits.nodes[door]
-            toll[node] = min(toll[node], exits.costs[door])
-            if front.distance[node] + toll[node] < lengths[pair]:
-                lengths[pair], last = front.distance[node] + toll[node], node
+        for link in range(exits.starts[pair], exits.starts[pair + 1]):
+            node = exits.nodes[link]
+            exit_costs[node] = min(exit_costs[node], exits.costs[link])
+            if front.distance[node] + exit_costs[node] < lengths[pair]:
+                lengths[pair], last = front.distance[node] + exit_costs[node], node
         while front.counts[0] and front.key[1] < lengths[pair]:
             node = expand(front, edges, landmarks, goal)
-            if front.distance[node] + toll[node] < lengths[pair]:
-                lengths[pair], last = front.distance[node] + toll[node], node
-        for door in range(exits.starts[pair], exits.starts[pair + 1]):
-            toll[exits.nodes[door]] = np.inf
+            if front.distance[node] + exit_costs[node] < lengths[pair]:
+                lengths[pair], last = front.distance[node] + exit_costs[node], node
+        for link in range(exits.starts[pair], exits.starts[pair + 1]):
+            exit_costs[exits.nodes[link]] = np.inf
         node, count = last, 0
         while node >= 0:
             node, count = front.previous[node], count + 1
-        while used + count > len(trails):
-            trails = grown(trails)
+        while used + count > len(route_nodes):
+            route_nodes = grown(route_nodes)
         for hop in range(count):
-            trails[used + count - 1 - hop], last = last, front.previous[last]
+            route_nodes[used + count - 1 - hop], last = last, front.previous[last]
         hops[pair], used = count, used + count
-    return trails[:used]
+    return route_nodes[:used]
 
 
 @compiled_inner
@@ -198,15 +198,17 @@ def _cheapest(links: Links, item: int, node: int) -> float:
 
 @compiled_inner
 def fill_steps(
-    edges: Links, entries: Links, exits: Links, sources: Array, trails: Polylines, steps: Array
+    edges: Links, entries: Links, exits: Links, sources: Array, route_nodes: Polylines, steps: Array
 ) -> None:
     """Write the cost of arriving at each point of the routes, their two ends included."""
     for pair in range(len(sources)):
-        first, stop = trails.starts[pair], trails.starts[pair + 1]
+        first, stop = route_nodes.starts[pair], route_nodes.starts[pair + 1]
         for k in range(first, stop):
             links, item = (
-                (entries, sources[pair]) if k == first else (edges, np.int64(trails.points[k - 1]))
+                (entries, sources[pair])
+                if k == first
+                else (edges, np.int64(route_nodes.points[k - 1]))
             )
-            steps[k + 2 * pair + 1] = _cheapest(links, item, trails.points[k])
+            steps[k + 2 * pair + 1] = _cheapest(links, item, route_nodes.points[k])
         if stop > first:
-            steps[stop + 2 * pair + 1] = _cheapest(exits, pair, trails.points[stop - 1])
+            steps[stop + 2 * pair + 1] = _cheapest(exits, pair, route_nodes.points[stop - 1])

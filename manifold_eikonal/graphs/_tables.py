@@ -7,26 +7,26 @@ from manifold_eikonal.graphs._ragged import Links
 
 
 @compiled_vector
-def through_doors(doors: Links, from_hubs: Array, table: Array) -> None:
+def through_access_edges(access_edges: Links, from_hubs: Array, table: Array) -> None:
     """Lower `table` `(points, hubs)` by way of the nodes' distances `(nodes, hubs)`."""
     for point in range(len(table)):
         row = table[point]
-        for door in range(doors.starts[point], doors.starts[point + 1]):
-            node, cost = from_hubs[doors.nodes[door]], doors.costs[door]
+        for link in range(access_edges.starts[point], access_edges.starts[point + 1]):
+            node, cost = from_hubs[access_edges.nodes[link]], access_edges.costs[link]
             for hub in range(len(row)):
                 row[hub] = min(row[hub], node[hub] + cost)
 
 
-def table_rows(from_hubs: Array, doors: list[Links]) -> Array:
-    """`(hubs, points)`, from the hubs' distances to the nodes and the points' doors, in parts."""
+def table_rows(from_hubs: Array, access_edges: list[Links]) -> Array:
+    """`(hubs, points)`, from the hubs' distances to the nodes and groups of access edges."""
     # Finite, as the vectorised loop assumes.
     far = np.float32(1e30)
     by_node = np.ascontiguousarray(from_hubs.T).clip(max=far)
 
     def some(links: Links) -> Array:
         table = np.full((len(links.starts) - 1, len(from_hubs)), far)
-        through_doors(links, by_node, table)
+        through_access_edges(links, by_node, table)
         return table
 
-    rows = np.concatenate(in_threads(some, doors)).T
+    rows = np.concatenate(in_threads(some, access_edges)).T
     return np.where(rows < far / 2, rows, np.inf)

@@ -23,8 +23,8 @@ _STRAY = re.compile("[\udc80-\udcff]")
 def existing_file(path: PathLike) -> Path:
     file = Path(path).expanduser()
     if not file.exists() or file.is_dir():
-        problem = "is a folder, not a file" if file.is_dir() else "does not exist"
-        raise InputError(f"{path} {problem}. Check the path.")
+        flaw = "is a folder, not a file" if file.is_dir() else "does not exist"
+        raise InputError(f"{path} {flaw}. Check the path.")
     return file
 
 
@@ -84,16 +84,16 @@ def _declared(content: bytes, encoding: str) -> tuple[str, str | None]:
 
 
 def decode(content: bytes, name: PathLike, quiet: bool = False, encoding: str | None = None) -> str:
-    text, doubt = _guessed(content) if encoding is None else _declared(content, str(encoding))
+    text, flaw = _guessed(content) if encoding is None else _declared(content, str(encoding))
     if "\0" in text or text.count("\ufffd") > 8 + len(text) // 2:
         raise InputError(
             f"{name} is not a table that can be read. Save it as CSV (UTF-8), .xlsx or .npy, or "
             "if it is text, name its encoding with --encoding."
         )
-    if doubt and not quiet:
+    if flaw and not quiet:
         warn(
-            f"{name} {doubt}. If names are garbled, give its encoding, such as --encoding cp1251, "
-            "gbk or shift_jis.",
+            f"{name} {flaw}. If names are garbled, give its encoding, such as --encoding "
+            "cp1251, gbk or shift_jis.",
             DataWarning,
         )
     return text.replace("\ufeff", "").rstrip("\x1a")

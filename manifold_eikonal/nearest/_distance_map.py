@@ -45,7 +45,7 @@ def _checked_cutoff(cutoff: float | None) -> float:
 
 
 def _flat(space: Space, x: Tensor) -> Tensor:
-    return space.settle(space.domain.wrap(x.reshape(-1, space.dim).cpu().double()))
+    return space.project(space.domain.wrap(x.reshape(-1, space.dim).cpu().double()))
 
 
 def _at_input_nodes(space: Space, sources: Sources) -> Nearest:

@@ -17,12 +17,12 @@ _REPLACED = {
 def _manifold_record(state: dict[str, Any]) -> dict[str, Any]:
     if "_space" in state:
         space = vars(state["_space"])
-        recipe, domain, function = space["recipe"], space["domain"], space["function"]
+        spec, domain, function = space["recipe"], space["domain"], space["function"]
     else:
-        recipe, domain = state["_recipe"], state["_domain"]
+        spec, domain = state["_recipe"], state["_domain"]
         function = state["_immersion"] or state["_given_metric"]
-    if recipe is not None:
-        return {"recipe": recipe}
+    if spec is not None:
+        return {"recipe": spec}
     code = {"function": vars(function)["_function"], "is_metric": vars(function)["_is_metric"]}
     box = {name: getattr(domain, name) for name in ("bounds", "periodic", "extent")}
     return {"code": code | box}
@@ -33,7 +33,7 @@ def _field_record(state: dict[str, Any]) -> dict[str, Any]:
     # Version 1 has neither.
     vars(model).setdefault("hubs", None)
     vars(model).setdefault("close_radius", 0.0)
-    model.doubt = None
+    model.error_estimator = None
     points = None if coverage is None else coverage.points
     return {"field": model_parts(model, state["source"], state["metrics"], points)}
 

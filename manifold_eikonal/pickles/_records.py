@@ -6,7 +6,7 @@ from typing import Any
 from manifold_eikonal._core import InputError, exact_derivatives, ordinary
 from manifold_eikonal.fields import FORMAT_VERSION, DistanceField, field_from_parts, parts_of_field
 from manifold_eikonal.geometry import Manifold, Space, space_of
-from manifold_eikonal.spaces import code_recipe, from_code_recipe, from_recipe
+from manifold_eikonal.spaces import code_spec, from_code_spec, from_spec
 
 _FIELD_PARTS = (
     "manifold",
@@ -33,7 +33,7 @@ def reduced(instance: Any) -> tuple[Any, ...]:
     state = dict(vars(instance))
     if isinstance(instance, Manifold):
         space = space_of(instance)
-        record |= {"recipe": space.recipe} if space.recipe else {"code": code_recipe(space)}
+        record |= {"recipe": space.spec} if space.spec else {"code": code_spec(space)}
         state = {name: value for name, value in state.items() if not isinstance(value, Space)}
     elif isinstance(instance, DistanceField):
         record["field"] = parts_of_field(instance)
@@ -55,9 +55,9 @@ def restored(record: dict[str, Any]) -> Any:
     record, subclass = with_ordinary_tensors(record), record.get("subclass")
     instance: Any
     if "recipe" in record:
-        instance = from_recipe(record["recipe"])
+        instance = from_spec(record["recipe"])
     elif "code" in record:
-        instance = from_code_recipe(**record["code"])
+        instance = from_code_spec(**record["code"])
     elif "field" in record:
         instance = field_from_parts(**record["field"])
     else:

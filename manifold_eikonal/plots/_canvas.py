@@ -104,7 +104,7 @@ def draw_obstacles(ax: Axes, manifold: Manifold) -> None:
     space = space_of(manifold)
     if isinstance(space, Walled) and space.obstacles is not None:
         # Two samples to a cell, so that a wall one cell thick shows.
-        size = min(2048, max(512, 2 * space.detail))
+        size = min(2048, max(512, 2 * space.resolution))
         blocked = ~space.admits(plane(manifold, size, inset=0.5 / size)).numpy().T
         if blocked.any():
             left, right, bottom, top = manifold.bounds[:2].flatten().tolist()

@@ -24,7 +24,7 @@ class CloudView:
     def __init__(self, space: CloudSpace, ax: Axes | None, title: str, towards: ArrayLike) -> None:
         self.figure, self.ax = new_axes(ax)
         self.ax.set(title=title, aspect="equal", xticks=[], yticks=[], frame_on=False)
-        nodes, basis = space.ground.nodes[:_MOST_DOTS], space.subspace.basis
+        nodes, basis = space.support.nodes[:_MOST_DOTS], space.subspace.basis
         self._centre, self._axes = space.subspace.centre, np.eye(space.dim, 3)
         if space.dim > 2:
             self._axes = np.pad(basis[:, :3], [(0, 0), (0, max(0, 3 - basis.shape[1]))])

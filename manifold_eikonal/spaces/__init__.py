@@ -1,6 +1,6 @@
-"""The kinds of space, each a package of its own, and the recipes by which a file rebuilds them."""
+"""The kinds of space, each a package of its own, and the specs by which a file rebuilds them."""
 
-from manifold_eikonal.spaces._recipes import describe, from_recipe, rebuild, shown_facts
+from manifold_eikonal.spaces._specs import describe, from_spec, rebuild, shown_facts
 from manifold_eikonal.spaces.charts import (
     Euclidean,
     GaussianMixture,
@@ -8,8 +8,8 @@ from manifold_eikonal.spaces.charts import (
     Hypersphere,
     Peaks,
     Torus,
-    code_recipe,
-    from_code_recipe,
+    code_spec,
+    from_code_spec,
     from_formula,
     from_immersion,
     from_metric,
@@ -46,15 +46,15 @@ __all__ = [
     "check_grid_shape",
     "check_map_shape",
     "check_stored_shape",
-    "code_recipe",
+    "code_spec",
     "cost_model",
     "describe",
     "filled_from_nearest",
-    "from_code_recipe",
+    "from_code_spec",
     "from_formula",
     "from_immersion",
     "from_metric",
-    "from_recipe",
+    "from_spec",
     "new_cloud",
     "new_mesh",
     "occupancy",

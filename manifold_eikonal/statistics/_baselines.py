@@ -10,7 +10,7 @@ from manifold_eikonal._core import AccuracyWarning, InputError, exact_derivative
 from manifold_eikonal.geodesics import exp
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.statistics._centres import chart_mean
-from manifold_eikonal.statistics._cloud import as_array
+from manifold_eikonal.statistics._dataset import as_array
 
 
 @exact_derivatives
@@ -28,13 +28,13 @@ def log_exp_mean(
     points = space.points(X, "X").double().reshape(-1, manifold.dim)
     if not space.joined(points, points[:1]).all():
         raise InputError("The points lie in separate regions, with no path between them.")
-    mean = space.settle(chart_mean(domain, points, torch.ones_like(points[:, 0])))
+    mean = space.project(chart_mean(domain, points, torch.ones_like(points[:, 0])))
     for _ in range(max_iter):
         paths = space.solve(mean.expand_as(points), points)
         step = space.raise_index(mean, (paths.covectors[:, 0] * paths.length[:, None]).mean(0))
         if manifold.norm(mean, step) <= tol * paths.length.square().mean().sqrt():
             break
-        mean = space.settle(exp(manifold, mean, step))
+        mean = space.project(exp(manifold, mean, step))
     else:
         warn(f"log_exp_mean did not converge in {max_iter} steps.", AccuracyWarning)
     return as_array(mean)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from manifold_eikonal._core import AccuracyWarning, PicklesAsRecord, exact_derivatives, warn
 from manifold_eikonal.geometry import ArrayLike, Domain, whole_number
-from manifold_eikonal.statistics._cloud import Cloud, as_array
+from manifold_eikonal.statistics._dataset import Dataset, as_array
 from manifold_eikonal.statistics._descent import Cost, cost_of, descend, warn_if_stopped
 from manifold_eikonal.statistics._protocol import checked_rows
 
@@ -40,61 +40,61 @@ class _Centre(PicklesAsRecord, BaseEstimator):
         self.tol = tol
         self.random_state = random_state
 
-    def _starts(self, cloud: Cloud, weights: Tensor) -> Tensor:
+    def _starts(self, data: Dataset, weights: Tensor) -> Tensor:
         """The chart mean, then points spread over the box around the data."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        unit = Domain([[0, 1]] * cloud.domain.dim, most=cloud.domain.dim).spread(
+        unit = Domain([[0, 1]] * data.domain.dim, most=data.domain.dim).spread(
             whole_number(self.n_starts, "n_starts"), seed
         )
-        low, high = cloud.domain.wrap(cloud.points[weights > 0]).aminmax(dim=0)
+        low, high = data.domain.wrap(data.points[weights > 0]).aminmax(dim=0)
         starts = torch.lerp(low, high, unit.to(low))
-        starts[0] = chart_mean(cloud.domain, cloud.points, weights)
-        starts = cloud.settle(starts)
-        if cloud.space is not None:
-            stranded = ~cloud.space.joined(starts, cloud.points[:1])
-            nearest = torch.cdist(starts[stranded], cloud.points).argmin(1)
-            starts[stranded] = cloud.points[nearest]
+        starts[0] = chart_mean(data.domain, data.points, weights)
+        starts = data.project(starts)
+        if data.space is not None:
+            stranded = ~data.space.joined(starts, data.points[:1])
+            nearest = torch.cdist(starts[stranded], data.points).argmin(1)
+            starts[stranded] = data.points[nearest]
         return starts
 
     @exact_derivatives
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
         """Find the centre of points `(n, dim)`, with optional weights `(n,)`."""
-        cloud = Cloud(self.field, checked_rows(self, X, fitting=True))
-        cloud.require_joined()
-        weights = cloud.weights(sample_weight)
+        data = Dataset(self.field, checked_rows(self, X, fitting=True))
+        data.require_joined()
+        weights = data.weights(sample_weight)
         weights = weights / weights.sum()
 
         def evaluate(centres: Tensor, active: Tensor) -> Cost:
-            return cost_of(cloud, centres, weights, self._power, None, active)
+            return cost_of(data, centres, weights, self._power, None, active)
 
         steps = whole_number(self.max_iter, "max_iter")
         with torch.no_grad():
-            found = descend(cloud, self._starts(cloud, weights), evaluate, steps, self.tol)
+            found = descend(data, self._starts(data, weights), evaluate, steps, self.tol)
             best = int(found.cost.nan_to_num(torch.inf).argmin())
             # A median often is one of the points, which descent only creeps towards.
-            closest = cloud.points[cloud.nearest(found.centres[best, None])[0].argmin()]
-            candidates = torch.stack([cloud.domain.wrap(closest), found.centres[best]])
-            cost, choice = (weights @ cloud.matrix(candidates) ** self._power).min(0)
+            closest = data.points[data.nearest(found.centres[best, None])[0].argmin()]
+            candidates = torch.stack([data.domain.wrap(closest), found.centres[best]])
+            cost, choice = (weights @ data.matrix(candidates) ** self._power).min(0)
         self.estimate_ = as_array(candidates[choice])
         self.estimates_ = as_array(found.centres)
-        self.trajectories_ = as_array(cloud.domain.wrap(torch.stack(found.trajectory, 1)))
+        self.trajectories_ = as_array(data.domain.wrap(torch.stack(found.trajectory, 1)))
         self.converged_ = bool(found.converged[best])
         self.n_iter_ = len(found.trajectory) - 1
         self._keep_cost(float(cost))
         if not self.converged_:
             message = f"{type(self).__name__} did not converge in {steps} steps. Raise max_iter."
             warn(message, AccuracyWarning)
-        warn_if_stopped(cloud, candidates[choice, None], evaluate, type(self).__name__)
+        warn_if_stopped(data, candidates[choice, None], evaluate, type(self).__name__)
         return self
 
     @exact_derivatives
     @torch.no_grad()
     def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> float:
         """The negative of what `fit` minimises, on these points."""
-        cloud = Cloud(self.field, checked_rows(self, X, fitting=False))
-        centre = cloud.points.new_tensor(self.estimate_)[None]
-        weights = cloud.weights(sample_weight)
-        return -float(weights @ cloud.matrix(centre)[:, 0] ** self._power / weights.sum())
+        data = Dataset(self.field, checked_rows(self, X, fitting=False))
+        centre = data.points.new_tensor(self.estimate_)[None]
+        weights = data.weights(sample_weight)
+        return -float(weights @ data.matrix(centre)[:, 0] ** self._power / weights.sum())
 
     def _keep_cost(self, cost: float) -> None:
         raise NotImplementedError

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from manifold_eikonal._core import AccuracyWarning, warn
 from manifold_eikonal.geometry import dot, show_point, solve_small
-from manifold_eikonal.statistics._cloud import Cloud
+from manifold_eikonal.statistics._dataset import Dataset
 
 # As a share of the points' spread.
 _NOTABLE_PUSH = 0.005
@@ -30,7 +30,7 @@ class Descent(NamedTuple):
 
 
 def cost_of(
-    cloud: Cloud,
+    data: Dataset,
     centres: Tensor,
     weights: Tensor,
     power: int,
@@ -42,18 +42,18 @@ def cost_of(
     total = Cost(*(torch.zeros_like(part) for part in (centres[:, 0], centres, centres[:, 0])))
 
     def add(owner: Tensor, chunk: int, chosen: Tensor | None) -> None:
-        weight = weights[cloud.rows(chunk)]
+        weight = weights[data.rows(chunk)]
         weight = weight if chosen is None else weight[chosen]
         with torch.enable_grad():
-            distance = cloud.to_own(moving, owner, chunk, chosen)
+            distance = data.to_own(moving, owner, chunk, chosen)
             apart = distance.detach() > 0
-            if not apart.all() and cloud.space is None:
+            if not apart.all() and data.space is None:
                 # A user's function may have a NaN derivative where the points coincide.
                 index = torch.arange(len(owner), device=owner.device) if chosen is None else chosen
                 apart = distance.detach() != 0
                 total.curvature.index_add_(0, owner[~apart], weight[~apart] * (power == 2))
                 owner, weight = owner[apart], weight[apart]
-                distance = cloud.to_own(moving, owner, chunk, index[apart])
+                distance = data.to_own(moving, owner, chunk, index[apart])
             terms = weight * distance**power / power
             total.differential.add_(torch.autograd.grad(terms.sum(), moving)[0])
         total.value.index_add_(0, owner, terms.detach())
@@ -61,38 +61,38 @@ def cost_of(
             0, owner, (weight * distance.detach() ** (power - 2)).nan_to_num(0, 0)
         )
 
-    for chunk in cloud.chunks:
+    for chunk in data.chunks:
         if labels is None:
-            size = len(weights[cloud.rows(chunk)])
+            size = len(weights[data.rows(chunk)])
             everyone = torch.arange(size, device=centres.device)
             for group in active.nonzero()[:, 0].split(max(1, 4096 // size)):
                 add(group.repeat_interleave(size), chunk, everyone.repeat(len(group)))
         else:
-            owner = labels[cloud.rows(chunk)]
+            owner = labels[data.rows(chunk)]
             chosen = active[owner].nonzero()[:, 0]
             if len(chosen):
                 add(owner[chosen], chunk, chosen)
     return total
 
 
-def _pinned(cloud: Cloud, centres: Tensor, cost: Cost) -> Tensor:
+def _pinned(data: Dataset, centres: Tensor, cost: Cost) -> Tensor:
     """`(k, dim)`: the coordinates that press on a wall of the box."""
-    low, high = cloud.domain.walls(centres)
+    low, high = data.domain.walls(centres)
     return ((centres <= low) & (cost.differential > 0)) | (
         (centres >= high) & (cost.differential < 0)
     )
 
 
 def warn_if_stopped(
-    cloud: Cloud, centres: Tensor, evaluate: Callable[[Tensor, Tensor], Cost], name: str
+    data: Dataset, centres: Tensor, evaluate: Callable[[Tensor, Tensor], Cost], name: str
 ) -> None:
     """Warn if a wall holds a centre back by more than a learned gradient's noise explains."""
-    low, high = cloud.domain.walls(centres)
+    low, high = data.domain.walls(centres)
     if not (on_wall := ((centres <= low) | (centres >= high)).any(1)).any():
         return
     cost = evaluate(centres, on_wall)
-    outward = cost.differential * _pinned(cloud, centres, cost)
-    push = dot(outward, solve_small(cloud.metric(centres), outward)).sqrt() / cost.curvature
+    outward = cost.differential * _pinned(data, centres, cost)
+    push = dot(outward, solve_small(data.metric(centres), outward)).sqrt() / cost.curvature
     if (held := push > _NOTABLE_PUSH * (2 * cost.value / cost.curvature).sqrt()).any():
         warn(
             f"{name}: the bounds stopped the centre at {show_point(centres[held][0])}, and a "
@@ -101,13 +101,13 @@ def warn_if_stopped(
         )
 
 
-def _downhill(cloud: Cloud, centres: Tensor, cost: Cost) -> tuple[Tensor, Tensor]:
+def _downhill(data: Dataset, centres: Tensor, cost: Cost) -> tuple[Tensor, Tensor]:
     """The step that is exact in flat space (Karcher's, or Weiszfeld's), and its length."""
-    if cloud.space is not None and cloud.space.has_unit_metric:
+    if data.space is not None and data.space.has_unit_metric:
         step = (-cost.differential / cost.curvature[:, None]).nan_to_num(0, 0, 0)
         return step, step.norm(dim=1)
-    metric = cloud.metric(centres)
-    free = (~_pinned(cloud, centres, cost)).to(centres.dtype)
+    metric = data.metric(centres)
+    free = (~_pinned(data, centres, cost)).to(centres.dtype)
     reduced = metric * free[:, None] * free[:, :, None] + torch.diag_embed(1 - free)
     gradient = torch.linalg.solve_ex(reduced, (cost.differential * free)[..., None])[0][..., 0]
     step = (-gradient / cost.curvature[:, None]).nan_to_num(0, 0, 0)
@@ -120,7 +120,7 @@ def _best_of(better: Tensor, tried: Cost, cost: Cost) -> Cost:
 
 
 def _jumped(
-    cloud: Cloud,
+    data: Dataset,
     centres: Tensor,
     evaluate: Callable[[Tensor, Tensor], Cost],
     steps: int,
@@ -129,7 +129,7 @@ def _jumped(
     """The centres and their cost, after trying every way on from the forks that they come to."""
     cost = evaluate(centres, active)
     for _ in range(steps):
-        if cloud.space is None or not active.any() or (stops := cloud.space.jumps(centres)) is None:
+        if data.space is None or not active.any() or (stops := data.space.jumps(centres)) is None:
             break
         before = cost.value
         for trial in stops.unbind(1):
@@ -144,7 +144,7 @@ def _jumped(
 
 
 def descend(
-    cloud: Cloud,
+    data: Dataset,
     centres: Tensor,
     evaluate: Callable[[Tensor, Tensor], Cost],
     steps: int,
@@ -157,14 +157,14 @@ def descend(
     """
     active = torch.ones_like(centres[:, 0], dtype=torch.bool) if active is None else active.clone()
     trajectory, stride = [centres], torch.ones_like(centres[:, 0])
-    centres, cost = _jumped(cloud, centres, evaluate, steps, active)
+    centres, cost = _jumped(data, centres, evaluate, steps, active)
     for step in range(steps + 1):
-        direction, length = _downhill(cloud, centres, cost)
+        direction, length = _downhill(data, centres, cost)
         move, length = direction * stride[:, None], length * stride
         active &= length > tolerance * (2 * cost.value / cost.curvature).sqrt()
         if step == steps or not active.any():
             break
-        trial = torch.where(active[:, None], cloud.settle(centres + move), centres)
+        trial = torch.where(active[:, None], data.project(centres + move), centres)
         tried = evaluate(trial, active)
         better = active & (tried.value < cost.value)
         # The next stride is at the bottom of the parabola through what this one found.
@@ -175,4 +175,4 @@ def descend(
         centres = torch.where(better[:, None], trial, centres)
         cost = _best_of(better, tried, cost)
         trajectory.append(centres)
-    return Descent(cloud.domain.wrap(centres), cost.value, ~active, trajectory)
+    return Descent(data.domain.wrap(centres), cost.value, ~active, trajectory)

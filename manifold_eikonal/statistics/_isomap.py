@@ -17,7 +17,7 @@ from manifold_eikonal._core import (
     warn,
 )
 from manifold_eikonal.geometry import ArrayLike, whole_number
-from manifold_eikonal.statistics._cloud import Cloud, as_array
+from manifold_eikonal.statistics._dataset import Dataset, as_array
 from manifold_eikonal.statistics._protocol import checked_rows, holds_no_rows
 
 # An eigenvalue below this share of the first is rounding.
@@ -44,8 +44,8 @@ class Isomap(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         self.n_landmarks = n_landmarks
         self.random_state = random_state
 
-    def _chosen_landmarks(self, cloud: Cloud) -> Tensor:
-        count, points = whole_number(self.n_components, "n_components"), len(cloud.points)
+    def _chosen_landmarks(self, data: Dataset) -> Tensor:
+        count, points = whole_number(self.n_components, "n_components"), len(data.points)
         most = whole_number(self.n_landmarks, "n_landmarks", count + 1)
         if count >= points:
             raise InputError(
@@ -53,16 +53,16 @@ class Isomap(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMixin,
                 "Ask for fewer components."
             )
         rows = check_random_state(self.random_state).permutation(points)[:most]
-        return cloud.points[np.sort(rows).tolist()]
+        return data.points[np.sort(rows).tolist()]
 
     @exact_derivatives
     @torch.no_grad()
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Embed points `(n, dim)`."""
-        cloud = Cloud(self.field, checked_rows(self, X, fitting=True))
-        cloud.require_joined()
-        landmarks = self._chosen_landmarks(cloud)
-        distances = Cloud(self.field, landmarks).matrix(landmarks)
+        data = Dataset(self.field, checked_rows(self, X, fitting=True))
+        data.require_joined()
+        landmarks = self._chosen_landmarks(data)
+        distances = Dataset(self.field, landmarks).matrix(landmarks)
         squares = _finite((distances + distances.T) / 2).square()
         means = squares.mean(0)
         values, axes = torch.linalg.eigh((means + means[:, None] - squares - means.mean()) / 2)
@@ -81,14 +81,14 @@ class Isomap(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         self.landmarks_, self.eigenvalues_ = as_array(landmarks), as_array(values)
         self._means = as_array(means)
         self._placing = as_array(axes * values.rsqrt().nan_to_num(0, 0) / 2)
-        self.embedding_ = self._placed(cloud)
+        self.embedding_ = self._placed(data)
         return self
 
-    def _placed(self, cloud: Cloud) -> np.ndarray:
+    def _placed(self, data: Dataset) -> np.ndarray:
         """De Silva and Tenenbaum's triangulation, from the squared distances to the landmarks."""
-        landmarks = cloud.points.new_tensor(self.landmarks_)
+        landmarks = data.points.new_tensor(self.landmarks_)
         squares = (
-            as_array(_finite(cloud.to_all(landmarks, chunk)).square()) for chunk in cloud.chunks
+            as_array(_finite(data.to_all(landmarks, chunk)).square()) for chunk in data.chunks
         )
         return np.concatenate([(self._means - part.T) @ self._placing for part in squares])
 
@@ -107,7 +107,7 @@ class Isomap(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         check_is_fitted(self)
         if holds_no_rows(X):
             return np.empty((0, self._n_features_out))
-        return self._placed(Cloud(self.field, checked_rows(self, X, fitting=False)))
+        return self._placed(Dataset(self.field, checked_rows(self, X, fitting=False)))
 
 
 def _finite(distances: Tensor) -> Tensor:

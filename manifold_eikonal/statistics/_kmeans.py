@@ -23,12 +23,12 @@ from manifold_eikonal._core import (
     warn,
 )
 from manifold_eikonal.geometry import ArrayLike, whole_number
-from manifold_eikonal.statistics._cloud import Cloud, as_array, checked_weights
+from manifold_eikonal.statistics._dataset import Dataset, as_array, checked_weights
 from manifold_eikonal.statistics._descent import Cost, cost_of, descend, warn_if_stopped
 from manifold_eikonal.statistics._protocol import checked_rows, holds_no_rows
 
 _STEPS_WHILE_MOVING = 2
-_STEPS_TO_SETTLE = 100
+_STEPS_TO_CONVERGE = 100
 
 
 class _Clustering(NamedTuple):
@@ -40,55 +40,55 @@ class _Clustering(NamedTuple):
 
 
 def seed_centres(
-    cloud: Cloud, weights: Tensor, count: int, random: np.random.RandomState
+    data: Dataset, weights: Tensor, count: int, random: np.random.RandomState
 ) -> Tensor:
     """Greedy k-means++: each centre is the best of a few points drawn by squared distance."""
     squares = torch.full_like(weights, torch.inf)
-    centres = cloud.points[:0]
+    centres = data.points[:0]
     for _ in range(count):
         odds = weights * squares if len(centres) else weights
         odds = odds if odds.sum() > 0 else weights
         draws = random.choice(
             len(odds), 2 + int(np.log(count)) if len(centres) else 1, p=as_array(odds / odds.sum())
         )
-        candidates = cloud.points[draws.tolist()]
-        options = cloud.matrix(candidates).square().minimum(squares[:, None])
+        candidates = data.points[draws.tolist()]
+        options = data.matrix(candidates).square().minimum(squares[:, None])
         best = (weights @ options).argmin()
         squares, centres = options[:, best], torch.cat([centres, candidates[best, None]])
     return centres
 
 
-def _assign(cloud: Cloud, centres: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _assign(data: Dataset, centres: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Label the points, moving each empty cluster's centre to the worst-served point."""
-    distances, labels = cloud.nearest(centres)
+    distances, labels = data.nearest(centres)
     for _ in range(len(centres)):
         empty = (labels.bincount(weights, len(centres)) == 0).nonzero()[:, 0]
         loss = weights * distances.square()
         if len(empty) == 0 or loss.max() == 0:
             break
-        centres = centres.index_copy(0, empty[:1], cloud.points[loss.argmax(), None])
-        distances, labels = cloud.nearest(centres)
+        centres = centres.index_copy(0, empty[:1], data.points[loss.argmax(), None])
+        distances, labels = data.nearest(centres)
     return centres, distances, labels
 
 
 def _lloyd(
-    cloud: Cloud, centres: Tensor, weights: Tensor, max_iter: int, tol: float
+    data: Dataset, centres: Tensor, weights: Tensor, max_iter: int, tol: float
 ) -> _Clustering:
-    """Centres take a few steps while labels still change, and settle fully once they stop."""
-    centres, distances, labels = _assign(cloud, centres, weights)
+    """Centres take a few steps while labels still change, and converge fully once they stop."""
+    centres, distances, labels = _assign(data, centres, weights)
     steps, converged, iteration = _STEPS_WHILE_MOVING, False, 0
     inertia = float(weights @ distances.square())
 
     def evaluate(trial: Tensor, active: Tensor) -> Cost:
-        return cost_of(cloud, trial, weights, 2, labels, active)
+        return cost_of(data, trial, weights, 2, labels, active)
 
     while not converged and iteration < max_iter:
-        moved = descend(cloud, centres, evaluate, steps, tol).centres
-        centres, distances, labels_now = _assign(cloud, moved, weights)
+        moved = descend(data, centres, evaluate, steps, tol).centres
+        centres, distances, labels_now = _assign(data, moved, weights)
         before, inertia = inertia, float(weights @ distances.square())
         still = torch.equal(labels, labels_now) or before - inertia <= tol * inertia / 10
-        converged = still and steps == _STEPS_TO_SETTLE
-        steps = _STEPS_TO_SETTLE if still else _STEPS_WHILE_MOVING
+        converged = still and steps == _STEPS_TO_CONVERGE
+        steps = _STEPS_TO_CONVERGE if still else _STEPS_WHILE_MOVING
         labels, iteration = labels_now, iteration + 1
     return _Clustering(inertia, centres, labels, iteration, converged)
 
@@ -129,30 +129,30 @@ class KMeans(
         self.verbose = verbose
 
     def _first_centres(
-        self, cloud: Cloud, weights: Tensor, random: np.random.RandomState
+        self, data: Dataset, weights: Tensor, random: np.random.RandomState
     ) -> Tensor:
         if not isinstance(self.init, str):
-            centres = cloud.checked(self.init, "init").to(cloud.points)
-            if centres.shape != (self.n_clusters, cloud.domain.dim):
-                wanted = (self.n_clusters, cloud.domain.dim)
+            centres = data.checked(self.init, "init").to(data.points)
+            if centres.shape != (self.n_clusters, data.domain.dim):
+                wanted = (self.n_clusters, data.domain.dim)
                 raise InputError(
                     f"init has shape {tuple(centres.shape)}; n_clusters needs {wanted}."
                 )
-            cloud.require_joined(centres, "init")
+            data.require_joined(centres, "init")
             return centres
         if self.init == "random":
-            return cloud.points[random.permutation(len(weights))[: self.n_clusters].tolist()]
+            return data.points[random.permutation(len(weights))[: self.n_clusters].tolist()]
         if self.init != "k-means++":
             raise InputError(f"init must be 'k-means++', 'random' or an array, not {self.init!r}.")
-        return seed_centres(cloud, weights, self.n_clusters, random)
+        return seed_centres(data, weights, self.n_clusters, random)
 
     @exact_derivatives
     @torch.no_grad()
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
         """Cluster points `(n, dim)`, keeping the best of `n_init` runs."""
-        cloud = Cloud(self.field, checked_rows(self, X, fitting=True), torch.float32)
-        cloud.require_joined()
-        weights = cloud.weights(sample_weight)
+        data = Dataset(self.field, checked_rows(self, X, fitting=True), torch.float32)
+        data.require_joined()
+        weights = data.weights(sample_weight)
         if whole_number(self.n_clusters, "n_clusters") > len(weights):
             raise InputError(
                 f"n_clusters is {self.n_clusters}, but there are only {len(weights)} points "
@@ -163,26 +163,26 @@ class KMeans(
             whole_number(self.max_iter, "max_iter"),
             check_random_state(self.random_state),
         )
-        cloud.skip_rare_close_pairs(self.n_clusters)
+        data.skip_rare_close_pairs(self.n_clusters)
         best = None
         with progress_bar(runs, "k-means", "start", self.verbose) as bar:
             for _ in range(runs):
                 found = _lloyd(
-                    cloud, self._first_centres(cloud, weights, random), weights, max_iter, self.tol
+                    data, self._first_centres(data, weights, random), weights, max_iter, self.tol
                 )
                 best = found if best is None or found.inertia < best.inertia else best
                 bar.update()
         assert best is not None
         # In float64, as `predict` is: float32 rounds differently from one batch to the next.
-        cloud.use_precision(torch.float64)
-        distances, labels = cloud.nearest(best.centres)
+        data.use_precision(torch.float64)
+        distances, labels = data.nearest(best.centres)
         self.cluster_centers_, self.labels_ = as_array(best.centres), as_array(labels)
         self.inertia_ = float(weights @ distances.square())
         self.n_iter_, self.converged_ = best.iterations, best.converged
         warn_if_stopped(
-            cloud,
+            data,
             best.centres,
-            lambda at, some: cost_of(cloud, at, weights, 2, labels, some),
+            lambda at, some: cost_of(data, at, weights, 2, labels, some),
             "KMeans",
         )
         if not best.converged:
@@ -210,11 +210,9 @@ class KMeans(
         check_is_fitted(self)
         if holds_no_rows(X):
             return np.empty((0, self.n_clusters))
-        cloud = Cloud(self.field, checked_rows(self, X, fitting=False))
+        data = Dataset(self.field, checked_rows(self, X, fitting=False))
         return as_array(
-            cloud.matrix(
-                cloud.domain.coordinates(self.cluster_centers_, "centres").to(cloud.points)
-            )
+            data.matrix(data.domain.coordinates(self.cluster_centers_, "centres").to(data.points))
         )
 
     def predict(self, X: ArrayLike) -> np.ndarray:

@@ -11,7 +11,7 @@ from manifold_eikonal._core import InputError, PicklesAsRecord, exact_derivative
 from manifold_eikonal.geodesics import exp
 from manifold_eikonal.geometry import ArrayLike, as_tensor, whole_number
 from manifold_eikonal.statistics._centres import FrechetMean
-from manifold_eikonal.statistics._cloud import Cloud, as_array, manifold_of
+from manifold_eikonal.statistics._dataset import Dataset, as_array, manifold_of
 from manifold_eikonal.statistics._protocol import checked_rows, holds_no_rows
 
 
@@ -33,19 +33,19 @@ class TangentPCA(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMi
     @torch.no_grad()
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Find the components of points `(n, dim)`."""
-        cloud = Cloud(self.field, checked_rows(self, X, fitting=True))
-        dim = cloud.domain.dim
+        data = Dataset(self.field, checked_rows(self, X, fitting=True))
+        dim = data.domain.dim
         count = (
             dim
             if self.n_components is None
             else whole_number(self.n_components, "n_components", 1, dim)
         )
-        self.mean_ = FrechetMean(self.field).fit(cloud.points).estimate_
-        mean = cloud.points.new_tensor(self.mean_)
+        self.mean_ = FrechetMean(self.field).fit(data.points).estimate_
+        mean = data.points.new_tensor(self.mean_)
         # Kept, because a bare function's metric is estimated by steps that suit the batch.
-        metric = cloud.metric(mean[None])[0]
+        metric = data.metric(mean[None])[0]
         self._metric, factor = as_array(metric), torch.linalg.cholesky(metric)
-        orthonormal = cloud.log(mean, metric) @ factor
+        orthonormal = data.log(mean, metric) @ factor
         variances, axes = torch.linalg.eigh(
             orthonormal.T @ orthonormal / max(1, len(orthonormal) - 1)
         )
@@ -67,10 +67,10 @@ class TangentPCA(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMi
     @torch.no_grad()
     def _logs(self, X: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The vectors `(n, dim)` from the mean, and the metric there."""
-        cloud = Cloud(self.field, checked_rows(self, X, fitting=False))
-        mean, kept = cloud.points.new_tensor(self.mean_), self._metric
-        metric = cloud.metric(mean[None])[0] if kept is None else mean.new_tensor(kept)
-        return as_array(cloud.log(mean, metric)), as_array(metric)
+        data = Dataset(self.field, checked_rows(self, X, fitting=False))
+        mean, kept = data.points.new_tensor(self.mean_), self._metric
+        metric = data.metric(mean[None])[0] if kept is None else mean.new_tensor(kept)
+        return as_array(data.log(mean, metric)), as_array(metric)
 
     def transform(self, X: ArrayLike) -> np.ndarray:
         """`(n, n_components)` scores, in units of distance."""

@@ -49,8 +49,8 @@ from manifold_eikonal.training.planning import (
     Settings,
     checked_overrides,
     compose_config,
-    labels_of,
     manifold_of,
+    overrides_by_key,
     points_of,
     settings_of,
     split_held_out,
@@ -90,13 +90,16 @@ def _is_free(key: str) -> bool:
     return name in ("trainer", *_FREE_ON_RESUME) or key.split(".")[0] in EXTRA_GROUPS
 
 
-def _record_of_this_run(folder: Path, labels: dict[str, str]) -> dict[str, Any] | None:
+def _record_of_this_run(folder: Path, named_overrides: dict[str, str]) -> dict[str, Any] | None:
     """The record of the run in `folder`, if these overrides started it."""
     if not holds_run(folder):
         return None
     record = run_record(folder)
     saved = record["labels"]
-    same = all(_is_free(key) or saved.get(key) == labels.get(key) for key in {*saved, *labels})
+    same = all(
+        _is_free(key) or saved.get(key) == named_overrides.get(key)
+        for key in {*saved, *named_overrides}
+    )
     return record if same else None
 
 
@@ -104,25 +107,28 @@ def _reopened(
     folder: Path,
     record: dict[str, Any],
     config: DictConfig,
-    labels: dict[str, str],
+    named_overrides: dict[str, str],
     manifold: Manifold | None,
 ) -> Run:
     given = settings_of(config).trainer
-    if manifold is None and any(key.split(".")[0] == "manifold" for key in labels):
+    if manifold is None and any(key.split(".")[0] == "manifold" for key in named_overrides):
         manifold = manifold_of(config)
     run = Run.reopen(folder, record, manifold)
-    for key, value in labels.items():
+    for key, value in named_overrides.items():
         names_the_run = key.split(".")[0] in ("resume", "manifold")
-        if not (names_the_run or _is_free(key) or run.plan.labels.get(key) == value):
+        if not (names_the_run or _is_free(key) or run.plan.named_overrides.get(key) == value):
             raise InputError(
                 f"A resumed run keeps its saved settings, so {key} cannot change. Only the "
                 "devices, max_time, the logging and the callbacks can; otherwise start a new run."
             )
     # A time limit belongs to one sitting.
-    changed = ["max_time", *(name for name in _FREE_ON_RESUME if f"trainer.{name}" in labels)]
-    for name in [*changed, *(_HARDWARE if "trainer" in labels else ())]:
+    changed = [
+        "max_time",
+        *(name for name in _FREE_ON_RESUME if f"trainer.{name}" in named_overrides),
+    ]
+    for name in [*changed, *(_HARDWARE if "trainer" in named_overrides else ())]:
         setattr(run.plan.settings.trainer, name, getattr(given, name))
-    restore_extras(config, labels, run.plan.labels)
+    restore_extras(config, named_overrides, run.plan.named_overrides)
     return run
 
 
@@ -137,7 +143,7 @@ def _introduce(manifold: Manifold, settings: Settings) -> None:
 
 def _started(
     config: DictConfig,
-    labels: dict[str, str],
+    named_overrides: dict[str, str],
     manifold: Manifold | None,
     folder: Path | None,
     points: ArrayLike,
@@ -148,7 +154,11 @@ def _started(
     manifold = manifold or manifold_of(config)
     _introduce(manifold, settings)
     return Run(
-        Plan(manifold, points=points_of(config, manifold, points), _draft=Draft(settings, labels)),
+        Plan(
+            manifold,
+            points=points_of(config, manifold, points),
+            _draft=Draft(settings, named_overrides),
+        ),
         folder,
     )
 
@@ -230,17 +240,17 @@ def train(
 
     With `carry_on`, and in a requeued job, a folder that holds this very run is resumed.
     """
-    labels, from_command = labels_of(overrides), manifold is None
+    named_overrides, from_command = overrides_by_key(overrides), manifold is None
     earlier = None if config.resume is None else Path(str(config.resume)).expanduser()
     record = None if earlier is None else run_record(earlier)
     if earlier is None and folder and (carry_on or was_requeued()):
-        record = _record_of_this_run(folder, labels)
+        record = _record_of_this_run(folder, named_overrides)
         earlier = folder if record else None
     with NOTICE.heeded(can_save=bool(folder or earlier)):
         if earlier is None or record is None:
             _require_launcher(settings_of(config), ddp_refusal, from_command)
-            return _optimise(_started(config, labels, manifold, folder, points), config)
-        run = _reopened(earlier, record, config, labels, manifold)
+            return _optimise(_started(config, named_overrides, manifold, folder, points), config)
+        run = _reopened(earlier, record, config, named_overrides, manifold)
         if run.finished:
             say(f"{earlier} has already finished.")
             return load(earlier, run.plan.manifold)

@@ -61,7 +61,7 @@ def _isomap(points: PointSet, k: int) -> Array:
     return _by_source(points.rows, lambda source, ends: dijkstra(graph, indices=source)[ends])
 
 
-def _heat(points: PointSet) -> float:
+def _coarse(points: PointSet) -> float:
     from potpourri3d import PointCloudHeatSolver
 
     solver, rows = PointCloudHeatSolver(points.points), points.rows[:_HEAT_PAIRS]
@@ -96,7 +96,7 @@ def scans(data: Path) -> Rows:
     for name, noise in cases:
         points = scan(name, 20_000 if name in ("spot", "fandisk") else 30_000, noise, data)
         row = _scored(f"{name}, noise {noise}", points, _mean_error, (8, 12, 20, 40, 80))
-        yield row | {"heat": _heat(points)}
+        yield row | {"heat": _coarse(points)}
 
 
 def rolls(data: Path) -> Rows:

@@ -177,9 +177,9 @@ def _fast_marching(grid: Path, table: Path, finer: int) -> Row:
     return _row(name, error, 0, per_source=seconds / len(found), nodes=speeds.size)
 
 
-def _race(entrants: list[Callable[[], Row]]) -> list[Row]:
+def _race(candidates: list[Callable[[], Row]]) -> list[Row]:
     rows, peaks = [], me.Peaks()
-    for entrant in entrants:
+    for entrant in candidates:
         row, _, megabytes = in_new_process(entrant)
         if "unscored" in row:
             p, q, found = row.pop("unscored")

@@ -177,4 +177,4 @@ def test_the_graph_finds_no_short_cut_along_a_steep_wall():
         double([[0.02, -2.95], [-3, -2.93]]), double([[-0.95, -3], [2.09, -2.75]])
     )
     assert paths.converged.all()
-    assert (paths.opinion > paths.length * (1 - 2e-4)).all()
+    assert (paths.graph_length > paths.length * (1 - 2e-4)).all()

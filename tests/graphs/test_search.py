@@ -55,8 +55,8 @@ def test_a_lattice_whose_route_turns_too_often_for_sweeps_still_has_its_rows():
 
     def along_a_serpentine(start, stop):
         column = np.minimum(start, stop)[:, 1]
-        door = (start[:, 0] == stop[:, 0]) & (start[:, 0] == 2 * (column % 2))
-        return np.where((start[:, 1] == stop[:, 1]) | door, 1.0, np.inf)
+        link = (start[:, 0] == stop[:, 0]) & (start[:, 0] == 2 * (column % 2))
+        return np.where((start[:, 1] == stop[:, 1]) | link, 1.0, np.inf)
 
     layout = Layout(np.zeros(2), np.ones(2), shape, np.zeros(2, bool))
     lattice, nodes = (

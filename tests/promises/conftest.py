@@ -30,7 +30,7 @@ def _loader(name, temporary):
     make, folder = EVERY_KIND[name], temporary / f"first-calls-{name}"
     manifold = make()
     EikonalModule(Plan(manifold, [*QUIET, *_TINY])).to_field().save(folder / "model.pt")
-    return lambda: me.load(folder, None if space_of(manifold).recipe else make())
+    return lambda: me.load(folder, None if space_of(manifold).spec else make())
 
 
 @functools.cache

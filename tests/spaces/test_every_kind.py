@@ -27,11 +27,11 @@ def _draw(space, count, seed):
 def test_drawn_and_settled_points_belong_to_the_space(space, seed, stride):
     x = _draw(space, 20, seed)
     assert torch.equal(x, _draw(space, 20, seed))
-    assert_close(space.settle(space.points(x, "x")), x)
-    moved = space.settle(x + stride * (_draw(space, 20, seed + 1) - x.roll(1, 0)))
+    assert_close(space.project(space.points(x, "x")), x)
+    moved = space.project(x + stride * (_draw(space, 20, seed + 1) - x.roll(1, 0)))
     # A cloud's patches meet only nearly, and a far point may land nearer to the next one's node.
     slack = {"atol": 2e-4, "rtol": 0} if space.has_unit_metric else {}
-    assert_close(space.settle(space.points(moved, "x")), moved, **slack)
+    assert_close(space.project(space.points(moved, "x")), moved, **slack)
     space.points(space.spread(20, seed), "x")
 
 
@@ -58,7 +58,7 @@ def test_covectors_are_the_unit_gradient_of_the_length(space):
     vector = space.raise_index(q, covector)
     assert_close((vector * covector).sum(1), torch.ones(8).double(), rtol=1e-3, atol=0)
     step = 0.02 * paths.length
-    shorter = space.solve(p, space.settle(q - vector * step[:, None])).length
+    shorter = space.solve(p, space.project(q - vector * step[:, None])).length
     assert float(((paths.length - shorter) / step).median()) == pytest.approx(1, abs=0.05)
 
 
@@ -76,8 +76,8 @@ def test_a_space_survives_pickling(space):
 
 def test_close_distances_are_the_solvers_and_have_gradients_under_torch_func(space):
     # Settled from afar, so that some lie on a wall or on the side of an obstacle.
-    p = space.settle(space.domain.spread(24))
-    q = space.settle(p + 1e-4 * (_draw(space, 24, 4) - p))
+    p = space.project(space.domain.spread(24))
+    q = space.project(p + 1e-4 * (_draw(space, 24, 4) - p))
     found, _, covector = pull_back(space.close_distance, p, q)
     seen = found.isfinite()
     assert seen.sum() > 16

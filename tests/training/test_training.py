@@ -20,7 +20,7 @@ from manifold_eikonal.training.planning._composing import (
     settings_of,
 )
 from manifold_eikonal.training.runs._run import Run
-from manifold_eikonal.training.supervision._anchors import draw_pairs, solve_anchors
+from manifold_eikonal.training.supervision._anchors import draw_anchor_pairs, solve_anchors
 from manifold_eikonal.training.supervision._samplers import (
     PairSampler,
     curvature_samples,
@@ -107,7 +107,9 @@ def test_anchor_pairs_hold_true_distances_and_gradients():
     run = planned(me.Hyperbolic(2), "anchors.tolerance=1e-6")
     p, q = run.manifold.sample(64).chunk(2)
     nodes, _ = solve_anchors(run.space, run.survey, p, q, run.settings.anchors)
-    pairs = draw_pairs(nodes, run.space, run.survey.scale, 200, False, keyed_generator(0, "test"))
+    pairs = draw_anchor_pairs(
+        nodes, run.space, run.survey.scale, 200, False, keyed_generator(0, "test")
+    )
     p, q = pairs.p.clone().requires_grad_(), pairs.q.clone().requires_grad_()
     true = run.manifold._space.exact_distance(p, q)
     assert_close(pairs.distance, true.detach(), rtol=0, atol=2e-5)

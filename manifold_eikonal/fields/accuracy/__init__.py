@@ -2,7 +2,7 @@
 
 from manifold_eikonal.fields.accuracy._bounds import bounds_of, measured_margins
 from manifold_eikonal.fields.accuracy._coverage import Coverage
-from manifold_eikonal.fields.accuracy._error_estimate import fitted_doubt, tight_bounds_of
+from manifold_eikonal.fields.accuracy._error_estimate import fitted_error_estimator, tight_bounds_of
 from manifold_eikonal.fields.accuracy._scores import (
     POOR_RELATIVE_L2,
     errors,
@@ -16,7 +16,7 @@ __all__ = [
     "bounds_of",
     "errors",
     "errors_by_band",
-    "fitted_doubt",
+    "fitted_error_estimator",
     "measured_margins",
     "tight_bounds_of",
     "triangle_violation_rate",

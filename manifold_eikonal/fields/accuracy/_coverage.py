@@ -25,7 +25,7 @@ class Coverage:
 
     def __init__(self, space: Space, values: ArrayLike) -> None:
         points = space.points(values, "points").detach().to("cpu", torch.float64)
-        if points.ndim != 2 or len(points := space.settle(points).unique(dim=0)) < 2:
+        if points.ndim != 2 or len(points := space.project(points).unique(dim=0)) < 2:
             raise InputError(
                 f"points must hold at least two different points, as (n, {space.dim}). "
                 "Leave it out to train on the whole manifold."
@@ -60,7 +60,7 @@ class Coverage:
         noise = torch.empty_like(x).normal_(generator=generator) * spread
         # Some new data fall much further out than most.
         noise *= torch.empty_like(x[:, :1]).uniform_(0.5, 2.0, generator=generator)
-        return self._space.settle(x + noise)
+        return self._space.project(x + noise)
 
     def _far(self, x: Tensor) -> Tensor:
         limit = max(_FAR * float(np.median(self._gaps)), 1.5 * float(np.quantile(self._gaps, 0.99)))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from manifold_eikonal.fields.model import DistanceModel
 
-# The share of pairs whose error the doubt is meant to exceed.
+# The share of pairs whose error the estimate is meant to exceed.
 _SHARE = 0.985
 _WIDTH, _BATCH = 32, 2048
 _PAIRS_PER_STEP, _LEAST_STEPS = 50, 150
@@ -26,7 +26,7 @@ def _signs(model: DistanceModel, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     return distance, torch.stack([sign.float() for sign in signs], 1)
 
 
-def _log_doubt(weights: dict[str, Tensor], signs: Tensor) -> Tensor:
+def _log_error_estimate(weights: dict[str, Tensor], signs: Tensor) -> Tensor:
     hidden, shift, output, level = (
         weights[k].to(signs) for k in ("hidden", "shift", "output", "level")
     )
@@ -38,7 +38,7 @@ def _log_errors(model: DistanceModel, p: Tensor, q: Tensor, true: Tensor) -> tup
     return signs, ((distance / true - 1).abs() + _LEAST_ERROR).log().float()
 
 
-def fitted_doubt(
+def fitted_error_estimator(
     model: DistanceModel, seen: tuple[Tensor, ...], unseen: tuple[Tensor, ...]
 ) -> dict[str, Tensor]:
     """The weights of a small network, by quantile regression on pairs `(p, q, distance)`.
@@ -58,20 +58,20 @@ def fitted_doubt(
     with torch.enable_grad():
         for step in range(steps):
             rows = torch.randint(len(signs), (_BATCH,), generator=generator)
-            miss = errors[rows] - _log_doubt(weights, signs[rows])
+            miss = errors[rows] - _log_error_estimate(weights, signs[rows])
             optimizer.param_groups[0]["lr"] = 0.04 * (1 - step / steps)
             optimizer.zero_grad()
             torch.maximum(_SHARE * miss, (_SHARE - 1) * miss).mean().backward()
             optimizer.step()
     weights = {name: part.detach() for name, part in weights.items()}
     signs, errors = _log_errors(model, *unseen)
-    shortfall = (errors - _log_doubt(weights, signs)).quantile(_SHARE)
+    shortfall = (errors - _log_error_estimate(weights, signs)).quantile(_SHARE)
     return {**weights, "level": weights["level"] + shortfall.clamp_min(0)}
 
 
 def tight_bounds_of(model: DistanceModel, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
-    """`(n,)` values on both sides of the distance, for a model that has a `doubt`."""
-    assert model.doubt is not None
+    """`(n,)` values on both sides of the distance, for a model that has an `error_estimator`."""
+    assert model.error_estimator is not None
     distance, signs = _signs(model, p, q)
-    doubt = _log_doubt(model.doubt, signs).exp().clamp_max(0.9).to(distance)
-    return distance * (1 - doubt), distance * (1 + doubt)
+    error = _log_error_estimate(model.error_estimator, signs).exp().clamp_max(0.9).to(distance)
+    return distance * (1 - error), distance * (1 + error)

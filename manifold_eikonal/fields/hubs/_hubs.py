@@ -1,4 +1,7 @@
-"""Hubs: points whose distance to everywhere is tabulated, and the bounds that follow from them."""
+"""Hubs: points whose distance to everywhere is tabulated, and the bounds that follow from them.
+
+The literature on graphs calls them landmarks.
+"""
 
 from typing import Any, NamedTuple
 

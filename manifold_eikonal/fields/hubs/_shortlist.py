@@ -133,11 +133,11 @@ def shortlist(
         rough[0, block], rough[1, block] = low, high
         least, most = min(least, low), max(most, high)
     # No hub's sum or difference is further than this from its value at the nodes.
-    doubt = np.float32(0)
+    slack = np.float32(0)
     for corner in range(CORNERS):
-        doubt += weights[0, corner] * steps[p, corner] + weights[1, corner] * steps[q, corner]
+        slack += weights[0, corner] * steps[p, corner] + weights[1, corner] * steps[q, corner]
     # Two hubs can each be off by that, which is once in halves. The rest is for their rounding.
-    margin, count = int(doubt) + 3, 0
+    margin, count = int(slack) + 3, 0
     for block in range(rough.shape[1]):
         firsts[count] = min(block * BLOCK, last)
         count += (rough[0, block] <= least + margin) | (rough[1, block] >= most - margin)

@@ -87,7 +87,7 @@ class DistanceModel(nn.Module):
         # The separation within which the space's own formula for close points takes over.
         self.close_radius = 0.0
         # The weights that estimate each pair's error, which a run fits at its end.
-        self.doubt: dict[str, Tensor] | None = None
+        self.error_estimator: dict[str, Tensor] | None = None
         a, self.inputs = architecture, lift.size + architecture.hub_features
         if a.network == "shared_encoder":
             self.network = SharedEncoder(
@@ -236,7 +236,7 @@ class DistanceModel(nn.Module):
         return pairs_at_once(device) * max(1, min(most, 8 * most // entries))
 
     @property
-    def symmetric(self) -> bool:
+    def any_source(self) -> bool:
         return not self.architecture.single_point
 
     @property

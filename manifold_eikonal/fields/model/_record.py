@@ -29,7 +29,7 @@ def _learned_parts(
         "metrics": metrics,
         "hubs": None if model.hubs is None else model.hubs.record,
         "close_radius": model.close_radius,
-        "doubt": model.doubt,
+        "doubt": model.error_estimator,
         "points": points,
     }
 
@@ -85,5 +85,5 @@ def model_from_record(
     if record.get("hubs") is not None:
         model.hubs = Hubs(model.space, record["hubs"])
     model.close_radius = float(record.get("close_radius", 0))
-    model.doubt = record.get("doubt")
+    model.error_estimator = record.get("doubt")
     return model

@@ -17,7 +17,7 @@ Bounds = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 Solver = Callable[[Tensor, Tensor], Tensor]
 
 
-class Referee:
+class SolverFallback:
     """Replaces each distance from which its `bounds` reach further than the share `tolerance`."""
 
     def __init__(self, tolerance: float, bounds: Bounds, solver: Solver) -> None:

@@ -30,7 +30,7 @@ from manifold_eikonal.fields.model import (
     to_record,
 )
 from manifold_eikonal.fields.network import NetworkFactory, store_by_columns
-from manifold_eikonal.fields.queries._fallback import LEEWAY, Referee
+from manifold_eikonal.fields.queries._fallback import LEEWAY, SolverFallback
 from manifold_eikonal.fields.queries._neighbours import nearest, within
 from manifold_eikonal.fields.queries._sparse import Edges, bridged
 from manifold_eikonal.geodesics import Paths, solve_in_chunks, warn_unconverged
@@ -156,12 +156,12 @@ class DistanceField(PicklesAsRecord):
         self._finite(distances, start, stop)
         if tolerance is not None:
             pairs = torch.arange(len(start), device=start.device)
-            distances = self._referee(tolerance).checked(distances, start, stop, pairs, pairs)
+            distances = self._fallback(tolerance).checked(distances, start, stop, pairs, pairs)
         return distances.reshape(shape)
 
-    def _referee(self, tolerance: float) -> Referee:
+    def _fallback(self, tolerance: float) -> SolverFallback:
         bounds = functools.partial(self.bounds, tight=True)
-        return Referee(tolerance, bounds, functools.partial(self.distance, refine=True))
+        return SolverFallback(tolerance, bounds, functools.partial(self.distance, refine=True))
 
     def _finite(self, distances: Tensor, p: Tensor, q: Tensor) -> Tensor:
         total = distances.sum()
@@ -192,7 +192,9 @@ class DistanceField(PicklesAsRecord):
             matrix[rows, columns] = block
             if among:
                 matrix[columns, rows] = block.T
-        return matrix if tolerance is None else self._referee(tolerance).matrix(matrix, a, b, among)
+        return (
+            matrix if tolerance is None else self._fallback(tolerance).matrix(matrix, a, b, among)
+        )
 
     def _blocks(
         self, a: Tensor, b: Tensor, upper_only: bool
@@ -238,7 +240,7 @@ class DistanceField(PicklesAsRecord):
         if tolerance is None:
             return nearest(model, points, given, k, self._finite)
         candidates = nearest(model, points, given, min(others, k + 4 + k // 4), self._finite)
-        return self._referee(tolerance).nearest(*candidates, asked, points, k)
+        return self._fallback(tolerance).nearest(*candidates, asked, points, k)
 
     def _lists(self, X: ArrayLike, queries: ArrayLike) -> tuple[Tensor, Tensor]:
         if self.source is not None:
@@ -299,7 +301,7 @@ class DistanceField(PicklesAsRecord):
         reach = float(radius) * (1 if tolerance is None else LEEWAY)
         edges = within(self._model_for(points), points, given, reach, self._finite)
         if tolerance is not None:
-            edges = self._referee(tolerance).within(edges, asked, points, float(radius))
+            edges = self._fallback(tolerance).within(edges, asked, points, float(radius))
         return (edges.symmetric() if given is None else edges).matrix((len(asked), len(points)))
 
     @exact_derivatives
@@ -314,7 +316,7 @@ class DistanceField(PicklesAsRecord):
         model = self._model_for(p)
         size = model.pairs_per_call(p.device)
         chunks = zip(p.split(size), q.split(size), strict=True)
-        if tight and model.doubt is not None:
+        if tight and model.error_estimator is not None:
             parts = [tight_bounds_of(model, a, b) for a, b in chunks]
         else:
             parts = [bounds_of(model, a, b, self.metrics) for a, b in chunks]

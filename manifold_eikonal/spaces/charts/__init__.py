@@ -10,8 +10,8 @@ from manifold_eikonal.spaces.charts._builtin import (
 )
 from manifold_eikonal.spaces.charts._chart import Chart
 from manifold_eikonal.spaces.charts._code import (
-    code_recipe,
-    from_code_recipe,
+    code_spec,
+    from_code_spec,
     from_immersion,
     from_metric,
 )
@@ -27,8 +27,8 @@ __all__ = [
     "Peaks",
     "Pole",
     "Torus",
-    "code_recipe",
-    "from_code_recipe",
+    "code_spec",
+    "from_code_spec",
     "from_formula",
     "from_immersion",
     "from_metric",

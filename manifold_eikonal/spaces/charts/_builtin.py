@@ -29,7 +29,7 @@ def _box(dim: int, bounds: ArrayLike, default: list[float]) -> Tensor:
     return box
 
 
-def _recipe(kind: str, box: Tensor, **arguments: Any) -> dict[str, Any]:
+def _spec(kind: str, box: Tensor, **arguments: Any) -> dict[str, Any]:
     return {"kind": kind, "bounds": box.tolist(), **arguments}
 
 
@@ -43,10 +43,8 @@ class Euclidean(Manifold):
     @exact_derivatives
     def __init__(self, dim: int = 2, bounds: ArrayLike = None) -> None:
         box = _box(dim, bounds, [-3, 3])
-        recipe = _recipe("euclidean", box, dim=len(box))
-        super().__init__(
-            "Euclidean", Chart(Domain(box), torch.clone, identity_matrix, _gap, recipe)
-        )
+        spec = _spec("euclidean", box, dim=len(box))
+        super().__init__("Euclidean", Chart(Domain(box), torch.clone, identity_matrix, _gap, spec))
 
 
 def _sine_products(angles: Tensor) -> Tensor:
@@ -84,10 +82,8 @@ class Hypersphere(Manifold):
                 "use from_formula with a periodic longitude."
             )
         domain = Domain(box, extent=[[0, math.pi]] * dim)
-        recipe = _recipe("hypersphere", box, dim=len(box))
-        super().__init__(
-            "Hypersphere", Chart(domain, _sphere, _sphere_metric, _great_circle, recipe)
-        )
+        spec = _spec("hypersphere", box, dim=len(box))
+        super().__init__("Hypersphere", Chart(domain, _sphere, _sphere_metric, _great_circle, spec))
 
 
 def _half_space_metric(x: Tensor) -> Tensor:
@@ -114,9 +110,9 @@ class Hyperbolic(Manifold):
         span = box[:-1].diff().norm()
         extent = box + torch.stack([-span, span])
         extent[-1, 0] = box[-1, 0] / 4
-        recipe = _recipe("hyperbolic", box, dim=len(box))
+        spec = _spec("hyperbolic", box, dim=len(box))
         chart = Chart(
-            Domain(box, extent=extent), None, _half_space_metric, _half_space_distance, recipe
+            Domain(box, extent=extent), None, _half_space_metric, _half_space_distance, spec
         )
         super().__init__("Hyperbolic", chart)
 
@@ -139,7 +135,7 @@ class Peaks(Manifold):
     @exact_derivatives
     def __init__(self, bounds: ArrayLike = None) -> None:
         box = _box(2, bounds, [-3, 3])
-        super().__init__("Peaks", Chart(Domain(box), _peaks, recipe=_recipe("peaks", box)))
+        super().__init__("Peaks", Chart(Domain(box), _peaks, spec=_spec("peaks", box)))
 
 
 class GaussianMixture(Manifold):
@@ -182,7 +178,7 @@ class GaussianMixture(Manifold):
         self._precisions = torch.linalg.inv(self.covariances)
         self._summits = height * self.weights / torch.det(2 * math.pi * self.covariances).sqrt()
         box = _box(dim, bounds, [-3, 3])
-        recipe = _recipe(
+        spec = _spec(
             "gaussian_mixture",
             box,
             means=self.means.tolist(),
@@ -190,7 +186,7 @@ class GaussianMixture(Manifold):
             weights=self.weights.tolist(),
             height=float(height),
         )
-        super().__init__("GaussianMixture", Chart(Domain(box), self._surface, recipe=recipe))
+        super().__init__("GaussianMixture", Chart(Domain(box), self._surface, spec=spec))
 
     def _surface(self, x: Tensor) -> Tensor:
         density = torch.zeros_like(x[..., :1])
@@ -225,13 +221,13 @@ class Torus(Manifold):
         if not numbers or not 0 < minor_radius < major_radius:
             raise InputError("A torus needs 0 < minor_radius < major_radius.")
         self.major_radius, self.minor_radius = float(major_radius), float(minor_radius)
-        recipe = {
+        spec = {
             "kind": "torus",
             "major_radius": self.major_radius,
             "minor_radius": self.minor_radius,
         }
         domain = Domain([[0, 2 * math.pi]] * 2, periodic=(0, 1))
-        super().__init__("Torus", Chart(domain, self._surface, recipe=recipe))
+        super().__init__("Torus", Chart(domain, self._surface, spec=spec))
 
     def _surface(self, angles: Tensor) -> Tensor:
         around, tube = angles.unbind(-1)

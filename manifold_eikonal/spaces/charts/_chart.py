@@ -12,7 +12,7 @@ from torch import Tensor
 from manifold_eikonal._core import Array, built_once
 from manifold_eikonal.geodesics import (
     Effort,
-    Race,
+    MultiStart,
     bent_routes,
     fine_lengths,
     flow_paths,
@@ -75,10 +75,10 @@ class Chart(Space):
         immersion: PointFunction | None = None,
         metric: PointFunction | None = None,
         exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None,
-        recipe: dict[str, Any] | None = None,
+        spec: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(domain, immersion, metric)
-        self.exact_distance, self.recipe = exact_distance, recipe
+        self.exact_distance, self.spec = exact_distance, spec
         # The spaces that have a closed form are those with one geodesic for each pair.
         self._search = RouteSearch(self, one_route=exact_distance is not None)
 
@@ -117,7 +117,7 @@ class Chart(Space):
         return self._route_layout if similar else {"shape": list(lattice_shape(self, nodes))}
 
     @property
-    def _has_smooth_ground(self) -> bool:
+    def _is_smooth(self) -> bool:
         return True
 
     def hub_layout(self, nodes: int) -> dict[str, Any]:
@@ -125,7 +125,7 @@ class Chart(Space):
         lattice = self._table_lattice(nodes)
         layout = self._layout_of(lattice)
         whole = layout.free is None and layout.stride == 1 and min(layout.shape) > 2
-        return {**lattice, "spline": whole and self.dim < 3 and self._has_smooth_ground}
+        return {**lattice, "spline": whole and self.dim < 3 and self._is_smooth}
 
     def stencil(self, layout: dict[str, Any]) -> Stencil:
         return (SplineStencil if layout.get("spline") else LatticeStencil)(self._layout_of(layout))
@@ -135,14 +135,16 @@ class Chart(Space):
         nodes, smooth = self._layout_of(layout), bool(layout.get("spline"))
         lattice = self._lattice if own else self._lattice_of(nodes)
 
-        def trails(p: Tensor, q: Tensor) -> Polylines:
+        def route_nodes(p: Tensor, q: Tensor) -> Polylines:
             return lattice.routes(p.numpy(), q.numpy(), self.joined(p, q).numpy()).nodes
 
         def coefficients(rows: Array) -> Array:
             return spline_coefficients(rows, nodes) if smooth else rows
 
         places = lattice.points[: lattice.numbers.max() + 1]
-        return HubSites(lattice.points, trails, lattice.rows, False, places, coefficients, smooth)
+        return HubSites(
+            lattice.points, route_nodes, lattice.rows, False, places, coefficients, smooth
+        )
 
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
         x = self.nodes().reshape(-1, self.dim).numpy() if targets is None else targets
@@ -175,7 +177,7 @@ class Chart(Space):
 
     def _careful_effort(self, tolerance: float | None = None) -> Effort:
         """Tabulated data, or a function with kinks, cannot repay 1e-6."""
-        if self.detail or self.kink is not None:
+        if self.resolution or self.kink is not None:
             return Effort(tolerance or 1e-4)
         return Effort(tolerance or 1e-6, max_segments=2048)
 
@@ -197,7 +199,7 @@ class Chart(Space):
             return self._search.shortest(p, q, effort, segments, (starts + 2) // 3, starts)
         routes = self._routes(p, q)
         paths = self._finish(routes, p, effort, segments)
-        if self.dim == 3 and starts > 3 and not self.detail:
+        if self.dim == 3 and starts > 3 and not self.resolution:
             # The graph is coarse here, and may have chosen the wrong one of two close routes.
             everyone = torch.arange(len(p), device=p.device)
             paths.keep_shorter(everyone, self._bent(p, q, effort, starts // 4, segments))
@@ -218,8 +220,8 @@ class Chart(Space):
         if len(rows):
             p, q, segments = p[rows], q[rows], paths.along.shape[1] - 1
             legs = [(p, pole.facing(p)), (pole.facing(q), q)]
-            rival = through(*(self._bent(a, b, effort, 1, segments) for a, b in legs))
-            paths.keep_shorter(rows, rival, 1e-4)
+            through_pole = through(*(self._bent(a, b, effort, 1, segments) for a, b in legs))
+            paths.keep_shorter(rows, through_pole, 1e-4)
 
     def solve(
         self,
@@ -233,7 +235,7 @@ class Chart(Space):
         return with_segments(partial(self._shortest, p, q, effort, starts), segments)
 
     def _cheap_effort(self, tolerance: float) -> Effort:
-        return Effort(tolerance, max(256, min(1024, 2 * self.detail)), 8)
+        return Effort(tolerance, max(256, min(1024, 2 * self.resolution)), 8)
 
     def solve_many(
         self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
@@ -252,16 +254,16 @@ class Chart(Space):
     ) -> Geodesics:
         if self.searches_routes and not thorough:
             return super().solve_guided(guide, p, q, segments, tolerance, thorough)
-        entrants = flow_routes(self, guide, p, q, both_ends=thorough)
+        candidates = flow_routes(self, guide, p, q, both_ends=thorough)
         return _good_enough(
-            self._best_of(entrants, self._cheap_effort(tolerance), segments), tolerance
+            self._best_of(candidates, self._cheap_effort(tolerance), segments), tolerance
         )
 
     def _best_of(
-        self, entrants: list[tuple[Tensor, Tensor]], effort: Effort, segments: int
+        self, candidates: list[tuple[Tensor, Tensor]], effort: Effort, segments: int
     ) -> Geodesics:
         """From entrants that each have one route for every pair."""
-        return Race(self, len(entrants[0][0]), entrants, effort, segments).finish()
+        return MultiStart(self, len(candidates[0][0]), candidates, effort, segments).finish()
 
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         if not refine:
@@ -270,10 +272,10 @@ class Chart(Space):
         if self.searches_routes:
             # The graph finds a route as quickly as the flow, and is a second opinion besides.
             return self.solve(p, q, segments, tolerance, 1)
-        if self._search.has_rivals:
-            race = partial(self._search.shortest, p, q, self._careful_effort(tolerance))
+        if self._search.has_several_geodesics:
+            search = partial(self._search.shortest, p, q, self._careful_effort(tolerance))
             return with_segments(
-                partial(race, bent=1, routes=_GUIDED_ROUTES, guide=guide), segments
+                partial(search, bent=1, routes=_GUIDED_ROUTES, guide=guide), segments
             )
         return with_segments(
             partial(refined_paths, self, guide, p, q, tolerance=tolerance), segments
@@ -285,12 +287,12 @@ class Chart(Space):
         routes, owner = bent_routes(self, p, q, starts)
         solved = shorten(self, routes, Effort(1e-4, 32 if self.dim <= 3 else 16, 12), 8)
         best = shortest_of(solved, owner, count)
-        settled = bool(best.converged.all())
-        length = best.length if settled else fine_lengths(self, best.points, 8).sum(1)
+        converged = bool(best.converged.all())
+        length = best.length if converged else fine_lengths(self, best.points, 8).sum(1)
         low, high = self.domain.walls(p, for_paths=True)
         inner = best.points[:, 1:-1]
         touches = ((inner <= low) | (inner >= high)).flatten(1).any(1)
         tied = solved.converged & (solved.length > best.length[owner] * (1 + 2e-3))
         awkward = touches.double().mean() > 0.02 or tied.any() or not (best.error < 1e-3).all()
-        smooth = not (awkward or self.periodic or (self.detail > 32 and not settled))
+        smooth = not (awkward or self.periodic or (self.resolution > 32 and not converged))
         return Probe(p, q, length, smooth)

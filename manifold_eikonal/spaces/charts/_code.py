@@ -162,14 +162,14 @@ def from_metric(
     return Manifold("Metric", Chart(domain, metric=_adopt(g, domain, is_metric=True)))
 
 
-def code_recipe(space: Space) -> dict[str, Any]:
-    """The arguments of `from_code_recipe`. They hold Python objects, so only a pickle has them."""
+def code_spec(space: Space) -> dict[str, Any]:
+    """The arguments of `from_code_spec`. They hold Python objects, so only a pickle has them."""
     assert isinstance(space.function, _UserFunction)
     box = {name: getattr(space.domain, name) for name in ("bounds", "periodic", "extent")}
     return {"function": space.function.given, "is_metric": not space.has_immersion, **box}
 
 
-def from_code_recipe(function: Callable[..., Any], is_metric: bool, **box: Any) -> Manifold:
+def from_code_spec(function: Callable[..., Any], is_metric: bool, **box: Any) -> Manifold:
     """The function is not called: it may belong to an object that is still being unpickled."""
     adopted, domain = _UserFunction(function, is_metric), Domain(**box)
     chart = Chart(domain, metric=adopted) if is_metric else Chart(domain, adopted)

@@ -83,7 +83,7 @@ def from_formula(
         )
     names, domain = _domain(bounds, periodic, extent)
     dim = domain.dim
-    recipe: dict[str, Any] = {
+    spec: dict[str, Any] = {
         "kind": "formula",
         "bounds": dict(zip(names, domain.bounds.tolist(), strict=True)),
         "extent": dict(zip(names, domain.extent.tolist(), strict=True)),
@@ -92,18 +92,18 @@ def from_formula(
     if metric is not None or any(map(_is_list, entries)):
         if len(entries) != dim or not all(_is_list(row) and len(row) == dim for row in entries):
             raise InputError(f"A metric in {dim} variables needs {dim} rows of {dim} formulas.")
-        recipe["metric"] = [[str(entry) for entry in row] for row in entries]
-        texts = [text for row in recipe["metric"] for text in row]
-        chart = Chart(domain, metric=_Formulas(texts, names, (dim, dim)), recipe=recipe)
+        spec["metric"] = [[str(entry) for entry in row] for row in entries]
+        texts = [text for row in spec["metric"] for text in row]
+        chart = Chart(domain, metric=_Formulas(texts, names, (dim, dim)), spec=spec)
     else:
         if len(entries) < dim:
             raise InputError(
                 f"An immersion in {dim} variables needs at least {dim} formulas. For the graph of "
                 f"a function, list the variables first: {[*names, str(entries[0])]}."
             )
-        recipe["immersion"] = [str(entry) for entry in entries]
-        function = _Formulas(recipe["immersion"], names, (len(entries),))
-        chart = Chart(domain, function, recipe=recipe)
+        spec["immersion"] = [str(entry) for entry in entries]
+        function = _Formulas(spec["immersion"], names, (len(entries),))
+        chart = Chart(domain, function, spec=spec)
     manifold = Manifold("Formula", chart)
     manifold.coordinate_names = tuple(names)
     return manifold

@@ -9,12 +9,19 @@ from torch import Tensor
 from manifold_eikonal._core import Array
 from manifold_eikonal.geodesics import nodes_per_chunk
 from manifold_eikonal.geometry import Space
-from manifold_eikonal.graphs import Lattice, Layout, directions, in_three_axes, rank, unit_volume
+from manifold_eikonal.graphs import (
+    Lattice,
+    Layout,
+    directions,
+    in_three_axes,
+    priority,
+    unit_volume,
+)
 from manifold_eikonal.spaces.charts._edges import MetricTable, measure_edges
 
 # For each dimension: the fewest and the most nodes of a graph for routes.
 _NODES = {1: (1025, 4097), 2: (57**2, 225**2), 3: (15**3, 32**3)}
-# For each dimension: the `rank` up to which offsets are used, and the steps in the longest.
+# For each dimension: the `priority` up to which offsets are used, and the steps in the longest.
 _OFFSETS = {1: (0, 1), 2: (17, 24), 3: (11, 4)}
 # By how much of itself the metric may change over one step.
 _CHANGE_PER_STEP = 0.4
@@ -115,7 +122,7 @@ class _Edges:
         return lengths
 
     def wanted(self, nodes: Array, offset: Array) -> Array:
-        return rank(self._metrics, offset) <= self._most
+        return priority(self._metrics, offset) <= self._most
 
 
 @torch.no_grad()

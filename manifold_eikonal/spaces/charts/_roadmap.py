@@ -1,4 +1,4 @@
-"""A sparse graph over a chart of any dimension, which proposes routes.
+"""A probabilistic roadmap over a chart of any dimension, which proposes routes.
 
 Its own lengths are tens of percent too long, so they are never an answer or a label.
 """
@@ -10,7 +10,7 @@ from torch import Tensor
 from manifold_eikonal._core import Array, in_threads, spans
 from manifold_eikonal.geodesics import fine_lengths, nodes_per_chunk
 from manifold_eikonal.geometry import Space
-from manifold_eikonal.graphs import Links, both_ways, fill_unlike_trails
+from manifold_eikonal.graphs import Links, both_ways, fill_alternative_routes
 
 _NEIGHBOURS = 96
 _MOST_HOPS = 96
@@ -19,7 +19,7 @@ _MOST_PIECES = 32
 # The search collects every edge that is measured too short, so few may be, and by little.
 _SHORTFALL, _RARELY = 0.15, 0.99
 # Hops zigzag, which lengthens the way round a slow zone more than the way through it. So what an
-# edge costs beyond its length on usual ground is counted again by this share.
+# edge costs beyond its length in the median metric is counted again by this share.
 _AVERSION = 0.5
 
 
@@ -47,7 +47,7 @@ class Roadmap:
         self._edges = both_ways(len(nodes), first.numpy(), second.numpy(), costs.numpy())
 
     def _placed(self, x: Tensor) -> Tensor:
-        """`(n, k)` float32 places, which are about as far apart as the points on usual ground."""
+        """`(n, k)` float32 places, which are about as far apart as in the median metric."""
         space, domain = self._space, self._space.domain
         if self._axes is not None:
             chunks = x.split(nodes_per_chunk(space))
@@ -100,33 +100,38 @@ class Roadmap:
             lengths += _AVERSION * (lengths - usual.float()).clamp_min(0)
         return lengths.nan_to_num(torch.inf, torch.inf)
 
-    def _doors(self, x: Tensor, places: Tensor) -> Links:
+    def _access_edges(self, x: Tensor, places: Tensor) -> Links:
         near = self._nearest(places)
         metric = None if self._space.has_immersion else self._space.metric(x)
         start, stop = x.repeat_interleave(near.shape[1], 0), self._nodes[near.flatten()]
         costs = self._costs(start, stop, metric)
         return Links.of(np.full(len(x), near.shape[1]), near.flatten().numpy(), costs.numpy())
 
-    def _trails(self, p: Tensor, q: Tensor, count: int) -> Array:
+    def _route_nodes(self, p: Tensor, q: Tensor, count: int) -> Array:
         ends = torch.stack([self._placed(p), self._placed(q)], 1)
-        doors = self._doors(p, ends[:, 0]), self._doors(q, ends[:, 1])
-        trails = np.full((len(p), count, _MOST_HOPS), -1, np.int32)
+        access_edges = self._access_edges(p, ends[:, 0]), self._access_edges(q, ends[:, 1])
+        route_nodes = np.full((len(p), count, _MOST_HOPS), -1, np.int32)
 
         def some(part: slice) -> None:
             places = self._places.numpy(), ends[part].numpy()
-            fill_unlike_trails(self._edges, *doors, *places, part.start, trails[part])
+            fill_alternative_routes(
+                self._edges, *access_edges, *places, part.start, route_nodes[part]
+            )
 
         in_threads(some, spans(len(p), 8))
-        return trails
+        return route_nodes
 
     def routes(self, p: Tensor, q: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """Up to `count` unlike routes `(m, nodes, dim)` for each pair, and whose each is `(m,)`."""
+        """Up to `count` diverse routes `(m, nodes, dim)` for each pair, and their pairs `(m,)`."""
         start, stop = p.cpu(), q.cpu()
-        trails = torch.from_numpy(self._trails(start, stop, count)).flatten(0, 1).long()
-        found = trails[:, 0] >= 0
-        owner, trails = torch.arange(len(p)).repeat_interleave(count)[found], trails[found]
-        trails = trails[:, (trails >= 0).any(0)]
+        route_nodes = torch.from_numpy(self._route_nodes(start, stop, count)).flatten(0, 1).long()
+        found = route_nodes[:, 0] >= 0
+        owner, route_nodes = (
+            torch.arange(len(p)).repeat_interleave(count)[found],
+            route_nodes[found],
+        )
+        route_nodes = route_nodes[:, (route_nodes >= 0).any(0)]
         start, stop = start[owner, None], stop[owner, None]
-        inner = torch.where(trails[..., None] >= 0, self._nodes[trails], stop)
+        inner = torch.where(route_nodes[..., None] >= 0, self._nodes[route_nodes], stop)
         routes = self._space.domain.unwrap(torch.cat([start, inner, stop], 1))
         return routes.to(p.device), owner.to(p.device)

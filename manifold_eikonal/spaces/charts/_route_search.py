@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import built_once, without_built
-from manifold_eikonal.geodesics import Effort, Race, bent_routes, fine_lengths, flow_routes
+from manifold_eikonal.geodesics import Effort, MultiStart, bent_routes, fine_lengths, flow_routes
 from manifold_eikonal.geometry import Domain, Geodesics, Guide, Sampler, Space
 from manifold_eikonal.spaces.charts._roadmap import Roadmap
 
 _PROBE_STARTS = 4
 _MOST_NODES = 16384
 # At each of these prices of the function, the probe and the roadmap are half as large.
-_DEAR = (0.5, 2.0, 8.0)
+_EXPENSIVE = (0.5, 2.0, 8.0)
 
 
 class RouteSearch:
@@ -30,22 +30,26 @@ class RouteSearch:
         return without_built(self)
 
     @property
-    def _thrift(self) -> int:
-        return int(2 ** sum(self._space.point_cost > cost for cost in _DEAR))
+    def _reduction(self) -> int:
+        return int(2 ** sum(self._space.point_cost > cost for cost in _EXPENSIVE))
 
     @built_once
-    def has_rivals(self) -> bool:
+    def has_several_geodesics(self) -> bool:
         """Whether any of a few pairs has more than one geodesic."""
         if self._one_route:
             return False
         space = self._space
-        count = max(8, min(64, 2048 // space.dim**2) // self._thrift)
+        count = max(8, min(64, 2048 // space.dim**2) // self._reduction)
         p, q = (self._draw or space.draw)(2 * count, torch.Generator().manual_seed(0)).chunk(2)
-        return bool(Race(space, count, [self._bent(p, q, _PROBE_STARTS)]).has_rivals().any())
+        return bool(
+            MultiStart(space, count, [self._bent(p, q, _PROBE_STARTS)])
+            .has_several_geodesics()
+            .any()
+        )
 
     def _nodes(self) -> Tensor:
         space, domain = self._space, self._space.domain
-        count = _MOST_NODES // self._thrift
+        count = _MOST_NODES // self._reduction
         if self._draw is not None:
             generator = torch.Generator().manual_seed(0)
             x = self._draw(count, generator)
@@ -71,14 +75,14 @@ class RouteSearch:
     ) -> Geodesics:
         """The best of so many roadmap `routes`, and of the straight line where that is about as
         short as one: a long line over hills is the slowest of all to shorten."""
-        if not self.has_rivals:
+        if not self.has_several_geodesics:
             return self.shortest(p, q, effort, segments, 1, routes)
         space, (proposed, owner) = self._space, self._roadmap.routes(p, q, routes)
         lines = torch.stack([p, p + space.domain.difference(p, q)], 1)
         detours = torch.full_like(p[:, 0], torch.inf)
         detours.scatter_reduce_(0, owner, fine_lengths(space, proposed, 4).sum(1), "amin")
         rows = (~(fine_lengths(space, lines, 32)[:, 0] > detours)).nonzero()[:, 0]
-        return Race(
+        return MultiStart(
             space, len(p), [(proposed, owner), (lines[rows], rows)], effort, segments
         ).finish()
 
@@ -93,16 +97,16 @@ class RouteSearch:
         guide: Guide | None = None,
     ) -> Geodesics:
         """The best of so many `bent` lines and roadmap `routes`, and of the guide's flow."""
-        entrants = [self._bent(p, q, bent)]
+        candidates = [self._bent(p, q, bent)]
         if guide is not None:
-            entrants += flow_routes(self._space, guide, p, q, both_ends=True)
-        race = Race(self._space, len(p), entrants, effort, segments)
+            candidates += flow_routes(self._space, guide, p, q, both_ends=True)
+        search = MultiStart(self._space, len(p), candidates, effort, segments)
         if self._one_route:
-            return replace(race.finish(), contested=None, thin=None)
+            return replace(search.finish(), contested=None, thin=None)
         if routes:
             # The probe can miss a small obstacle, which a pair's own lines then show.
-            rows = (race.has_rivals() | self.has_rivals).nonzero()[:, 0]
+            rows = (search.has_several_geodesics() | self.has_several_geodesics).nonzero()[:, 0]
             if len(rows):
                 proposed, owner = self._roadmap.routes(p[rows], q[rows], routes)
-                race.enter((proposed, rows[owner]))
-        return race.finish()
+                search.add((proposed, rows[owner]))
+        return search.finish()

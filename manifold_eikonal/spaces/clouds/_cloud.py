@@ -30,48 +30,48 @@ from manifold_eikonal.geometry import (
     pull_back,
 )
 from manifold_eikonal.graphs import Links, Nearest, Sources, nearest_to_nodes, nearest_to_points
-from manifold_eikonal.spaces.clouds._ground import Ground
 from manifold_eikonal.spaces.clouds._neighbourhoods import nearest_among
 from manifold_eikonal.spaces.clouds._paths import paths_along
 from manifold_eikonal.spaces.clouds._subspace import Subspace
+from manifold_eikonal.spaces.clouds._support import Support
 
 MOST_COLUMNS = 20_000
 # A point is near the data within this many times the radius of a neighbourhood there.
 NEAR = 1.5
 # The share of random pairs that count as close.
 _CLOSE_SHARE = 0.006
-# The most, as a share, by which a close way on smooth ground exceeds its chord.
+# The most, as a share, by which a close way on a smooth support exceeds its chord.
 _SMOOTH_EXCESS = 0.01
 _UNIT = Domain([[0, 1]] * 8)
 
 
-def gaps_to_ground(x: Array, subspace: Subspace, ground: Ground) -> tuple[Array, Array]:
-    """How far points `(n, columns)` are from the ground, and the radius of its neighbourhoods."""
+def gaps_to_support(x: Array, subspace: Subspace, support: Support) -> tuple[Array, Array]:
+    """How far points `(n, columns)` are from the support, and the radius of its neighbourhoods."""
     gaps, radii = np.empty((2, len(x)))
     size = max(1, 2**22 // x.shape[1])
     for rows in (slice(first, first + size) for first in range(0, len(x), size)):
-        places = ground.places(y := subspace.reduced(x[rows]))
-        foot = ground.foot(torch.from_numpy(y), torch.from_numpy(places)).numpy()
+        places = support.places(y := subspace.reduced(x[rows]))
+        foot = support.foot(torch.from_numpy(y), torch.from_numpy(places)).numpy()
         gaps[rows] = np.linalg.norm(x[rows] - subspace.restored(foot), axis=1)
-        radii[rows] = ground.radius[ground.homes(places)]
+        radii[rows] = support.radius[support.homes(places)]
     return gaps, radii
 
 
 class _CloudStencil:
     def __init__(self, space: "CloudSpace", layout: dict[str, Any]) -> None:
-        self._space, self._layout, self.size = space, layout, space.ground.table_size(layout)
+        self._space, self._layout, self.size = space, layout, space.support.table_size(layout)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        nodes, weights = self._space.ground.weights(self._layout, *self._space.placed(x))
+        nodes, weights = self._space.support.weights(self._layout, *self._space.placed(x))
         shape = (*x.shape[:-1], nodes.shape[1])
         return nodes.view(shape), weights.to(x.dtype).view(shape)
 
 
 class CloudSpace(Space):
-    """The `given` points `(n, dim)` lie near the `ground`, which is in the `subspace`.
+    """The `given` points `(n, dim)` lie near the `support`, which is in the `subspace`.
 
-    Noise takes a point up to `blur` off the ground. The rows `outliers` are further off, but are
-    admitted too, as the user's own. Each point stands for the nearest one of the ground.
+    Noise takes a point up to `blur` off the support. The rows `outliers` are further off, but are
+    admitted too, as the user's own. Each point stands for the nearest one of the support.
     """
 
     has_numbered_nodes = True
@@ -82,18 +82,18 @@ class CloudSpace(Space):
     crs: str | None = None
 
     def __init__(
-        self, given: Array, subspace: Subspace, ground: Ground, blur: float, outliers: Array
+        self, given: Array, subspace: Subspace, support: Support, blur: float, outliers: Array
     ) -> None:
-        self.given, self.subspace, self.ground = given, subspace, ground
+        self.given, self.subspace, self.support = given, subspace, support
         self._blur, self._outliers = blur, given[outliers].astype(np.float64)
         self._centre, self._basis = (OnDevices(torch.from_numpy(part)) for part in subspace)
-        real, margin = given[np.isfinite(given).all(1)], NEAR * np.median(ground.radius) + blur
+        real, margin = given[np.isfinite(given).all(1)], NEAR * np.median(support.radius) + blur
         box = np.stack([real.min(0), real.max(0)], 1).astype(np.float64) + np.array(
             [-margin, margin]
         )
         super().__init__(Domain(box, most=MOST_COLUMNS), self._immersion)
-        self.detail = math.isqrt(len(ground.nodes)) + 1
-        self._parts = OnDevices(torch.from_numpy(ground.parts).long())
+        self.resolution = math.isqrt(len(support.nodes)) + 1
+        self._parts = OnDevices(torch.from_numpy(support.parts).long())
 
     def check(self) -> None:
         """There is no function of the user's to probe."""
@@ -108,25 +108,25 @@ class CloudSpace(Space):
         return self.subspace.reduced(x.cpu().double().numpy())
 
     def _places(self, y: Tensor) -> Tensor:
-        return torch.from_numpy(self.ground.places(y.nan_to_num(0).cpu().numpy())).to(y.device)
+        return torch.from_numpy(self.support.places(y.nan_to_num(0).cpu().numpy())).to(y.device)
 
     def placed(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Points `(..., dim)` in the subspace `(n, rank)`, and their places on the ground."""
+        """Points `(..., dim)` in the subspace `(n, rank)`, and their places on the support."""
         y = self._reduced(x.reshape(-1, self.dim))
         return y, without_tracking(self._places, y)
 
-    def settle(self, x: Tensor) -> Tensor:
-        foot = self.ground.foot(*self.placed(x))
+    def project(self, x: Tensor) -> Tensor:
+        foot = self.support.foot(*self.placed(x))
         restored = foot @ self._basis.on(x.device).T + self._centre.on(x.device)
         return restored.to(x.dtype).view(x.shape)
 
     def canonical(self, x: Tensor) -> Tensor:
-        return self.settle(x)
+        return self.project(x)
 
     def _excess(self, x: Tensor) -> Tensor:
-        """`(..., 2)`: how far points are from the ground, and how far they may be."""
+        """`(..., 2)`: how far points are from the support, and how far they may be."""
         flat = x.reshape(-1, self.dim).nan_to_num(0).cpu().double().numpy()
-        gaps, radii = gaps_to_ground(flat, self.subspace, self.ground)
+        gaps, radii = gaps_to_support(flat, self.subspace, self.support)
         allowed = np.hypot(NEAR * radii, self._blur) + float(self.domain.rounding(x.dtype).norm())
         if len(self._outliers) and (far := gaps > allowed).any():
             to_outlier = nearest_among(
@@ -163,22 +163,22 @@ class CloudSpace(Space):
         return x
 
     def region(self, x: Tensor) -> Tensor | None:
-        if self.ground.parts.max() == 0:
+        if self.support.parts.max() == 0:
             return None
 
         def homes(places: Tensor) -> Tensor:
-            return torch.from_numpy(self.ground.homes(places.cpu().numpy())).to(x.device).long()
+            return torch.from_numpy(self.support.homes(places.cpu().numpy())).to(x.device).long()
 
         nodes = without_tracking(homes, self.placed(x.detach())[1])
         return self._parts.on(x.device)[nodes].view(x.shape[:-1])
 
     def jumps(self, x: Tensor) -> Tensor | None:
-        if not self.ground.only_corners:
+        if not self.support.only_corners:
             return None
-        links, homes = self.ground.links, self.ground.nearest_nodes(self._flat(x))
+        links, homes = self.support.links, self.support.nearest_nodes(self._flat(x))
         turns = np.arange(np.diff(links.starts)[homes].max())
         chosen = np.minimum(links.starts[homes, None] + turns, links.starts[homes + 1, None] - 1)
-        return torch.from_numpy(self.subspace.restored(self.ground.nodes[links.nodes[chosen]])).to(
+        return torch.from_numpy(self.subspace.restored(self.support.nodes[links.nodes[chosen]])).to(
             x
         )
 
@@ -202,7 +202,7 @@ class CloudSpace(Space):
         return self.subspace.basis.size / 2e4
 
     def _from_unit(self, unit: Tensor) -> Tensor:
-        y = self.ground.settled(self.ground.from_unit(unit.numpy()))
+        y = self.support.projected(self.support.from_unit(unit.numpy()))
         return torch.from_numpy(self.subspace.restored(y))
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
@@ -234,24 +234,26 @@ class CloudSpace(Space):
         self.require_smooth("Christoffel symbols")
 
     def gradient(self, function: PointFunction, x: Tensor) -> Tensor:
-        return pull_back(lambda at: function(self.settle(at)), x)[1]
+        return pull_back(lambda at: function(self.project(at)), x)[1]
 
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
-        ground, x = self.ground, self.given if targets is None else targets
+        support, x = self.support, self.given if targets is None else targets
         real = np.flatnonzero(np.isfinite(x).all(1))
         starts, ends = (self.subspace.reduced(a) for a in (sources.points, x[real]))
-        ends = ground.settled(ends) if targets is None else ends
+        ends = support.projected(ends) if targets is None else ends
         search = sources._replace(points=starts)
         at_nodes = nearest_to_nodes(
-            ground.graph.edges, ground.doors, search, np.full(len(starts), -1)
+            support.graph.edges, support.access_edges, search, np.full(len(starts), -1)
         )
         found = Nearest.nowhere(len(x))
-        found.put(real, nearest_to_points(at_nodes, ground.doors, ground.direct, search, ends))
+        found.put(
+            real, nearest_to_points(at_nodes, support.access_edges, support.direct, search, ends)
+        )
         return found
 
     def _paths(self, p: Tensor, q: Tensor, segments: int, off_bridges: bool) -> Geodesics:
-        routes = self.ground.routes(self._flat(p), self._flat(q))
-        return paths_along(routes, self.ground, self.subspace, segments, off_bridges).to(p.device)
+        routes = self.support.routes(self._flat(p), self._flat(q))
+        return paths_along(routes, self.support, self.subspace, segments, off_bridges).to(p.device)
 
     def solve(
         self,
@@ -272,19 +274,19 @@ class CloudSpace(Space):
         return self.rough_probe(draw)
 
     def hub_layout(self, nodes: int) -> dict[str, Any]:
-        return self.ground.table_layout(nodes)
+        return self.support.table_layout(nodes)
 
     def stencil(self, layout: dict[str, Any]) -> _CloudStencil:
         return _CloudStencil(self, layout)
 
     def hub_sites(self, layout: dict[str, Any]) -> HubSites:
-        ground, points = self.ground, self.subspace.restored(self.ground.nodes)
+        support, points = self.support, self.subspace.restored(self.support.nodes)
         return HubSites(
             points,
-            lambda p, q: ground.routes(self._flat(p), self._flat(q)).nodes,
-            lambda hubs: ground.table_rows(layout, ground.graph.rows(Links.at(hubs))),
-            ground.only_corners,
-            None if ground.only_corners else points,
+            lambda p, q: support.routes(self._flat(p), self._flat(q)).nodes,
+            lambda hubs: support.table_rows(layout, support.graph.rows(Links.at(hubs))),
+            support.only_corners,
+            None if support.only_corners else points,
         )
 
     @property
@@ -293,11 +295,11 @@ class CloudSpace(Space):
 
     def close_radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
         gaps = self.separation(*draw(2**13, generator).chunk(2))
-        reach = 2.5 * float(np.median(self.ground.radius) / self.yardstick[0])
+        reach = 2.5 * float(np.median(self.support.radius) / self.yardstick[0])
         return min(float(gaps.quantile(_CLOSE_SHARE)), reach)
 
     def _close(self, p: Tensor, q: Tensor) -> Tensor:
-        return torch.from_numpy(self.ground.close(self._flat(p), self._flat(q))).to(p.device)
+        return torch.from_numpy(self.support.close(self._flat(p), self._flat(q))).to(p.device)
 
     def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
         length = without_tracking(self._close, p, q)

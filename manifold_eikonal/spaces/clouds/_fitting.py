@@ -1,4 +1,4 @@
-"""From points to the ground that they lie on, as arrays that a model file can hold."""
+"""From points to the support that they lie on, as arrays that a model file can hold."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,6 @@ import numpy as np
 from manifold_eikonal._core import Array
 from manifold_eikonal.spaces.clouds._chords import web_pairs
 from manifold_eikonal.spaces.clouds._dimension import Shape
-from manifold_eikonal.spaces.clouds._ground import Ground, parts_of
 from manifold_eikonal.spaces.clouds._linking import (
     alignment,
     bridges_between,
@@ -17,6 +16,7 @@ from manifold_eikonal.spaces.clouds._linking import (
 from manifold_eikonal.spaces.clouds._neighbourhoods import nearest_among, thinned
 from manifold_eikonal.spaces.clouds._patches import Patches, fit_patches, noise_of, with_creases
 from manifold_eikonal.spaces.clouds._sheet import Sheet
+from manifold_eikonal.spaces.clouds._support import Support, parts_of
 from manifold_eikonal.spaces.clouds._web import Web
 
 MOST_NODES = 50_000
@@ -27,7 +27,7 @@ _MOST_FITTED = 256
 _NODES_IN_REACH = 8
 
 
-class Recipe(NamedTuple):
+class FitOptions(NamedTuple):
     """How to fit: the `noise` is each coordinate's, and there are at `most` so many nodes."""
 
     shape: Shape
@@ -52,22 +52,24 @@ def estimated_noise(points: Array, shape: Shape) -> float:
     return noise_of(sample, shape.dimension, k)
 
 
-def _fitted_neighbours(points: Array, recipe: Recipe) -> int:
+def _fitted_neighbours(points: Array, options: FitOptions) -> int:
     """Noise needs more of them to average out, and relief fewer to be seen."""
-    dimension, neighbours = recipe.shape
+    dimension, neighbours = options.shape
     spacing = np.median(nearest_among(points, points[:1024], max(16, neighbours))[0][:, -1])
     fewest = max(neighbours, 3 * (dimension + 1) * (dimension + 2) // 2)
-    return min(len(points), int(fewest * (1 + min(2.0, 16 * recipe.noise / spacing))))
+    return min(len(points), int(fewest * (1 + min(2.0, 16 * options.noise / spacing))))
 
 
-def _patches(points: Array, recipe: Recipe) -> tuple[Array, Array, Array]:
+def _patches(points: Array, options: FitOptions) -> tuple[Array, Array, Array]:
     """Nodes, frames and bends, without the nodes that lie off their neighbours' surface."""
-    dimension, rank, noise = recipe.shape.dimension, points.shape[1], recipe.noise
+    dimension, rank, noise = options.shape.dimension, points.shape[1], options.noise
     terms = dimension * (dimension + 1) // 2
-    neighbours = _fitted_neighbours(points, recipe)
+    neighbours = _fitted_neighbours(points, options)
     # Nodes far closer together than a patch is wide would add nothing.
     wanted = max(4000, len(points) * 64 // neighbours)
-    nodes = points[thinned(points, min(wanted, recipe.most, _MOST_PATCH_ENTRIES // (rank * terms)))]
+    nodes = points[
+        thinned(points, min(wanted, options.most, _MOST_PATCH_ENTRIES // (rank * terms)))
+    ]
     if dimension == rank:
         return nodes, np.tile(np.eye(rank), (len(nodes), 1, 1)), np.zeros((len(nodes), terms, rank))
     sample, k = _for_fitting(points, neighbours)
@@ -94,40 +96,40 @@ def _are_outliers(nodes: Array, frames: Array, gaps: Array, index: Array) -> Arr
     return outliers
 
 
-def _sheet(points: Array, recipe: Recipe) -> dict[str, Array]:
-    nodes, frames, bends = _patches(points, recipe)
-    k = _links(recipe.shape.dimension)
+def _sheet(points: Array, options: FitOptions) -> dict[str, Array]:
+    nodes, frames, bends = _patches(points, options)
+    k = _links(options.shape.dimension)
     for _ in range(2):
         kept = ~_are_outliers(nodes, frames, *nearest_among(nodes, nodes, k + 1))
         kept |= kept.mean() < 0.5
         nodes, frames, bends = nodes[kept], frames[kept], bends[kept]
     gaps, index = nearest_among(nodes, nodes, k + 1)
     pairs = neighbour_pairs(index)
-    pairs = pairs[on_one_sheet(nodes, frames, pairs, recipe.noise)]
+    pairs = pairs[on_one_sheet(nodes, frames, pairs, options.noise)]
     # A part with fewer nodes than a neighbourhood has is no surface.
     parts = parts_of(len(nodes), pairs)
     kept = (sizes := np.bincount(parts))[parts] >= min(k + 1, sizes.max())
     pairs = (kept.cumsum() - 1).astype(np.int32)[pairs[kept[pairs[:, 0]]]]
     radius = np.maximum(gaps[:, -1], gaps[index, -1].mean(1))
-    reach = radius * (_NODES_IN_REACH / k) ** (1 / recipe.shape.dimension)
+    reach = radius * (_NODES_IN_REACH / k) ** (1 / options.shape.dimension)
     arrays = {"frames": frames, "bends": bends, "reach": reach}
     rounded = {name: values[kept].astype(np.float32) for name, values in arrays.items()}
     return {"nodes": nodes[kept], "pairs": pairs, **rounded}
 
 
-def _web(points: Array, recipe: Recipe) -> dict[str, Array]:
-    nodes = points[thinned(points, min(recipe.most, _MOST_WEB_NODES))]
-    return {"nodes": nodes, "pairs": web_pairs(nodes, recipe.shape.dimension)}
+def _web(points: Array, options: FitOptions) -> dict[str, Array]:
+    nodes = points[thinned(points, min(options.most, _MOST_WEB_NODES))]
+    return {"nodes": nodes, "pairs": web_pairs(nodes, options.shape.dimension)}
 
 
-def fitted_ground(points: Array, recipe: Recipe) -> dict[str, Array]:
-    """The arguments of `ground_of`, for distinct points `(n, rank)` in random order."""
-    arrays = (_sheet if recipe.shape.neighbours else _web)(points, recipe)
+def fitted_support(points: Array, options: FitOptions) -> dict[str, Array]:
+    """The arguments of `support_of`, for distinct points `(n, rank)` in random order."""
+    arrays = (_sheet if options.shape.neighbours else _web)(points, options)
     nodes, pairs = arrays["nodes"], arrays["pairs"]
-    return {**arrays, "bridges": bridges_between(nodes, pairs) if recipe.bridge else pairs[:0]}
+    return {**arrays, "bridges": bridges_between(nodes, pairs) if options.bridge else pairs[:0]}
 
 
-def ground_of(nodes: Array, pairs: Array, bridges: Array, **patches: Array) -> Ground:
+def support_of(nodes: Array, pairs: Array, bridges: Array, **patches: Array) -> Support:
     if not patches:
         return Web(nodes, pairs, bridges)
     exact = {name: values.astype(np.float64) for name, values in patches.items()}

@@ -28,6 +28,6 @@ def layer_gap(y: Array, sheet: Sheet) -> float:
     if layered.mean() < 0.3:
         return 0.0
     across = index[np.arange(_PROBES), (heights * heights[:, :1] < 0).argmax(1)]
-    ways = sheet.routes(*(sheet.settled(ends[layered]) for ends in (y[:_PROBES], y[across])))
+    ways = sheet.routes(*(sheet.projected(ends[layered]) for ends in (y[:_PROBES], y[across])))
     gap = 2 * float(np.median(usual[layered]))
     return gap if np.quantile(ways.lengths, 0.25, method="lower") < _LINKED * gap else 0.0

@@ -16,20 +16,20 @@ from manifold_eikonal._core import (
     warn,
 )
 from manifold_eikonal.geometry import whole_number
-from manifold_eikonal.spaces.clouds._cloud import MOST_COLUMNS, NEAR, gaps_to_ground
+from manifold_eikonal.spaces.clouds._cloud import MOST_COLUMNS, NEAR, gaps_to_support
 from manifold_eikonal.spaces.clouds._dimension import shape_of
 from manifold_eikonal.spaces.clouds._fitting import (
-    Recipe,
+    FitOptions,
     estimated_noise,
-    fitted_ground,
-    ground_of,
+    fitted_support,
+    support_of,
 )
-from manifold_eikonal.spaces.clouds._ground import parts_of
 from manifold_eikonal.spaces.clouds._layers import layer_gap
 from manifold_eikonal.spaces.clouds._manifold import PointCloud
 from manifold_eikonal.spaces.clouds._sheet import Sheet
 from manifold_eikonal.spaces.clouds._stability import Stability, stability_of
 from manifold_eikonal.spaces.clouds._subspace import Subspace, signal_subspace
+from manifold_eikonal.spaces.clouds._support import parts_of
 
 _MOST_FITTED = 400_000
 _MOST_FITTED_ENTRIES = 5 * 10**7
@@ -155,15 +155,15 @@ def new_cloud(
     shape = shape_of(y, dim and int(dim))
     if noise is None:
         noise = left_out or (estimated_noise(y, shape) if shape.neighbours else 0.0)
-    recipe = Recipe(shape, float(noise), bool(bridge))
-    arrays = fitted_ground(y, recipe)
-    ground, finite = ground_of(**arrays), np.flatnonzero(np.isfinite(points).all(1))
-    gaps, radii = gaps_to_ground(points[finite], subspace, ground)
+    options = FitOptions(shape, float(noise), bool(bridge))
+    arrays = fitted_support(y, options)
+    support, finite = support_of(**arrays), np.flatnonzero(np.isfinite(points).all(1))
+    gaps, radii = gaps_to_support(points[finite], subspace, support)
     # New points have more in the directions that were left out than those which chose them.
     blur = 3 * float(np.quantile(gaps, 0.8))
     outliers = finite[gaps > np.hypot(NEAR * radii, blur)]
-    parts = parts_of(len(ground.nodes), arrays["pairs"])
-    stability = stability_of(y, recipe, ground, parts)
+    parts = parts_of(len(support.nodes), arrays["pairs"])
+    stability = stability_of(y, options, support, parts)
     facts = {
         "points": len(points),
         "columns": points.shape[1],
@@ -171,7 +171,7 @@ def new_cloud(
         "dimension": shape.dimension,
         "noise": float(f"{noise:.3g}"),
         "ground": "patches" if shape.neighbours else "chords",
-        "nodes": len(ground.nodes),
+        "nodes": len(support.nodes),
         "parts": int(parts.max()) + 1,
         "duplicates": len(finite) - len(rows),
         "missing": len(points) - len(finite),
@@ -181,7 +181,7 @@ def new_cloud(
     }
     _say_what_was_found(name, facts, dim is not None, bool(bridge))
     _warn_if_unstable(name, stability, rows, _UNSTABLE_PATCHES if shape.neighbours else math.inf)
-    if isinstance(ground, Sheet) and (gap := layer_gap(y, ground)):
+    if isinstance(support, Sheet) and (gap := layer_gap(y, support)):
         warn(
             f"{name} looks like two sheets about {gap:.2g} apart, too close for their points to "
             "tell, so paths cross between them. Give more points, or each sheet alone.",

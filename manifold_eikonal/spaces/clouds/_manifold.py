@@ -8,7 +8,7 @@ from torch import Tensor
 from manifold_eikonal._core import exact_derivatives
 from manifold_eikonal.geometry import ArrayLike, Manifold
 from manifold_eikonal.spaces.clouds._cloud import CloudSpace
-from manifold_eikonal.spaces.clouds._fitting import ground_of
+from manifold_eikonal.spaces.clouds._fitting import support_of
 from manifold_eikonal.spaces.clouds._subspace import Subspace
 
 
@@ -16,7 +16,8 @@ class PointCloud(Manifold):
     """The surface that points lie near. Its own points have their columns, so `dim` counts those.
 
     `intrinsic_dim` is the surface's dimension, and `noise` the deviation of each coordinate from
-    it. A file holds the fitted `ground`, so that no later release fits another under its hubs.
+    it. A file holds the fitted support, under the key `ground`, so that no later release fits
+    another under its hubs.
     """
 
     @exact_derivatives
@@ -35,13 +36,13 @@ class PointCloud(Manifold):
         self._cloud = CloudSpace(
             points.numpy(),
             Subspace(**{name: part.numpy() for name, part in subspace.items()}),
-            ground_of(**{name: part.numpy() for name, part in ground.items()}),
+            support_of(**{name: part.numpy() for name, part in ground.items()}),
             blur,
             outliers.numpy(),
         )
         self._cloud.facts, self._cloud.crs = facts, crs
         self._cloud.names, self._cloud.labels = names, labels
-        self._cloud.recipe = {
+        self._cloud.spec = {
             "kind": "points",
             "points": points,
             "subspace": subspace,
@@ -74,4 +75,4 @@ class PointCloud(Manifold):
 
     def project(self, x: ArrayLike) -> Tensor:
         """`(..., dim)`: the points of the surface that these stand for, without their noise."""
-        return self._evaluate(self._cloud.settle, x, "projection")
+        return self._evaluate(self._cloud.project, x, "projection")

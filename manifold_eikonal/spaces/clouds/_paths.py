@@ -7,8 +7,8 @@ from torch.nn.functional import normalize
 
 from manifold_eikonal.geometry import Geodesics
 from manifold_eikonal.graphs import Polylines, Routes
-from manifold_eikonal.spaces.clouds._ground import Ground
 from manifold_eikonal.spaces.clouds._subspace import Subspace
+from manifold_eikonal.spaces.clouds._support import Support
 
 
 def _corners(routes: Routes) -> tuple[Tensor, Tensor]:
@@ -25,7 +25,7 @@ def _corners(routes: Routes) -> tuple[Tensor, Tensor]:
 
 
 def paths_along(
-    routes: Routes, ground: Ground, subspace: Subspace, segments: int, off_bridges: bool
+    routes: Routes, support: Support, subspace: Subspace, segments: int, off_bridges: bool
 ) -> Geodesics:
     """If `off_bridges`, a point on a bridge moves to its nearer end, as no field knows it."""
     corners, so_far = _corners(routes)
@@ -37,7 +37,7 @@ def paths_along(
 
     def laid(shares: Tensor) -> list[Tensor]:
         flat = (part.flatten(0, 1).numpy() for part in (start + shares[..., None] * steps, steps))
-        return [torch.from_numpy(part).unflatten(0, ticks.shape) for part in ground.laid(*flat)]
+        return [torch.from_numpy(part).unflatten(0, ticks.shape) for part in support.laid(*flat)]
 
     shares = ((ticks - first) / span).nan_to_num(0, 0, 0).clamp(0, 1)
     points, directions, on_bridge = laid(shares)

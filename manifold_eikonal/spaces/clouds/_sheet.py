@@ -1,4 +1,4 @@
-"""Ground that is a surface: a patch at each node, and ways measured over the patches."""
+"""A support that is a surface: a patch at each node, and ways measured over the patches."""
 
 from typing import Any
 
@@ -18,15 +18,15 @@ from manifold_eikonal._core import (
 )
 from manifold_eikonal.geometry import dot, safe_sqrt
 from manifold_eikonal.graphs import Links, ranks_within
-from manifold_eikonal.spaces.clouds._ground import Ground
 from manifold_eikonal.spaces.clouds._patches import Patches, products
+from manifold_eikonal.spaces.clouds._support import Support
 from manifold_eikonal.spaces.clouds._walking import project_all, way_lengths, ways_around
 
 # How many nodes each has a way to, by the dimension. More are more directions to choose from.
 _WAYS = (32, 96, 192, 256, 256, 256)
 
 
-class Sheet(Ground):
+class Sheet(Support):
     """Its places are its nodes."""
 
     def __init__(self, patches: Patches, pairs: Array, bridges: Array) -> None:
@@ -48,7 +48,7 @@ class Sheet(Ground):
             np.int32
         ), ways.costs
 
-    def doors(self, y: Array) -> Links:
+    def access_edges(self, y: Array) -> Links:
         return self._ways_from(np.ascontiguousarray(y), self.places(y), False)
 
     def direct(self, p: Array, q: Array) -> Array:
@@ -67,21 +67,21 @@ class Sheet(Ground):
     def homes(self, places: Array) -> Array:
         return places
 
-    def _projected(self, y: Tensor, places: Tensor) -> Tensor:
+    def _compiled_foot(self, y: Tensor, places: Tensor) -> Tensor:
         moved = y.numpy().copy()
         project_all(self.patches, places.numpy(), moved)
         return torch.from_numpy(moved)
 
     def foot(self, y: Tensor, places: Tensor) -> Tensor:
         if y.is_cpu and not is_tracked(y):
-            return without_tracking(self._projected, y, places)
+            return without_tracking(self._compiled_foot, y, places)
         node, frame, bend, reach = (part.on(y.device)[places] for part in self._tensors)
         u = dot(frame, (y - node)[:, None])
         u = u * (reach / safe_sqrt(dot(u, u)).maximum(reach))[:, None]
         return node + (u[:, None] @ frame + products(u)[:, None] @ bend)[:, 0]
 
     def laid(self, y: Array, steps: Array) -> tuple[Array, Array, Array]:
-        places, foot = self.places(y), self.settled(y)
+        places, foot = self.places(y), self.projected(y)
         frames = self.patches.frames[places]
         along = np.einsum("ni,nir->nr", np.einsum("nir,nr->ni", frames, steps), frames)
         off = np.linalg.norm(foot - y, axis=1) > self.patches.reach[places]

@@ -6,8 +6,8 @@ import numpy as np
 
 from manifold_eikonal._core import Array
 from manifold_eikonal.graphs import table_rows
-from manifold_eikonal.spaces.clouds._fitting import Recipe, fitted_ground, ground_of
-from manifold_eikonal.spaces.clouds._ground import Ground
+from manifold_eikonal.spaces.clouds._fitting import FitOptions, fitted_support, support_of
+from manifold_eikonal.spaces.clouds._support import Support
 
 _FEWEST_POINTS = 32
 _SOURCES, _TARGETS = 32, 512
@@ -26,14 +26,16 @@ class Stability(NamedTuple):
     worst: tuple[int, int]
 
 
-def _distances(ground: Ground, y: Array) -> Array:
+def _distances(support: Support, y: Array) -> Array:
     """`(sources, targets)` among points, the first of which are the sources."""
-    y = ground.settled(y)
-    rows = ground.graph.rows(ground.doors(y[:_SOURCES]))
-    return table_rows(rows, [ground.doors(y)]).astype(np.float64)
+    y = support.projected(y)
+    rows = support.graph.rows(support.access_edges(y[:_SOURCES]))
+    return table_rows(rows, [support.access_edges(y)]).astype(np.float64)
 
 
-def stability_of(points: Array, recipe: Recipe, whole: Ground, parts: Array) -> Stability | None:
+def stability_of(
+    points: Array, options: FitOptions, whole: Support, parts: Array
+) -> Stability | None:
     """For distinct points `(n, rank)` in random order, of which the `whole` was made.
 
     Only pairs within one of its nodes' `parts` count: a bridge is no finding.
@@ -41,9 +43,9 @@ def stability_of(points: Array, recipe: Recipe, whole: Ground, parts: Array) -> 
     if len(points) < _FEWEST_POINTS:
         return None
     # Half of the points can fall apart where all do not, which says nothing against those.
-    halved = recipe._replace(most=(len(whole.nodes) + 1) // 2, bridge=True)
+    halved = options._replace(most=(len(whole.nodes) + 1) // 2, bridge=True)
     first, second = (
-        _distances(ground_of(**fitted_ground(half, halved)), points[:_TARGETS])
+        _distances(support_of(**fitted_support(half, halved)), points[:_TARGETS])
         for half in (np.ascontiguousarray(points[start::2]) for start in (0, 1))
     )
     homes = whole.homes(whole.places(points[:_TARGETS]))

@@ -1,4 +1,4 @@
-"""Ground that is no surface: the chords between neighbours, as Isomap has them."""
+"""A support that is no surface: the chords between neighbours, as Isomap has them."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch import Tensor
 from manifold_eikonal._core import Array, OnDevices, compiled_inner
 from manifold_eikonal.geometry import dot
 from manifold_eikonal.graphs import Links, both_ways
-from manifold_eikonal.spaces.clouds._ground import Ground, chord_lengths
+from manifold_eikonal.spaces.clouds._support import Support, chord_lengths
 
 _MOST_CUTS = 16
 
@@ -34,7 +34,7 @@ def _nearest_chords(nodes: Array, links: Links, chords: Array, y: Array, found: 
                 break
 
 
-class Web(Ground):
+class Web(Support):
     """Its places are the numbers of its chords. Bridges are chords like any other."""
 
     only_corners = True
@@ -51,7 +51,7 @@ class Web(Ground):
     def ways(self) -> tuple[Array, Array]:
         return self.pairs, self._lengths
 
-    def doors(self, y: Array) -> Links:
+    def access_edges(self, y: Array) -> Links:
         ends = self.pairs[self.places(y)]
         costs = np.linalg.norm(self.nodes[ends] - y[:, None], axis=2)
         return Links.of(np.full(len(y), 2), ends.ravel(), costs.ravel())

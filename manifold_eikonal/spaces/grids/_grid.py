@@ -33,10 +33,10 @@ from manifold_eikonal.graphs import (
     starts_of,
 )
 from manifold_eikonal.spaces.charts import Pole
-from manifold_eikonal.spaces.grids._ground import WGS84, Ellipsoid, Ground, Plane
 from manifold_eikonal.spaces.grids._interpolant import Interpolant
 from manifold_eikonal.spaces.grids._lines import Medium, measure_lines
 from manifold_eikonal.spaces.grids._marching import marched
+from manifold_eikonal.spaces.grids._reference import WGS84, Ellipsoid, Plane, ReferenceSurface
 from manifold_eikonal.spaces.grids._routing import (
     Blueprint,
     blueprint,
@@ -75,7 +75,7 @@ def check_stored_shape(shape: tuple[int, ...], dimensions: tuple[int, ...]) -> N
         check_grid_shape(shape, dimensions)
 
 
-def _cells_of_detail(values: Tensor, cell: Tensor | None) -> int:
+def _resolution_of(values: Tensor, cell: Tensor | None) -> int:
     """The cells along the longest axis, halved while every other node would show as much.
 
     Heights are judged by their change of slope over `cell`, and log speeds by themselves.
@@ -134,18 +134,20 @@ class Grid(Walled):
         cells[0] += periodic
         domain = Domain(torch.stack([first, first + steps * cells], -1), [0] * periodic)
         shape = ellipsoid or (WGS84 if degrees else None)
-        self.ground: Ground = Ellipsoid(domain, **shape) if shape else Plane(unit, dim)
-        if self.ground.turn and domain.bounds[1].abs().max() > self.ground.turn / 4 * (1 + 1e-9):
+        self.reference: ReferenceSurface = Ellipsoid(domain, **shape) if shape else Plane(unit, dim)
+        if self.reference.turn and domain.bounds[1].abs().max() > self.reference.turn / 4 * (
+            1 + 1e-9
+        ):
             raise InputError("A grid in degrees must lie between the poles. Crop or reproject it.")
         blocked = values.isnan().reshape(*self._shape, -1).any(-1).numpy()
         if blocked.any():
             self.obstacles = Obstacles(blocked, first - steps / 2, steps, domain)
-        cell = self.ground.metric(domain.centre).diagonal().sqrt() * steps
+        cell = self.reference.metric(domain.centre).diagonal().sqrt() * steps
         self._cell = cell.numpy()
         smooth, sharp = self._fit(
             filled_from_nearest(values.double().numpy(), blocked), blocked, limited, periodic
         )
-        self.detail = _cells_of_detail(
+        self.resolution = _resolution_of(
             torch.from_numpy(smooth), cell if self.kind == "heights" else None
         )
         features = self._features(smooth, sharp) & ~blocked
@@ -165,7 +167,7 @@ class Grid(Walled):
         }
         compact = values.float()
         exact = bool(((compact.to(values) == values) | values.isnan()).all())
-        recipe = {
+        spec = {
             "kind": self.kind,
             "values": compact if exact else values,
             "spacing": steps.tolist(),
@@ -180,7 +182,7 @@ class Grid(Walled):
             "storage": storage,
         }
         functions = (self._function, None) if self.kind == "heights" else (None, self._function)
-        super().__init__(domain, functions[0], functions[1], recipe=recipe)
+        super().__init__(domain, functions[0], functions[1], spec=spec)
 
     @abstractmethod
     def _function(self, x: Tensor) -> Tensor:
@@ -214,11 +216,11 @@ class Grid(Walled):
 
     @property
     def _has_closed_forms(self) -> bool:
-        return self._interpolant.is_spline and isinstance(self.ground, Plane)
+        return self._interpolant.is_spline and isinstance(self.reference, Plane)
 
     def _in_convention(self, values: ArrayLike, name: str) -> Tensor:
         """Coordinates whose longitude is turned into the grid's own range."""
-        x, turn = self.domain.coordinates(values, name), self.ground.turn
+        x, turn = self.domain.coordinates(values, name), self.reference.turn
         if turn is None or self.periodic:
             return x
         turns = ((x.detach()[..., :1] - float(self.domain.centre[0])) / turn).round()
@@ -278,10 +280,10 @@ class Grid(Walled):
         def joined(tables: list[Tensor]) -> Array:
             return solid(torch.cat(tables) if len(tables) > 1 else tables[0])
 
-        x, sink = self.domain.low[None, None], self.ground.sink
-        if self.ground.curvature:
+        x, sink = self.domain.low[None, None], self.reference.sink
+        if self.reference.curvature:
             x = pad(Domain(self.domain.bounds[:2]).lattice(257), (0, dim - 2))
-        g = (self.ground.metric(x) * self._spacing * self._spacing[:, None]).numpy()
+        g = (self.reference.metric(x) * self._spacing * self._spacing[:, None]).numpy()
         ground = np.stack([g[..., 0, 0], g[..., 0, 1], g[..., 1, 1], g[..., -1, -1]], -1)
         x_last, y_last, z_last = [*(self.domain.width / self._spacing).round().tolist(), 0.0][:3]
         return Medium(
@@ -291,7 +293,7 @@ class Grid(Walled):
             np.zeros((0, 0, 0), bool) if obstacles is None else obstacles.volume,
             ground,
             (x_last, y_last, z_last),
-            float(self.ground.curvature),
+            float(self.reference.curvature),
             (1 - sink * float(self._origin[-1]), sink * float(self._spacing[-1])),
             self._shape[0] if self.periodic else 0,
             self.has_immersion,
@@ -305,7 +307,7 @@ class Grid(Walled):
         return {**self._design._asdict(), "fine": None if fine is None else torch.from_numpy(fine)}
 
     @property
-    def _has_smooth_ground(self) -> bool:
+    def _is_smooth(self) -> bool:
         return self._by_newton
 
     def _table_lattice(self, nodes: int) -> dict[str, Any]:
@@ -392,14 +394,14 @@ class Grid(Walled):
         return paths
 
     def _best_of(
-        self, entrants: list[tuple[Tensor, Tensor]], effort: Effort, segments: int
+        self, candidates: list[tuple[Tensor, Tensor]], effort: Effort, segments: int
     ) -> Geodesics:
         if self._by_newton:
-            return super()._best_of(entrants, effort, segments)
-        routes, owner = map(torch.cat, zip(*entrants, strict=True))
+            return super()._best_of(candidates, effort, segments)
+        routes, owner = map(torch.cat, zip(*candidates, strict=True))
         lines, reachable = list(routes.cpu().numpy()), np.ones(len(routes), bool)
         paths = self._tighten(lines, reachable, effort.tolerance, segments).to(routes.device)
-        return shortest_of(paths, owner, len(entrants[0][0]))
+        return shortest_of(paths, owner, len(candidates[0][0]))
 
     def solve(
         self,

@@ -9,8 +9,8 @@ from torch import Tensor
 from manifold_eikonal._core import Array
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.spaces.grids._grid import Grid
-from manifold_eikonal.spaces.grids._ground import Plane
 from manifold_eikonal.spaces.grids._interpolant import overshooting
+from manifold_eikonal.spaces.grids._reference import Plane
 
 
 class HeightGrid(Grid):
@@ -25,15 +25,15 @@ class HeightGrid(Grid):
         return overshooting(values, np.minimum(0.06 * self._cell, 0.01 * np.ptp(values)))
 
     def _function(self, x: Tensor) -> Tensor:
-        at = x.double() if self.ground.curvature else x
+        at = x.double() if self.reference.curvature else x
         height = self._interpolant.blend(at, self._interpolant.spline(at))
-        return self.ground.surface(x, height)
+        return self.reference.surface(x, height)
 
     def immersion_derivatives(self, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-        if not self._has_closed_forms or not isinstance(self.ground, Plane):
+        if not self._has_closed_forms or not isinstance(self.reference, Plane):
             return super().immersion_derivatives(x, weight)
         _, slope, bend = self._interpolant.spline.derivatives(self.domain.wrap(x))
-        plane = self.ground.matrix.to(x).expand(*x.shape, 2)
+        plane = self.reference.matrix.to(x).expand(*x.shape, 2)
         return torch.cat([plane, slope[..., None, :]], -2), bend * weight[..., 2, None, None]
 
 

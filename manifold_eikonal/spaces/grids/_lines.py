@@ -24,7 +24,7 @@ class Medium(NamedTuple):
     nodes: Array
     flags: Array
     blocked: Array
-    ground: Array
+    reference_metric: Array
     last: Vector
     curvature: float
     shrinking: tuple[float, float]
@@ -93,7 +93,7 @@ def _value(medium: Medium, x: float, y: float, z: float, part: int) -> float:
 
 @compiled_inner
 def _tensor_length(medium: Medium, x: float, y: float, z: float, v: Vector) -> float:
-    g = medium.ground
+    g = medium.reference_metric
     a, b = v[0] * np.sqrt(g[0, 0, 0]), v[1] * np.sqrt(g[0, 0, 2])
     first = second = third = 0.0
     c = v[2] * np.sqrt(g[0, 0, 3])
@@ -119,8 +119,12 @@ def _crease_crossing(medium: Medium, x: float, y: float, v: Vector) -> float:
 
 
 @compiled_inline
-def _ground_length(medium: Medium, x: float, y: float, z: float, v: Vector) -> float:
-    g, total, level = medium.ground, 0.0, (medium.shrinking[0] - z * medium.shrinking[1]) ** 2
+def _level_length(medium: Medium, x: float, y: float, z: float, v: Vector) -> float:
+    g, total, level = (
+        medium.reference_metric,
+        0.0,
+        (medium.shrinking[0] - z * medium.shrinking[1]) ** 2,
+    )
     x = (x % medium.period if medium.period else x) / medium.last[0] * (g.shape[0] - 1)
     y = y / medium.last[1] * (g.shape[1] - 1)
     i, j = max(0, min(int(x), g.shape[0] - 2)), max(0, min(int(y), g.shape[1] - 2))
@@ -150,7 +154,7 @@ def line_length(medium: Medium, a: Vector, b: Vector) -> float:
         first_crossing(a[1], v[1]),
         first_crossing(a[2], v[2]),
     )
-    t, total, run = 0.0, 0.0, _ground_length(medium, a[0], a[1], a[2], v)
+    t, total, run = 0.0, 0.0, _level_length(medium, a[0], a[1], a[2], v)
     start = _value(medium, a[0], a[1], a[2], 0) if medium.is_height else 0.0
     while t < 1:
         ahead = min(tx, ty, tz, 1.0)
@@ -163,7 +167,7 @@ def line_length(medium: Medium, a: Vector, b: Vector) -> float:
         span, middle = ahead - t, (t + ahead) / 2
         x, y, z = a[0] + middle * v[0], a[1] + middle * v[1], a[2] + middle * v[2]
         if medium.curvature:
-            run = _ground_length(medium, x, y, z, v)
+            run = _level_length(medium, x, y, z, v)
         if span > 1e-12 and medium.is_height:
             centre = _value(medium, x, y, z, 0)
             stop = _value(medium, a[0] + ahead * v[0], a[1] + ahead * v[1], z, 0)

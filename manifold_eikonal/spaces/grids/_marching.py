@@ -1,7 +1,8 @@
 """Distances to all nodes of a grid that is too large, or too solid, for a graph of many directions.
 
-Nodes are settled in order of distance. Each is reached by a straight line from an anchor some cells
-back, which it chooses among its neighbours' anchors. Every length is that of a real path.
+This is an any-angle search, after Theta*. Nodes are settled in order of distance. Each is reached
+by a straight line from a parent some cells back, which it chooses among its neighbours' parents.
+Every length is that of a real path.
 """
 
 import math
@@ -33,7 +34,7 @@ from manifold_eikonal.spaces.grids._lines import Medium, line_length
 from manifold_eikonal.spaces.obstacles import vector_at
 
 MOST_MARCHED_NODES = 2**26
-# In cells: how far back an anchor may lie. The error falls with its square, and the time grows.
+# In cells: how far back a parent may lie. The error falls with its square, and the time grows.
 _REACH = 10.0
 _NODES_AT_ONCE = 2**17
 
@@ -41,7 +42,7 @@ _NODES_AT_ONCE = 2**17
 class _Wave(NamedTuple):
     """Items are the grid's nodes, then the `extras` `(k, 3)`: obstacles' corners, then sources.
 
-    An item's anchor is `front.previous`, and it has an `owner` once it is settled. `corner_of`
+    An item's parent is `front.previous`, and it has an `owner` once it is settled. `corner_of`
     holds the corner, if any, in the cell that begins at each node. The grid's own cells are
     `factors` of these wide, and axis 0 repeats after `period` nodes, unless that is 0.
     """
@@ -108,18 +109,18 @@ def _around(wave: _Wave, x: Vector, found: Array) -> int:
 
 @compiled_inner
 def _candidate(wave: _Wave, x: Vector, beside: int, slide: bool) -> int:
-    """A neighbour's anchor, or the node as far from `x` as that is from the neighbour."""
-    anchor = np.int64(wave.front.previous[beside])
-    if anchor < 0:
+    """A neighbour's parent, or the node as far from `x` as that is from the neighbour."""
+    parent = np.int64(wave.front.previous[beside])
+    if parent < 0:
         return -1 if slide else beside
-    a = _place(wave, anchor, x[0])
+    a = _place(wave, parent, x[0])
     u, v, w = a[0] - x[0], a[1] - x[1], a[2] - x[2]
     if slide:
         b = _place(wave, beside, x[0])
         u, v, w = a[0] - b[0], a[1] - b[1], a[2] - b[2]
     span = np.sqrt(u * u + v * v + w * w)
-    if not slide and span <= _REACH * (2 if anchor >= wave.first_source else 1):
-        return int(anchor)
+    if not slide and span <= _REACH * (2 if parent >= wave.first_source else 1):
+        return int(parent)
     share = 1.0 if span <= _REACH else 0.55 * _REACH / span
     return int(
         _node(wave, round(x[0] + share * u), round(x[1] + share * v), round(x[2] + share * w))
@@ -127,11 +128,11 @@ def _candidate(wave: _Wave, x: Vector, beside: int, slide: bool) -> int:
 
 
 @compiled_inner
-def _best_anchor(
-    medium: Medium, wave: _Wave, x: Vector, near: Array, tried: Array, best: float, anchor: int
+def _best_parent(
+    medium: Medium, wave: _Wave, x: Vector, near: Array, tried: Array, best: float, parent: int
 ) -> tuple[float, int]:
-    """Improve on a known way to `x`, by the anchors of the settled items `near` it."""
-    count, distance, first = 0, wave.front.distance, anchor
+    """Improve on a known way to `x`, by the parents of the settled items `near` it."""
+    count, distance, first = 0, wave.front.distance, parent
     for beside in near:
         if wave.owner[beside] < 0 or distance[beside] >= best:
             continue
@@ -149,10 +150,10 @@ def _best_anchor(
                 start = _place(wave, other, x[0])
                 length = distance[other] + _length(medium, wave, start, x)
                 # A tie goes to the longer line, which has more directions to choose from.
-                farther = anchor < 0 or distance[other] < distance[anchor]
+                farther = parent < 0 or distance[other] < distance[parent]
                 if length < best + (1e-9 * (length - distance[other]) if farther else 0.0):
-                    best, anchor = length, other
-    return best, anchor
+                    best, parent = length, other
+    return best, parent
 
 
 @compiled
@@ -168,10 +169,10 @@ def _advance(medium: Medium, wave: _Wave, cutoff: float, most: int) -> int:
         count = _around(wave, x, near)
         if item < wave.first_source:
             known = front.distance[item], np.int64(front.previous[item])
-            front.distance[item], anchor = _best_anchor(
+            front.distance[item], parent = _best_parent(
                 medium, wave, x, near[:count], tried, *known
             )
-            front.previous[item], wave.owner[item] = anchor, wave.owner[anchor]
+            front.previous[item], wave.owner[item] = parent, wave.owner[parent]
         else:
             wave.owner[item] = item - wave.first_source
         for other in near[:count]:
@@ -189,15 +190,15 @@ def _advance(medium: Medium, wave: _Wave, cutoff: float, most: int) -> int:
 def _arrive(medium: Medium, wave: _Wave, targets: Array, found: Nearest) -> None:
     near, tried = np.empty(64, np.int64), np.empty(128, np.int64)
     for n in range(len(targets)):
-        x, best, anchor = vector_at(targets, n), np.inf, np.int64(-1)
+        x, best, parent = vector_at(targets, n), np.inf, np.int64(-1)
         count = _around(wave, x, near)
         for other in near[:count]:
             start = _place(wave, other, x[0])
             length = wave.front.distance[other] + _length(medium, wave, start, x)
             if wave.owner[other] >= 0 and length < best:
-                best, anchor = length, other
-        best, anchor = _best_anchor(medium, wave, x, near[:count], tried, best, anchor)
-        found.distance[n], found.source[n] = best, wave.owner[anchor] if anchor >= 0 else -1
+                best, parent = length, other
+        best, parent = _best_parent(medium, wave, x, near[:count], tried, best, parent)
+        found.distance[n], found.source[n] = best, wave.owner[parent] if parent >= 0 else -1
 
 
 @compiled

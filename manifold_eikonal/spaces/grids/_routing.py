@@ -13,7 +13,7 @@ from manifold_eikonal.graphs import (
     directions,
     fine_blocks,
     in_three_axes,
-    rank,
+    priority,
     unit_volume,
 )
 from manifold_eikonal.spaces.grids._lines import Medium, measure_lines
@@ -24,7 +24,7 @@ _COARSE_NODES = {2: 90_000, 3: 45_000}
 _MOST_FINE_NODES = {2: 16_000_000, 3: 6_000_000}
 _DIRECTIONS = {2: 72, 3: 145}
 _FEWEST_NODES = 5000
-# Under a tensor: the `rank` up to which offsets are used, and the steps in the longest.
+# Under a tensor: the `priority` up to which offsets are used, and the steps in the longest.
 _OWN_OFFSETS = {2: (17, 24), 3: (11, 6)}
 _FINE_EDGES = 16_000_000
 
@@ -79,14 +79,14 @@ def blueprint(
 
 
 def _first_directions(metric: Array, count: int) -> Array:
-    """The `count` offsets that are needed first on this ground, and their equals."""
+    """The `count` offsets that are needed first in this metric, and their equals."""
     dim, sides = len(metric), np.sqrt(metric.diagonal())
     reach = (2 * count ** (1 / dim) / (dim - 1) * np.exp(np.log(sides).mean()) / sides).clip(
         1, 128 // (dim - 1) ** 2
     )
     offsets, scaled = directions(np.ceil(reach).astype(int).tolist()), unit_volume(metric)
-    ranks = np.concatenate([rank(scaled, offset) for offset in offsets])
-    chosen: Array = offsets[ranks <= np.sort(ranks)[:count][-1] * (1 + 1e-9)]
+    priorities = np.concatenate([priority(scaled, offset) for offset in offsets])
+    chosen: Array = offsets[priorities <= np.sort(priorities)[:count][-1] * (1 + 1e-9)]
     return chosen
 
 
@@ -101,7 +101,7 @@ def _own_directions(
 
     def wanted(nodes: Array, offset: Array) -> Array:
         everywhere = tuple(offset.tolist()) in shared
-        return np.ones(len(nodes), bool) if everywhere else rank(metrics, offset) <= most
+        return np.ones(len(nodes), bool) if everywhere else priority(metrics, offset) <= most
 
     return offsets, wanted
 
@@ -142,7 +142,7 @@ def grid_lattice(
         measure_lines(medium, in_three_axes(start / factor), in_three_axes(stop / factor), lengths)
         return lengths
 
-    xx, xy, yy, zz = np.median(medium.ground, (0, 1))
+    xx, xy, yy, zz = np.median(medium.reference_metric, (0, 1))
     metric = np.array([[xx, xy, 0], [xy, yy, 0], [0, 0, zz]])[:dim, :dim] / np.outer(factor, factor)
     few = None
     if layout.fine is not None:

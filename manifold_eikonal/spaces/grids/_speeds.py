@@ -1,4 +1,4 @@
-"""A 2-D or 3-D grid of speeds or costs: the metric is the ground's over speed², or times cost²."""
+"""A 2-D or 3-D grid of speeds or costs: the reference metric over speed², or times cost²."""
 
 from typing import Any
 
@@ -8,8 +8,8 @@ from torch import Tensor
 from manifold_eikonal._core import Array
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.spaces.grids._grid import Grid
-from manifold_eikonal.spaces.grids._ground import Plane
 from manifold_eikonal.spaces.grids._interpolant import bends, overshooting
+from manifold_eikonal.spaces.grids._reference import Plane
 
 # A metric cannot vanish, so a cost of 0 is this share of the usual one.
 _FREE = 1e-7
@@ -40,22 +40,22 @@ class SpeedGrid(Grid):
         return self._interpolant.blend(x, (logarithm / 2).exp()).square()
 
     def _function(self, x: Tensor) -> Tensor:
-        return self._squared_slowness(x)[..., None, None] * self.ground.metric(x)
+        return self._squared_slowness(x)[..., None, None] * self.reference.metric(x)
 
-    def _on_ground(self, x: Tensor, v: Tensor) -> Tensor:
-        if isinstance(self.ground, Plane):
-            return v @ (self.ground.matrix.T @ self.ground.matrix).to(v)
-        return (self.ground.metric(x) * v[..., None, :]).sum(-1)
+    def _reference_lowered(self, x: Tensor, v: Tensor) -> Tensor:
+        if isinstance(self.reference, Plane):
+            return v @ (self.reference.matrix.T @ self.reference.matrix).to(v)
+        return (self.reference.metric(x) * v[..., None, :]).sum(-1)
 
     def lower(self, x: Tensor, v: Tensor) -> Tensor:
         x = self.domain.wrap(x)
-        return self._squared_slowness(x)[..., None] * self._on_ground(x, v)
+        return self._squared_slowness(x)[..., None] * self._reference_lowered(x, v)
 
     def metric_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         if not self._has_closed_forms:
             return super().metric_derivatives(x, v)
         logarithm, slope, bend = self._interpolant.spline.derivatives(self.domain.wrap(x))
-        lowered = logarithm.exp()[..., None] * self._on_ground(x, v)
+        lowered = logarithm.exp()[..., None] * self._reference_lowered(x, v)
         energy = (lowered * v).sum(-1)[..., None, None]
         return (
             lowered[..., None] * slope[..., None, :],

@@ -1,4 +1,4 @@
-"""A flat map of free and blocked cells. Its shortest paths are taut strings round corners."""
+"""A flat map of free and blocked cells. Its shortest paths lie in the visibility graph."""
 
 import math
 from typing import Any
@@ -42,7 +42,7 @@ from manifold_eikonal.graphs import (
     nearest_to_nodes,
     table_rows,
 )
-from manifold_eikonal.spaces.maps._flooding import Anchors, flooded, looked_up
+from manifold_eikonal.spaces.maps._flooding import Parents, flooded, looked_up
 from manifold_eikonal.spaces.maps._stencil import BlockStencil
 from manifold_eikonal.spaces.maps._visibility import Sight, sight_of, visible_corners
 from manifold_eikonal.spaces.obstacles import Obstacles, TurnedObstacles, Walled
@@ -85,7 +85,7 @@ class OccupancyMap(Walled):
         self._spacing, self._origin = checked_steps(spacing, origin, 2)
         self._unit, self.georeference = per_axis(unit, 2, "unit", 1.0), georeference
         far = self._origin + self._spacing * self._origin.new_tensor(blocked.shape)
-        recipe = {
+        spec = {
             "kind": "occupancy",
             "blocked": blocked,
             "spacing": self._spacing.tolist(),
@@ -103,14 +103,14 @@ class OccupancyMap(Walled):
         else:
             self.obstacles = Obstacles(blocked.numpy(), self._origin, self._spacing, domain)
         if (self._unit == 1).all():
-            super().__init__(domain, torch.clone, identity_matrix, recipe=recipe)
+            super().__init__(domain, torch.clone, identity_matrix, spec=spec)
         else:
-            super().__init__(domain, self._on_ground, recipe=recipe)
-        self.detail = max(blocked.shape)
+            super().__init__(domain, self._in_lengths, spec=spec)
+        self.resolution = max(blocked.shape)
         self.facts = {"cells": list(blocked.shape), "blocked": float(blocked.numpy().mean())}
         self.coordinate_aliases = (("easting", "northing"),)
 
-    def _on_ground(self, x: Tensor) -> Tensor:
+    def _in_lengths(self, x: Tensor) -> Tensor:
         along = self.obstacles.unturned(x.double()) - self._origin.to(x.device)
         return (along * self._unit.to(x.device)).to(x.dtype)
 
@@ -151,13 +151,15 @@ class OccupancyMap(Walled):
 
         return Links.joined(in_threads(some, spans(len(places), 64, 4096)))
 
-    def _doors(self, x: Array) -> Links:
+    def _access_edges(self, x: Array) -> Links:
         return self._links(np.ascontiguousarray(self.obstacles.in_cells(x)[:, :2]))
 
     @built_once
     def _graph(self) -> Graph:
         corners = self._sight.corners
-        return Graph(self._points_at(corners), self._links(corners, self._sight.signs), self._doors)
+        return Graph(
+            self._points_at(corners), self._links(corners, self._sight.signs), self._access_edges
+        )
 
     def _points_at(self, places: Array) -> Array:
         along = torch.from_numpy(places) * self._spacing + self._origin
@@ -201,20 +203,22 @@ class OccupancyMap(Walled):
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
         count, sight = len(sources.points), self._sight
         # A path may leave a source in any direction, even if that is a corner.
-        corners = nearest_to_nodes(self._graph.edges, self._doors, sources, np.full(count, -1))
-        anchors = Anchors(
+        corners = nearest_to_nodes(
+            self._graph.edges, self._access_edges, sources, np.full(count, -1)
+        )
+        parents = Parents(
             np.concatenate([sight.corners, self.obstacles.in_cells(sources.points)[:, :2]]),
             np.concatenate([corners.distance, sources.offsets]),
             self.obstacles.volume,
             (self._spacing * self._unit).numpy(),
         )
         if targets is None:
-            distance, anchor = flooded(sight, anchors, sources)
+            distance, parent = flooded(sight, parents, sources)
         else:
             places = np.ascontiguousarray(self.obstacles.in_cells(targets)[:, :2])
-            distance, anchor = looked_up(sight, anchors, sources, places)
+            distance, parent = looked_up(sight, parents, sources, places)
         owners = np.concatenate([corners.source, np.arange(count), [-1]], dtype=np.int32)
-        return Nearest(distance, owners[anchor])
+        return Nearest(distance, owners[parent])
 
     def hub_layout(self, nodes: int) -> dict[str, Any]:
         ratio = (float((~self.obstacles.blocked).sum()) / nodes) ** 0.5
@@ -225,11 +229,13 @@ class OccupancyMap(Walled):
 
     def hub_sites(self, layout: dict[str, Any]) -> HubSites:
         graph, places = self._graph, self.stencil(layout).places
-        doors = [self._links(places[part], taut=False) for part in spans(len(places), 1, 8192)]
+        access_edges = [
+            self._links(places[part], taut=False) for part in spans(len(places), 1, 8192)
+        ]
 
         def rows(hubs: Array) -> Array:
             # A path may leave a hub in any direction, so not by the graph's own edges.
-            return table_rows(graph.rows(self._doors(graph.points[hubs])), doors)
+            return table_rows(graph.rows(self._access_edges(graph.points[hubs])), access_edges)
 
         points = self._points_at(places)
         return HubSites(graph.points, lambda p, q: self._routes(p, q).nodes, rows, True, points)

@@ -81,7 +81,7 @@ class Mesh(Manifold):
             given, triangles, weld, junctions, *_medium(given, triangles, medium, on)
         )
         exact = np.array_equal(given.astype(np.float32), given)
-        self._mesh.recipe = {
+        self._mesh.spec = {
             "kind": "mesh",
             "vertices": torch.from_numpy(given.astype(np.float32) if exact else given),
             "faces": torch.from_numpy(triangles.corners),
@@ -111,7 +111,7 @@ class Mesh(Manifold):
         """
         x, (_, owners, slots) = self._mesh.points(points, "points").detach(), self._mesh.triangles
         triangle, shares = self._mesh.given_locator(
-            self._mesh.settle(x.double()).reshape(-1, 3).cpu().numpy()
+            self._mesh.project(x.double()).reshape(-1, 3).cpu().numpy()
         )
         weights = np.zeros((len(triangle), int(slots.max()) + 1))
         np.put_along_axis(weights, slots[triangle], shares, 1)

@@ -88,7 +88,7 @@ class MeshSpace(Space):
         self._noise = _NOISE * float(np.linalg.norm(high - low))
         box = np.stack([low - self._noise, high + self._noise], 1)
         super().__init__(Domain(box), *functions)
-        self.detail = math.isqrt(len(self.faces)) + 1
+        self.resolution = math.isqrt(len(self.faces)) + 1
         self._locator = Locator(self.vertices, self.faces)
         parts = parts_of(len(self.vertices), self.faces, np.roll(self.faces, 1, 1))
         self._parts = OnDevices(torch.from_numpy(parts[self.faces[:, 0]]).long())
@@ -187,15 +187,15 @@ class MeshSpace(Space):
         same = gaps <= 1e-6 * (self._noise + x.cpu().abs().sum(-1).numpy())
         return torch.from_numpy(np.where(same, index, -1)).to(x.device)
 
-    def settle(self, x: Tensor) -> Tensor:
+    def project(self, x: Tensor) -> Tensor:
         stray = without_tracking(self._which_stray, x) >= 0
         return torch.where(stray[..., None], x, self._nearest(x))
 
     def canonical(self, x: Tensor) -> Tensor:
-        return self.settle(x)
+        return self.project(x)
 
     def _gap(self, x: Tensor) -> Tensor:
-        return (x.detach() - self.settle(x.detach())).norm(dim=-1)
+        return (x.detach() - self.project(x.detach())).norm(dim=-1)
 
     def admits(self, x: Tensor) -> Tensor:
         near = self._gap(x) <= self._noise
@@ -247,7 +247,7 @@ class MeshSpace(Space):
         self.require_smooth("Christoffel symbols")
 
     def gradient(self, function: PointFunction, x: Tensor) -> Tensor:
-        return self.raise_index(x, pull_back(lambda at: function(self.settle(at)), x)[1])
+        return self.raise_index(x, pull_back(lambda at: function(self.project(at)), x)[1])
 
     @built_once
     def _finder(self) -> PathFinder:
@@ -306,11 +306,11 @@ class MeshSpace(Space):
     def hub_sites(self, layout: dict[str, Any]) -> HubSites:
         finder, table = self._finder, self.stencil(layout)
         parts = spans(table.size, 1, 8192) if layout["cuts"] > 1 else []
-        doors = [finder.links(table.faces[part], table.weights[part]) for part in parts]
+        access_edges = [finder.links(table.faces[part], table.weights[part]) for part in parts]
 
         def rows(hubs: Array) -> Array:
             to_vertices = finder.graph.rows(Links.at(hubs))
-            return table_rows(to_vertices, doors) if doors else to_vertices
+            return table_rows(to_vertices, access_edges) if access_edges else to_vertices
 
         places = np.einsum("nk,nkd->nd", table.weights, self.vertices[self.faces[table.faces]])
         return HubSites(self.vertices, lambda p, q: self._routes(p, q).nodes, rows, places=places)

@@ -132,13 +132,15 @@ class PathFinder:
         return np.where(weights.max(1) > 1 - 1e-7, corners, -1)
 
     def nearest_to_vertices(self, sources: Sources) -> Nearest:
-        def doors(x: Array) -> Links:
+        def access_edges(x: Array) -> Links:
             # Among many sources, each need look only as far as its neighbours.
             crowded = len(x) > _FEW_SOURCES
             reach = self.measure(x, x[KDTree(x).query(x, [3])[1][:, 0]]) if crowded else None
             return self.links(*self._locator(x), reach)
 
-        return nearest_to_nodes(self.graph.edges, doors, sources, self._vertex_at(sources.points))
+        return nearest_to_nodes(
+            self.graph.edges, access_edges, sources, self._vertex_at(sources.points)
+        )
 
     def nearest(self, sources: Sources, targets: Array) -> Nearest:
         def direct(p: Array, q: Array) -> Array:
@@ -150,6 +152,7 @@ class PathFinder:
         at_vertices, rest = self.nearest_to_vertices(sources), np.flatnonzero(vertices < 0)
         found = at_vertices.take(vertices)
         found.put(
-            rest, nearest_to_points(at_vertices, self.graph.doors, direct, sources, targets[rest])
+            rest,
+            nearest_to_points(at_vertices, self.graph.access_edges, direct, sources, targets[rest]),
         )
         return found

@@ -70,13 +70,13 @@ class Obstacles:
         spacing = self._spacing.to(x.device)
         place = (x.detach().reshape(-1, x.shape[-1]) - self._corner.to(x.device)) / spacing
         cell, region = self._index(place)
-        doubtful = (region == 0).nonzero()[:, 0]
+        blocked_rows = (region == 0).nonzero()[:, 0]
         rounding = self._domain.rounding(x.dtype).to(place) / spacing
-        for signs in itertools.product((-1, 1), repeat=x.shape[-1]) if len(doubtful) else ():
-            cell[doubtful], region[doubtful] = self._index(
-                place[doubtful] + rounding.clamp_max(0.25) * place.new_tensor(signs)
+        for signs in itertools.product((-1, 1), repeat=x.shape[-1]) if len(blocked_rows) else ():
+            cell[blocked_rows], region[blocked_rows] = self._index(
+                place[blocked_rows] + rounding.clamp_max(0.25) * place.new_tensor(signs)
             )
-            doubtful = doubtful[region[doubtful] == 0]
+            blocked_rows = blocked_rows[region[blocked_rows] == 0]
         return cell.view(x.shape), region.view(x.shape[:-1])
 
     @built_once

@@ -41,8 +41,8 @@ class Walled(Chart):
             return super().spread(count, seed)
         return self.obstacles.from_unit(Domain([[0, 1]] * (1 + self.dim)).spread(count, seed))
 
-    def settle(self, x: Tensor) -> Tensor:
-        x = super().settle(x)
+    def project(self, x: Tensor) -> Tensor:
+        x = super().project(x)
         return x if self.obstacles is None else self.obstacles.nearest_free(x)
 
     def region(self, x: Tensor) -> Tensor | None:
@@ -57,7 +57,7 @@ class Walled(Chart):
 
     def _sees(self, p: Tensor, q: Tensor) -> Tensor:
         assert self.obstacles is not None
-        start, stop = self.settle(p), p + self.domain.difference(p, self.settle(q))
+        start, stop = self.project(p), p + self.domain.difference(p, self.project(q))
         clear = self.obstacles.clear(start.cpu().numpy(), stop.cpu().numpy())
         return torch.from_numpy(clear).to(p.device)
 

@@ -14,7 +14,7 @@ from manifold_eikonal.training.supervision import (
     AnchorPairs,
     PairSampler,
     checked_sampler,
-    draw_pairs,
+    draw_anchor_pairs,
     keyed_generator,
     labelled_among,
     prepare,
@@ -101,7 +101,7 @@ class EikonalDataModule(LightningDataModule):
             paths = plan.samples.anchors if rounds is None else rounds.anchors
             assert paths is not None
             generator = keyed_generator(settings.seed, "batch", ranks.rank, step)
-            anchors = draw_pairs(
+            anchors = draw_anchor_pairs(
                 paths,
                 plan.space,
                 plan.survey.scale,

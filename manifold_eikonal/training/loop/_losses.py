@@ -12,20 +12,20 @@ from manifold_eikonal.training.planning import LossSettings
 # With hubs: the weight of the network's own error, and the knees of the far smaller blended one.
 # The first knee suits the usual pair, and the second makes the rare bad one count.
 _OWN_WEIGHT = 0.6
-_BLENDED_KNEES = (1e-3, 2e-2)
+_BLENDED_DELTAS = (1e-3, 2e-2)
 
 
-def _huber(error: Tensor, knee: float, weights: Tensor | float = 1.0) -> Tensor:
-    each = smooth_l1_loss(error, torch.zeros_like(error), reduction="none", beta=knee)
+def _huber(error: Tensor, delta: float, weights: Tensor | float = 1.0) -> Tensor:
+    each = smooth_l1_loss(error, torch.zeros_like(error), reduction="none", beta=delta)
     return (weights * each).mean()
 
 
 def _miss(
-    predicted: Tensor, true: Tensor, scale: Tensor, knee: float, weights: Tensor | float = 1.0
+    predicted: Tensor, true: Tensor, scale: Tensor, delta: float, weights: Tensor | float = 1.0
 ) -> Tensor:
     """Between absolute and relative error, so that short pairs count without dominating."""
     error = (predicted / scale - true / scale) / (true / scale + 0.07).sqrt()
-    return 2 * _huber(error, knee, weights)
+    return 2 * _huber(error, delta, weights)
 
 
 def _need_of_the_network(distance: Tensor) -> Tensor:
@@ -55,9 +55,9 @@ def _squared_norm(model: DistanceModel, x: Tensor, covectors: Tensor) -> Tensor:
 
 
 def loss_terms(
-    model: DistanceModel, batch: Batch, settings: LossSettings, knee: float, labelled: int = 0
+    model: DistanceModel, batch: Batch, settings: LossSettings, delta: float, labelled: int = 0
 ) -> dict[str, Tensor]:
-    """The unweighted terms, free of units. Errors below `knee` count by their square.
+    """The unweighted terms, free of units. Errors below `delta` count by their square.
 
     The last `labelled` of the batch's values come from the hubs' rows.
     """
@@ -90,24 +90,24 @@ def loss_terms(
         both = torch.cat([covectors[used, :known] - true[used], covectors[used, known:]], 1)
         squares = _squared_norm(model, ends[used], both)
         if known:
-            terms["tangent"] = (squares[:, :known] + knee**2).sqrt().mean() - knee
+            terms["tangent"] = (squares[:, :known] + delta**2).sqrt().mean() - delta
         if len(batch.p):
             residual = squares[:, known:] - 1
             terms["residual"] = (
                 residual.square().mean()
                 if settings.squared_residual
-                else _huber(residual, 2 * knee)
+                else _huber(residual, 2 * delta)
             )
     if known or len(batch.values.p):
         true = torch.cat([batch.values.distance, batch.tangents.distance])
         # In a volume, or on a folded mesh, the network is needed for far pairs too.
         covered = model.hubs is not None and model.space.dim < 3
         weights = _need_of_the_network(true / model.lift.scale) if covered else 1.0
-        terms["anchor"] = _miss(torch.cat(predicted), true, model.lift.scale, knee, weights)
+        terms["anchor"] = _miss(torch.cat(predicted), true, model.lift.scale, delta, weights)
     if blended is not None and len(blended):
         fine, coarse = (
             _miss(blended, batch.values.distance[solved], model.lift.scale, k)
-            for k in _BLENDED_KNEES
+            for k in _BLENDED_DELTAS
         )
         terms["anchor"] = _OWN_WEIGHT * terms["anchor"] + fine + 4 * coarse
         if tunnelling is not None:

@@ -17,7 +17,7 @@ from manifold_eikonal.training.planning import Plan, build_model, split_held_out
 from manifold_eikonal.training.runs import scored_field
 from manifold_eikonal.training.supervision import Rounds, labelled_among, prepare
 
-_KNEE = 0.008
+_HUBER_DELTA = 0.008
 
 
 class EikonalModule(LightningModule):
@@ -73,7 +73,7 @@ class EikonalModule(LightningModule):
         `model.loss` weighs `anchor`, `tangent` and `residual`. Any other is added as it is.
         """
         labelled = labelled_among(len(batch.values.p), self.plan.samples.labels)
-        return loss_terms(self.model, batch, self.plan.settings.model.loss, _KNEE, labelled)
+        return loss_terms(self.model, batch, self.plan.settings.model.loss, _HUBER_DELTA, labelled)
 
     @exact_derivatives
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:

@@ -147,6 +147,6 @@ def build_model(
     else:
         model.start_from(
             max(survey.ratio, 1.001) if manifold.has_immersion else survey.ratio,
-            0.1 if model.space.detail else 3.0,
+            0.1 if model.space.resolution else 3.0,
         )
     return model

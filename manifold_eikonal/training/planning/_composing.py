@@ -54,7 +54,7 @@ def config_errors(building: str = "manifold") -> Iterator[None]:
         raise InputError(" ".join(str(error).split("\n    full_key")[0].splitlines())) from None
 
 
-def labels_of(overrides: Sequence[str]) -> dict[str, str]:
+def overrides_by_key(overrides: Sequence[str]) -> dict[str, str]:
     pairs = (override.lstrip("+~").partition("=") for override in overrides)
     return {key: value for key, _, value in pairs if not key.startswith(("hydra.", "hydra/"))}
 
@@ -62,7 +62,7 @@ def labels_of(overrides: Sequence[str]) -> dict[str, str]:
 def checked_overrides(overrides: Sequence[str] | str) -> list[str]:
     """Overrides for a manifold that is given in Python."""
     words = [overrides] if isinstance(overrides, str) else list(overrides)
-    if any(key.split(".")[0] == "manifold" for key in labels_of(words)):
+    if any(key.split(".")[0] == "manifold" for key in overrides_by_key(words)):
         raise InputError("The manifold is the one given in Python: remove the manifold overrides.")
     return words
 

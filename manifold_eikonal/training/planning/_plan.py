@@ -14,7 +14,7 @@ from manifold_eikonal.training.planning._choices import build_model, complete
 from manifold_eikonal.training.planning._composing import (
     checked_overrides,
     compose_config,
-    labels_of,
+    overrides_by_key,
     points_of,
     settings_of,
 )
@@ -26,11 +26,11 @@ from manifold_eikonal.training.planning._survey import Survey, survey_manifold
 class Draft(NamedTuple):
     """Settings that Hydra has composed or, with their `survey`, that a run has completed and saved.
 
-    `labels` are the overrides that tell this run from others in a sweep.
+    `named_overrides` are the overrides that tell this run from others in a sweep.
     """
 
     settings: Settings
-    labels: dict[str, str]
+    named_overrides: dict[str, str]
     survey: Survey | None = None
 
 
@@ -62,7 +62,7 @@ class Plan:
             words = checked_overrides(overrides)
             config = compose_config(words)
             _draft, points = (
-                Draft(settings_of(config), labels_of(words)),
+                Draft(settings_of(config), overrides_by_key(words)),
                 points_of(config, manifold, points),
             )
         self.coverage = None if points is None else Coverage(self.space, points)
@@ -75,7 +75,7 @@ class Plan:
             if self.coverage is None
             else self.draw(4096, torch.Generator().manual_seed(0))
         )
-        self.labels = _draft.labels
+        self.named_overrides = _draft.named_overrides
         self.survey = _draft.survey or survey_manifold(manifold, self.draw, self.typical_points)
         self.settings = _draft.settings
         if _draft.survey is None:

@@ -85,11 +85,11 @@ SURFACE_WITH_HUBS = replace(
     batch_size=2560,
     learning_rate=2e-2,
 )
-DETAIL_WITH_HUBS = replace(WITH_HUBS, hub_features=24)
+TABULATED_WITH_HUBS = replace(WITH_HUBS, hub_features=24)
 # On a map the error goes on falling, too slowly for a look every few steps to show it.
-MAP_WITH_HUBS = replace(DETAIL_WITH_HUBS, patience=0)
+MAP_WITH_HUBS = replace(TABULATED_WITH_HUBS, patience=0)
 # Folds bring far points close, which the network learns badly, so more hubs must serve mid ranges.
-BODY_WITH_HUBS = replace(DETAIL_WITH_HUBS, hub_count=1280)
+BODY_WITH_HUBS = replace(TABULATED_WITH_HUBS, hub_count=1280)
 # In a volume the table is coarse and the hubs are sparse, so the network has far more to learn.
 VOLUME_WITH_HUBS = replace(
     WITH_HUBS,
@@ -125,14 +125,14 @@ ROUGH = Regime(
 WITH_ROADMAP = replace(
     ROUGH, residual=0.05, tolerance=2e-3, batch_size=1536, steps=3800, rounds=5, routes=4
 )
-# Around data, where paths cross ground on which the residual is never sampled.
+# Around data, where paths cross regions in which the residual is never sampled.
 AROUND_DATA = replace(WITH_ROADMAP, steps=4000, rounds=3)
 # With a graph, when the user has switched off the anchors, or the hubs.
 WITHOUT_ANCHORS = replace(ROUGH, width=96)
 WITHOUT_HUBS = replace(
     WITHOUT_ANCHORS, residual=0.004, head_width=64, fourier_features=16, batch_size=2048, steps=7000
 )
-DETAIL_WITHOUT_HUBS = replace(
+TABULATED_WITHOUT_HUBS = replace(
     WITHOUT_HUBS, head_width=96, fourier_features=32, fourier_scale=2.0, steps=6000
 )
 
@@ -141,7 +141,7 @@ def _smooth(space: Space, survey: Survey) -> Regime:
     regime = FLAT if survey.flat else replace(SMOOTH, steps=2000 + 300 * min(space.dim, 10))
     if space.dim > 8:
         regime = replace(regime, width=96, head_width=96)
-    if space.detail:
+    if space.resolution:
         regime = replace(regime, tolerance=ROUGH.tolerance)
     if space.searches_routes or survey.flat:
         return regime
@@ -163,11 +163,11 @@ def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) 
     if given.anchors.count == 0:
         return WITHOUT_ANCHORS
     if model.hubs == 0 or (model.hubs is None and (model.upper_bound or not model.loss.anchor)):
-        return DETAIL_WITHOUT_HUBS if space.detail else WITHOUT_HUBS
+        return TABULATED_WITHOUT_HUBS if space.resolution else WITHOUT_HUBS
     if space.dim == 3 and not space.is_surface:
-        return replace(VOLUME_WITH_HUBS, hub_features=48 if space.detail else 0)
+        return replace(VOLUME_WITH_HUBS, hub_features=48 if space.resolution else 0)
     if space.has_numbered_nodes:
         return BODY_WITH_HUBS
     if space.has_straight_paths:
         return MAP_WITH_HUBS
-    return DETAIL_WITH_HUBS if space.detail else SURFACE_WITH_HUBS
+    return TABULATED_WITH_HUBS if space.resolution else SURFACE_WITH_HUBS

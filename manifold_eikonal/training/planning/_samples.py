@@ -17,13 +17,13 @@ _STORED = ("anchors", "held_out", "close_held_out", "hubs", "close_radius", "lab
 
 
 class HeldOut(NamedTuple):
-    """Pairs `(n, dim)`, their `distance`, if it `converged`, and the graph's `opinion` or NaN."""
+    """Pairs `(n, dim)`, their `distance`, if it `converged`, and the `graph_length` or NaN."""
 
     p: Tensor
     q: Tensor
     distance: Tensor
     converged: Tensor
-    opinion: Tensor
+    graph_length: Tensor
 
 
 def split_held_out(rows: Tensor) -> HeldOut:

@@ -14,7 +14,7 @@ from manifold_eikonal.fields import (
     bounds_of,
     errors,
     errors_by_band,
-    fitted_doubt,
+    fitted_error_estimator,
     measured_margins,
     model_of,
     tight_bounds_of,
@@ -22,7 +22,7 @@ from manifold_eikonal.fields import (
 )
 from manifold_eikonal.training.planning import HeldOut, Plan, split_held_out
 from manifold_eikonal.training.runs._second_opinion import challenged, warn_if_in_doubt
-from manifold_eikonal.training.supervision import draw_pairs, keyed_generator
+from manifold_eikonal.training.supervision import draw_anchor_pairs, keyed_generator
 
 _FINAL_TRIPLES, _INTERIM_TRIPLES = 4096, 256
 
@@ -36,16 +36,20 @@ def _bounds_scores(model: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
     return {**scores, "bounds_coverage": float(inside.double().mean()) if len(p) else None}
 
 
-def _with_doubt(plan: Plan, frozen: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
-    """Fit the model's doubt, with every second held-out pair; and how it holds on the others."""
+def _with_error_estimator(plan: Plan, frozen: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
+    """Fit the error estimator with every second held-out pair, and score it on the others."""
     anchors, generator = plan.samples.anchors, keyed_generator(plan.settings.seed, "doubt")
     assert anchors is not None
     count, from_start = (
         min(40_000, 10**7 // plan.space.dim, 16 * len(anchors)),
         plan.source is not None,
     )
-    seen = draw_pairs(anchors, plan.space, plan.survey.scale, count, from_start, generator)[:3]
-    frozen.doubt = fitted_doubt(frozen, seen, tuple(part[::2] for part in pairs[:3]))
+    seen = draw_anchor_pairs(anchors, plan.space, plan.survey.scale, count, from_start, generator)[
+        :3
+    ]
+    frozen.error_estimator = fitted_error_estimator(
+        frozen, seen, tuple(part[::2] for part in pairs[:3])
+    )
     p, q, true = (part[1::2] for part in pairs[:3])
     lower, upper = tight_bounds_of(frozen, p, q)
     return {"tight_bounds_coverage": float(((lower <= true) & (true <= upper)).double().mean())}
@@ -61,15 +65,15 @@ def scored_field(
     field = DistanceField(model, plan.source, {}, plan.coverage)
     close = [] if samples.close_held_out is None else [samples.close_held_out]
     every = split_held_out(torch.cat([plan.samples.held_out, *close]))
-    p, q, true, converged, opinion = (part[: len(plan.samples.held_out)] for part in every)
-    frozen, doubts = model_of(field, p), dict[str, Any]()
+    p, q, true, converged, graph_length = (part[: len(plan.samples.held_out)] for part in every)
+    frozen, checks = model_of(field, p), dict[str, Any]()
     if second_opinion and not (plan.space.searches_routes or manifold.has_exact_distance):
-        better, doubts = challenged(plan, field, p, q, true)
+        better, checks = challenged(plan, field, p, q, true)
         true.copy_(better)
     if second_opinion and frozen.hubs is not None and len(every.p) > 1:
-        doubts |= _with_doubt(plan, frozen, every)
+        checks |= _with_error_estimator(plan, frozen, every)
         twin = copy.copy(model)
-        twin.doubt = frozen.doubt
+        twin.error_estimator = frozen.error_estimator
         field = DistanceField(twin, plan.source, {}, plan.coverage)
     predicted = frozen(every.p, every.q)
     triples = _FINAL_TRIPLES if second_opinion else _INTERIM_TRIPLES
@@ -83,15 +87,15 @@ def scored_field(
         "truth": "closed form" if manifold.has_exact_distance else "solver",
         "truth_converged": float(converged.mean()),
         "graph_disagreement": None
-        if opinion.isnan().any()
-        else errors(opinion, true)["relative_l2"],
+        if graph_length.isnan().any()
+        else errors(graph_length, true)["relative_l2"],
         "pairs": len(p),
-        **doubts,
+        **checks,
         **{k: v for k, v in manifold.facts.items() if k.startswith("halves_")},
         "hubs": 0 if samples.hubs is None else samples.hubs["table"].shape[1],
         **progress,
         "seconds": round(time.monotonic() - plan.started, 1),
-        "overrides": plan.labels,
+        "overrides": plan.named_overrides,
     }
     return field
 

@@ -53,7 +53,7 @@ def holds_run(folder: Path) -> bool:
 
 
 def run_record(folder: Path) -> dict[str, Any]:
-    """What the run in this folder was started with. Its `labels` are the overrides."""
+    """What the run in this folder was started with. Its `named_overrides` are the overrides."""
     if not holds_run(folder):
         raise InputError(
             f"{folder} is not a run's folder: it has no checkpoints/run.pt. Check the path."
@@ -91,7 +91,7 @@ class Run:
             "manifold": describe(self.plan.manifold),
             "settings": settings,
             "survey": dataclasses.asdict(self.plan.survey),
-            "labels": self.plan.labels,
+            "labels": self.plan.named_overrides,
             "points": None if self.plan.coverage is None else self.plan.coverage.points,
         }
         write_tensors(self.folder / "checkpoints" / "run.pt", content)
@@ -100,7 +100,7 @@ class Run:
             self.folder / "config.yaml",
             OmegaConf.to_yaml({"manifold": repr(self.plan.manifold), **settings}),
         )
-        self.save_metrics({"finished": False, "overrides": self.plan.labels})
+        self.save_metrics({"finished": False, "overrides": self.plan.named_overrides})
 
     def save_metrics(self, metrics: dict[str, Any]) -> None:
         if self.folder is not None:

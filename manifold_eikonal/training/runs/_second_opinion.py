@@ -1,4 +1,4 @@
-"""Above three dimensions the truth is only the best route found, so the field's flow races it."""
+"""Above three dimensions the truth is only the best route found, so the flow may beat it."""
 
 from typing import Any
 

@@ -1,6 +1,6 @@
 """What a field learns from: anchor paths, hubs, labels and sampled pairs."""
 
-from manifold_eikonal.training.supervision._anchors import AnchorPairs, draw_pairs
+from manifold_eikonal.training.supervision._anchors import AnchorPairs, draw_anchor_pairs
 from manifold_eikonal.training.supervision._labels import labelled_among, with_labels
 from manifold_eikonal.training.supervision._preparation import prepare
 from manifold_eikonal.training.supervision._rounds import Rounds
@@ -17,7 +17,7 @@ __all__ = [
     "Rounds",
     "checked_sampler",
     "curvature_samples",
-    "draw_pairs",
+    "draw_anchor_pairs",
     "keyed_generator",
     "labelled_among",
     "prepare",

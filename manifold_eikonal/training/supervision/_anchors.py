@@ -1,4 +1,4 @@
-"""Anchors: solved shortest paths, any two of whose nodes are a pair with a known distance."""
+"""Anchor paths: solved shortest paths, any two of whose nodes are a pair of known distance."""
 
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ def as_anchors(paths: Geodesics, space: Space, scale: float) -> tuple[Tensor, Te
 
 def anchor_ends(nodes: Tensor, space: Space, scale: float) -> tuple[Tensor, Tensor, Tensor]:
     """The float64 ends `(paths, dim)` of anchors, and their lengths."""
-    p, q = space.settle(space.domain.from_unit(nodes[:, [0, -1], : space.dim].double())).unbind(1)
+    p, q = space.project(space.domain.from_unit(nodes[:, [0, -1], : space.dim].double())).unbind(1)
     return p, q, nodes[:, -1, -1].double() * scale
 
 
@@ -51,7 +51,7 @@ def solve_anchors(
     return nodes[usable], paths.work
 
 
-def draw_pairs(
+def draw_anchor_pairs(
     nodes: Tensor,
     space: Space,
     scale: float,

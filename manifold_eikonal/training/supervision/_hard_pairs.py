@@ -42,7 +42,7 @@ def hard_pairs(
     Some hubs have the distances `rows` `(k, size)` to the table's nodes, at `places` `(size, dim)`.
     """
     p, q = space.draw_pairs(draw, count * _CANDIDATES_PER_PAIR, generator)
-    q = space.settle(p + _SHORTENED * space.domain.difference(p, q))
+    q = space.project(p + _SHORTENED * space.domain.difference(p, q))
     nodes, weights = stencil(torch.stack([p, q], 1))
     nearest = nodes.gather(-1, weights.argmax(-1, keepdim=True))[..., 0]
     pairs = places[nearest]

@@ -11,7 +11,7 @@ from manifold_eikonal.training.supervision._hard_pairs import hard_pairs
 from manifold_eikonal.training.supervision._hubs import choose_hubs, hubs_between
 from manifold_eikonal.training.supervision._labels import table_labels
 from manifold_eikonal.training.supervision._samplers import keyed_generator
-from manifold_eikonal.training.supervision._shared_work import Parts
+from manifold_eikonal.training.supervision._shared_work import SharedWork
 
 _HUBS_PER_PART = 32
 _LABELS_PER_STEP = 100
@@ -25,8 +25,8 @@ _HARD_PAIRS_PER_HUB = 4
 class HubTable:
     """`make` gives the hubs' record, and sets `hard_pairs` `(n, 2, dim)` and the plan's labels."""
 
-    def __init__(self, plan: Plan, parts: Parts) -> None:
-        self._plan, self._space, self._parts = plan, plan.solver, parts
+    def __init__(self, plan: Plan, work: SharedWork) -> None:
+        self._plan, self._space, self._work = plan, plan.solver, work
         model = plan.settings.model
         self._layout = self._space.hub_layout(model.hub_nodes or 0)
         self._stencil = self._space.stencil(self._layout)
@@ -48,7 +48,7 @@ class HubTable:
 
     def _rows(self, label: str, hubs: Tensor) -> Tensor:
         groups = hubs.split(_HUBS_PER_PART)
-        parts = self._parts.made(
+        parts = self._work.made(
             label,
             [len(group) for group in groups],
             lambda index: torch.from_numpy(self._sites.rows(groups[index].numpy())),
@@ -74,7 +74,7 @@ class HubTable:
         return pairs, torch.from_numpy(more)
 
     def _with_more_hubs(self, hubs: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        ((self.hard_pairs, more),) = self._parts.made(
+        ((self.hard_pairs, more),) = self._work.made(
             "hard pairs", [1], lambda _: self._hard_pairs_and_their_hubs(hubs, rows)
         )
         if len(more) == 0:
@@ -97,11 +97,9 @@ class HubTable:
 
     def make(self) -> dict[str, Any] | None:
         plan, sites = self._plan, self._sites
-        seeks_hard_pairs = sites.smooth and not self._space.detail and plan.source is None
+        seeks_hard_pairs = sites.smooth and not self._space.resolution and plan.source is None
         later = int(_FOR_HARD_PAIRS * self._count) if seeks_hard_pairs else 0
-        (hubs,) = self._parts.made(
-            "hub sites", [1], lambda _: self._first_hubs(self._count - later)
-        )
+        (hubs,) = self._work.made("hub sites", [1], lambda _: self._first_hubs(self._count - later))
         if len(hubs) == 0:
             return None
         rows = self._rows("hubs", hubs)

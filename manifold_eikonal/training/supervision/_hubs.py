@@ -13,10 +13,10 @@ _ROUTES_PER_HUB = 4
 _BOTTLENECK = 5
 
 
-def _bottlenecks(trails: Polylines, nodes: int, count: int, least: int) -> list[int]:
+def _bottlenecks(route_nodes: Polylines, nodes: int, count: int, least: int) -> list[int]:
     """Greedily, the nodes that lie on most of the routes that no earlier one lies on."""
-    route = np.repeat(np.arange(len(trails.starts) - 1), np.diff(trails.starts))
-    visits, chosen = trails.points, list[int]()
+    route = np.repeat(np.arange(len(route_nodes.starts) - 1), np.diff(route_nodes.starts))
+    visits, chosen = route_nodes.points, list[int]()
     while len(chosen) < count and len(visits):
         traffic = np.bincount(visits, minlength=nodes)
         if traffic.max() < least:
@@ -46,20 +46,20 @@ def choose_hubs(
     """Up to `count` nodes, the most useful first. Only nodes on routes are candidates: a hub in a
     corner of the box, or inside a slow wall, would serve no pair."""
     routes = count * _ROUTES_PER_HUB * (8 if sites.only_corners else 1)
-    trails = sites.trails(*space.draw_pairs(draw, routes, generator))
-    if len(trails.points) == 0:
-        return trails.points
+    route_nodes = sites.route_nodes(*space.draw_pairs(draw, routes, generator))
+    if len(route_nodes.points) == 0:
+        return route_nodes.points
     most, least = (count, 1) if sites.only_corners else (count // 2, _BOTTLENECK)
-    first = _bottlenecks(trails, len(sites.points), most, least)
-    candidates = np.unique(trails.points)
+    first = _bottlenecks(route_nodes, len(sites.points), most, least)
+    candidates = np.unique(route_nodes.points)
     return _spread_among(space, sites, candidates, first, count)
 
 
 def hubs_between(space: Space, sites: HubSites, pairs: Tensor, chosen: Array, count: int) -> Array:
     """Up to `count` more nodes, halfway along the routes of `pairs` `(n, 2, dim)`."""
-    trails = sites.trails(pairs[:, 0].contiguous(), pairs[:, 1].contiguous())
-    starts, stops = trails.starts[:-1], trails.starts[1:]
-    middles = trails.points[((starts + stops) // 2)[stops > starts]]
+    route_nodes = sites.route_nodes(pairs[:, 0].contiguous(), pairs[:, 1].contiguous())
+    starts, stops = route_nodes.starts[:-1], route_nodes.starts[1:]
+    middles = route_nodes.points[((starts + stops) // 2)[stops > starts]]
     every = _spread_among(space, sites, np.union1d(chosen, middles), chosen, len(chosen) + count)
     return every[len(chosen) :]
 

@@ -8,7 +8,7 @@ from manifold_eikonal.training.supervision._anchors import AnchorPairs
 
 _MOST_ENTRIES = 10**7
 # A point's hub is the nearest of so many random ones, as it is near pairs that the network serves.
-_RIVALS = (2, 8, 32)
+_DRAWS = (2, 8, 32)
 _CANDIDATES = 4
 # Shorter pairs, in typical distances, are left to the anchors. A lattice cannot follow a contour
 # of a steep flank for a few cells, and is up to a third too long there.
@@ -32,14 +32,14 @@ def table_labels(
     `places`, the points are nodes: between them, a near hub's row can be twice too long.
     """
     count = min(count, _MOST_ENTRIES // (2 * space.dim + 1))
-    q = draw(count * (_CANDIDATES if space.has_immersion else 1) // len(_RIVALS) + 1, generator)
+    q = draw(count * (_CANDIDATES if space.has_immersion else 1) // len(_DRAWS) + 1, generator)
     (nodes, weights), parts, chords = stencil(q), [], []
     if places is not None:
         nodes = nodes.gather(1, weights.argmax(1, keepdim=True))
         q, weights = places[nodes[:, 0]], torch.ones_like(weights[:, :1])
     immersed = (space.immerse(hubs), space.immerse(q)) if space.has_immersion else None
-    for rivals in _RIVALS:
-        hub = torch.randint(len(hubs), (len(q), rivals), generator=generator)
+    for draws in _DRAWS:
+        hub = torch.randint(len(hubs), (len(q), draws), generator=generator)
         hub = hub.gather(1, rows[hub, nodes[:, :1]].argmin(1, keepdim=True))
         distance = (rows[hub, nodes] * weights).sum(1, keepdim=True)
         ends = ((x - space.domain.low) / space.domain.width for x in (hubs[hub[:, 0]], q))

@@ -15,7 +15,7 @@ from manifold_eikonal.training.planning import Plan, node_cost
 from manifold_eikonal.training.supervision._anchors import solve_anchors
 from manifold_eikonal.training.supervision._hub_table import HubTable
 from manifold_eikonal.training.supervision._samplers import keyed_generator
-from manifold_eikonal.training.supervision._shared_work import Parts
+from manifold_eikonal.training.supervision._shared_work import SharedWork
 
 # Nominal microseconds of solving that each pair of each training step pays for.
 _ANCHOR_BUDGET = 4.5
@@ -38,23 +38,23 @@ def _true_distances(
     space: Space, p: Tensor, q: Tensor, by_roadmap: bool = False
 ) -> tuple[Tensor, int]:
     """The rows of `HeldOut`, and the solver's work."""
-    opinion = None
+    graph_length = None
     if space.exact_distance is not None:
         distance = space.exact_distance(p, q)
         converged, work = torch.ones_like(distance), 0
     else:
         paths = space.solve_many(p, q, 1, 1e-4, _TRUTH_ROUTES) if by_roadmap else space.solve(p, q)
-        distance, work, opinion = paths.length, paths.work, paths.opinion
+        distance, work, graph_length = paths.length, paths.work, paths.graph_length
         converged = (paths.converged | ((paths.error < 1e-3) & paths.agrees)).to(p.dtype)
-    opinion = torch.full_like(distance, torch.nan) if opinion is None else opinion
-    rows = torch.cat([p, q, torch.stack([distance, converged, opinion], 1)], 1)
+    graph_length = torch.full_like(distance, torch.nan) if graph_length is None else graph_length
+    rows = torch.cat([p, q, torch.stack([distance, converged, graph_length], 1)], 1)
     return rows[distance.isfinite() & (distance > 0)].cpu(), work
 
 
 class _Preparation:
     def __init__(self, plan: Plan, ranks: Ranks) -> None:
         self._plan, self._space, self._ranks = plan, plan.solver, ranks
-        self._parts = Parts(plan, ranks)
+        self._work = SharedWork(plan, ranks)
         self._has_roadmap = bool(plan.settings.anchors.routes) and not plan.space.searches_routes
         self._hard_pairs = torch.zeros(0, 2, self._space.dim, dtype=torch.float64)
 
@@ -74,20 +74,20 @@ class _Preparation:
         sizes = [min(count or _TRIAL_PAIRS, _TRIAL_PAIRS, space.pairs_per_chunk)]
 
         def solve(index: int) -> tuple[Tensor, int]:
-            p, q = self._parts.pairs(label, (index,), sizes[index], *close, shared_starts)
+            p, q = self._work.pairs(label, (index,), sizes[index], *close, shared_starts)
             start, stop = (int(hard_share * sum(sizes[:k])) for k in (index, index + 1))
             hard = self._hard_pairs[start:stop].to(p)
             kept = len(p) - len(hard)
             return solver(torch.cat([p[:kept], hard[:, 0]]), torch.cat([q[:kept], hard[:, 1]]))
 
-        ((first, work),) = self._parts.made(label, sizes, solve)
+        ((first, work),) = self._work.made(label, sizes, solve)
         if count is None:
             path_cost = _PATH_OVERHEAD + work / sizes[0] * node_cost(space, plan.survey)
             affordable = budget * plan.max_steps * plan.batch_size / path_cost
             count = int(max(limits[0], min(limits[1], affordable)))
-        sizes += self._parts.sizes(count - sizes[0])
+        sizes += self._work.sizes(count - sizes[0])
         solved = torch.cat(
-            [first, *(part for part, _ in self._parts.made(label, sizes[1:], solve, 1))]
+            [first, *(part for part, _ in self._work.made(label, sizes[1:], solve, 1))]
         )
         # In a space of many small regions, most points find no partner.
         if len(solved) < count / (2 if space.region(space.middle) is None else 20):
@@ -103,7 +103,7 @@ class _Preparation:
             return None
         if settings.trainer.enable_progress_bar and self._ranks.rank == 0:
             say("Building the graph and choosing hubs")
-        table = HubTable(self._plan, self._parts)
+        table = HubTable(self._plan, self._work)
         record = table.make()
         if table.hard_pairs is not None:
             self._hard_pairs = table.hard_pairs
@@ -115,7 +115,7 @@ class _Preparation:
             return torch.zeros(0, 2, 2 * space.dim + 1)
         few = plan.survey.smooth or plan.source is not None
         most = 16384 if few else _MOST_ANCHOR_ENTRIES // (17 * (2 * space.dim + 1))
-        hubs_serve = plan.settings.model.hubs and (space.detail or space.dim < 3)
+        hubs_serve = plan.settings.model.hubs and (space.resolution or space.dim < 3)
         budget = _ANCHOR_BUDGET / (1.5 if hubs_serve else 1)
         if plan.settings.trainer.patience:
             budget *= _USUAL_SHARE_OF_STEPS
@@ -158,7 +158,7 @@ class _Preparation:
             return 0.0
         tolerance = 3e-5 if plan.survey.smooth else 1e-3
         generator = keyed_generator(plan.settings.seed, "radius")
-        radius: float = self._parts.made(
+        radius: float = self._work.made(
             "close radius", [1], lambda _: self._space.close_radius(plan.draw, generator, tolerance)
         )[0]
         return radius

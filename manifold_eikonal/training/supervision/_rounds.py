@@ -10,7 +10,7 @@ from manifold_eikonal.fields import DistanceField, DistanceModel, model_of
 from manifold_eikonal.training.cluster import Ranks
 from manifold_eikonal.training.planning import Plan
 from manifold_eikonal.training.supervision._anchors import SEGMENTS, anchor_ends, as_anchors
-from manifold_eikonal.training.supervision._shared_work import Parts
+from manifold_eikonal.training.supervision._shared_work import SharedWork
 
 # The share of the steps by which the last round has begun.
 _LAST_START = 0.5
@@ -64,7 +64,7 @@ class Rounds:
         frozen = DistanceField(self._model, None, {})
         teacher = model_of(frozen, torch.empty(0, dtype=torch.float32, device=device))
         teacher.load_state_dict(self.teachers[self.number])
-        # Close pairs are dear, and no choice of route depends on them.
+        # Close pairs are expensive, and no choice of route depends on them.
         teacher.close_radius = 0.0
         return teacher
 
@@ -81,7 +81,7 @@ class Rounds:
     def _next_round(self, ranks: Ranks) -> None:
         plan, settings, scale = self._plan, self._plan.settings.anchors, self._plan.survey.scale
         assert plan.samples.anchors is not None
-        parts, teacher = Parts(plan, ranks), self._teacher(ranks.device)
+        work, teacher = SharedWork(plan, ranks), self._teacher(ranks.device)
         label, count = f"round {self.number + 2}", len(plan.samples.anchors)
 
         def solved(p: Tensor, q: Tensor, thorough: bool) -> tuple[Tensor, Tensor]:
@@ -99,18 +99,16 @@ class Rounds:
 
         def new(index: int) -> Any:
             close = settings.close_share or 0
-            pairs = parts.pairs("anchors", (self.number + 1, index), sizes[index], close, 0.1)
+            pairs = work.pairs("anchors", (self.number + 1, index), sizes[index], close, 0.1)
             nodes, usable = solved(*pairs, thorough=False)
             return nodes[usable]
 
         # Every rank takes the first one's choice, which rounding could make differ.
         beaten = ranks.gather(self._beaten(teacher, count // 3, ranks.device))[0]
-        groups = beaten.split(parts.sizes(len(beaten))) if len(beaten) else ()
-        mended = parts.made(
-            f"{label} repairs", list(map(len, groups)), lambda k: shorter(groups[k])
-        )
-        sizes = parts.sizes(count)
-        added = parts.made(f"{label} anchors", sizes, new)
+        groups = beaten.split(work.sizes(len(beaten))) if len(beaten) else ()
+        mended = work.made(f"{label} repairs", list(map(len, groups)), lambda k: shorter(groups[k]))
+        sizes = work.sizes(count)
+        added = work.made(f"{label} anchors", sizes, new)
         self._later = torch.cat([self.anchors, *added])
         for rows, nodes in mended:
             self._later[rows] = nodes

@@ -22,7 +22,7 @@ def checked_sampler(space: Space, sampler: Sampler) -> Sampler:
                 f"Asked for {count} points, the sampler returned shape {tuple(x.shape)}; "
                 f"it must return {(count, space.dim)}."
             )
-        return space.settle(x.detach().to("cpu", torch.float64))
+        return space.project(x.detach().to("cpu", torch.float64))
 
     return draw
 
@@ -102,7 +102,7 @@ class PairSampler:
             x = torch.where(
                 torch.rand(count, 1, generator=generator) < self._settings.curvature_share, drawn, x
             )
-            x = self._space.settle(x)
+            x = self._space.project(x)
         return x
 
     def pairs(self, count: int, step: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -116,6 +116,6 @@ class PairSampler:
         close = round(count * (self._settings.close_share or 0))
         share = 0.02 + 0.98 * torch.rand(close, 1, generator=generator, dtype=q.dtype)
         q[:close] = p[:close] + share * self._space.domain.difference(p[:close], q[:close])
-        q = self._space.settle(q)
+        q = self._space.project(q)
         joined = self._space.joined(p, q)
         return (p, q) if joined.all() else (p[joined], q[joined])

@@ -1,4 +1,4 @@
-"""Long work in parts, which the ranks share and which are saved as they are made."""
+"""Long work in pieces, which the ranks share and which are saved as they are made."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,7 +16,7 @@ _PAIRS_PER_PART = 4096
 _SHARING = 8
 
 
-class Parts:
+class SharedWork:
     def __init__(self, plan: Plan, ranks: Ranks) -> None:
         self._plan, self._ranks = plan, ranks
 
@@ -69,6 +69,6 @@ class Parts:
         if close := round(size * close_share):
             share = nearest ** torch.rand(close, 1, generator=generator, dtype=q.dtype)
             start = p[:close]
-            pulled = space.settle(start + share * space.domain.difference(start, q[:close]))
+            pulled = space.project(start + share * space.domain.difference(start, q[:close]))
             q[:close] = torch.where(space.joined(start, pulled)[:, None], pulled, q[:close])
         return p.to(self._ranks.device), q.to(self._ranks.device)

@@ -166,4 +166,4 @@ def test_the_graph_stays_close_on_oblong_cells(shape, spacing):
     model = me.from_speeds(_grid(shape, 1, at[..., shape[-1] // 2 :], 3), spacing)
     paths = space_of(model).solve(*model.sample(20).chunk(2))
     assert paths.converged.all()
-    assert (paths.opinion / paths.length).mean() < 1.04
+    assert (paths.graph_length / paths.length).mean() < 1.04

@@ -1,4 +1,4 @@
-"""What a cloud's points are taken to lie on: a sheet of patches, or a web of chords."""
+"""The support that a cloud's points are taken to lie on: a sheet of patches, or a web of chords."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -33,11 +33,11 @@ def chord_lengths(nodes: Array, pairs: Array) -> Array:
     )
 
 
-class Ground(ABC):
+class Support(ABC):
     """`nodes` `(m, rank)`, of which the `pairs` `(k, 2)` are neighbours.
 
     The `bridges` `(b, 2)` are straight ways between parts. Points `y` are `(n, rank)`, and their
-    `places` `(n,)` number the pieces of ground that they lie on.
+    `places` `(n,)` number the pieces of it that they lie on.
     """
 
     # Whether paths bend at the nodes alone.
@@ -67,10 +67,12 @@ class Ground(ABC):
         pairs = np.concatenate([pairs, self.bridges])
         lengths = np.concatenate([lengths, chord_lengths(self.nodes, self.bridges)])
         return Graph(
-            self.nodes, both_ways(len(self.nodes), pairs[:, 0], pairs[:, 1], lengths), self.doors
+            self.nodes,
+            both_ways(len(self.nodes), pairs[:, 0], pairs[:, 1], lengths),
+            self.access_edges,
         )
 
-    def settled(self, y: Array) -> Array:
+    def projected(self, y: Array) -> Array:
         return self.foot(torch.from_numpy(y), torch.from_numpy(self.places(y))).numpy()
 
     def routes(self, p: Array, q: Array) -> Routes:
@@ -86,8 +88,8 @@ class Ground(ABC):
         """The graph's edges `(k, 2)`, each in one direction, and their lengths."""
 
     @abstractmethod
-    def doors(self, y: Array) -> Links:
-        """The ways from points of the ground to nodes."""
+    def access_edges(self, y: Array) -> Links:
+        """The ways from points of the support to nodes."""
 
     @abstractmethod
     def direct(self, p: Array, q: Array) -> Array:
@@ -103,16 +105,16 @@ class Ground(ABC):
 
     @abstractmethod
     def foot(self, y: Tensor, places: Tensor) -> Tensor:
-        """The points of those pieces that `y` settles on, with derivatives."""
+        """The points of those pieces that `y` projects to, with derivatives."""
 
     @abstractmethod
     def laid(self, y: Array, steps: Array) -> tuple[Array, Array, Array]:
-        """Points of a route's chords and their directions, laid on the ground; and which are not,
+        """Points of a route's chords and their directions, laid on the support; and which are not,
         as they are on a bridge."""
 
     @abstractmethod
     def from_unit(self, unit: Array) -> Array:
-        """Points near the ground, for uniform numbers `(n, 8)`."""
+        """Points near the support, for uniform numbers `(n, 8)`."""
 
     @abstractmethod
     def table_layout(self, nodes: int) -> dict[str, Any]:

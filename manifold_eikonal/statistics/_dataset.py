@@ -1,4 +1,4 @@
-"""One view of a learned or closed-form distance, for the estimators."""
+"""An estimator's points, under a learned or a closed-form distance."""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,7 +25,7 @@ CHUNK = 4096
 Measure = Callable[[Tensor, Tensor], Tensor]
 
 
-class Cloud:
+class Dataset:
     """Float64 `points` `(n, dim)` under the distance of a field, a manifold or a function.
 
     A field's network runs in the precision `network`.
@@ -72,7 +72,7 @@ class Cloud:
             self._model = self._model.without_rare_close_pairs(self.points, clusters)
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:
-        return self.settle((self.space or self.domain).points(values, name).detach().double())
+        return self.project((self.space or self.domain).points(values, name).detach().double())
 
     def require_joined(self, others: Tensor | None = None, name: str = "X") -> None:
         """Statistics of points that no path joins do not exist."""
@@ -84,8 +84,8 @@ class Cloud:
                 "field.distance(X[0], X).isfinite() picks one."
             )
 
-    def settle(self, x: Tensor) -> Tensor:
-        return self.domain.clamp(x) if self.space is None else self.space.settle(x)
+    def project(self, x: Tensor) -> Tensor:
+        return self.domain.clamp(x) if self.space is None else self.space.project(x)
 
     def rows(self, chunk: int) -> slice:
         return slice(chunk * CHUNK, (chunk + 1) * CHUNK)

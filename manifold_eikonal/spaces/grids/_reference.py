@@ -1,4 +1,4 @@
-"""What a grid's coordinates mean on the ground: a plane, or an ellipsoid."""
+"""The reference surface that a grid's coordinates lie on: a plane, or an ellipsoid."""
 
 import math
 from typing import Any
@@ -14,7 +14,7 @@ WGS84 = {"radius": 6378137.0, "eccentricity_squared": 6.69437999014e-3}
 
 
 class Plane:
-    """Flat ground, where a step is `unit` (a number or a matrix) times its coordinates."""
+    """A flat surface, where a step is `unit` (a number or a matrix) times its coordinates."""
 
     curvature = sink = 0.0
     turn = None
@@ -31,9 +31,9 @@ class Plane:
 
 
 class Ellipsoid:
-    """Curved ground. The coordinates are longitude and latitude, of which `turn` make a circle.
+    """A planet. The coordinates are longitude and latitude, of which `turn` make a circle.
 
-    For a map projection, `normals` `(m, m, 3)` give the ground's normal over the box instead.
+    For a map projection, `normals` `(m, m, 3)` give its normal over the box instead.
     A third coordinate is `depth` metres down for each of its units.
     """
 
@@ -92,4 +92,4 @@ class Ellipsoid:
         return torch.diag_embed(torch.stack(sides[: x.shape[-1]], -1).square())
 
 
-Ground = Plane | Ellipsoid
+ReferenceSurface = Plane | Ellipsoid

@@ -1,4 +1,7 @@
-"""Storing a manifold as plain values, and rebuilding it without running anything they name."""
+"""Storing a manifold as plain values, and rebuilding it without running anything they name.
+
+A spec holds a `kind` and the arguments that make it. Files keep it under the key "recipe".
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -50,12 +53,12 @@ def _metric_at(manifold: Manifold, probes: Tensor) -> Tensor:
 
 
 def describe(manifold: Manifold) -> dict[str, Any]:
-    """The manifold's recipe, if it has one, and values by which to recognise it."""
+    """The manifold's spec, if it has one, and values by which to recognise it."""
     probes = space_of(manifold).spread(_PROBES)
     with torch.no_grad():
         return {
             "name": manifold.name,
-            "recipe": space_of(manifold).recipe,
+            "recipe": space_of(manifold).spec,
             "bounds": manifold.bounds,
             "extent": manifold.extent,
             "periodic": list(manifold.periodic),
@@ -78,8 +81,8 @@ def shown_facts(facts: dict[str, Any]) -> dict[str, str]:
     return {name: shown(name, value) for name, value in facts.items()}
 
 
-def from_recipe(recipe: dict[str, Any]) -> Manifold:
-    arguments = dict(recipe)
+def from_spec(spec: dict[str, Any]) -> Manifold:
+    arguments = dict(spec)
     kind = arguments.pop("kind")
     if kind not in _KINDS:
         raise InputError(f"The file holds an unknown kind of manifold, {kind!r}.")
@@ -95,7 +98,7 @@ def rebuild(description: dict[str, Any], manifold: Manifold | None = None) -> Ma
                 "again: manifold=m in Python, --manifold module:function for a query, or the "
                 "same manifold= override to resume."
             )
-        manifold = from_recipe(description["recipe"])
+        manifold = from_spec(description["recipe"])
     difference = _difference(description, manifold)
     if difference:
         raise InputError(f"This is not the manifold that the model was trained on: {difference}.")

@@ -1,0 +1,105 @@
+"""Multi-start search: all candidates are shortened coarsely, and each pair's best is finished."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.geodesics._polylines import evenly_spaced, fine_lengths
+from manifold_eikonal.geodesics._routes import best_of_each
+from manifold_eikonal.geodesics._shortening import Effort, shorten
+from manifold_eikonal.geometry import Geodesics, Space
+
+# Routes `(m, nodes, dim)`, and the pair `(m,)` that each belongs to.
+Candidates = tuple[Tensor, Tensor]
+
+# With fewer segments than this allows, a path can jump through a wall and come out best.
+_COARSE = Effort(5e-4, 256, 16)
+_KEPT_SEGMENTS = 64
+_ROUTE_SEGMENTS = 128
+# Two paths are one geodesic if they stay within this share of its span, or within three times
+# that and agree in length.
+_SAME = 0.05
+# Another geodesic that is at most this much longer contests the best.
+_CLOSE = 0.01
+
+
+class MultiStart:
+    """The routes of `pairs` pairs after the coarse stage. `add` takes more at any time.
+
+    Where the `effort` that is wanted is no more than that stage's, there is no other.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        pairs: int,
+        candidates: Sequence[Candidates],
+        effort: Effort = _COARSE,
+        segments: int = 16,
+    ) -> None:
+        self._space, self._pairs, self._effort, self._segments = space, pairs, effort, segments
+        self._is_final = effort.tolerance >= _COARSE.tolerance and 16 <= segments <= _KEPT_SEGMENTS
+        self._tolerance = effort.tolerance if self._is_final else _COARSE.tolerance
+        self._coarse, self._owner = self._run(candidates)
+
+    def _run(self, candidates: Sequence[Candidates]) -> tuple[Geodesics, Tensor]:
+        space = self._space
+        routes = torch.cat([evenly_spaced(space, some, _ROUTE_SEGMENTS) for some, _ in candidates])
+        effort = replace(self._effort, iterations=_COARSE.iterations) if self._is_final else _COARSE
+        coarse = shorten(
+            space, routes, effort, self._segments if self._is_final else _KEPT_SEGMENTS
+        )
+        # An extrapolated length that has not converged may be too short. A real curve's cannot be.
+        unsure = ~(coarse.error <= 4 * self._tolerance)
+        pieces = -(-1024 // (coarse.points.shape[1] - 1))
+        coarse.along[unsure, 1:] = fine_lengths(space, coarse.points[unsure], pieces).cumsum(1)
+        return coarse, torch.cat([owner for _, owner in candidates])
+
+    def add(self, candidates: Candidates) -> None:
+        coarse, owner = self._run([candidates])
+        self._coarse, self._owner = (
+            self._coarse.followed_by(coarse),
+            torch.cat([self._owner, owner]),
+        )
+
+    def leaders(self) -> Geodesics:
+        return self._coarse.take(best_of_each(self._coarse, self._owner, self._pairs))
+
+    def _ended_at(self, leaders: Geodesics) -> Tensor:
+        """Which routes ended at their pair's best geodesic."""
+        width, best = self._space.domain.width.to(leaders.points), leaders.take(self._owner)
+        span = (best.points.diff(dim=1) / width).norm(dim=-1).sum(1)
+        gap = ((self._coarse.points - best.points) / width).norm(dim=-1).amax(1)
+        alike = self._coarse.length <= best.length * (1 + 4 * self._tolerance)
+        return gap <= _SAME * span * torch.where(alike, 3, 1)
+
+    def _count(self, chosen: Tensor) -> Tensor:
+        return torch.bincount(self._owner[chosen], minlength=self._pairs)
+
+    def has_several_geodesics(self) -> Tensor:
+        """`(pairs,)`: whose routes ended at more than one geodesic."""
+        return self._count(~self._ended_at(self.leaders())) > 0
+
+    def _finished(self, leaders: Geodesics) -> Geodesics:
+        space, effort, segments = self._space, self._effort, self._segments
+        paths = shorten(space, leaders.points, replace(effort, first_segments=16), segments)
+        # Made coarse again, a path can slide off its route.
+        rows = (~(paths.length <= leaders.length * (1 + 6 * _COARSE.tolerance))).nonzero()[:, 0]
+        if len(rows):
+            fine = replace(effort, first_segments=2 * _KEPT_SEGMENTS)
+            paths.keep_shorter(rows, shorten(space, leaders.points[rows], fine, segments))
+        paths.work += leaders.work
+        return paths
+
+    def finish(self) -> Geodesics:
+        """Each pair's best, shortened with full effort, and what the others say of it."""
+        leaders = self.leaders()
+        paths = leaders if self._is_final else self._finished(leaders)
+        same = self._ended_at(leaders)
+        close = self._coarse.length <= leaders.length[self._owner] * (1 + _CLOSE)
+        paths.contested = self._count(close & ~same) > 0
+        # A geodesic that few routes found suggests others that none did.
+        paths.thin = (self._count(same) < 2) | (3 * self._count(same) < self._count(~same))
+        return paths

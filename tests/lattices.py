@@ -3,8 +3,10 @@
 import joblib
 import torch
 
-from manifold_eikonal.spaces.charts import _chart, _lattice
-from manifold_eikonal.spaces.grids import _grid, _routing, _tensors
+from manifold_eikonal.spaces.charts.lattice import _graph as chart_graph
+from manifold_eikonal.spaces.charts.lattice import _lattice
+from manifold_eikonal.spaces.grids import _graph as grid_graph
+from manifold_eikonal.spaces.grids import _routing
 
 _KEPT = 24
 # A graph this large is kept for good, as that of peaks is needed all through the tests.
@@ -22,22 +24,21 @@ def _shared(ingredients, build):
     return lattice
 
 
-def _chart_lattice(space, layout):
+def _chart_lattice(geometry, layout):
     # The metric is still evaluated in the caller's mode, so a wrong one gives another graph.
     with torch.no_grad():
-        metric = _lattice._tabulated(space, layout)
-    return _shared((metric, layout), lambda: _lattice.chart_lattice(space, layout))
+        metric = _lattice._tabulated(geometry, layout)
+    return _shared((metric, layout), lambda: _lattice.chart_lattice(geometry, layout))
 
 
-def _grid_lattice(medium, layout, factor, obstacles, *more):
+def _grid_lattice(medium, layout, factor, obstacles, metric_at):
     # The metric that a tensor grid adds is in its medium too.
-    ingredients = (medium, layout, factor, obstacles and obstacles.blocked, len(more))
+    ingredients = (medium, layout, factor, obstacles and obstacles.blocked, metric_at is None)
     return _shared(
-        ingredients, lambda: _routing.grid_lattice(medium, layout, factor, obstacles, *more)
+        ingredients, lambda: _routing.grid_lattice(medium, layout, factor, obstacles, metric_at)
     )
 
 
 def share_lattices(patch):
-    patch.setattr(_chart, "chart_lattice", _chart_lattice)
-    patch.setattr(_grid, "grid_lattice", _grid_lattice)
-    patch.setattr(_tensors, "grid_lattice", _grid_lattice)
+    patch.setattr(chart_graph, "chart_lattice", _chart_lattice)
+    patch.setattr(grid_graph, "grid_lattice", _grid_lattice)

@@ -27,7 +27,7 @@ from manifold_eikonal._core._errors import (
     TrainingError,
     warn,
 )
-from manifold_eikonal._core._lazy import built_once, kept, without_built
+from manifold_eikonal._core._lazy import BuildsOnce, built_once, kept
 from manifold_eikonal._core._modes import (
     exact_derivatives,
     is_tracked,
@@ -41,6 +41,7 @@ from manifold_eikonal._core._progress import progress_bar, say
 __all__ = [
     "AccuracyWarning",
     "Array",
+    "BuildsOnce",
     "DataWarning",
     "InputError",
     "OnDevices",
@@ -71,7 +72,6 @@ __all__ = [
     "spans",
     "steps_between_checks",
     "warn",
-    "without_built",
     "without_tracking",
     "write_tensors",
     "write_text",

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 from manifold_eikonal._core._modes import in_plain_mode
 
@@ -34,10 +34,12 @@ class built_once(Generic[Value]):
         return kept(vars(instance), self._build.__name__, lambda: self._build(instance))
 
 
-def without_built(instance: object) -> dict[str, Any]:
-    """An object's attributes, less those that are built again on first use."""
-    return {
-        name: value
-        for name, value in vars(instance).items()
-        if not isinstance(getattr(type(instance), name, None), built_once)
-    }
+class BuildsOnce(Protocol):
+    """A pickle leaves out what is `built_once`, which is built again on first use."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), built_once)
+        }

@@ -112,10 +112,10 @@ def _point(text: str, manifold: Manifold) -> Tensor:
         values = [float(part) for part in text.strip("[]() ").split(",")]
     except ValueError:
         raise InputError(f"{text!r} is not a point. Write it as 0.5,-1.") from None
-    if len(values) == 1 and space.has_numbered_nodes:
+    if len(values) == 1 and space.nodes.numbered:
         numbers = torch.tensor(values, dtype=torch.float64)
         values = numbered_points(manifold, numbers, lambda _: "--source")[0].tolist()
-    return space.points(values, "--source")
+    return space.points.checked(values, "--source")
 
 
 def read_source(arguments: Namespace, field: Answerer) -> Tensor | None:

@@ -17,7 +17,7 @@ from manifold_eikonal.cli._inputs import (
 from manifold_eikonal.cli._queries import read_truth
 from manifold_eikonal.cli._whole import solved_map, wants_a_map
 from manifold_eikonal.fields import DistanceField
-from manifold_eikonal.geometry import space_of
+from manifold_eikonal.geometry import middle_point, space_of
 from manifold_eikonal.statistics import FrechetMean, KMeans
 
 
@@ -26,7 +26,7 @@ def _figure(arguments: Namespace, field: Answerer) -> Figure:
     if kind == "distance" and not (
         arguments.source or arguments.sources or field.source is not None
     ):
-        arguments.source = [",".join(map(repr, space_of(manifold).middle.tolist()))]
+        arguments.source = [",".join(map(repr, middle_point(space_of(manifold).points).tolist()))]
     if kind == "distance" and wants_a_map(arguments, field):
         return plots.distance_map(solved_map(arguments, field))
     if kind not in ("paths", "curvature") and not isinstance(field, DistanceField):
@@ -41,8 +41,8 @@ def _figure(arguments: Namespace, field: Answerer) -> Figure:
         if arguments.table:
             return plots.paths(manifold, field.geodesic(*read_pairs(arguments, field)[1:]))
         space = space_of(manifold)
-        start = space.middle if source is None else source
-        return plots.paths(manifold, field.geodesic(start, space.spread(12)))
+        start = middle_point(space.points) if source is None else source
+        return plots.paths(manifold, field.geodesic(start, space.points.spread(12)))
     points = read_points(arguments, manifold, arguments.table)[1] if arguments.table else None
     if kind == "curvature":
         if points is None and manifold.dim <= 3:

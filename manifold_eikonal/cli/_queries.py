@@ -125,7 +125,7 @@ def path(arguments: Namespace) -> None:
         write_geojson(arguments.output, field.manifold, paths, names)
         return
 
-    signs = [] if space_of(field.manifold).searches_routes else ["contested", "thin"]
+    signs = ["contested", "thin"] if space_of(field.manifold).graph is None else []
 
     def rows() -> Iterator[list[Any]]:
         for part in _in_steps("paths", len(p), 2048):

@@ -37,7 +37,7 @@ def ending(arguments: Namespace) -> str:
 def write_cluster_mesh(arguments: Namespace, learned: DistanceField, centres: Any) -> None:
     """Each vertex takes its nearest centre's label, or -1 if no path leads to one."""
     space = space_of(learned.manifold)
-    free = space.admits(nodes := space.nodes())
+    free = space.points.admits(nodes := space.nodes.points())
     distances, nearest = learned.cdist(nodes[free].to(arguments.device), centres).cpu().min(1)
     labels = torch.full((len(nodes),), -1)
     labels[free] = nearest.masked_fill(distances.isinf(), -1)

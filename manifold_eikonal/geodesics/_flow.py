@@ -12,7 +12,7 @@ from manifold_eikonal.geodesics._polylines import (
     unit_covectors,
 )
 from manifold_eikonal.geodesics._shortening import Effort, shorten
-from manifold_eikonal.geometry import Geodesics, Guide, Space, dot, pull_back
+from manifold_eikonal.geometry import Geodesics, Guide, PathSolver, SmoothGeometry, dot, pull_back
 
 # A path longer or shorter than the field's distance by more than this has lost its way.
 _ASTRAY = 0.03
@@ -23,18 +23,18 @@ _FLOW_SEGMENTS = 128
 
 
 def trace(
-    space: Space, guide: Guide, p: Tensor, q: Tensor, segments: int = 32
+    geometry: SmoothGeometry, guide: Guide, p: Tensor, q: Tensor, segments: int = 32
 ) -> tuple[Tensor, Tensor]:
     """Paths `(n, segments + 1, dim)` from p to q, found by descending from q, and d(p, q).
 
     The speed is the remaining distance over the remaining time, so errors do not pile up.
     """
-    domain, distance = space.domain, guide.from_source(p)
+    domain, distance = geometry.domain, guide.from_source(p)
 
     def velocity(time: Tensor, x: Tensor) -> Tensor:
         x = domain.clamp(x, for_paths=True)
         remaining, covector = pull_back(distance, x)
-        vector = space.raise_index(x, covector)
+        vector = geometry.raise_index(x, covector)
         speed = remaining / (1 - time) / dot(vector, covector).sqrt()
         return (-vector * speed[:, None]).nan_to_num(0, 0, 0)
 
@@ -45,64 +45,72 @@ def trace(
 
 
 def _from_both_ends(
-    space: Space, guide: Guide, p: Tensor, q: Tensor, segments: int
+    geometry: SmoothGeometry, guide: Guide, p: Tensor, q: Tensor, segments: int
 ) -> tuple[Tensor, Tensor]:
     """As `trace`. The flows from the two ends err apart, so a blend of them is often shorter."""
-    both, distance = trace(space, guide, torch.cat([p, q]), torch.cat([q, p]), segments)
+    both, distance = trace(geometry, guide, torch.cat([p, q]), torch.cat([q, p]), segments)
     there, back = both[: len(p)], both[len(p) :].flip(1)
     back, rows = back + (p - back[:, 0])[:, None], torch.arange(len(p), device=p.device)
     # On a periodic axis the two may go opposite ways round, and then have no blend.
-    alike = (there[:, -1] - back[:, -1]).abs().le(space.domain.width.to(p) / 2).all(1)
+    alike = (there[:, -1] - back[:, -1]).abs().le(geometry.domain.width.to(p) / 2).all(1)
     along = torch.linspace(0, 1, segments + 1).to(p)[:, None]
     best, least = there, torch.full_like(distance[rows], torch.inf)
     for share in (0, 1, 0.5, along, 1 - along, (2 * along - 1).abs(), 1 - (2 * along - 1).abs()):
         paths = there + share * (back - there) * alike[:, None, None]
-        length = fine_lengths(space, paths, 2).sum(1)
+        length = fine_lengths(geometry, paths, 2).sum(1)
         best, least = torch.where((length < least)[:, None, None], paths, best), least.fmin(length)
     return best, distance[rows]
 
 
 def flow_routes(
-    space: Space, guide: Guide, p: Tensor, q: Tensor, both_ends: bool
+    geometry: SmoothGeometry, guide: Guide, p: Tensor, q: Tensor, both_ends: bool
 ) -> list[tuple[Tensor, Tensor]]:
     """Candidate routes: the flows from the two ends may pass a hill on different sides."""
     everyone = torch.arange(len(p), device=p.device)
-    routes = [trace(space, guide, p, q, _ROUTE_SEGMENTS)[0]]
+    routes = [trace(geometry, guide, p, q, _ROUTE_SEGMENTS)[0]]
     if guide.any_source and both_ends:
-        back = trace(space, guide, q, p, _ROUTE_SEGMENTS)[0].flip(1)
+        back = trace(geometry, guide, q, p, _ROUTE_SEGMENTS)[0].flip(1)
         # On periodic axes all of a pair's routes start from the same coordinates.
         routes.append(back + (p - back[:, 0])[:, None])
     return [(some, everyone) for some in routes]
 
 
-def flow_paths(space: Space, guide: Guide, p: Tensor, q: Tensor, segments: int) -> Geodesics:
+def flow_paths(
+    geometry: SmoothGeometry, guide: Guide, p: Tensor, q: Tensor, segments: int
+) -> Geodesics:
     """The flow's own paths. One has converged if its length agrees with the field's distance."""
     tracer = _from_both_ends if guide.any_source else trace
-    paths, distance = tracer(space, guide, p, q, max(_FLOW_SEGMENTS, 2 * segments))
-    arcs = arc_lengths(space, paths)
+    paths, distance = tracer(geometry, guide, p, q, max(_FLOW_SEGMENTS, 2 * segments))
+    arcs = arc_lengths(geometry, paths)
     length = arcs.sum(1)
     error = ((length - distance) / distance).abs().masked_fill(distance == 0, 0)
     arrived = arcs[:, 0] <= 4 * arcs.mean(1)
-    points = interpolate(paths, segment_lengths(space, paths), segments)
+    points = interpolate(paths, segment_lengths(geometry, paths), segments)
     along = length[:, None] * torch.linspace(0, 1, segments + 1, dtype=p.dtype, device=p.device)
-    covectors = unit_covectors(space, paths, (paths.shape[1] - 1) // segments)
+    covectors = unit_covectors(geometry, paths, (paths.shape[1] - 1) // segments)
     return Geodesics(points, covectors, along, error, arrived & (error <= _ASTRAY), 0)
 
 
 def refined_paths(
-    space: Space, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float
+    geometry: SmoothGeometry,
+    fallback: PathSolver,
+    guide: Guide,
+    p: Tensor,
+    q: Tensor,
+    segments: int,
+    tolerance: float,
 ) -> Geodesics:
-    """Flow paths shortened to geodesics. Doubtful ones are tried again by other routes."""
+    """Flow paths shortened to geodesics. Those that look wrong get other routes."""
     effort = Effort(tolerance)
     # The flow only has to choose the route, so a coarse trace serves if a finer one can follow.
-    routes, distance = trace(space, guide, p, q, 16 if guide.any_source else 32)
-    best = shorten(space, routes, effort, segments)
+    routes, distance = trace(geometry, guide, p, q, 16 if guide.any_source else 32)
+    best = shorten(geometry, routes, effort, segments)
     rows = (~(best.length <= distance * (1 + _SUSPICIOUS))).nonzero()[:, 0]
     if len(rows) and guide.any_source:
-        back = trace(space, guide, q[rows], p[rows])[0].flip(1)
-        best.keep_shorter(rows, shorten(space, back, effort, segments))
+        back = trace(geometry, guide, q[rows], p[rows])[0].flip(1)
+        best.keep_shorter(rows, shorten(geometry, back, effort, segments))
     plausible = best.length <= distance + _ASTRAY * distance.clamp_min(guide.scale)
     rows = (~(best.converged & plausible)).nonzero()[:, 0]
     if len(rows):
-        best.keep_shorter(rows, space.solve(p[rows], q[rows], segments, tolerance))
+        best.keep_shorter(rows, fallback.solve(p[rows], q[rows], segments, tolerance))
     return best

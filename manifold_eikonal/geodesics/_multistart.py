@@ -9,7 +9,7 @@ from torch import Tensor
 from manifold_eikonal.geodesics._polylines import evenly_spaced, fine_lengths
 from manifold_eikonal.geodesics._routes import best_of_each
 from manifold_eikonal.geodesics._shortening import Effort, shorten
-from manifold_eikonal.geometry import Geodesics, Space
+from manifold_eikonal.geometry import Geodesics, SmoothGeometry
 
 # Routes `(m, nodes, dim)`, and the pair `(m,)` that each belongs to.
 Candidates = tuple[Tensor, Tensor]
@@ -33,28 +33,35 @@ class MultiStart:
 
     def __init__(
         self,
-        space: Space,
+        geometry: SmoothGeometry,
         pairs: int,
         candidates: Sequence[Candidates],
         effort: Effort = _COARSE,
         segments: int = 16,
     ) -> None:
-        self._space, self._pairs, self._effort, self._segments = space, pairs, effort, segments
+        self._geometry, self._pairs, self._effort, self._segments = (
+            geometry,
+            pairs,
+            effort,
+            segments,
+        )
         self._is_final = effort.tolerance >= _COARSE.tolerance and 16 <= segments <= _KEPT_SEGMENTS
         self._tolerance = effort.tolerance if self._is_final else _COARSE.tolerance
         self._coarse, self._owner = self._run(candidates)
 
     def _run(self, candidates: Sequence[Candidates]) -> tuple[Geodesics, Tensor]:
-        space = self._space
-        routes = torch.cat([evenly_spaced(space, some, _ROUTE_SEGMENTS) for some, _ in candidates])
+        geometry = self._geometry
+        routes = torch.cat(
+            [evenly_spaced(geometry, some, _ROUTE_SEGMENTS) for some, _ in candidates]
+        )
         effort = replace(self._effort, iterations=_COARSE.iterations) if self._is_final else _COARSE
         coarse = shorten(
-            space, routes, effort, self._segments if self._is_final else _KEPT_SEGMENTS
+            geometry, routes, effort, self._segments if self._is_final else _KEPT_SEGMENTS
         )
         # An extrapolated length that has not converged may be too short. A real curve's cannot be.
         unsure = ~(coarse.error <= 4 * self._tolerance)
         pieces = -(-1024 // (coarse.points.shape[1] - 1))
-        coarse.along[unsure, 1:] = fine_lengths(space, coarse.points[unsure], pieces).cumsum(1)
+        coarse.along[unsure, 1:] = fine_lengths(geometry, coarse.points[unsure], pieces).cumsum(1)
         return coarse, torch.cat([owner for _, owner in candidates])
 
     def add(self, candidates: Candidates) -> None:
@@ -69,7 +76,7 @@ class MultiStart:
 
     def _ended_at(self, leaders: Geodesics) -> Tensor:
         """Which routes ended at their pair's best geodesic."""
-        width, best = self._space.domain.width.to(leaders.points), leaders.take(self._owner)
+        width, best = self._geometry.domain.width.to(leaders.points), leaders.take(self._owner)
         span = (best.points.diff(dim=1) / width).norm(dim=-1).sum(1)
         gap = ((self._coarse.points - best.points) / width).norm(dim=-1).amax(1)
         alike = self._coarse.length <= best.length * (1 + 4 * self._tolerance)
@@ -83,13 +90,13 @@ class MultiStart:
         return self._count(~self._ended_at(self.leaders())) > 0
 
     def _finished(self, leaders: Geodesics) -> Geodesics:
-        space, effort, segments = self._space, self._effort, self._segments
-        paths = shorten(space, leaders.points, replace(effort, first_segments=16), segments)
+        geometry, effort, segments = self._geometry, self._effort, self._segments
+        paths = shorten(geometry, leaders.points, replace(effort, first_segments=16), segments)
         # Made coarse again, a path can slide off its route.
         rows = (~(paths.length <= leaders.length * (1 + 6 * _COARSE.tolerance))).nonzero()[:, 0]
         if len(rows):
             fine = replace(effort, first_segments=2 * _KEPT_SEGMENTS)
-            paths.keep_shorter(rows, shorten(space, leaders.points[rows], fine, segments))
+            paths.keep_shorter(rows, shorten(geometry, leaders.points[rows], fine, segments))
         paths.work += leaders.work
         return paths
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from manifold_eikonal.geodesics._block_cholesky import solve_by_cholesky
 from manifold_eikonal.geodesics._polylines import nodes_per_chunk, squared_lengths
 from manifold_eikonal.geodesics._tridiagonal import blocks_first, product, solve_tridiagonal
-from manifold_eikonal.geometry import Space
+from manifold_eikonal.geometry import SmoothGeometry
 
 _TRIES_PER_STEP = 6
 
@@ -26,20 +26,20 @@ class _Quadratic(NamedTuple):
     stiff_upper: Tensor
 
 
-def _chord_quadratic(space: Space, nodes: Tensor) -> _Quadratic:
-    pull = -space.immerse(nodes).diff(n=2, dim=0)
-    frame, bend = map(blocks_first, space.immersion_derivatives(nodes[1:-1], pull))
+def _chord_quadratic(geometry: SmoothGeometry, nodes: Tensor) -> _Quadratic:
+    pull = -geometry.immerse(nodes).diff(n=2, dim=0)
+    frame, bend = map(blocks_first, geometry.immersion_derivatives(nodes[1:-1], pull))
     transposed = frame.transpose(0, 1)
     stiff, upper = 2 * product(transposed, frame), -product(transposed[:, :, :-1], frame[:, :, 1:])
     gradient = product(transposed, blocks_first(pull[..., None]))
     return _Quadratic(gradient, bend + stiff, upper, stiff, upper)
 
 
-def _midpoint_quadratic(space: Space, nodes: Tensor) -> _Quadratic:
+def _midpoint_quadratic(geometry: SmoothGeometry, nodes: Tensor) -> _Quadratic:
     steps = nodes.diff(dim=0)
     middles = nodes[:-1] + steps / 2
-    slope, bend = map(blocks_first, space.metric_derivatives(middles, steps))
-    metric, step = blocks_first(space.metric(middles)), blocks_first(steps[..., None])
+    slope, bend = map(blocks_first, geometry.metric_derivatives(middles, steps))
+    metric, step = blocks_first(geometry.metric(middles)), blocks_first(steps[..., None])
     transposed = slope.transpose(0, 1)
     momentum, force = product(metric, step), product(transposed, step) / 4
     shared, mixed = metric + bend / 8, (slope + transposed) / 2
@@ -52,17 +52,17 @@ def _midpoint_quadratic(space: Space, nodes: Tensor) -> _Quadratic:
     )
 
 
-def _quadratic(space: Space, paths: Tensor) -> _Quadratic:
+def _quadratic(geometry: SmoothGeometry, paths: Tensor) -> _Quadratic:
     """The model, with coordinates that press on a wall of the box pinned there."""
     nodes = paths.transpose(0, 1).contiguous()
-    model = (_chord_quadratic if space.has_immersion else _midpoint_quadratic)(space, nodes)
-    low, high = (wall[:, None, None, None] for wall in space.domain.walls(nodes, True))
-    margin = 1e-7 * space.domain.width.to(nodes)[:, None, None, None]
+    model = (_chord_quadratic if geometry.has_immersion else _midpoint_quadratic)(geometry, nodes)
+    low, high = (wall[:, None, None, None] for wall in geometry.domain.walls(nodes, True))
+    margin = 1e-7 * geometry.domain.width.to(nodes)[:, None, None, None]
     inner = blocks_first(nodes[1:-1, ..., None])
     pinned = (inner <= low + margin) & (model.gradient > 0)
     pinned |= (inner >= high - margin) & (model.gradient < 0)
     # The floor keeps the system regular where the chart degenerates.
-    area = space.domain.width.to(nodes).square()
+    area = geometry.domain.width.to(nodes).square()
     floor = 1e-13 * (model.stiff_diagonal.diagonal() * area).amax(-1, keepdim=True) / area
     if not pinned.any():
         model.diagonal.diagonal().add_(floor)
@@ -81,12 +81,14 @@ def _quadratic(space: Space, paths: Tensor) -> _Quadratic:
     )
 
 
-def _step(space: Space, paths: Tensor, energy: Tensor, damping: Tensor, tolerance: float) -> Tensor:
+def _step(
+    geometry: SmoothGeometry, paths: Tensor, energy: Tensor, damping: Tensor, tolerance: float
+) -> Tensor:
     """Improve `paths`, `energy` and `damping` in place; return which paths are at a minimum."""
-    model = _quadratic(space, paths)
+    model = _quadratic(geometry, paths)
     converged = torch.zeros_like(energy, dtype=torch.bool)
     waiting = torch.arange(len(paths), device=paths.device)
-    solve = solve_by_cholesky if space.dim > 3 and paths.is_cpu else solve_tridiagonal
+    solve = solve_by_cholesky if geometry.dim > 3 and paths.is_cpu else solve_tridiagonal
     for _ in range(_TRIES_PER_STEP):
         used, before = damping[waiting], energy[waiting]
         move, definite = solve(
@@ -97,8 +99,8 @@ def _step(space: Space, paths: Tensor, energy: Tensor, damping: Tensor, toleranc
         move = move.masked_fill(~definite, 0)
         promised = (move * model.gradient).sum((0, 1, 2))
         trial = paths[waiting]
-        trial[:, 1:-1] = space.domain.clamp(trial[:, 1:-1] - move[:, 0].permute(2, 1, 0), True)
-        after = squared_lengths(space, trial).sum(1)
+        trial[:, 1:-1] = geometry.domain.clamp(trial[:, 1:-1] - move[:, 0].permute(2, 1, 0), True)
+        after = squared_lengths(geometry, trial).sum(1)
         better = definite & (after < before)
         finished = definite & (promised * (1 + used) <= tolerance * before) & (used <= 1)
         paths[waiting[better]], energy[waiting[better]] = trial[better], after[better]
@@ -115,15 +117,15 @@ def _step(space: Space, paths: Tensor, energy: Tensor, damping: Tensor, toleranc
 
 
 def relax(
-    space: Space, paths: Tensor, tolerance: float, iterations: int
+    geometry: SmoothGeometry, paths: Tensor, tolerance: float, iterations: int
 ) -> tuple[Tensor, Tensor, int]:
     """Move the inner nodes of `(paths, 2^k + 1, dim)` to a local minimum of the energy.
 
     Returns the paths, which of them reached one, and the number of node updates spent.
     """
     paths = paths.clone()
-    size = max(1, nodes_per_chunk(space) // paths.shape[1])
-    energy = squared_lengths(space, paths).sum(1)
+    size = max(1, nodes_per_chunk(geometry) // paths.shape[1])
+    energy = squared_lengths(geometry, paths).sum(1)
     damping = torch.zeros_like(energy)
     converged = energy == 0
     work = 0
@@ -134,6 +136,6 @@ def relax(
         work += len(active) * paths.shape[1]
         for rows in active.split(size):
             state = paths[rows], energy[rows], damping[rows]
-            converged[rows] = _step(space, *state, tolerance)
+            converged[rows] = _step(geometry, *state, tolerance)
             paths[rows], energy[rows], damping[rows] = state
     return paths, converged, work

@@ -66,11 +66,11 @@ def _solved(
     points = p.new_zeros(len(p), n_points, space.dim)
     length, flags = p.new_zeros(len(p)), p.new_zeros(3, len(p), dtype=torch.bool)
     ends = p.new_zeros(len(p), 2, space.dim)
-    size = max(1, space.pairs_per_chunk * 128 // max(128, segments))
+    size = max(1, space.geometry.pairs_per_chunk * 128 // max(128, segments))
     with progress_bar(len(p), "paths", "pair", progress) as bar:
         for first in range(0, len(p), size):
             rows = slice(first, first + size)
-            start, stop = (space.project(x[rows].double()) for x in (p, q))
+            start, stop = (space.points.project(x[rows].double()) for x in (p, q))
             solved = solver(start, stop, segments)
             points[rows] = space.domain.wrap(solved.points)
             length[rows] = solved.length
@@ -133,8 +133,8 @@ def shortest_path(
     space, starts = space_of(manifold), whole_number(starts, "starts")
     if tolerance is not None and not tolerance > 0:
         raise InputError(f"tolerance must be positive, not {tolerance}.")
-    solver = functools.partial(space.solve, tolerance=tolerance, starts=starts)
-    p, q = space.points(p, "p"), space.points(q, "q")
+    solver = functools.partial(space.solver.solve, tolerance=tolerance, starts=starts)
+    p, q = space.points.checked(p, "p"), space.points.checked(q, "q")
     paths, _ = solve_in_chunks(space, p, q, n_points, solver, progress)
     warn_unconverged(
         paths.converged,

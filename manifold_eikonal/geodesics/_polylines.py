@@ -3,23 +3,23 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geometry import Space, dot, pull_back, safe_sqrt
+from manifold_eikonal.geometry import Geometry, dot, pull_back, safe_sqrt
 
 
-def squared_lengths(space: Space, paths: Tensor) -> Tensor:
+def squared_lengths(geometry: Geometry, paths: Tensor) -> Tensor:
     """`(paths, segments)`: by the chord where there is one, else by the metric at the middle."""
-    size = max(1, nodes_per_chunk(space) // paths.shape[1])
+    size = max(1, nodes_per_chunk(geometry) // paths.shape[1])
     if len(paths) > size:
-        return torch.cat([squared_lengths(space, chunk) for chunk in paths.split(size)])
-    if space.has_immersion:
-        chords = space.immerse(paths).diff(dim=1)
+        return torch.cat([squared_lengths(geometry, chunk) for chunk in paths.split(size)])
+    if geometry.has_immersion:
+        chords = geometry.immerse(paths).diff(dim=1)
         return dot(chords, chords)
     steps = paths.diff(dim=1)
-    return dot(space.lower(paths[:, :-1] + steps / 2, steps), steps)
+    return dot(geometry.lower(paths[:, :-1] + steps / 2, steps), steps)
 
 
-def segment_lengths(space: Space, paths: Tensor) -> Tensor:
-    return squared_lengths(space, paths).clamp_min(0).sqrt()
+def segment_lengths(geometry: Geometry, paths: Tensor) -> Tensor:
+    return squared_lengths(geometry, paths).clamp_min(0).sqrt()
 
 
 def subdivide(paths: Tensor, pieces: int) -> Tensor:
@@ -29,21 +29,21 @@ def subdivide(paths: Tensor, pieces: int) -> Tensor:
     return torch.cat([inner.flatten(1, 2), paths[:, -1:]], 1)
 
 
-def fine_lengths(space: Space, paths: Tensor, pieces: int) -> Tensor:
+def fine_lengths(geometry: Geometry, paths: Tensor, pieces: int) -> Tensor:
     """`(paths, segments)` lengths, each measured in `pieces` parts."""
-    chunks = paths.split(max(1, nodes_per_chunk(space) // (pieces * paths.shape[1])))
-    parts = [segment_lengths(space, subdivide(chunk, pieces)) for chunk in chunks]
+    chunks = paths.split(max(1, nodes_per_chunk(geometry) // (pieces * paths.shape[1])))
+    parts = [segment_lengths(geometry, subdivide(chunk, pieces)) for chunk in chunks]
     return torch.cat(parts).unflatten(1, (-1, pieces)).sum(-1)
 
 
-def arc_lengths(space: Space, paths: Tensor) -> Tensor:
+def arc_lengths(geometry: Geometry, paths: Tensor) -> Tensor:
     """`(paths, segments / 2)` arcs of the smooth curve through the nodes, between even nodes.
 
     A segment's error is cubic in its length, so Richardson's extrapolation removes it.
     """
-    fine = segment_lengths(space, paths)
+    fine = segment_lengths(geometry, paths)
     fine = fine[:, ::2] + fine[:, 1::2]
-    return fine + (fine - segment_lengths(space, paths[:, ::2])) / 3
+    return fine + (fine - segment_lengths(geometry, paths[:, ::2])) / 3
 
 
 def interpolate(values: Tensor, lengths: Tensor, segments: int) -> Tensor:
@@ -61,43 +61,43 @@ def interpolate(values: Tensor, lengths: Tensor, segments: int) -> Tensor:
     return result
 
 
-def evenly_spaced(space: Space, routes: Tensor, segments: int) -> Tensor:
+def evenly_spaced(geometry: Geometry, routes: Tensor, segments: int) -> Tensor:
     """Routes of any number of nodes, with `segments` equal steps in the chart."""
-    steps = (routes.diff(dim=1) / space.domain.width.to(routes)).norm(dim=-1)
+    steps = (routes.diff(dim=1) / geometry.domain.width.to(routes)).norm(dim=-1)
     return interpolate(routes, steps, segments)
 
 
-def doubled(space: Space, paths: Tensor) -> Tensor:
+def doubled(geometry: Geometry, paths: Tensor) -> Tensor:
     """Twice the segments, with the new nodes on a cubic through their neighbours."""
     bend = paths.diff(n=2, dim=1)
     bend = torch.cat([bend[:, :1], bend, bend[:, -1:]], 1)
     result = subdivide(paths, 2)
     result[:, 1::2] -= (bend[:, :-1] + bend[:, 1:]) / 16
-    result[:, 1::2] = space.domain.clamp(result[:, 1::2], for_paths=True)
+    result[:, 1::2] = geometry.domain.clamp(result[:, 1::2], for_paths=True)
     return result
 
 
-def unit_covectors(space: Space, paths: Tensor, step: int = 1) -> Tensor:
+def unit_covectors(geometry: Geometry, paths: Tensor, step: int = 1) -> Tensor:
     """The lowered unit tangent `(paths, nodes, dim)` at every `step`-th node of geodesics.
 
     It is the derivative of the adjoining segment's length, which is second-order accurate.
     """
     nodes = paths[:, ::step]
-    chunk = max(1, nodes_per_chunk(space) // nodes.shape[1])
+    chunk = max(1, nodes_per_chunk(geometry) // nodes.shape[1])
     if len(paths) > chunk:
-        return torch.cat([unit_covectors(space, part, step) for part in paths.split(chunk)])
+        return torch.cat([unit_covectors(geometry, part, step) for part in paths.split(chunk)])
     neighbours = torch.cat([paths[:, 1:2], paths[:, step - 1 : -1 : step]], 1)
 
     def length(at: Tensor) -> Tensor:
         segments = torch.stack([neighbours, at], -2).flatten(0, 1)
-        return safe_sqrt(squared_lengths(space, segments))
+        return safe_sqrt(squared_lengths(geometry, segments))
 
     covectors = pull_back(length, nodes)[1].clone()
     covectors[:, 0] *= -1
-    size = safe_sqrt(dot(space.raise_index(nodes, covectors), covectors))
+    size = safe_sqrt(dot(geometry.raise_index(nodes, covectors), covectors))
     return covectors / size.masked_fill(size == 0, 1)[..., None]
 
 
-def nodes_per_chunk(space: Space) -> int:
+def nodes_per_chunk(geometry: Geometry) -> int:
     """How many nodes to treat at once: enough to hide overhead, few enough to stay in cache."""
-    return max(256, 2**20 // (space.dim * max(space.output_size, 8)))
+    return max(256, 2**20 // (geometry.dim * max(geometry.output_size, 8)))

@@ -7,19 +7,19 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal.geodesics._polylines import interpolate
-from manifold_eikonal.geometry import Domain, Geodesics, Space
+from manifold_eikonal.geometry import Domain, Geodesics, Geometry
 
 
-def bent_routes(space: Space, p: Tensor, q: Tensor, starts: int) -> tuple[Tensor, Tensor]:
+def bent_routes(geometry: Geometry, p: Tensor, q: Tensor, starts: int) -> tuple[Tensor, Tensor]:
     """The straight line, then lines bent in spread directions or round the other way."""
-    domain, width = space.domain, space.domain.width.to(p)
+    domain, width = geometry.domain, geometry.domain.width.to(p)
     step = domain.difference(p, q).repeat(starts, 1, 1)
-    offsets = Domain([[-1, 1]] * space.dim).spread(starts).to(p)
+    offsets = Domain([[-1, 1]] * geometry.dim).spread(starts).to(p)
     offsets[0] = 0
-    if space.periodic:
+    if geometry.domain.periodic:
         order = ((step[0] / width).abs() - 1 + domain.wraps.to(p)).argsort(-1, descending=True)
-        for start in range(1, min(starts, len(space.periodic) + 1)):
-            axis = torch.nn.functional.one_hot(order[:, start - 1], space.dim)
+        for start in range(1, min(starts, len(geometry.domain.periodic) + 1)):
+            axis = torch.nn.functional.one_hot(order[:, start - 1], geometry.dim)
             step[start] -= axis * width * torch.where(step[start] < 0, -1, 1)
             offsets[start] = 0
     reach = (step / width).square().mean(-1, keepdim=True).sqrt()

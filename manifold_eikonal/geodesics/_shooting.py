@@ -5,19 +5,27 @@ from torch import Tensor
 from torchdiffeq import odeint
 
 from manifold_eikonal._core import AccuracyWarning, exact_derivatives, warn
-from manifold_eikonal.geometry import ArrayLike, Manifold, Space, flat_batch, space_of
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Geometry,
+    Manifold,
+    Space,
+    christoffel_of,
+    flat_batch,
+    space_of,
+)
 
 _CHECKPOINTS = 17
 _STEPS_PER_CHECKPOINT = 400
 
 
-def shoot(space: Space, p: Tensor, vectors: Tensor, n_points: int = _CHECKPOINTS) -> Tensor:
+def shoot(geometry: Geometry, p: Tensor, vectors: Tensor, n_points: int = _CHECKPOINTS) -> Tensor:
     """Follow `vectors[:, 0]` from `p` `(n, dim)` for unit time, carrying all `(n, k, dim)` along.
 
     Returns `(n, n_points, 1 + k, dim)`: the unwrapped point, then the vectors. A geodesic that
     runs into a singularity is NaN.
     """
-    domain = space.domain
+    domain, christoffel = geometry.domain, christoffel_of(geometry, "the geodesic equation")
     centre, width = domain.centre.to(p), domain.width.to(p)
     start = torch.cat([(p - centre)[:, None], vectors], 1) / width
     if len(p) == 0:
@@ -25,11 +33,11 @@ def shoot(space: Space, p: Tensor, vectors: Tensor, n_points: int = _CHECKPOINTS
 
     def rate(_: Tensor, state: Tensor) -> Tensor:
         x, carried = centre + state[:, 0] * width, state[:, 1:] * width
-        symbols = space.christoffel(domain.clamp(x) if space.resolution else x)
+        symbols = christoffel(domain.clamp(x) if geometry.resolution else x)
         turning = (symbols * carried[:, None, :1]).sum(-1)
         return torch.cat([carried[:, :1], -carried @ turning.mT], 1) / width
 
-    tolerance = 1e-6 if space.resolution else 1e-9
+    tolerance = 1e-6 if geometry.resolution else 1e-9
     try:
         states: Tensor = odeint(
             rate,
@@ -47,7 +55,7 @@ def shoot(space: Space, p: Tensor, vectors: Tensor, n_points: int = _CHECKPOINTS
         if len(p) == 1:
             return torch.full_like(start, torch.nan)[:, None].expand(-1, n_points, -1, -1)
         halves = zip(p.chunk(2), vectors.chunk(2), strict=True)
-        return torch.cat([shoot(space, *half, n_points) for half in halves])
+        return torch.cat([shoot(geometry, *half, n_points) for half in halves])
     states = states * width
     return torch.cat([states[:, :, :1] + centre, states[:, :, 1:]], 2)
 
@@ -55,16 +63,16 @@ def shoot(space: Space, p: Tensor, vectors: Tensor, n_points: int = _CHECKPOINTS
 def _end_state(space: Space, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
     """The state `(..., 1 + k, dim)` at unit time, with a warning if a geodesic left the box."""
     domain = space.domain
-    if space.has_immersion:
-        space.require_smooth("the geodesic equation")
+    # A space that has no such equation says so before any point is checked.
+    christoffel_of(space.geometry, "the geodesic equation")
     given = [domain.coordinates(vector, name) for name, vector in vectors.items()]
     shape, (start, *flat) = flat_batch(
-        domain.points(space.arguments(p, "p"), "p", for_paths=True), *given
+        domain.points(space.points.evaluable(p, "p"), "p", for_paths=True), *given
     )
-    states = shoot(space, start.double(), torch.stack(flat, 1).double()).to(start.dtype)
+    states = shoot(space.geometry, start.double(), torch.stack(flat, 1).double()).to(start.dtype)
     valid = states.isfinite().flatten(1).all(1) & ~domain.outside(states[:, :, 0], True).any(1)
     track = states[:, :, 0].nan_to_num()
-    valid &= (space.admits(track) | domain.outside(track)).all(1)
+    valid &= (space.points.admits(track) | domain.outside(track)).all(1)
     if not valid.all():
         warn(
             f"{int((~valid).sum())} of {len(valid)} geodesics leave the manifold's bounds or enter "

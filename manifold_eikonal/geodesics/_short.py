@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal.geodesics._shortening import Effort, shorten
-from manifold_eikonal.geometry import Space, dot, safe_sqrt, solve_small, value_and_jacobian
+from manifold_eikonal.geometry import (
+    Geometry,
+    PointFunction,
+    SmoothGeometry,
+    dot,
+    safe_sqrt,
+    solve_small,
+    value_and_jacobian,
+)
 
 _HALVINGS = 2
 _LADDER = 12
@@ -15,48 +23,48 @@ _CALIBRATION_PAIRS = 256
 _gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
 
 
-def _nearer_middles(space: Space, nodes: Tensor, positions: Tensor) -> Tensor:
+def _nearer_middles(geometry: SmoothGeometry, nodes: Tensor, positions: Tensor) -> Tensor:
     """About the point of the surface that is nearest to the middle of each chord."""
     middles, steps = (nodes[:, 1:] + nodes[:, :-1]) / 2, nodes.diff(dim=1)
-    position, frame = value_and_jacobian(space.immerse, middles)
+    position, frame = value_and_jacobian(geometry.immerse, middles)
     miss = (positions[:, 1:] + positions[:, :-1]) / 2 - position
     metric = (frame[..., :, None] * frame[..., None, :]).sum(-3)
     metric = metric + torch.diag_embed(1e-12 * metric.diagonal(dim1=-2, dim2=-1).flip(-1))
     move = solve_small(metric, (frame * miss[..., None]).sum(-2))
     # No further than half a step, as the chart may degenerate.
-    unit = space.domain.width.to(nodes)
+    unit = geometry.domain.width.to(nodes)
     room = dot(steps / unit, steps / unit)
     damping = room / (room + 4 * dot(move / unit, move / unit)).clamp_min(1e-300)
-    return space.domain.clamp(middles + move * safe_sqrt(damping)[..., None], for_paths=True)
+    return geometry.domain.clamp(middles + move * safe_sqrt(damping)[..., None], for_paths=True)
 
 
 def _interleaved(ends: Tensor, middles: Tensor) -> Tensor:
     return torch.cat([torch.stack([ends[:, :-1], middles], 2).flatten(1, 2), ends[:, -1:]], 1)
 
 
-def chart_line_length(space: Space, p: Tensor, q: Tensor, order: int) -> Tensor:
+def chart_line_length(geometry: Geometry, p: Tensor, q: Tensor, order: int) -> Tensor:
     """`(...)` lengths of straight chart lines, by Gauss's rule at `order` points."""
     ticks, weights = (p.new_tensor(part) for part in _gauss_rule(order))
-    step = space.domain.difference(p, q)[..., None, :]
+    step = geometry.domain.difference(p, q)[..., None, :]
     x = p[..., None, :] + step * (ticks[:, None] + 1) / 2
-    return safe_sqrt(dot(space.lower(x, step.expand_as(x)), step)) @ weights / 2
+    return safe_sqrt(dot(geometry.lower(x, step.expand_as(x)), step)) @ weights / 2
 
 
-def short_length(space: Space, p: Tensor, q: Tensor) -> Tensor:
+def short_length(geometry: SmoothGeometry, p: Tensor, q: Tensor) -> Tensor:
     """`(n,)` differentiable lengths between close float64 points `(n, dim)`.
 
     On an immersion it is a few chords through projected midpoints; else, the straight chart line.
     Both are exact in the limit of small steps.
     """
-    if not space.has_immersion:
-        return chart_line_length(space, p, q, 4)
-    nodes = torch.stack([p, p + space.domain.difference(p, q)], 1)
-    positions = space.immerse(nodes)
+    if not geometry.has_immersion:
+        return chart_line_length(geometry, p, q, 4)
+    nodes = torch.stack([p, p + geometry.domain.difference(p, q)], 1)
+    positions = geometry.immerse(nodes)
     for _ in range(_HALVINGS):
-        middles = _nearer_middles(space, nodes, positions)
+        middles = _nearer_middles(geometry, nodes, positions)
         nodes, positions = (
             _interleaved(nodes, middles),
-            _interleaved(positions, space.immerse(middles)),
+            _interleaved(positions, geometry.immerse(middles)),
         )
     fine, coarse = (
         safe_sqrt(dot(c, c)).sum(1) for c in (positions.diff(dim=1), positions[:, ::2].diff(dim=1))
@@ -64,17 +72,19 @@ def short_length(space: Space, p: Tensor, q: Tensor) -> Tensor:
     return fine + (fine - coarse) / 3
 
 
-def trusted_radius(space: Space, x: Tensor, most: float, tolerance: float) -> float:
+def trusted_radius(
+    geometry: SmoothGeometry, project: PointFunction, x: Tensor, most: float, tolerance: float
+) -> float:
     """The largest step up to `most`, in widths of the box, at which `short_length` is on average
     within `tolerance` of the solver around the points `x`."""
-    p, generator = x[: max(32, min(_CALIBRATION_PAIRS, 2048 // space.dim**2))], torch.Generator()
+    p, generator = x[: max(32, min(_CALIBRATION_PAIRS, 2048 // geometry.dim**2))], torch.Generator()
     direction = torch.empty_like(p).normal_(generator=generator.manual_seed(0))
-    direction = torch.nn.functional.normalize(direction) * space.domain.width
+    direction = torch.nn.functional.normalize(direction) * geometry.domain.width
     effort = Effort(tolerance / 10, 64, 8)
     for rung in range(_LADDER):
         radius = most * (0.85**rung if rung < 4 else 0.85**3 * 0.6 ** (rung - 3))
-        q = space.project(p + 0.85 * radius * direction)
-        true = shorten(space, torch.stack([p, q], 1), effort).length
-        if (short_length(space, p, q) / true - 1).abs().nanmean() <= tolerance:
+        q = project(p + 0.85 * radius * direction)
+        true = shorten(geometry, torch.stack([p, q], 1), effort).length
+        if (short_length(geometry, p, q) / true - 1).abs().nanmean() <= tolerance:
             break
     return radius

@@ -16,7 +16,7 @@ from manifold_eikonal.geodesics._polylines import (
     subdivide,
     unit_covectors,
 )
-from manifold_eikonal.geometry import Geodesics, Space, dot
+from manifold_eikonal.geometry import Geodesics, SmoothGeometry, dot
 
 # A route is not relaxed until its segments are this close to their finely measured length:
 # a coarser one could jump through a ridge.
@@ -34,33 +34,39 @@ class Effort:
     first_segments: int = 8
 
 
-def _nudged(space: Space, paths: Tensor) -> Tensor:
+def _nudged(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
     """Bend paths very slightly, so that none rests on a saddle such as the line over a summit."""
     ticks = torch.linspace(0, 1, paths.shape[1], dtype=paths.dtype, device=paths.device)
-    width = space.domain.width.to(paths)
-    direction = torch.arange(1, space.dim + 1, device=paths.device).to(paths).mul(2.4).sin() * width
+    width = geometry.domain.width.to(paths)
+    direction = (
+        torch.arange(1, geometry.dim + 1, device=paths.device).to(paths).mul(2.4).sin() * width
+    )
     span = ((paths[:, -1] - paths[:, 0]) / width).abs().amax(-1)[:, None, None]
     bent = paths + 4e-3 * span * (ticks * (1 - ticks))[:, None] * direction
-    bent[:, 1:-1] = space.domain.clamp(bent[:, 1:-1], for_paths=True)
+    bent[:, 1:-1] = geometry.domain.clamp(bent[:, 1:-1], for_paths=True)
     return bent
 
 
-def _record(space: Space, result: Geodesics, rows: Tensor, paths: Tensor, arcs: Tensor) -> None:
+def _record(
+    geometry: SmoothGeometry, result: Geodesics, rows: Tensor, paths: Tensor, arcs: Tensor
+) -> None:
     """Store paths and the `arcs` between their even nodes at the result's number of nodes."""
     wanted = result.points.shape[1] - 1
     while paths.shape[1] - 1 < 2 * wanted:
-        paths = doubled(space, paths)
-        arcs = _with_total(arc_lengths(space, paths), arcs.sum(1))
+        paths = doubled(geometry, paths)
+        arcs = _with_total(arc_lengths(geometry, paths), arcs.sum(1))
     step = (paths.shape[1] - 1) // wanted
     result.points[rows] = paths[:, ::step]
-    result.covectors[rows] = unit_covectors(space, paths, step)
+    result.covectors[rows] = unit_covectors(geometry, paths, step)
     result.along[rows, 1:] = arcs.cumsum(1)[:, step // 2 - 1 :: step // 2]
 
 
-def _record_lines(space: Space, result: Geodesics, rows: Tensor, p: Tensor, q: Tensor) -> None:
+def _record_lines(
+    geometry: SmoothGeometry, result: Geodesics, rows: Tensor, p: Tensor, q: Tensor
+) -> None:
     """Store straight lines, for points so close that rounding would swamp Newton's method."""
     ticks = torch.linspace(0, 1, result.along.shape[1], dtype=p.dtype, device=p.device)
-    lowered = space.lower((p + q) / 2, q - p)
+    lowered = geometry.lower((p + q) / 2, q - p)
     length = dot(lowered, q - p).clamp_min(0).sqrt()[:, None]
     result.points[rows] = torch.lerp(p[:, None], q[:, None], ticks[:, None])
     result.covectors[rows] = (lowered / length.masked_fill(length == 0, 1))[:, None]
@@ -72,63 +78,67 @@ def _with_total(arcs: Tensor, total: Tensor) -> Tensor:
     return arcs * (total / arcs.sum(1)).nan_to_num()[:, None]
 
 
-def _pieces(space: Space, segments: int) -> int:
+def _pieces(geometry: SmoothGeometry, segments: int) -> int:
     """Into how many parts to cut a segment in order to see all the detail under it."""
-    return max(2, math.ceil(3 * space.resolution / segments))
+    return max(2, math.ceil(3 * geometry.resolution / segments))
 
 
-def _uneven(space: Space, paths: Tensor) -> Tensor:
+def _uneven(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
     """A discrete geodesic has equal segments; a long one is a jump through something."""
-    lengths = segment_lengths(space, paths)
+    lengths = segment_lengths(geometry, paths)
     return ~(lengths.amax(1) <= 1.2 * lengths.mean(1))
 
 
-def _relax_safely(space: Space, paths: Tensor, effort: Effort) -> tuple[Tensor, Tensor, int]:
+def _relax_safely(
+    geometry: SmoothGeometry, paths: Tensor, effort: Effort
+) -> tuple[Tensor, Tensor, int]:
     """Relax, but undo it for paths that saved energy by tunnelling and so really grew longer."""
-    relaxed, stationary, work = relax(space, paths, 10 * effort.tolerance, effort.iterations)
-    suspect = _uneven(space, relaxed).nonzero()[:, 0]
+    relaxed, stationary, work = relax(geometry, paths, 10 * effort.tolerance, effort.iterations)
+    suspect = _uneven(geometry, relaxed).nonzero()[:, 0]
     if len(suspect):
-        before, after = (fine_lengths(space, x[suspect], 4).sum(1) for x in (paths, relaxed))
+        before, after = (fine_lengths(geometry, x[suspect], 4).sum(1) for x in (paths, relaxed))
         worse = suspect[~(after <= before)]
         relaxed[worse], stationary[worse] = paths[worse], False
     return relaxed, stationary, work
 
 
-def _refined(space: Space, paths: Tensor) -> Tensor:
+def _refined(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
     """Twice the segments, at equal steps."""
-    finer = doubled(space, paths)
-    uneven = _uneven(space, finer)
+    finer = doubled(geometry, paths)
+    uneven = _uneven(geometry, finer)
     if uneven.any():
         dense = subdivide(paths[uneven], 6)
-        finer[uneven] = interpolate(dense, segment_lengths(space, dense), finer.shape[1] - 1)
+        finer[uneven] = interpolate(dense, segment_lengths(geometry, dense), finer.shape[1] - 1)
     return finer
 
 
 def _estimated_error(
-    space: Space, paths: Tensor, length: Tensor, previous: Tensor, tolerance: float
+    geometry: SmoothGeometry, paths: Tensor, length: Tensor, previous: Tensor, tolerance: float
 ) -> Tensor:
     """The relative error of `length`, given the length at half the resolution if there is one."""
-    coarse = arc_lengths(space, paths[:, ::2]).sum(1)
+    coarse = arc_lengths(geometry, paths[:, ::2]).sum(1)
     # The error is of fourth order, so it is a fifteenth of the change; an eighth is safer.
     error = (length - torch.where(previous.isfinite(), previous, coarse)).abs() / 8
     # Two coarse lengths can agree by chance, both passing through the same ridge.
     likely = error <= tolerance * length
     if likely.any():
-        finer = arc_lengths(space, doubled(space, paths[likely])).sum(1)
+        finer = arc_lengths(geometry, doubled(geometry, paths[likely])).sum(1)
         error[likely] = error[likely].maximum((finer - length[likely]).abs())
     # Across a wall that only the coarser measure sees, the extrapolation can even be negative.
     return (error / length).masked_fill(length <= 0, torch.inf)
 
 
-def shorten(space: Space, routes: Tensor, effort: Effort, segments: int = 1) -> Geodesics:
+def shorten(
+    geometry: SmoothGeometry, routes: Tensor, effort: Effort, segments: int = 1
+) -> Geodesics:
     """The geodesic nearest to each float64 route `(paths, nodes, dim)`.
 
     The number of segments doubles until the length stops changing. The result keeps `segments`
     of them, a power of two.
     """
-    count, dim = len(routes), space.dim
+    count, dim = len(routes), geometry.dim
     routes = subdivide(routes, math.ceil(128 / (routes.shape[1] - 1)))
-    route_lengths = segment_lengths(space, routes).nan_to_num()
+    route_lengths = segment_lengths(geometry, routes).nan_to_num()
     result = Geodesics(
         points=routes.new_zeros(count, segments + 1, dim),
         covectors=routes.new_zeros(count, segments + 1, dim),
@@ -137,9 +147,11 @@ def shorten(space: Space, routes: Tensor, effort: Effort, segments: int = 1) -> 
         converged=routes.new_zeros(count, dtype=torch.bool),
         work=count * routes.shape[1] // 4,
     )
-    tiny = ((routes - routes[:, :1]).abs() <= _TINY * space.domain.width.to(routes)).all(2).all(1)
+    tiny = (
+        ((routes - routes[:, :1]).abs() <= _TINY * geometry.domain.width.to(routes)).all(2).all(1)
+    )
     if tiny.any():
-        _record_lines(space, result, tiny, routes[tiny, 0], routes[tiny, -1])
+        _record_lines(geometry, result, tiny, routes[tiny, 0], routes[tiny, -1])
     waiting = (~tiny).nonzero()[:, 0]
     rows, level = waiting[:0], effort.first_segments
     paths = routes.new_zeros(0, level + 1, dim)
@@ -148,31 +160,31 @@ def shorten(space: Space, routes: Tensor, effort: Effort, segments: int = 1) -> 
         last = level >= effort.max_segments
         if len(waiting):
             fresh = interpolate(routes[waiting], route_lengths[waiting], level)
-            fine = fine_lengths(space, fresh, 3)
-            defect = (fine - segment_lengths(space, fresh)).abs().sum(1)
+            fine = fine_lengths(geometry, fresh, 3)
+            defect = (fine - segment_lengths(geometry, fresh)).abs().sum(1)
             ready = (defect <= _RESOLVED * fine.sum(1)) | (2 * level >= effort.max_segments)
-            if space.resolution and 2 * level < effort.max_segments:
-                reach = (fresh.diff(dim=1).abs() / space.domain.width.to(fresh)).amax((1, 2))
-                ready &= reach * space.resolution <= 8
-            paths = torch.cat([paths, _nudged(space, fresh[ready])])
+            if geometry.resolution and 2 * level < effort.max_segments:
+                reach = (fresh.diff(dim=1).abs() / geometry.domain.width.to(fresh)).amax((1, 2))
+                ready &= reach * geometry.resolution <= 8
+            paths = torch.cat([paths, _nudged(geometry, fresh[ready])])
             rows, waiting = torch.cat([rows, waiting[ready]]), waiting[~ready]
         if len(rows):
-            paths, stationary, work = _relax_safely(space, paths, effort)
-            arcs = arc_lengths(space, paths)
+            paths, stationary, work = _relax_safely(geometry, paths, effort)
+            arcs = arc_lengths(geometry, paths)
             length = arcs.sum(1)
-            error = _estimated_error(space, paths, length, previous[rows], effort.tolerance)
+            error = _estimated_error(geometry, paths, length, previous[rows], effort.tolerance)
             converged = stationary & (error <= effort.tolerance)
             previous[rows] = length
             if last and not converged.all():
                 # Extrapolation is unsound here: give the length of the polyline itself.
                 rough = error > 100 * effort.tolerance
-                measured = fine_lengths(space, paths[rough], _pieces(space, level))
+                measured = fine_lengths(geometry, paths[rough], _pieces(geometry, level))
                 arcs[rough] = measured[:, ::2] + measured[:, 1::2]
             done = converged | last
             if done.any():
-                _record(space, result, rows[done], paths[done], arcs[done])
+                _record(geometry, result, rows[done], paths[done], arcs[done])
             result.error[rows], result.converged[rows] = error, converged
             result.work += work
             rows, paths = rows[~done], paths[~done]
-        paths, level = _refined(space, paths), 2 * level
+        paths, level = _refined(geometry, paths), 2 * level
     return result

@@ -36,7 +36,9 @@ def spline_path(
     space = space_of(manifold)
     domain = space.domain
     n_points, knots = whole_number(n_points, "n_points", 3), whole_number(knots, "knots")
-    shape, (p, q) = flat_batch(space.points(p, "p").detach(), space.points(q, "q").detach())
+    shape, (p, q) = flat_batch(
+        space.points.checked(p, "p").detach(), space.points.checked(q, "q").detach()
+    )
     ticks = np.linspace(0, 1, n_points)
     basis = p.new_tensor(CubicSpline(np.linspace(0, 1, knots + 2), np.eye(knots + 2))(ticks))[
         :, 1:-1
@@ -52,7 +54,7 @@ def spline_path(
 
         def energy(moved: torch.Tensor, straight: torch.Tensor = lines[active]) -> torch.Tensor:
             curves = domain.clamp(straight + basis @ moved, for_paths=True)
-            return squared_lengths(space, curves).sum(1) * (n_points - 1)
+            return squared_lengths(space.geometry, curves).sum(1) * (n_points - 1)
 
         offsets.grad = torch.zeros_like(offsets)
         offsets.grad[active] = pull_back(energy, offsets[active])[1].detach()
@@ -60,9 +62,9 @@ def spline_path(
         offsets[converged] = before[converged]
         converged |= (offsets - before).abs().amax((1, 2)) <= tolerance
     curves = domain.clamp(lines + basis @ offsets, for_paths=True)
-    length = fine_lengths(space, curves, 8).sum(1)
+    length = fine_lengths(space.geometry, curves, 8).sum(1)
     # The spline knows nothing of obstacles.
-    converged &= (space.admits(curves) | domain.outside(curves)).all(1)
+    converged &= (space.points.admits(curves) | domain.outside(curves)).all(1)
     points = domain.wrap(curves)
     points[:, 0], points[:, -1] = p, q
     warn_unconverged(converged, "See .converged, or raise max_steps.")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import Array, compiled
-from manifold_eikonal.geometry import Geodesics, Space, dot, safe_sqrt
+from manifold_eikonal.geometry import Geodesics, Geometry, dot, safe_sqrt
 from manifold_eikonal.graphs import Polylines
 
 
@@ -52,7 +52,7 @@ def _places(starts: Array, pieces: Array, corner: Array, segments: int) -> tuple
 
 
 def from_polylines(
-    space: Space,
+    geometry: Geometry,
     lines: Polylines,
     measure: Callable[[Array, Array], Array],
     reachable: Array,
@@ -74,11 +74,11 @@ def from_polylines(
     start, step = points[piece], points[piece + 1] - points[piece]
     nodes = start + share[..., None] * step
     nodes[:, 0], nodes[:, -1] = points[starts[:-1]], points[starts[1:] - 1]
-    flat = (part[reachable].reshape(-1, space.dim) for part in (start, nodes))
+    flat = (part[reachable].reshape(-1, geometry.dim) for part in (start, nodes))
     along[reachable] += measure(*flat).reshape(-1, segments + 1)
     along[:, 0], along[~reachable, -1], step[~reachable] = 0, np.inf, 0
     x, direction = torch.from_numpy(nodes), torch.from_numpy(step)
-    lowered = space.lower(x, direction)
+    lowered = geometry.lower(x, direction)
     size: Tensor = safe_sqrt(dot(lowered, direction))
     covectors = lowered / size.masked_fill(size == 0, 1)[..., None]
     error = x.new_zeros(len(x))

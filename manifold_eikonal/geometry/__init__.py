@@ -1,5 +1,6 @@
 """Domains, differential geometry, `Manifold` as users see it, and `Space` as learning does."""
 
+from manifold_eikonal.geometry._algebra import dot, identity_matrix, safe_sqrt, solve_small
 from manifold_eikonal.geometry._arguments import (
     ArrayLike,
     as_tensor,
@@ -23,51 +24,93 @@ from manifold_eikonal.geometry._domain import (
     first_point,
     regular_nodes,
     show_box,
+    unit_box,
 )
-from manifold_eikonal.geometry._geometry import dot, identity_matrix, safe_sqrt, solve_small
+from manifold_eikonal.geometry._geometry import FunctionGeometry, SmoothGeometry
 from manifold_eikonal.geometry._manifold import Manifold, space_of
-from manifold_eikonal.geometry._solutions import Geodesics
-from manifold_eikonal.geometry._space import (
+from manifold_eikonal.geometry._pairs import (
+    are_joined,
+    draw_joined_pairs,
+    middle_point,
+    one_point,
+    rough_probe,
+)
+from manifold_eikonal.geometry._parts import (
     CAREFUL_STARTS,
+    ClosePairs,
+    DenseGraph,
+    Geometry,
     Guide,
     HubSites,
+    Nodes,
+    Numbered,
+    PathSolver,
+    PointSet,
     Probe,
     Sampler,
-    Space,
     Stencil,
+)
+from manifold_eikonal.geometry._solutions import Geodesics
+from manifold_eikonal.geometry._space import (
+    Body,
+    Space,
+    Tags,
+    christoffel_of,
+    graph_of,
+    smooth_connection,
 )
 
 __all__ = [
     "CAREFUL_STARTS",
     "MAX_DIMENSION",
     "ArrayLike",
+    "Body",
+    "ClosePairs",
+    "DenseGraph",
     "Domain",
+    "FunctionGeometry",
     "Geodesics",
+    "Geometry",
     "Guide",
     "HubSites",
     "Manifold",
+    "Nodes",
+    "Numbered",
+    "PathSolver",
     "PointFunction",
+    "PointSet",
     "Probe",
     "Sampler",
+    "SmoothGeometry",
     "Space",
     "Stencil",
+    "Tags",
+    "are_joined",
     "as_tensor",
     "checked_steps",
+    "christoffel_of",
     "common_type",
     "dot",
+    "draw_joined_pairs",
     "first_point",
     "flat_batch",
+    "graph_of",
     "identity_matrix",
     "jacobian",
+    "middle_point",
+    "one_point",
     "per_axis",
     "pull_back",
     "regular_nodes",
     "require_finite",
+    "rough_probe",
     "safe_sqrt",
     "show_box",
     "show_point",
+    "smooth_connection",
     "solve_small",
     "space_of",
+    "unit_box",
     "value_and_jacobian",
     "whole_number",
 ]

@@ -189,6 +189,10 @@ class Domain:
         return self.from_unit(torch.stack(torch.meshgrid([ticks] * self.dim, indexing="ij"), -1))
 
 
+def unit_box(dim: int) -> Domain:
+    return Domain([[0, 1]] * dim, most=dim)
+
+
 def regular_nodes(first: Tensor, steps: Tensor, shape: Sequence[int]) -> Tensor:
     """`(*shape, dim)` points from `first` `(dim,)` in `steps` `(dim,)`."""
     ticks = [first[k] + steps[k] * torch.arange(n).to(first) for k, n in enumerate(shape)]

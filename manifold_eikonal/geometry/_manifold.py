@@ -1,17 +1,18 @@
 """A Riemannian manifold as users see it: a space whose methods check their input."""
 
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from manifold_eikonal._core import InputError, PicklesAsRecord, exact_derivatives
+from manifold_eikonal.geometry._algebra import safe_sqrt
 from manifold_eikonal.geometry._arguments import ArrayLike, common_type, whole_number
 from manifold_eikonal.geometry._checks import require_finite
 from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import show_box
-from manifold_eikonal.geometry._geometry import safe_sqrt
-from manifold_eikonal.geometry._space import Space
+from manifold_eikonal.geometry._space import Space, christoffel_of, smooth_connection
 
 
 class Manifold(PicklesAsRecord):
@@ -24,15 +25,15 @@ class Manifold(PicklesAsRecord):
     def __init__(self, name: str, space: Space, check: bool = True) -> None:
         self.name = name
         self.dim = space.dim
-        self.periodic = space.periodic
+        self.periodic = space.domain.periodic
         self.coordinate_names = (
             tuple("xyz"[: self.dim]) if self.dim <= 3 else tuple(f"x{k}" for k in range(self.dim))
         )
-        self.has_immersion = space.has_immersion
+        self.has_immersion = space.geometry.has_immersion
         self.has_exact_distance = space.exact_distance is not None
         self._space = space
         if check:
-            space.check()
+            space.geometry.check()
 
     def __deepcopy__(self, memo: object) -> Self:
         # The space never changes, and its graph takes seconds to build.
@@ -58,28 +59,29 @@ class Manifold(PicklesAsRecord):
 
     def sample(self, n: int, seed: int = 0) -> Tensor:
         """`(n, dim)` float64 points, uniform in the chart."""
-        return self._space.draw(whole_number(n, "n", 0), torch.Generator().manual_seed(seed))
+        return self._space.points.draw(whole_number(n, "n", 0), torch.Generator().manual_seed(seed))
 
     def immerse(self, x: ArrayLike) -> Tensor:
         """`(..., ambient)` points of the surrounding Euclidean space."""
         if not self.has_immersion:
             raise InputError(f"{self.name} is given by its metric and has no immersion.")
-        return self._evaluate(self._space.immerse, x, "immersion")
+        return self._evaluate(self._space.geometry.immerse, x, "immersion")
 
     def exact_distance(self, p: ArrayLike, q: ArrayLike) -> Tensor:
         """`(...)` closed-form distance, where `has_exact_distance`. Training never uses it."""
         if self._space.exact_distance is None:
             raise InputError(f"{self.name} has no closed-form distance. Use fit or shortest_path.")
-        points = self._space.points
-        return self._space.exact_distance(*common_type(points(p, "p"), points(q, "q")))
+        checked = self._space.points.checked
+        return self._space.exact_distance(*common_type(checked(p, "p"), checked(q, "q")))
 
     def metric(self, x: ArrayLike) -> Tensor:
         """`(..., dim, dim)`: gᵢⱼ."""
-        return self._evaluate(self._space.metric, x, "metric")
+        return self._evaluate(self._space.geometry.metric, x, "metric")
 
     def inverse_metric(self, x: ArrayLike) -> Tensor:
         """`(..., dim, dim)`: gⁱʲ."""
-        return self._evaluate(self._space.inverse_metric, x, "inverse metric")
+        metric = self._space.geometry.metric
+        return self._evaluate(lambda at: torch.linalg.inv_ex(metric(at))[0], x, "inverse metric")
 
     def inner(self, x: ArrayLike, v: ArrayLike, w: ArrayLike) -> Tensor:
         """`(...)`: gᵢⱼ vⁱ wʲ for tangent vectors `(..., dim)` at `x`."""
@@ -97,19 +99,18 @@ class Manifold(PicklesAsRecord):
 
     def christoffel(self, x: ArrayLike) -> Tensor:
         """`(..., dim, dim, dim)`, where `[..., k, i, j]` is Γᵏᵢⱼ."""
-        if self.has_immersion:
-            self._space.require_smooth("Christoffel symbols")
-        return self._evaluate(self._space.christoffel, x, "connection")
+        symbols = christoffel_of(self._space.geometry, "Christoffel symbols")
+        return self._evaluate(symbols, x, "connection")
 
     def riemann(self, x: ArrayLike) -> Tensor:
         """`(..., dim, dim, dim, dim)`, where `[..., l, i, j, k]` is Rˡᵢⱼₖ."""
-        self._space.require_smooth("curvature")
-        return self._evaluate(self._space.riemann, x, "curvature")
+        connection = smooth_connection(self._space.geometry, "curvature")
+        return self._evaluate(connection.riemann, x, "curvature")
 
     def ricci(self, x: ArrayLike) -> Tensor:
         """`(..., dim, dim)`: Rᵢⱼ = Rᵐᵢₘⱼ."""
-        self._space.require_smooth("curvature")
-        return self._evaluate(self._space.ricci, x, "curvature")
+        connection = smooth_connection(self._space.geometry, "curvature")
+        return self._evaluate(connection.ricci, x, "curvature")
 
     def ricci_scalar(self, x: ArrayLike) -> Tensor:
         """`(...)`: gⁱʲ Rᵢⱼ, which is n(n - 1) on the unit n-sphere."""
@@ -117,19 +118,20 @@ class Manifold(PicklesAsRecord):
 
     def gradient(self, function: PointFunction, x: ArrayLike) -> Tensor:
         """`(..., dim)`: gⁱʲ ∂ⱼf of a function `(..., dim) -> (...)`."""
-        return self._evaluate(lambda at: self._space.gradient(function, at), x, "gradient")
+        return self._evaluate(partial(self._space.geometry.gradient, function), x, "gradient")
 
     def divergence(self, vector_field: PointFunction, x: ArrayLike) -> Tensor:
         """`(...)`: ∂ᵢXⁱ + Xⁱ ∂ᵢ log √det g of a field `(..., dim) -> (..., dim)`."""
-        return self._evaluate(lambda at: self._space.divergence(vector_field, at), x, "divergence")
+        connection = self._space.geometry.connection("Christoffel symbols")
+        return self._evaluate(partial(connection.divergence, vector_field), x, "divergence")
 
     def laplace_beltrami(self, function: PointFunction, x: ArrayLike) -> Tensor:
         """`(...)`: the divergence of the gradient of a function `(..., dim) -> (...)`."""
-        return self.divergence(lambda at: self._space.gradient(function, at), x)
+        return self.divergence(partial(self._space.geometry.gradient, function), x)
 
     @exact_derivatives
     def _evaluate(self, function: PointFunction, x: ArrayLike, what: str) -> Tensor:
-        points = self._space.arguments(x, "x")
+        points = self._space.points.evaluable(x, "x")
         return require_finite(function(points), points, what)
 
 

@@ -31,14 +31,14 @@ def _require_flat(manifold: Manifold, kind: str) -> None:
 def _georeference(manifold: Manifold, kind: str) -> tuple[str | None, float]:
     space = space_of(manifold)
     _require_flat(manifold, kind)
-    if space.georeference is None:
+    if space.nodes.georeference is None:
         warn(
             f"This {manifold.name} has no coordinate system, so the {kind} holds its own "
             "coordinates. Read it with crs= to give it one.",
             DataWarning,
         )
         return None, 1.0
-    return space.georeference["wkt"], space.georeference["factor"]
+    return space.nodes.georeference["wkt"], space.nodes.georeference["factor"]
 
 
 def _cut_at_the_antimeridian(line: Array) -> list[list[list[float]]]:

@@ -97,7 +97,7 @@ def _north_up(
     own = space_of(_MAKERS[kind](torch.from_numpy(values.copy()), steps, 0.0, limited=True))
 
     def interpolate(places: Array) -> Array:
-        found = own.function(torch.from_numpy(places * steps))
+        found = own.geometry.function(torch.from_numpy(places * steps))
         if kind == "heights":
             return found[:, 2].numpy()
         return (found[:, 0, 0] ** (0.5 if kind == "costs" else -0.5)).numpy()
@@ -106,7 +106,7 @@ def _north_up(
 
 
 def _storage(frame: Frame, given: list[Array], kept: list[Array]) -> dict[str, Any]:
-    """See `Space.storage`."""
+    """See `Nodes.storage`."""
     same = all(len(a) == len(b) and is_even(a) for a, b in zip(given, kept, strict=True))
     ticks = None if same else [torch.from_numpy(own.copy()) for own in given]
     flips = [bool(own[0] > own[-1]) for own in frame.ticks]

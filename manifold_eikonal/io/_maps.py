@@ -81,7 +81,15 @@ def _on_flat_ground(raster: Raster, blocked: Array, placing: Placing) -> _Cells 
     yaw = math.atan2(sides[1, 0], sides[0, 0])
     storage = {"order": np.argsort(frame.order).tolist(), "flips": list(map(bool, flips))}
     sizes = (lengths / steps).tolist()
-    return _Cells(cells, steps, corner, yaw, sizes, ground.get("georeference"), storage)
+    return _Cells(
+        cells,
+        spacing=steps,
+        origin=corner,
+        yaw=yaw,
+        unit=sizes,
+        georeference=ground.get("georeference"),
+        storage=storage,
+    )
 
 
 def _blocked_in(raster: Raster, file: Path | None, reading: Reading, free: Any) -> Array:
@@ -193,4 +201,5 @@ def from_occupancy(
     cells = _for_a_robot(cells, radius) if radius else cells
     if isinstance(cells, _Curved):
         return from_speeds(cells.speeds, **cells.placing._asdict(), speed_scale=1)
-    return occupancy(torch.from_numpy(cells.blocked.copy()), *cells[1:])
+    arguments = cells._asdict()
+    return occupancy(torch.from_numpy(arguments.pop("blocked").copy()), **arguments)

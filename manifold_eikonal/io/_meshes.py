@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from manifold_eikonal._core import Array, DataWarning, InputError, PathLike, warn
-from manifold_eikonal.geometry import ArrayLike, space_of
+from manifold_eikonal._core import Array, InputError, PathLike
+from manifold_eikonal.geometry import ArrayLike
 from manifold_eikonal.io._files import needed_library
 from manifold_eikonal.io.meshes import (
     VTK_ENDINGS,
@@ -19,7 +19,7 @@ from manifold_eikonal.io.meshes import (
     write_ply,
     write_vtk,
 )
-from manifold_eikonal.spaces import Mesh, MeshSpace, new_mesh
+from manifold_eikonal.spaces import Mesh, new_mesh
 
 MESH_ENDINGS = (".ply", ".gii", *VTK_ENDINGS)
 
@@ -64,16 +64,7 @@ def from_mesh(
         for option, given in options.items()
         if given is not None
     }
-    mesh = new_mesh(vertices, faces, bool(weld), medium, on)
-    space = space_of(mesh)
-    assert isinstance(space, MeshSpace)
-    if space.notes:
-        joined = space.notes[0].startswith(("welded", "joined"))
-        advice = " To keep a slit or a cut open, set weld=False." if joined else ""
-        warn(f"{name} was repaired: {', '.join(space.notes)}.{advice}", DataWarning)
-    if space.facts["parts"] > 1:
-        warn(f"{name} has {space.facts['parts']} separate parts, which are inf apart.", DataWarning)
-    return mesh
+    return new_mesh(vertices, faces, name=name, weld=bool(weld), medium=medium, on=on)
 
 
 def _colours(name: str, values: Array) -> dict[str, Array]:

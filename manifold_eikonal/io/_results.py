@@ -15,7 +15,7 @@ from manifold_eikonal.io.points import POINT_ENDINGS, write_at_points
 from manifold_eikonal.io.rasters import is_even
 from manifold_eikonal.io.tables import write_table
 from manifold_eikonal.nearest import DistanceMap
-from manifold_eikonal.spaces import CloudSpace, MeshSpace, Rows
+from manifold_eikonal.spaces import Rows
 
 RASTER_ENDINGS = (".tif", ".tiff")
 # The formats that hold values at all of a mesh's vertices, or of a cloud's points.
@@ -25,7 +25,7 @@ NODE_ENDINGS = (*MESH_ENDINGS, *POINT_ENDINGS, ".obj")
 def require_writable(path: PathLike | None, manifold: Manifold) -> None:
     """So that a wrong ending is refused before the work is done."""
     ending, space = Path(path or "").suffix.lower(), space_of(manifold)
-    if ending in NODE_ENDINGS and not space.has_numbered_nodes:
+    if ending in NODE_ENDINGS and not space.nodes.numbered:
         raise InputError(
             f"Only a mesh or a cloud can be written as {ending}. Write a .csv file instead."
         )
@@ -36,13 +36,11 @@ def require_writable(path: PathLike | None, manifold: Manifold) -> None:
 
 
 def write_at_vertices(path: PathLike, manifold: Manifold, values: dict[str, Array]) -> None:
-    space = space_of(manifold)
-    assert isinstance(space, MeshSpace | CloudSpace)
+    nodes = space_of(manifold).nodes.numbered
+    assert nodes is not None
     if Path(path).suffix.lower() not in POINT_ENDINGS:
-        faces = space.given_faces if isinstance(space, MeshSpace) else None
-        return write_on_vertices(path, space.given, faces, values)
-    known = (space.names, space.labels, space.crs) if isinstance(space, CloudSpace) else ()
-    return write_at_points(path, Rows(space.given, *known), values)
+        return write_on_vertices(path, nodes.given, nodes.faces, values)
+    return write_at_points(path, Rows(nodes.given, nodes.names, nodes.labels, nodes.crs), values)
 
 
 def write_rows(
@@ -51,10 +49,10 @@ def write_rows(
     """A row for each of the nodes `x` `(..., dim)` that is a point of the space."""
     space = space_of(manifold)
     x = x.reshape(-1, space.dim).cpu()
-    free = torch.cat([space.admits(some) for some in x.split(2**17)]).numpy()
-    numbered = space.has_numbered_nodes and x.shape[:1] == space.node_shape
+    free = torch.cat([space.points.admits(some) for some in x.split(2**17)]).numpy()
+    known = space.nodes.numbered if x.shape[:1] == space.nodes.shape else None
+    numbered, labels = known is not None, known and known.labels
     points, columns = x.numpy(), [column.ravel() for column in values.values()]
-    labels = space.labels if numbered and isinstance(space, CloudSpace) else None
 
     def row(n: int) -> list[object]:
         numbers = [*(f"{c:.12g}" for c in points[n]), *(f"{v[n]:.9g}" for v in columns)]
@@ -71,13 +69,13 @@ def write_rows(
 
 def _on_even_nodes(found: DistanceMap, nodes: Array, layers: dict[str, Array]) -> Array:
     """A GeoTIFF's cells are equal, so the `layers` of an uneven grid take their nearest values."""
-    storage = space_of(found.manifold).storage or {}
+    storage = space_of(found.manifold).nodes.storage or {}
     if found.targets is not None or all(is_even(t.numpy()) for t in storage.get("ticks") or ()):
         return nodes
     warn(
         "The grid is uneven, so each cell of the GeoTIFF has its nearest node's value.", DataWarning
     )
-    even, (first, second) = space_of(found.manifold).nodes().numpy(), storage["order"]
+    even, (first, second) = space_of(found.manifold).nodes.points().numpy(), storage["order"]
     for name, layer in layers.items():
         ticks = nodes[:, 0, first], nodes[0, :, second]
         nearest = RegularGridInterpolator(ticks, layer, "nearest", False, np.nan)

@@ -63,7 +63,7 @@ def read_point_file(manifold: Manifold, path: PathLike) -> tuple[Table, Tensor] 
     if Path(path).suffix.lower() not in (*POINT_ENDINGS, ".ply", ".obj"):
         return None
     rows, name = rows_of(path, Choice()), str(path)
-    points = space_of(manifold).points(rows.points.astype(np.float64), name)
+    points = space_of(manifold).points.checked(rows.points.astype(np.float64), name)
     labels = [[label] for label in rows.labels] if rows.labels else [[]] * len(points)
     cells = [Row(n + 1, [*(f"{c:.12g}" for c in x), *labels[n]]) for n, x in enumerate(rows.points)]
     header = [*manifold.coordinate_names, *["label"] * bool(rows.labels)]
@@ -96,9 +96,9 @@ def read_node_mask(manifold: Manifold, path: PathLike) -> Any:
     """Booleans over the input's nodes, from a raster, or from values for a mesh's vertices."""
     space = space_of(manifold)
     nodes = input_nodes(space)
-    if space.has_numbered_nodes:
+    if space.nodes.numbered:
         return np.asarray(mesh_values(path, "The mask", None, len(nodes))) != 0
-    placed = space.georeference if space.dim == 2 else None
+    placed = space.nodes.georeference if space.dim == 2 else None
     grid = _as_raster(nodes, placed) if placed else Raster.of(nodes[..., 0])
     with opened_grid(path, Reading(has_spacing=True)) as mask:
         indices = [np.arange(size) for size in grid.shape]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from manifold_eikonal._core import InputError, exact_derivatives
 from manifold_eikonal.fields import DistanceField
-from manifold_eikonal.geometry import ArrayLike, Manifold, Space, as_tensor, space_of
+from manifold_eikonal.geometry import ArrayLike, Manifold, Space, as_tensor, graph_of, space_of
 from manifold_eikonal.graphs import Nearest, Sources
 from manifold_eikonal.nearest._sources import checked_offsets, places_of
 from manifold_eikonal.nearest._storage import as_stored, input_nodes, other_nodes
@@ -45,16 +45,17 @@ def _checked_cutoff(cutoff: float | None) -> float:
 
 
 def _flat(space: Space, x: Tensor) -> Tensor:
-    return space.project(space.domain.wrap(x.reshape(-1, space.dim).cpu().double()))
+    return space.points.project(space.domain.wrap(x.reshape(-1, space.dim).cpu().double()))
 
 
 def _at_input_nodes(space: Space, sources: Sources) -> Nearest:
+    graph = graph_of(space)
     if (nodes := other_nodes(space)) is None:
-        found, shape = space.nearest(sources, None), space.node_shape
+        found, shape = graph.nearest(sources, None), space.nodes.shape
     else:
-        free, shape = space.admits(nodes), tuple(nodes.shape[:-1])
+        free, shape = space.points.admits(nodes), tuple(nodes.shape[:-1])
         found = Nearest.nowhere(free.numel())
-        found.put(free.flatten().numpy(), space.nearest(sources, _flat(space, nodes[free]).numpy()))
+        found.put(free.flatten().numpy(), graph.nearest(sources, _flat(space, nodes[free]).numpy()))
     return Nearest(*(as_stored(space, part.reshape(shape)) for part in found))
 
 
@@ -90,12 +91,14 @@ def distance_map(
     starts, delays = _flat(space, given), checked_offsets(offsets, len(given))
     ends = None if targets is None else places_of(space, targets, "targets")
     search = Sources(starts.numpy(), delays.numpy(), limit, progress)
-    if ends is None and not space.searches_routes:
+    if ends is None and space.graph is None:
         raise InputError(f"In {space.dim} dimensions there is no grid to cover. Give targets=.")
     if ends is None:
         distance, source = map(torch.from_numpy, _at_input_nodes(space, search))
-    elif space.searches_routes:
-        distance, source = map(torch.from_numpy, space.nearest(search, _flat(space, ends).numpy()))
+    elif space.graph is not None:
+        distance, source = map(
+            torch.from_numpy, space.graph.nearest(search, _flat(space, ends).numpy())
+        )
     elif learned is not None:
         distance, source = by_field(learned, starts, delays, _flat(space, ends), progress)
     else:

@@ -23,7 +23,7 @@ def _kind_of(values: Any) -> str:
 
 def _are_numbers(space: Space, values: Tensor, name: str) -> bool:
     """Whether a list of whole numbers names vertices, rather than being one point."""
-    if len(values) != space.dim or not space.admits(values):
+    if len(values) != space.dim or not space.points.admits(values):
         return True
     if len(values.unique()) < len(values) or values.min() < 0:
         return False
@@ -36,7 +36,7 @@ def _are_numbers(space: Space, values: Tensor, name: str) -> bool:
 
 
 def _numbered(space: Space, numbers: Tensor, name: str) -> Tensor:
-    nodes = space.nodes()
+    nodes = space.nodes.points()
     if (wrong := (numbers < 0) | (numbers >= len(nodes))).any():
         raise InputError(
             f"{name}: {numbers[wrong][0]:.0f} is no vertex. They are numbered from 0 to "
@@ -60,12 +60,12 @@ def places_of(space: Space, given: ArrayLike, name: str) -> Tensor:
     kind, values = _kind_of(given), as_tensor(given, name).detach()
     if kind == "b":
         values = _masked(space, values, name)
-    elif kind in "iu" and space.has_numbered_nodes and values.ndim <= 1:
+    elif kind in "iu" and space.nodes.numbered and values.ndim <= 1:
         if _are_numbers(space, values.reshape(-1), name):
             values = _numbered(space, values, name)
     elif values.ndim and values.shape[-1] != space.dim and set(values.unique().tolist()) == {0, 1}:
         raise InputError(f"{name} looks like a mask. Give it as booleans, such as mask != 0.")
-    return space.points(values, name)
+    return space.points.checked(values, name)
 
 
 def checked_offsets(offsets: ArrayLike, count: int) -> Tensor:

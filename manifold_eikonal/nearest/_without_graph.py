@@ -29,8 +29,10 @@ def by_solver(
     """Sources are tried in the order of their chords, until those rule out the rest."""
     space = space_of(manifold)
     bounds = offsets.expand(len(targets), -1)
-    if space.has_immersion:
-        bounds = bounds + torch.cdist(space.immerse(targets), space.immerse(sources))
+    if space.geometry.has_immersion:
+        bounds = bounds + torch.cdist(
+            space.geometry.immerse(targets), space.geometry.immerse(sources)
+        )
     bounds, order = bounds.sort(1)
     distance, source = torch.full_like(bounds[:, 0], torch.inf), order[:, 0].clone()
     for bound, tried in zip(bounds.T, order.T, strict=True):

@@ -5,9 +5,11 @@ from typing import Any
 
 from manifold_eikonal._core import InputError, exact_derivatives, ordinary
 from manifold_eikonal.fields import FORMAT_VERSION, DistanceField, field_from_parts, parts_of_field
-from manifold_eikonal.geometry import Manifold, Space, space_of
+from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.spaces import code_spec, from_code_spec, from_spec
 
+# The attributes that a record gives back.
+_MANIFOLD_PARTS = ("_space", "_mesh")
 _FIELD_PARTS = (
     "manifold",
     "source",
@@ -34,7 +36,7 @@ def reduced(instance: Any) -> tuple[Any, ...]:
     if isinstance(instance, Manifold):
         space = space_of(instance)
         record |= {"recipe": space.spec} if space.spec else {"code": code_spec(space)}
-        state = {name: value for name, value in state.items() if not isinstance(value, Space)}
+        state = {name: value for name, value in state.items() if name not in _MANIFOLD_PARTS}
     elif isinstance(instance, DistanceField):
         record["field"] = parts_of_field(instance)
         state = {name: value for name, value in state.items() if name not in _FIELD_PARTS}

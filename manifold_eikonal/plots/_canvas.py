@@ -10,8 +10,14 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from manifold_eikonal._core import InputError, PathLike, atomic_write
-from manifold_eikonal.geometry import ArrayLike, Manifold, PointFunction, as_tensor, space_of
-from manifold_eikonal.spaces import Walled
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Manifold,
+    PointFunction,
+    are_joined,
+    as_tensor,
+    space_of,
+)
 
 
 def new_axes(ax: Axes | None, **options: Any) -> tuple[Figure, Any]:
@@ -88,7 +94,9 @@ def draw_lines(ax: Axes, manifold: Manifold, lines: ArrayLike, **style: Any) -> 
 def reachable(manifold: Manifold, source: Tensor, points: Tensor) -> Tensor:
     """`(...)`: which of `points` `(..., dim)` are free and joined to `source`."""
     space, flat = space_of(manifold), points.reshape(-1, manifold.dim)
-    return (space.admits(flat) & space.joined(flat, source[None])).view(points.shape[:-1])
+    return (space.points.admits(flat) & are_joined(space.points, flat, source[None])).view(
+        points.shape[:-1]
+    )
 
 
 def where_reachable(
@@ -102,10 +110,10 @@ def where_reachable(
 
 def draw_obstacles(ax: Axes, manifold: Manifold) -> None:
     space = space_of(manifold)
-    if isinstance(space, Walled) and space.obstacles is not None:
+    if space.tags.has_obstacles:
         # Two samples to a cell, so that a wall one cell thick shows.
-        size = min(2048, max(512, 2 * space.resolution))
-        blocked = ~space.admits(plane(manifold, size, inset=0.5 / size)).numpy().T
+        size = min(2048, max(512, 2 * space.geometry.resolution))
+        blocked = ~space.points.admits(plane(manifold, size, inset=0.5 / size)).numpy().T
         if blocked.any():
             left, right, bottom, top = manifold.bounds[:2].flatten().tolist()
             ink = blocked[..., None] * np.array([60, 60, 60, 255], np.uint8)
@@ -118,7 +126,7 @@ def draw_relief(ax: Axes, manifold: Manifold) -> None:
     draw_obstacles(ax, manifold)
     if manifold.dim > 1:
         points = plane(manifold, 120)
-        surface = manifold.has_immersion and space_of(manifold).output_size == 3
+        surface = manifold.has_immersion and space_of(manifold).geometry.output_size == 3
         values = (
             manifold.immerse(points)[..., 2] if surface else manifold.volume_element(points).log()
         )

@@ -10,30 +10,28 @@ from matplotlib.colors import Normalize
 from scipy.spatial import KDTree
 
 from manifold_eikonal._core import Array
-from manifold_eikonal.geometry import ArrayLike
+from manifold_eikonal.geometry import ArrayLike, Body
 from manifold_eikonal.plots._canvas import new_axes, on_cpu
-from manifold_eikonal.spaces import CloudSpace
 
-_MOST_DOTS = 30_000
 _BANDS = 12
 
 
 class CloudView:
     """As `MeshView`, with a dot for each of its `vertices`. Nothing is hidden but by other dots."""
 
-    def __init__(self, space: CloudSpace, ax: Axes | None, title: str, towards: ArrayLike) -> None:
+    def __init__(self, body: Body, ax: Axes | None, title: str, towards: ArrayLike) -> None:
         self.figure, self.ax = new_axes(ax)
         self.ax.set(title=title, aspect="equal", xticks=[], yticks=[], frame_on=False)
-        nodes, basis = space.support.nodes[:_MOST_DOTS], space.subspace.basis
-        self._centre, self._axes = space.subspace.centre, np.eye(space.dim, 3)
-        if space.dim > 2:
+        x, basis = body.vertices, body.axes
+        assert body.centre is not None and basis is not None
+        self._centre, self._axes = body.centre, np.eye(x.shape[1], 3)
+        if x.shape[1] > 2:
             self._axes = np.pad(basis[:, :3], [(0, 0), (0, max(0, 3 - basis.shape[1]))])
         if self._project(towards)[:, 2].sum() < 0:
             self._axes = self._axes * [-1, 1, -1]
-        x = space.subspace.restored(nodes)
         self.vertices = x[self._project(x)[:, 2].argsort()]
         self._flat = self._project(self.vertices)
-        self._size = float(np.clip(1.2e5 / len(nodes), 4, 24))
+        self._size = float(np.clip(1.2e5 / len(x), 4, 24))
 
     def _project(self, x: ArrayLike) -> Array:
         flat: Array = (on_cpu(x).numpy().reshape(-1, len(self._centre)) - self._centre) @ self._axes

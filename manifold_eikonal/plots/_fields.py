@@ -11,7 +11,14 @@ from matplotlib.figure import Figure
 
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import shortest_path
-from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Manifold,
+    middle_point,
+    one_point,
+    smooth_connection,
+    space_of,
+)
 from manifold_eikonal.plots._canvas import (
     chart_axes,
     draw_obstacles,
@@ -27,8 +34,8 @@ from manifold_eikonal.plots._views import distances_in_view, view_of
 def _source(field: DistanceField, source: ArrayLike) -> torch.Tensor:
     space = space_of(field.manifold)
     if source is None:
-        return space.middle if field.source is None else field.source
-    return space.one_point(on_cpu(source), "source")
+        return middle_point(space.points) if field.source is None else field.source
+    return one_point(space.points, on_cpu(source), "source")
 
 
 @torch.no_grad()
@@ -74,7 +81,7 @@ def distance_field(
 @torch.no_grad()
 def curvature(manifold: Manifold, samples: ArrayLike = None, *, ax: Axes | None = None) -> Figure:
     """The scalar curvature, with `samples` `(n, dim)` over it."""
-    space_of(manifold).require_smooth("curvature")
+    smooth_connection(space_of(manifold).geometry, "curvature")
     figure, ax = chart_axes(manifold, ax, "Scalar curvature")
     points = plane(manifold, 160 if manifold.dim <= 2 else 24)
     values = manifold.ricci_scalar(points).numpy()

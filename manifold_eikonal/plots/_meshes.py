@@ -11,9 +11,9 @@ from matplotlib.colors import Normalize
 from scipy import ndimage
 
 from manifold_eikonal._core import Array
-from manifold_eikonal.geometry import ArrayLike
+from manifold_eikonal.geometry import ArrayLike, Body, PointSet
 from manifold_eikonal.plots._canvas import new_axes, on_cpu
-from manifold_eikonal.spaces import MeshSpace, area_vectors
+from manifold_eikonal.spaces import area_vectors
 
 _DEPTH_PIXELS = 220
 
@@ -21,13 +21,16 @@ _DEPTH_PIXELS = 220
 class MeshView:
     """The mesh seen along its thinnest direction, from the side of the point `towards`."""
 
-    def __init__(self, space: MeshSpace, ax: Axes | None, title: str, towards: ArrayLike) -> None:
+    def __init__(
+        self, body: Body, points: PointSet, ax: Axes | None, title: str, towards: ArrayLike
+    ) -> None:
         self.figure, self.ax = new_axes(ax)
         self.ax.set(title=title, aspect="equal", xticks=[], yticks=[], frame_on=False)
-        self._space, samples = space, space.spread(2**18).numpy()
-        self.vertices, self._centre = space.vertices, samples.mean(0)
+        assert body.faces is not None
+        self._faces, samples = body.faces, points.spread(2**18).numpy()
+        self.vertices, self._centre = body.vertices, samples.mean(0)
         self._axes = self._facing(samples, on_cpu(towards).numpy().reshape(-1, 3).mean(0))
-        self._flat, seen = self._project(space.vertices), self._project(samples)
+        self._flat, seen = self._project(body.vertices), self._project(samples)
         self._low = self._flat[:, :2].min(0)
         self._pixel = np.ptp(self._flat[:, :2], axis=0).max() / (_DEPTH_PIXELS - 1)
         nearest = np.full((_DEPTH_PIXELS, _DEPTH_PIXELS), -np.inf)
@@ -55,8 +58,8 @@ class MeshView:
         return visible
 
     def surface(self, values: Array | None = None, label: str = "") -> None:
-        """Shaded faces, coloured by the `values` at the space's own vertices, with contours."""
-        faces = self._space.faces[self._flat[self._space.faces, 2].mean(1).argsort()]
+        """Shaded faces, coloured by the `values` at the `vertices`, with contours."""
+        faces = self._faces[self._flat[self._faces, 2].mean(1).argsort()]
         normals = area_vectors(self._flat, faces)
         light = np.abs(normals @ [-0.3, 0.4, 0.87]) / np.linalg.norm(normals, axis=1).clip(1e-300)
         colours = np.full((len(faces), 3), 0.9)
@@ -85,8 +88,8 @@ class MeshView:
             self.ax.add_collection(LineCollection(list(shown), color="white", lw=0.4, zorder=2))
 
     def borders(self, labels: Array, **style: Any) -> None:
-        """Draw where the `labels` at the space's own vertices change."""
-        faces = self._space.faces[(labels[self._space.faces] >= 0).all(1)]
+        """Draw where the `labels` at the `vertices` change."""
+        faces = self._faces[(labels[self._faces] >= 0).all(1)]
         face, corner = np.nonzero(labels[faces] != labels[np.roll(faces, -1, 1)])
         middles = (self._flat[faces[face, corner]] + self._flat[faces[face, (corner + 1) % 3]]) / 2
         sums = np.stack([np.bincount(face, column) for column in middles.T], 1)

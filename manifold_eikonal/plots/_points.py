@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from manifold_eikonal.geodesics import Paths
-from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
+from manifold_eikonal.geometry import ArrayLike, Manifold, are_joined, space_of
 from manifold_eikonal.plots._canvas import (
     chart_axes,
     draw_lines,
@@ -26,13 +26,16 @@ def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = Non
     """Paths `(..., n_points, dim)` on a surface in 3-D, or else in the chart."""
     points = on_cpu(paths.points if isinstance(paths, Paths) else paths)
     points = points.reshape(-1, *points.shape[-2:])
-    points = points[space_of(manifold).joined(points[:, 0], points[:, -1])]
+    points = points[are_joined(space_of(manifold).points, points[:, 0], points[:, -1])]
     if view := view_of(manifold, ax, "Shortest paths", points):
         view.surface()
         view.lines(points, color="crimson")
         view.points(points[:, [0, -1]], color="black", s=16)
         return view.figure
-    surface = manifold.has_immersion and (manifold.dim, space_of(manifold).output_size) == (2, 3)
+    surface = manifold.has_immersion and (
+        manifold.dim,
+        space_of(manifold).geometry.output_size,
+    ) == (2, 3)
     if not surface or (ax is not None and ax.name != "3d"):
         figure, ax = chart_axes(manifold, ax, "Shortest paths")
         draw_relief(ax, manifold)
@@ -45,7 +48,7 @@ def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = Non
     # Matplotlib cannot hide a line behind a surface, so the view is steep and the lines on top.
     space.computed_zorder = False
     space.plot_surface(
-        *np.where(space_of(manifold).admits(chart).numpy(), mesh, np.nan),
+        *np.where(space_of(manifold).points.admits(chart).numpy(), mesh, np.nan),
         rcount=100,
         ccount=100,
         cmap="YlGnBu_r",

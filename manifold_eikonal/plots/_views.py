@@ -7,19 +7,21 @@ from torch import Tensor
 
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import shortest_path
-from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
+from manifold_eikonal.geometry import ArrayLike, Manifold, are_joined, space_of
 from manifold_eikonal.plots._clouds import CloudView
 from manifold_eikonal.plots._meshes import MeshView
-from manifold_eikonal.spaces import CloudSpace, MeshSpace
 
 View = MeshView | CloudView
 
 
 def view_of(manifold: Manifold, ax: Axes | None, title: str, towards: ArrayLike) -> View | None:
     space = space_of(manifold)
-    if isinstance(space, CloudSpace):
-        return CloudView(space, ax, title, towards)
-    return MeshView(space, ax, title, towards) if isinstance(space, MeshSpace) else None
+    if space.body is None:
+        return None
+    body = space.body()
+    if body.faces is None:
+        return CloudView(body, ax, title, towards)
+    return MeshView(body, space.points, ax, title, towards)
 
 
 def distances_in_view(field: DistanceField, source: Tensor, ax: Axes | None) -> Figure | None:
@@ -32,8 +34,8 @@ def distances_in_view(field: DistanceField, source: Tensor, ax: Axes | None) -> 
         return None
     vertices = view.vertices.astype(np.float32) if space.domain.suits_float32 else view.vertices
     view.surface(field.distance(source, vertices).numpy(), "distance")
-    targets = space.spread(8)
-    targets = targets[space.joined(targets, source[None])]
+    targets = space.points.spread(8)
+    targets = targets[are_joined(space.points, targets, source[None])]
     view.lines(shortest_path(field.manifold, source, targets, 129).points, color="crimson")
     view.points(source, False, marker="*", s=170, color="red", edgecolors="white")
     return view.figure

@@ -14,7 +14,7 @@ from manifold_eikonal.spaces.charts import (
     from_immersion,
     from_metric,
 )
-from manifold_eikonal.spaces.clouds import CloudSpace, PointCloud, Rows, new_cloud
+from manifold_eikonal.spaces.clouds import PointCloud, Rows, new_cloud
 from manifold_eikonal.spaces.grids import (
     check_grid_shape,
     check_stored_shape,
@@ -25,23 +25,19 @@ from manifold_eikonal.spaces.grids import (
     terrain,
 )
 from manifold_eikonal.spaces.maps import check_map_shape, occupancy, with_clearance
-from manifold_eikonal.spaces.meshes import Mesh, MeshSpace, Polygons, area_vectors, new_mesh
-from manifold_eikonal.spaces.obstacles import Walled
+from manifold_eikonal.spaces.meshes import Mesh, Polygons, area_vectors, new_mesh
 
 __all__ = [
-    "CloudSpace",
     "Euclidean",
     "GaussianMixture",
     "Hyperbolic",
     "Hypersphere",
     "Mesh",
-    "MeshSpace",
     "Peaks",
     "PointCloud",
     "Polygons",
     "Rows",
     "Torus",
-    "Walled",
     "area_vectors",
     "check_grid_shape",
     "check_map_shape",

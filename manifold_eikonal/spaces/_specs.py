@@ -47,14 +47,14 @@ _PROBES = 32
 
 def _metric_at(manifold: Manifold, probes: Tensor) -> Tensor:
     """Of a wide table, whose metric is the identity, a corner is enough."""
-    if space_of(manifold).has_unit_metric:
-        return space_of(manifold).metric(probes)[:, :3, :3]
+    if space_of(manifold).tags.has_unit_metric:
+        return space_of(manifold).geometry.metric(probes)[:, :3, :3]
     return manifold.metric(probes)
 
 
 def describe(manifold: Manifold) -> dict[str, Any]:
     """The manifold's spec, if it has one, and values by which to recognise it."""
-    probes = space_of(manifold).spread(_PROBES)
+    probes = space_of(manifold).points.spread(_PROBES)
     with torch.no_grad():
         return {
             "name": manifold.name,

@@ -8,7 +8,7 @@ import torch
 
 from manifold_eikonal._core import AccuracyWarning, InputError, exact_derivatives, warn
 from manifold_eikonal.geodesics import exp
-from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
+from manifold_eikonal.geometry import ArrayLike, Manifold, are_joined, space_of
 from manifold_eikonal.statistics._centres import chart_mean
 from manifold_eikonal.statistics._dataset import as_array
 
@@ -25,16 +25,18 @@ def log_exp_mean(
     """
     space = space_of(manifold)
     domain = space.domain
-    points = space.points(X, "X").double().reshape(-1, manifold.dim)
-    if not space.joined(points, points[:1]).all():
+    points = space.points.checked(X, "X").double().reshape(-1, manifold.dim)
+    if not are_joined(space.points, points, points[:1]).all():
         raise InputError("The points lie in separate regions, with no path between them.")
-    mean = space.project(chart_mean(domain, points, torch.ones_like(points[:, 0])))
+    mean = space.points.project(chart_mean(domain, points, torch.ones_like(points[:, 0])))
     for _ in range(max_iter):
-        paths = space.solve(mean.expand_as(points), points)
-        step = space.raise_index(mean, (paths.covectors[:, 0] * paths.length[:, None]).mean(0))
+        paths = space.solver.solve(mean.expand_as(points), points)
+        step = space.geometry.raise_index(
+            mean, (paths.covectors[:, 0] * paths.length[:, None]).mean(0)
+        )
         if manifold.norm(mean, step) <= tol * paths.length.square().mean().sqrt():
             break
-        mean = space.project(exp(manifold, mean, step))
+        mean = space.points.project(exp(manifold, mean, step))
     else:
         warn(f"log_exp_mean did not converge in {max_iter} steps.", AccuracyWarning)
     return as_array(mean)
@@ -44,7 +46,7 @@ def chart_kmeans(
     manifold: Manifold, X: ArrayLike, n_clusters: int, random_state: Any = None
 ) -> sklearn.cluster.KMeans:
     """scikit-learn's k-means, fitted to the chart coordinates."""
-    points = as_array(space_of(manifold).points(X, "X"))
+    points = as_array(space_of(manifold).points.checked(X, "X"))
     return sklearn.cluster.KMeans(n_clusters, n_init=10, random_state=random_state).fit(points)
 
 

@@ -9,7 +9,7 @@ from sklearn.utils import check_random_state
 from torch import Tensor
 
 from manifold_eikonal._core import AccuracyWarning, PicklesAsRecord, exact_derivatives, warn
-from manifold_eikonal.geometry import ArrayLike, Domain, whole_number
+from manifold_eikonal.geometry import ArrayLike, Domain, are_joined, unit_box, whole_number
 from manifold_eikonal.statistics._dataset import Dataset, as_array
 from manifold_eikonal.statistics._descent import Cost, cost_of, descend, warn_if_stopped
 from manifold_eikonal.statistics._protocol import checked_rows
@@ -43,15 +43,13 @@ class _Centre(PicklesAsRecord, BaseEstimator):
     def _starts(self, data: Dataset, weights: Tensor) -> Tensor:
         """The chart mean, then points spread over the box around the data."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        unit = Domain([[0, 1]] * data.domain.dim, most=data.domain.dim).spread(
-            whole_number(self.n_starts, "n_starts"), seed
-        )
+        unit = unit_box(data.domain.dim).spread(whole_number(self.n_starts, "n_starts"), seed)
         low, high = data.domain.wrap(data.points[weights > 0]).aminmax(dim=0)
         starts = torch.lerp(low, high, unit.to(low))
         starts[0] = chart_mean(data.domain, data.points, weights)
         starts = data.project(starts)
         if data.space is not None:
-            stranded = ~data.space.joined(starts, data.points[:1])
+            stranded = ~are_joined(data.space.points, starts, data.points[:1])
             nearest = torch.cdist(starts[stranded], data.points).argmin(1)
             starts[stranded] = data.points[nearest]
         return starts

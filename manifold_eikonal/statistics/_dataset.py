@@ -13,6 +13,7 @@ from manifold_eikonal.geometry import (
     ArrayLike,
     Domain,
     Manifold,
+    are_joined,
     as_tensor,
     dot,
     first_point,
@@ -72,12 +73,16 @@ class Dataset:
             self._model = self._model.without_rare_close_pairs(self.points, clusters)
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:
-        return self.project((self.space or self.domain).points(values, name).detach().double())
+        check = self.domain.points if self.space is None else self.space.points.checked
+        return self.project(check(values, name).detach().double())
 
     def require_joined(self, others: Tensor | None = None, name: str = "X") -> None:
         """Statistics of points that no path joins do not exist."""
         x = self.points if others is None else others
-        if self.space is not None and not (joined := self.space.joined(x, self.points[:1])).all():
+        if (
+            self.space is not None
+            and not (joined := are_joined(self.space.points, x, self.points[:1])).all()
+        ):
             raise InputError(
                 f"{first_point(x, ~joined, name)} and X[0] = {show_point(self.points[0])} lie in "
                 "separate regions, with no path between them. Fit each region's points alone: "
@@ -85,7 +90,7 @@ class Dataset:
             )
 
     def project(self, x: Tensor) -> Tensor:
-        return self.domain.clamp(x) if self.space is None else self.space.project(x)
+        return self.domain.clamp(x) if self.space is None else self.space.points.project(x)
 
     def rows(self, chunk: int) -> slice:
         return slice(chunk * CHUNK, (chunk + 1) * CHUNK)
@@ -135,7 +140,7 @@ class Dataset:
     def metric(self, x: Tensor) -> Tensor:
         """`(n, dim, dim)`. For a bare function, from squared distances over small steps."""
         if self.space is not None:
-            return self.space.regular_metric(x)
+            return self.space.geometry.regular_metric(x)
         size = 1e-7 * self._reach.to(x)
         steps, base = torch.diag(size), x[:, None, None].expand(-1, x.shape[1], x.shape[1], -1)
         sums, differences = (

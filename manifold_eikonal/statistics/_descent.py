@@ -103,7 +103,7 @@ def warn_if_stopped(
 
 def _downhill(data: Dataset, centres: Tensor, cost: Cost) -> tuple[Tensor, Tensor]:
     """The step that is exact in flat space (Karcher's, or Weiszfeld's), and its length."""
-    if data.space is not None and data.space.has_unit_metric:
+    if data.space is not None and data.space.tags.has_unit_metric:
         step = (-cost.differential / cost.curvature[:, None]).nan_to_num(0, 0, 0)
         return step, step.norm(dim=1)
     metric = data.metric(centres)
@@ -129,7 +129,11 @@ def _jumped(
     """The centres and their cost, after trying every way on from the forks that they come to."""
     cost = evaluate(centres, active)
     for _ in range(steps):
-        if data.space is None or not active.any() or (stops := data.space.jumps(centres)) is None:
+        if (
+            data.space is None
+            or not active.any()
+            or (stops := data.space.points.forks(centres)) is None
+        ):
             break
         before = cost.value
         for trial in stops.unbind(1):

@@ -45,7 +45,7 @@ def _scores(case: str, shared: Plan, overrides: list[str]) -> list[float]:
     plan = Plan(shared.manifold, [*SIZES, *overrides])
     anchors = plan.settings.anchors
     # A variant that changes how the first anchors are made solves its own.
-    if anchors.count == 0 or anchors == shared.settings.anchors or plan.space.searches_routes:
+    if anchors.count == 0 or anchors == shared.settings.anchors or plan.space.graph is not None:
         EikonalDataModule(shared).setup("fit")
         plan.samples = replace(
             shared.samples, hubs=shared.samples.hubs if plan.settings.model.hubs else None

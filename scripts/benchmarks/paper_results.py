@@ -121,7 +121,7 @@ def single_point(study: Study) -> Results:
     me.plots.distance_field(field, ax=axes[1])
     targets = space_of(_PEAKS).domain.spread(10) * 0.9
     velocities = -field.flow(origin, targets) * field.distance(origin, targets)[:, None]
-    shots = shoot(space_of(_PEAKS), targets, velocities[:, None], 65)[:, :, 0]
+    shots = shoot(space_of(_PEAKS).geometry, targets, velocities[:, None], 65)[:, :, 0]
     for lines, colour, width in (
         (shots, "red", 3),
         (field.geodesic(origin, targets, refine=False).points, "yellow", 1.2),

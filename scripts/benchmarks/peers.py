@@ -92,8 +92,10 @@ def _stochman(kind: str) -> Row:
         def embed(self, points: Tensor, jacobian: bool = False) -> Any:
             from manifold_eikonal.geometry import jacobian as derivative
 
-            value = space_of(peaks).immerse(points)
-            return (value, derivative(space_of(peaks).immerse, points)) if jacobian else value
+            value = space_of(peaks).geometry.immerse(points)
+            return (
+                (value, derivative(space_of(peaks).geometry.immerse, points)) if jacobian else value
+            )
 
     solver = surface = Surface()
     setup = 0.0

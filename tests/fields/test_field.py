@@ -159,7 +159,7 @@ def test_no_constant_stays_on_the_cpu(kind):
     field = untrained(EVERY_KIND[kind]())
     x = field.manifold.sample(4).float().to("meta")
     assert field._model_for(x)(x, x).is_meta
-    assert field.manifold._space.christoffel(x).is_meta
+    assert field.manifold._space.geometry.connection("this test").christoffel(x).is_meta
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -17,7 +17,7 @@ from tests.examples import flat_torus
 def _hubs(manifold, count, seed, noise=0.0):
     """Their rows are distances in the chart, with as much noise as asked."""
     space, layout = space_of(manifold), {"shape": [41, 37], "spline": True}
-    nodes = space._layout_of(layout)
+    nodes = space.graph._layout_of(layout)
     places = torch.tensor(np.indices(nodes.shape).reshape(2, -1).T * nodes[1] + nodes[0])
     rows = space.domain.difference(manifold.sample(count, seed=seed)[:, None], places).norm(dim=-1)
     rows += noise * torch.rand(rows.shape, generator=torch.Generator().manual_seed(seed))

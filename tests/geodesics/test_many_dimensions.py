@@ -16,7 +16,7 @@ from tests.examples import double
 
 
 def _has_roadmap(manifold):
-    return "_roadmap" in vars(space_of(manifold)._search)
+    return "_roadmap" in vars(space_of(manifold).solver)
 
 
 def test_a_slalom_is_run_round_its_walls():
@@ -25,7 +25,7 @@ def test_a_slalom_is_run_round_its_walls():
     paths = me.shortest_path(slalom, p, q)
     assert paths.converged.all()
     assert_close(paths.length, true, rtol=1e-4, atol=0)
-    straight = shorten(space_of(slalom), torch.stack([p, q], 1), Effort(1e-3, 256))
+    straight = shorten(space_of(slalom).geometry, torch.stack([p, q], 1), Effort(1e-3, 256))
     assert (straight.length > 0).all() and (straight.length > 1.5 * true).any()
     assert_close(me.shortest_path(slalom, p[3], q[3]).length, paths.length[3])
     assert me.shortest_path(slalom, p[3], p[3]).length == 0

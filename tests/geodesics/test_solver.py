@@ -71,7 +71,7 @@ def test_a_path_does_not_rest_on_a_summit_or_tunnel_through_a_wall():
 
 def test_lengths_are_of_fourth_order():
     plane, line = me.Hyperbolic(2), double([[[-1, 1], [1, 2]]])
-    true, plane = plane.exact_distance(line[0, 0], line[0, 1]), plane._space
+    true, plane = plane.exact_distance(line[0, 0], line[0, 1]), plane._space.geometry
     misses = [
         (arc_lengths(plane, relax(plane, subdivide(line, n), 1e-14, 50)[0]).sum() - true).abs()
         for n in (16, 32)
@@ -81,8 +81,8 @@ def test_lengths_are_of_fourth_order():
 
 @pytest.mark.parametrize("kind", ["peaks", "metric", "heights", "speeds", "sphere-4"])
 def test_newton_blocks_are_the_derivatives_of_the_energy(kind):
-    manifold = EVERY_KIND[kind]()._space
-    path = manifold.spread(5)
+    manifold = EVERY_KIND[kind]()._space.geometry
+    path = manifold.domain.spread(5)
     dim, model = manifold.dim, _quadratic(manifold, path[None])
 
     def energy(inner):
@@ -173,7 +173,7 @@ def test_a_path_crosses_a_pole_and_a_pole_has_no_longitude(by_metric):
 
 def test_the_graph_finds_no_short_cut_along_a_steep_wall():
     crate = me.from_formula(["x", "y", "2*sin(2*x)*cos(1.5*y)"], {"x": [-3, 3], "y": [-3, 3]})
-    paths = space_of(crate).solve(
+    paths = space_of(crate).solver.solve(
         double([[0.02, -2.95], [-3, -2.93]]), double([[-0.95, -3], [2.09, -2.75]])
     )
     assert paths.converged.all()

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.geometry._curvature import riemann_of_metric
+from manifold_eikonal.geometry._connection import MetricConnection
 from manifold_eikonal.geometry._derivatives import jacobian
 from tests.examples import SMOOTH_KINDS, double, flat_torus
 
@@ -36,13 +36,13 @@ def test_connection_is_symmetric_and_keeps_the_metric(manifold):
     symbols = manifold.christoffel(x)
     assert_close(symbols, symbols.mT)
     lowered = torch.einsum("nim,nmjk->nijk", manifold.metric(x), symbols)
-    assert_close(jacobian(manifold._space.metric, x), lowered + lowered.transpose(1, 2))
+    assert_close(jacobian(manifold._space.geometry.metric, x), lowered + lowered.transpose(1, 2))
 
 
 def test_curvature_has_its_symmetries_and_both_forms_agree(manifold):
     x = manifold.sample(4)
     riemann = manifold.riemann(x)
-    assert_close(riemann, riemann_of_metric(manifold._space.metric, x))
+    assert_close(riemann, MetricConnection(manifold._space.geometry.metric).riemann(x))
     bianchi = riemann + riemann.permute(0, 1, 3, 4, 2) + riemann.permute(0, 1, 4, 2, 3)
     assert bianchi.abs().max() < 1e-9
     lowered = torch.einsum("nlm,nmijk->nlijk", manifold.metric(x), riemann)

@@ -50,7 +50,7 @@ def length(manifold, p, q):
 
 
 def blocked(manifold):
-    return space_of(manifold).obstacles.blocked
+    return space_of(manifold).points.obstacles.blocked
 
 
 STORAGE = st.tuples(

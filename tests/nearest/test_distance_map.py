@@ -24,7 +24,7 @@ def mean_error(found, true):
 def marching(monkeypatch):
     """Small grids, treated as large ones are."""
     monkeypatch.setitem(me.spaces.grids._routing._COARSE_NODES, 2, 400)
-    monkeypatch.setattr("manifold_eikonal.spaces.grids._grid._MARCHED_NODES", 400)
+    monkeypatch.setattr("manifold_eikonal.spaces.grids._graph._MARCHED_NODES", 400)
 
 
 def _through_a_gradient(shape, sources):
@@ -167,4 +167,4 @@ def test_a_robot_keeps_its_distance():
     found = float(me.shortest_path(room, ends[0], [3.1, 1.25]).length)
     assert 2 * half + 0.1 <= found <= (2 * half + 0.1) * 1.005
     assert me.distance_map(room, ends[0]).distance.shape == wall.shape
-    assert not space_of(room).admits(torch.tensor([1.75, 0.5]))
+    assert not space_of(room).points.admits(torch.tensor([1.75, 0.5]))

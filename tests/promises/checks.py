@@ -70,5 +70,5 @@ def sample_pairs(field):
     x = x[field.distance(start, x).isfinite()]
     p = x[:3].clone() if field.source is None else start.expand(3, -1).clone()
     q = x[3:6].clone()
-    q[2] = space_of(field.manifold).project(p[2].lerp(q[2], 0.004))
+    q[2] = space_of(field.manifold).points.project(p[2].lerp(q[2], 0.004))
     return p, q

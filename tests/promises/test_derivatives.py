@@ -16,12 +16,12 @@ def test_derivatives_agree_with_finite_differences(load, used, call):
     _, p, q = used
     field, space = load(), space_of(used[0].manifold)
     # Off the sides of faces and obstacles, where a distance has creases.
-    q = space.project(q + 1e-3 * (q - p).norm(dim=1, keepdim=True) * (q - p).flip(1).sign())
-    if (stops := space.jumps(p)) is not None:
+    q = space.points.project(q + 1e-3 * (q - p).norm(dim=1, keepdim=True) * (q - p).flip(1).sign())
+    if (stops := space.points.forks(p)) is not None:
         # And off the forks of a web.
         p, q = (
-            space.project(p.lerp(stops[:, 0], 0.13)),
-            space.project(q.lerp(space.jumps(q)[:, 1], 0.13)),
+            space.points.project(p.lerp(stops[:, 0], 0.13)),
+            space.points.project(q.lerp(space.points.forks(q)[:, 1], 0.13)),
         )
     ends = torch.stack([p, q])
     way = torch.randn(ends.shape, generator=torch.Generator().manual_seed(0)).double()

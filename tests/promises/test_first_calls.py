@@ -39,12 +39,12 @@ def _check(name, found, expected):
 
 def _with_graph_of(used, field, above=0):
     """Lend the used one's lattice, if that has more nodes than `above`, or its roadmap."""
-    lattice = vars(space_of(used[0].manifold)).get("_lattice")
+    lender, borrower = space_of(used[0].manifold), space_of(field.manifold)
+    lattice = getattr(lender.graph, "__dict__", {}).get("_lattice")
     if lattice is not None and len(lattice.graph.points) > above:
-        vars(space_of(field.manifold))["_lattice"] = lattice
-    roadmap = vars(getattr(space_of(used[0].manifold), "_search", used[0])).get("_roadmap")
-    if roadmap is not None and above == 0:
-        vars(space_of(field.manifold)._search)["_roadmap"] = roadmap
+        vars(borrower.graph)["_lattice"] = lattice
+    if "_roadmap" in vars(lender.solver) and above == 0:
+        vars(borrower.solver)["_roadmap"] = lender.solver._roadmap
     return field
 
 

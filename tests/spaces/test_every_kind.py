@@ -19,7 +19,7 @@ def space(request):
 
 
 def _draw(space, count, seed):
-    return space.draw(count, torch.Generator().manual_seed(seed))
+    return space.points.draw(count, torch.Generator().manual_seed(seed))
 
 
 @settings(max_examples=5)
@@ -27,17 +27,17 @@ def _draw(space, count, seed):
 def test_drawn_and_settled_points_belong_to_the_space(space, seed, stride):
     x = _draw(space, 20, seed)
     assert torch.equal(x, _draw(space, 20, seed))
-    assert_close(space.project(space.points(x, "x")), x)
-    moved = space.project(x + stride * (_draw(space, 20, seed + 1) - x.roll(1, 0)))
+    assert_close(space.points.project(space.points.checked(x, "x")), x)
+    moved = space.points.project(x + stride * (_draw(space, 20, seed + 1) - x.roll(1, 0)))
     # A cloud's patches meet only nearly, and a far point may land nearer to the next one's node.
-    slack = {"atol": 2e-4, "rtol": 0} if space.has_unit_metric else {}
-    assert_close(space.project(space.points(moved, "x")), moved, **slack)
-    space.points(space.spread(20, seed), "x")
+    slack = {"atol": 2e-4, "rtol": 0} if space.tags.has_unit_metric else {}
+    assert_close(space.points.project(space.points.checked(moved, "x")), moved, **slack)
+    space.points.checked(space.points.spread(20, seed), "x")
 
 
 def test_solved_lengths_are_a_metric_and_paths_lie_in_the_space(space):
     p, q, via = _draw(space, 18, 0).chunk(3)
-    paths = space.solve(torch.cat([p, q, p, via, p]), torch.cat([q, p, via, q, p]), 16)
+    paths = space.solver.solve(torch.cat([p, q, p, via, p]), torch.cat([q, p, via, q, p]), 16)
     there, back, first, second, nowhere = paths.length.chunk(5)
     assert paths.converged.all()
     assert_close(there, back, rtol=3e-3, atol=0)
@@ -47,39 +47,45 @@ def test_solved_lengths_are_a_metric_and_paths_lie_in_the_space(space):
     assert_close(paths.points[:6, 0], p)
     assert space.domain.difference(paths.points[:6, -1], q).abs().max() < 1e-9
     space.domain.points(paths.points, "path", for_paths=True)
-    if space.has_immersion:
-        assert (there >= (space.immerse(p) - space.immerse(q)).norm(dim=1) * (1 - 1e-6)).all()
+    if space.geometry.has_immersion:
+        assert (
+            there
+            >= (space.geometry.immerse(p) - space.geometry.immerse(q)).norm(dim=1) * (1 - 1e-6)
+        ).all()
 
 
 def test_covectors_are_the_unit_gradient_of_the_length(space):
     p, q = _draw(space, 16, 1).chunk(2)
-    paths = space.solve(p, q, 16)
+    paths = space.solver.solve(p, q, 16)
     covector = paths.covectors[:, -1]
-    vector = space.raise_index(q, covector)
+    vector = space.geometry.raise_index(q, covector)
     assert_close((vector * covector).sum(1), torch.ones(8).double(), rtol=1e-3, atol=0)
     step = 0.02 * paths.length
-    shorter = space.solve(p, space.project(q - vector * step[:, None])).length
+    shorter = space.solver.solve(p, space.points.project(q - vector * step[:, None])).length
     assert float(((paths.length - shorter) / step).median()) == pytest.approx(1, abs=0.05)
 
 
 def test_cheap_paths_agree_with_careful_ones(space):
     p, q = _draw(space, 32, 2).chunk(2)
-    cheap = space.solve_many(p, q, 16, 5e-4, 1)
+    cheap = space.solver.solve_many(p, q, 16, 5e-4, 1)
     assert cheap.converged.sum() >= 14
-    assert (cheap.length / space.solve(p, q).length - 1).abs().median() < 2e-3
+    assert (cheap.length / space.solver.solve(p, q).length - 1).abs().median() < 2e-3
 
 
 def test_a_space_survives_pickling(space):
-    x = _draw(space, 4, 3)
-    assert torch.equal(pickle.loads(pickle.dumps(space)).metric(x), space.metric(x))
+    twin, (p, q) = pickle.loads(pickle.dumps(space)), _draw(space, 8, 3).chunk(2)
+    assert torch.equal(_draw(twin, 8, 3), torch.cat([p, q]))
+    assert torch.equal(twin.geometry.metric(p), space.geometry.metric(p))
+    # The metric of a map or a cloud is the identity, so only lengths show that it is whole.
+    assert torch.equal(twin.solver.solve(p, q).length, space.solver.solve(p, q).length)
 
 
 def test_close_distances_are_the_solvers_and_have_gradients_under_torch_func(space):
     # Settled from afar, so that some lie on a wall or on the side of an obstacle.
-    p = space.project(space.domain.spread(24))
-    q = space.project(p + 1e-4 * (_draw(space, 24, 4) - p))
-    found, _, covector = pull_back(space.close_distance, p, q)
+    p = space.points.project(space.domain.spread(24))
+    q = space.points.project(p + 1e-4 * (_draw(space, 24, 4) - p))
+    found, _, covector = pull_back(space.close_pairs.distance, p, q)
     seen = found.isfinite()
     assert seen.sum() > 16
-    assert_close(found[seen], space.solve(p, q).length[seen], rtol=1e-2, atol=1e-7)
+    assert_close(found[seen], space.solver.solve(p, q).length[seen], rtol=1e-2, atol=1e-7)
     assert covector[seen].isfinite().all()

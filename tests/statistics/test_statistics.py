@@ -106,7 +106,9 @@ def test_tangent_pca_is_orthonormal_in_the_metric_and_invertible():
     x = space.sample(40)
     pca = me.TangentPCA(space).fit(x)
     assert_allclose(
-        pca.components_ @ space.metric(pca.mean_).numpy() @ pca.components_.T, np.eye(3), atol=1e-9
+        pca.components_ @ space.geometry.metric(pca.mean_).numpy() @ pca.components_.T,
+        np.eye(3),
+        atol=1e-9,
     )
     scores = pca.transform(x)
     assert_allclose(torch.tensor(scores).norm(dim=1), space.exact_distance(pca.mean_, x))

@@ -36,7 +36,7 @@ def _shares_near_the_top(manifold):
     plan = Plan(manifold, _SIZES)
     work = _Preparation(plan, Ranks())
     record, anchors = work.hubs(), work.anchors()
-    hubs = plan.space.hub_sites(record["layout"]).places[record["table"].argmin(0)]
+    hubs = plan.space.graph.hub_sites(record["layout"]).places[record["table"].argmin(0)]
     assert len(hubs) == 96
     middles = plan.space.domain.from_unit(anchors[:, 8, :2].double())
     return torch.tensor([_near_the_top(torch.from_numpy(hubs)), _near_the_top(middles)])

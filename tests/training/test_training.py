@@ -1,5 +1,6 @@
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -96,7 +97,9 @@ def test_paper_recipe_beats_the_chord(extra):
 
 def test_the_closed_form_never_reaches_training():
     honest, misled = me.Hypersphere(2), me.Hypersphere(2)
-    misled._space.exact_distance = lambda p, q: 2 * honest.exact_distance(p, q)
+    misled._space = replace(
+        misled._space, exact_distance=lambda p, q: 2 * honest.exact_distance(p, q)
+    )
     p, q = honest.sample(20).chunk(2)
     first, second = (train(m, 5, "anchors.count=64") for m in (honest, misled))
     assert torch.equal(first.distance(p, q), second.distance(p, q))

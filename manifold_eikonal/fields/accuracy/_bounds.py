@@ -41,8 +41,10 @@ def bounds_of(
     distance = model(p, q)
     lower, upper, unit = _raw_bounds(model, p, q, distance)
     lower, upper = (lower - below * unit).clamp_min(0), upper + above * unit
-    if model.space.has_immersion:
-        start, stop = (model.space.immerse(model.space.canonical(x.double())) for x in (p, q))
+    if model.space.geometry.has_immersion:
+        start, stop = (
+            model.space.geometry.immerse(model.space.points.canonical(x.double())) for x in (p, q)
+        )
         lower = lower.maximum((stop - start).norm(dim=-1).to(lower))
     certain = distance.isinf() | (distance == 0)
     lower, upper = lower.minimum(distance), upper.maximum(distance)

@@ -13,7 +13,7 @@ from manifold_eikonal._core import (
     warn,
     without_tracking,
 )
-from manifold_eikonal.geometry import ArrayLike, Space, show_point
+from manifold_eikonal.geometry import ArrayLike, PathSolver, Space, show_point
 
 _MOST_POINTS = 50_000
 # A query is far if no datum is within this many of the data's usual spacings.
@@ -24,8 +24,8 @@ class Coverage:
     """Data `points` `(n, dim)`, and how far apart they usually are, in widths of the box."""
 
     def __init__(self, space: Space, values: ArrayLike) -> None:
-        points = space.points(values, "points").detach().to("cpu", torch.float64)
-        if points.ndim != 2 or len(points := space.project(points).unique(dim=0)) < 2:
+        points = space.points.checked(values, "points").detach().to("cpu", torch.float64)
+        if points.ndim != 2 or len(points := space.points.project(points).unique(dim=0)) < 2:
             raise InputError(
                 f"points must hold at least two different points, as (n, {space.dim}). "
                 "Leave it out to train on the whole manifold."
@@ -34,18 +34,20 @@ class Coverage:
         self.points, self._space = points[keep[:_MOST_POINTS].sort()[0]], space
 
     @built_once
-    def solver(self) -> Space:
-        """The space, as it solves paths between such points."""
-        return self._space.around(self.draw)
+    def solver(self) -> PathSolver:
+        """The space's solver, for paths between such points."""
+        return self._space.solver.around(self.draw)
 
     def _scaled(self, x: Tensor) -> Array:
         domain = self._space.domain
-        inside = (domain.wrap(x.detach().cpu().double()) - domain.low) / self._space.yardstick
+        inside = (
+            domain.wrap(x.detach().cpu().double()) - domain.low
+        ) / self._space.close_pairs.yardstick
         return inside.clamp(0, 1 - 1e-12).numpy()
 
     @built_once
     def _tree(self) -> KDTree:
-        periods = self._space.domain.wraps.double().numpy() if self._space.periodic else None
+        periods = self._space.domain.wraps.double().numpy() if self._space.domain.periodic else None
         return KDTree(self._scaled(self.points), boxsize=periods)
 
     @built_once
@@ -56,11 +58,13 @@ class Coverage:
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Data with enough noise to fill the gaps between them, where new data will fall."""
         x = self.points[torch.randint(len(self.points), (count,), generator=generator)]
-        spread = float(np.median(self._gaps)) / self._space.dim**0.5 * self._space.yardstick
+        spread = (
+            float(np.median(self._gaps)) / self._space.dim**0.5 * self._space.close_pairs.yardstick
+        )
         noise = torch.empty_like(x).normal_(generator=generator) * spread
         # Some new data fall much further out than most.
         noise *= torch.empty_like(x[:, :1]).uniform_(0.5, 2.0, generator=generator)
-        return self._space.project(x + noise)
+        return self._space.points.project(x + noise)
 
     def _far(self, x: Tensor) -> Tensor:
         limit = max(_FAR * float(np.median(self._gaps)), 1.5 * float(np.quantile(self._gaps, 0.99)))

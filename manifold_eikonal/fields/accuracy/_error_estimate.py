@@ -20,7 +20,7 @@ def _signs(model: DistanceModel, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     own = (distance / model.scale).clamp(1e-9, 1e9)
     upper, lower = model.hubs.bounds(a.located, b.located)
     others = (upper, lower, model.learned(a, b) / model.scale)
-    closeness = model.space.separation(p, q) / max(model.close_radius, 1e-30)
+    closeness = model.space.close_pairs.separation(p, q) / max(model.close_radius, 1e-30)
     signs = [(1e3 * (other / own - 1)).asinh() / 4 for other in others]
     signs += [own.log().clamp_min(-5) / 2, (4 * closeness - 4).clamp(-1.5, 0.5)]
     return distance, torch.stack([sign.float() for sign in signs], 1)

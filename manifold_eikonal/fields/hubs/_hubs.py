@@ -13,7 +13,7 @@ from manifold_eikonal._core import Array, OnDevices, built_once, is_tracked, wit
 from manifold_eikonal.fields.hubs._minplus import all_bounds, best_hubs, pair_bounds
 from manifold_eikonal.fields.hubs._shortlist import BLOCK, fill_steps, grouped_order
 from manifold_eikonal.fields.network import main_directions
-from manifold_eikonal.geometry import Space, dot
+from manifold_eikonal.geometry import Space, dot, graph_of
 from manifold_eikonal.graphs import SplineStencil
 
 # Sixteen bits resolve this many typical distances to 1e-4 of one.
@@ -92,7 +92,7 @@ class Hubs:
     lower one. Both are in units of the typical distance, and as exact as the table."""
 
     def __init__(self, space: Space, record: dict[str, Any]) -> None:
-        self.record, self._stencil = record, space.stencil(record["layout"])
+        self.record, self._stencil = record, graph_of(space).stencil(record["layout"])
         table = record["table"]
         if len(table) != self._stencil.size or table.dtype not in (torch.int16, torch.float32):
             raise ValueError("the hubs' table does not match the manifold")

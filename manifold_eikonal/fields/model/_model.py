@@ -108,7 +108,7 @@ class DistanceModel(nn.Module):
         else:
             raise InputError(f"Unknown network {a.network!r}. Choose one of {', '.join(NETWORKS)}.")
         self.log_reach = nn.Parameter(
-            torch.zeros(()), not (lift.space.has_immersion or a.upper_bound)
+            torch.zeros(()), not (lift.space.geometry.has_immersion or a.upper_bound)
         )
         self.gate = Gate() if a.gated else None
 
@@ -117,7 +117,7 @@ class DistanceModel(nn.Module):
         """Begin near `ratio` times the chord; `reach` is the first guess for `Lift.chord`."""
         self.log_reach.fill_(math.log(reach))
         if isinstance(self.network, SharedEncoder) and not self.architecture.upper_bound:
-            bounded = self.space.has_immersion
+            bounded = self.space.geometry.has_immersion
             self.network.output.bias.fill_(math.log(ratio - 1 if bounded else ratio))
             if self.space.dim > 3:
                 # A rough start would be mended by saturating the softplus, for good.
@@ -166,7 +166,7 @@ class DistanceModel(nn.Module):
         assert self.gate is not None
         scale = self.lift.scale.to(learned)
         chord = chord.expand_as(learned)
-        floor = chord if self.space.has_immersion else 0.01 * learned / scale
+        floor = chord if self.space.geometry.has_immersion else 0.01 * learned / scale
         distance: Tensor = self.gate(learned / scale, upper, lower.maximum(floor), chord)
         return distance.maximum(floor) * scale
 
@@ -185,16 +185,20 @@ class DistanceModel(nn.Module):
         """Replace the distances `(...)` of close points `(..., dim)`, fading in from the radius."""
         if not self.close_radius:
             return distance
-        gap = self.space.separation(p.detach(), q.detach()) if gap is None else gap
+        gap = self.space.close_pairs.separation(p.detach(), q.detach()) if gap is None else gap
         close = (gap < self.close_radius).reshape(-1).nonzero()[:, 0]
         if len(close) == 0:
             return distance
         flat = distance.reshape(-1)
         index = torch.unravel_index(close, (1, *distance.shape))
         p, q = (x.expand(1, *distance.shape, -1)[index].double() for x in (p, q))
-        chunks = zip(*(x.split(4 * self.space.pairs_per_chunk) for x in (p, q)), strict=True)
-        known = torch.cat([self.space.close_distance(*chunk) for chunk in chunks])
-        inward = ((1 - self.space.separation(p, q) / self.close_radius) / _FADE).clamp(0, 1)
+        chunks = zip(
+            *(x.split(4 * self.space.geometry.pairs_per_chunk) for x in (p, q)), strict=True
+        )
+        known = torch.cat([self.space.close_pairs.distance(*chunk) for chunk in chunks])
+        inward = ((1 - self.space.close_pairs.separation(p, q) / self.close_radius) / _FADE).clamp(
+            0, 1
+        )
         usable, far = known.isfinite() & flat[close].isfinite(), flat[close].double()
         share = inward.square() * (3 - 2 * inward)
         mixed = torch.lerp(far.masked_fill(~usable, 0), known.masked_fill(~usable, 0), share)
@@ -205,7 +209,7 @@ class DistanceModel(nn.Module):
         """For a search among `points` `(n, dim)` and a few centres: a twin that lets the network
         answer close pairs too, if they are too rare to be worth their high price."""
         order = torch.randperm(len(points), generator=torch.Generator().manual_seed(0))
-        gaps = self.space.separation(points, points[order.to(points.device)])
+        gaps = self.space.close_pairs.separation(points, points[order.to(points.device)])
         if centres * (gaps < self.close_radius).double().mean() >= _RARE:
             return self
         twin = copy.copy(self)
@@ -230,7 +234,7 @@ class DistanceModel(nn.Module):
 
     def pairs_per_call(self, device: torch.device) -> int:
         """How many pairs `forward` takes in modest memory."""
-        entries = self.space.output_size * (32 if self.architecture.upper_bound else 1)
+        entries = self.space.geometry.output_size * (32 if self.architecture.upper_bound else 1)
         # The more pairs search the hubs' table together, the more of its rows they share.
         most = 64 if self.hubs is not None and not self.architecture.hub_features else 16
         return pairs_at_once(device) * max(1, min(most, 8 * most // entries))
@@ -251,7 +255,7 @@ class DistanceModel(nn.Module):
         """`(n, m)` distances. Memory is proportional to the result."""
         output = self.network.all_pairs(a.code, b.code)
         first, second = a.lifted.take((slice(None), None)), b.lifted
-        if self.space.has_immersion:
+        if self.space.geometry.has_immersion:
             chord = _all_chords(a.lifted.position, second.position)
         else:
             chord = self.lift.chord(first, second, self.log_reach.exp())
@@ -261,18 +265,23 @@ class DistanceModel(nn.Module):
         if torch.isin(first.x[:, 0, 0], second.x[:, 0]).any():
             distance = distance.masked_fill(_all_equal(a.lifted.x.detach(), second.x.detach()), 0)
         gap = None
-        if self.close_radius and not self.space.periodic:
-            centre, unit = self.space.domain.centre.to(first.x), self.space.yardstick.to(first.x)
+        if self.close_radius and not self.space.domain.periodic:
+            centre, unit = (
+                self.space.domain.centre.to(first.x),
+                self.space.close_pairs.yardstick.to(first.x),
+            )
             start, stop = ((end.lifted.x.detach() - centre) / unit for end in (a, b))
             gap = torch.cdist(start, stop)
         distance = _infinite_between_regions(distance, first, second)
         return self._with_close(distance, first.x, second.x, gap)
 
     def _bounded(self, a: Lifted, b: Lifted, output: Tensor, chord: Tensor) -> Tensor:
-        immersed, scale = self.space.has_immersion, self.lift.scale.to(output)
+        immersed, scale = self.space.geometry.has_immersion, self.lift.scale.to(output)
         if self.architecture.upper_bound:
             lower = chord * (scale if immersed else 0)
-            gap = (chart_line_length(self.space, a.x, b.x, 32).to(output) - lower).clamp_min(0)
+            gap = (
+                chart_line_length(self.space.geometry, a.x, b.x, 32).to(output) - lower
+            ).clamp_min(0)
             return lower + gap * output.sigmoid()
         return chord * scale * (1 + softplus(output) if immersed else output.exp())
 

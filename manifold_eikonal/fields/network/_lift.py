@@ -33,16 +33,16 @@ def _chart_features(space: Space, x: Tensor) -> Tensor:
     """Coordinates in [-1, 1]; a periodic one becomes a cosine and a sine."""
     domain = space.domain
     unit = (x - domain.centre.to(x)) * (2 / domain.width).to(x)
-    if not space.periodic:
+    if not space.domain.periodic:
         return unit
-    angle = unit[..., list(space.periodic)] * math.pi
-    bounded = [axis for axis in range(space.dim) if axis not in space.periodic]
+    angle = unit[..., list(space.domain.periodic)] * math.pi
+    bounded = [axis for axis in range(space.dim) if axis not in space.domain.periodic]
     return torch.cat([unit[..., bounded], angle.cos(), angle.sin()], -1)
 
 
 def _shape_values(space: Space, value: Tensor) -> Tensor:
     """What describes the manifold at a point: the immersion, or the metric's log diagonal."""
-    if space.has_immersion:
+    if space.geometry.has_immersion:
         return value
     diagonal = value.diagonal(dim1=-2, dim2=-1)
     return (diagonal * space.domain.width.to(value).square()).log()
@@ -71,7 +71,7 @@ class Lift(nn.Module):
         self.manifold, self.space = manifold, space_of(manifold)
         for name in ("mean", "projection", "scale", "stretch"):
             self.register_buffer(name, tensors[name].to("cpu", torch.float64))
-        self.chart_size = self.space.dim + len(self.space.periodic)
+        self.chart_size = self.space.dim + len(self.space.domain.periodic)
         self.size = self.projection.shape[1]
 
     @classmethod
@@ -85,14 +85,14 @@ class Lift(nn.Module):
         """
         space = space_of(manifold)
         chart = _chart_features(space, x)
-        shape = _shape_values(space, space.function(x))
+        shape = _shape_values(space, space.geometry.function(x))
         mean = torch.cat([chart.mean(0), shape.mean(0)])
         chart, shape = chart - chart.mean(0), shape - shape.mean(0)
         varies = chart.std(0) > 1e-9
-        diagonal = space.metric(x[:256]).diagonal(dim1=1, dim2=2)
+        diagonal = space.geometry.metric(x[:256]).diagonal(dim1=1, dim2=2)
         distorted = space.dim > 3 or (diagonal < 1e-2 * diagonal.median(0)[0]).any()
-        least = 1e-3 * (scale if space.has_immersion else 1)
-        if space.has_immersion and distorted and not need_chart:
+        least = 1e-3 * (scale if space.geometry.has_immersion else 1)
+        if space.geometry.has_immersion and distorted and not need_chart:
             directions, spread = main_directions(shape, least, 2 * space.dim)
             projection = pad(directions / spread[0], (0, 0, chart.shape[1], 0))
         else:
@@ -114,14 +114,14 @@ class Lift(nn.Module):
     def forward(self, x: Tensor, dtype: torch.dtype) -> Lifted:
         """Lift `(..., dim)` in its own precision, and return all but `x` as `dtype`."""
         space, scale = self.space, self.scale.to(x)
-        x, region = space.canonical(x), space.region(x)
-        if space.has_immersion:
-            value = space.immerse(x)
+        x, region = space.points.canonical(x), space.points.region(x)
+        if space.geometry.has_immersion:
+            value = space.geometry.immerse(x)
         else:
-            value = space.metric(x) + torch.diag((1e-6 * self.stretch.to(x)).square())
+            value = space.geometry.metric(x) + torch.diag((1e-6 * self.stretch.to(x)).square())
         raw = torch.cat([_chart_features(space, x), _shape_values(space, value)], -1)
         raw = raw - self.mean.to(x)
-        if space.has_immersion:
+        if space.geometry.has_immersion:
             position, metric = raw[..., self.chart_size :] / scale, x[..., :0]
         else:
             stretch = self.stretch.to(x)
@@ -138,11 +138,11 @@ class Lift(nn.Module):
         that fades into the plain chart step, since the ends then say little about the way.
         """
         step = b.position - a.position
-        if self.space.has_immersion:
+        if self.space.geometry.has_immersion:
             return safe_sqrt(dot(step, step))
         metric = ((a.metric + b.metric) / 2).unflatten(-1, (step.shape[-1], -1))
         inward = torch.zeros_like(step)
-        if self.space.periodic:
+        if self.space.domain.periodic:
             # On a periodic axis the chord of a circle, along its tangent and its normal.
             domain = self.space.domain
             radius = (domain.width.to(self.scale) * self.stretch / self.scale / (2 * math.pi)).to(

@@ -37,6 +37,7 @@ from manifold_eikonal.geodesics import Paths, solve_in_chunks, warn_unconverged
 from manifold_eikonal.geometry import (
     ArrayLike,
     Manifold,
+    are_joined,
     common_type,
     dot,
     flat_batch,
@@ -69,7 +70,7 @@ class DistanceField(PicklesAsRecord):
         self.source = source
         self.metrics = metrics
         self._coverage = coverage
-        self._solver = self._space if coverage is None else coverage.solver
+        self._solver = self._space.solver if coverage is None else coverage.solver
         self._model = self._replica(model, torch.device("cpu"), model.log_reach.dtype)
         self._replicas: dict[tuple[torch.device, torch.dtype], DistanceModel] = {}
 
@@ -110,7 +111,10 @@ class DistanceField(PicklesAsRecord):
         self, p: ArrayLike, q: ArrayLike, names: Sequence[str] = "pq", learned: bool = True
     ) -> list[Tensor]:
         domain = self._space.domain
-        first, second = self._space.points(p, names[0]), self._space.points(q, names[1])
+        first, second = (
+            self._space.points.checked(p, names[0]),
+            self._space.points.checked(q, names[1]),
+        )
         # A list has no precision of its own, so it takes the other argument's if that can hold it.
         if isinstance(p, list | tuple) != isinstance(q, list | tuple) and domain.suits_float32:
             dtype = second.dtype if isinstance(p, list | tuple) else first.dtype
@@ -165,9 +169,9 @@ class DistanceField(PicklesAsRecord):
 
     def _finite(self, distances: Tensor, p: Tensor, q: Tensor) -> Tensor:
         total = distances.sum()
-        if total.isnan() or (total.isinf() and self._space.region(p[:1]) is None):
+        if total.isnan() or (total.isinf() and self._space.points.region(p[:1]) is None):
             for x in (p, q):
-                require_finite(self._space.function(x), x, "manifold's function")
+                require_finite(self._space.geometry.function(x), x, "manifold's function")
             raise InputError("The model gives distances that are not finite. Train it again.")
         return distances
 
@@ -342,7 +346,7 @@ class DistanceField(PicklesAsRecord):
 
     def _joined_pairs(self, p: ArrayLike, q: ArrayLike) -> tuple[torch.Size, list[Tensor]]:
         shape, (p, q) = flat_batch(*self._pair(p, q))
-        if (apart := ~self._space.joined(p, q)).any():
+        if (apart := ~are_joined(self._space.points, p, q)).any():
             raise InputError(
                 f"{show_point(p[apart][0])} and {show_point(q[apart][0])} lie in separate regions, "
                 "so no direction leads from one to the other. Leave out pairs that are inf apart."
@@ -355,7 +359,7 @@ class DistanceField(PicklesAsRecord):
         parts = []
         for other, x in zip(fixed.split(size), moving.split(size), strict=True):
             distance, covector = pull_back(functools.partial(model, other), x)
-            vector = require_finite(self._space.raise_index(x, covector), x, "gradient")
+            vector = require_finite(self._space.geometry.raise_index(x, covector), x, "gradient")
             parts.append((distance, vector, safe_sqrt(dot(vector, covector))))
         distance, vector, norm = map(torch.cat, zip(*parts, strict=True))
         return distance, vector, norm
@@ -382,7 +386,9 @@ class DistanceField(PicklesAsRecord):
         if unsure.any():
             start = p[unsure].detach()
             paths, covectors = self._paths(start, q[unsure].detach(), 2, True)
-            logs[unsure] = self._space.raise_index(start, covectors) * paths.length[:, None]
+            logs[unsure] = (
+                self._space.geometry.raise_index(start, covectors) * paths.length[:, None]
+            )
         return logs.reshape(*shape, self.manifold.dim)
 
     @exact_derivatives
@@ -406,7 +412,7 @@ def field_from_parts(
     source, points = record["source"], record.get("points")
     return DistanceField(
         model,
-        None if source is None else model.space.points(source, "source"),
+        None if source is None else model.space.points.checked(source, "source"),
         dict(record["metrics"]),
         None if points is None else Coverage(model.space, points),
     )

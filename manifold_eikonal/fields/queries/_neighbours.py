@@ -43,7 +43,11 @@ def nearest(
         best, found = distances[rows, :0], indices[rows, :0]
         for gap, block in zip(*(part.tolist() for part in gaps.sort()), strict=True):
             # No distance is shorter than its chord, so the blocks further on hold no neighbour.
-            if model.space.has_immersion and best.shape[1] == k and gap > 1.001 * best.max():
+            if (
+                model.space.geometry.has_immersion
+                and best.shape[1] == k
+                and gap > 1.001 * best.max()
+            ):
                 break
             columns, targets = blocks[block]
             some = checked(model.all_pairs(sources, targets), asked[rows], points[columns])
@@ -75,7 +79,7 @@ def within(
     for (rows, sources), least, most in zip(groups, *_boxes(groups), strict=True):
         gaps = torch.maximum(low - most, least - high).clamp_min(0).norm(dim=1) * model.scale
         for gap, (columns, targets) in zip(gaps.tolist(), blocks, strict=True):
-            if gap <= 1.001 * radius or not model.space.has_immersion:
+            if gap <= 1.001 * radius or not model.space.geometry.has_immersion:
                 some = checked(model.all_pairs(sources, targets), asked[rows], points[columns])
                 i, j = ((some <= radius) & some.isfinite()).nonzero().T
                 found.append(Edges.of(rows[i], columns[j], some[i, j]))

@@ -27,7 +27,7 @@ _VERTEX_PAIRS = [
 def _point_namings(manifold: Manifold) -> list[list[str]]:
     axes = range(manifold.dim)
     namings = [list(manifold.coordinate_names), [f"x{k}" for k in axes]]
-    return namings + [list(names) for names in space_of(manifold).coordinate_aliases]
+    return namings + [list(names) for names in space_of(manifold).nodes.coordinate_aliases]
 
 
 def _pair_namings(manifold: Manifold) -> list[list[str]]:
@@ -51,19 +51,19 @@ def _pair_namings(manifold: Manifold) -> list[list[str]]:
 def _inside(table: Table, manifold: Manifold, points: Tensor) -> Tensor:
     space = space_of(manifold)
     try:
-        return space.points(points, table.name)
+        return space.points.checked(points, table.name)
     except InputError:
         # Only now are the points located again, to name the row at fault.
-        index = int((~space.admits(points)).nonzero()[0])
+        index = int((~space.points.admits(points)).nonzero()[0])
         raise InputError(
             f"{table.name}, row {table.rows[index].number}: the point {show_point(points[index])} "
-            f"{space.fault(points[index])}. Correct or remove that row."
+            f"{space.points.fault(points[index])}. Correct or remove that row."
         ) from None
 
 
 def numbered_points(manifold: Manifold, numbers: Tensor, where: Callable[[int], str]) -> Tensor:
     """`(n, dim)` vertices with these `numbers` `(n,)`. `where(index)` names a bad one."""
-    vertices = space_of(manifold).nodes()
+    vertices = space_of(manifold).nodes.points()
     wrong = ((numbers != numbers.round()) | (numbers < 0) | (numbers >= len(vertices))).nonzero()
     if len(wrong):
         raise InputError(
@@ -80,7 +80,7 @@ def _read(
     numberings: list[list[str]],
     options: dict[str, Any],
 ) -> tuple[Table, list[Tensor]]:
-    ends, numbered = len(numberings[0]), space_of(manifold).has_numbered_nodes
+    ends, numbered = len(numberings[0]), space_of(manifold).nodes.numbered is not None
     table = read_table(path, namings + numberings * numbered, **options)
     values = torch.from_numpy(table.values[:, : len(table.chosen) - len(options.get("extra", ()))])
     if values.shape[1] == ends * manifold.dim:

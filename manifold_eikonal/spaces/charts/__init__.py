@@ -8,7 +8,7 @@ from manifold_eikonal.spaces.charts._builtin import (
     Peaks,
     Torus,
 )
-from manifold_eikonal.spaces.charts._chart import Chart
+from manifold_eikonal.spaces.charts._close_pairs import ChartClosePairs
 from manifold_eikonal.spaces.charts._code import (
     code_spec,
     from_code_spec,
@@ -16,17 +16,26 @@ from manifold_eikonal.spaces.charts._code import (
     from_metric,
 )
 from manifold_eikonal.spaces.charts._formula import from_formula
-from manifold_eikonal.spaces.charts._poles import Pole
+from manifold_eikonal.spaces.charts._points import BoxPoints
+from manifold_eikonal.spaces.charts._poles import Pole, Poles
+from manifold_eikonal.spaces.charts.lattice import LatticeGraph
+from manifold_eikonal.spaces.charts.solvers import GraphSolver, accept_good_enough, careful_effort
 
 __all__ = [
-    "Chart",
+    "BoxPoints",
+    "ChartClosePairs",
     "Euclidean",
     "GaussianMixture",
+    "GraphSolver",
     "Hyperbolic",
     "Hypersphere",
+    "LatticeGraph",
     "Peaks",
     "Pole",
+    "Poles",
     "Torus",
+    "accept_good_enough",
+    "careful_effort",
     "code_spec",
     "from_code_spec",
     "from_formula",

@@ -18,7 +18,7 @@ from manifold_eikonal.geometry import (
     safe_sqrt,
     whole_number,
 )
-from manifold_eikonal.spaces.charts._chart import Chart
+from manifold_eikonal.spaces.charts._chart import chart_space
 
 
 def _box(dim: int, bounds: ArrayLike, default: list[float]) -> Tensor:
@@ -44,7 +44,14 @@ class Euclidean(Manifold):
     def __init__(self, dim: int = 2, bounds: ArrayLike = None) -> None:
         box = _box(dim, bounds, [-3, 3])
         spec = _spec("euclidean", box, dim=len(box))
-        super().__init__("Euclidean", Chart(Domain(box), torch.clone, identity_matrix, _gap, spec))
+        space = chart_space(
+            Domain(box),
+            immersion=torch.clone,
+            metric=identity_matrix,
+            exact_distance=_gap,
+            spec=spec,
+        )
+        super().__init__("Euclidean", space)
 
 
 def _sine_products(angles: Tensor) -> Tensor:
@@ -83,7 +90,14 @@ class Hypersphere(Manifold):
             )
         domain = Domain(box, extent=[[0, math.pi]] * dim)
         spec = _spec("hypersphere", box, dim=len(box))
-        super().__init__("Hypersphere", Chart(domain, _sphere, _sphere_metric, _great_circle, spec))
+        space = chart_space(
+            domain,
+            immersion=_sphere,
+            metric=_sphere_metric,
+            exact_distance=_great_circle,
+            spec=spec,
+        )
+        super().__init__("Hypersphere", space)
 
 
 def _half_space_metric(x: Tensor) -> Tensor:
@@ -111,8 +125,11 @@ class Hyperbolic(Manifold):
         extent = box + torch.stack([-span, span])
         extent[-1, 0] = box[-1, 0] / 4
         spec = _spec("hyperbolic", box, dim=len(box))
-        chart = Chart(
-            Domain(box, extent=extent), None, _half_space_metric, _half_space_distance, spec
+        chart = chart_space(
+            Domain(box, extent=extent),
+            metric=_half_space_metric,
+            exact_distance=_half_space_distance,
+            spec=spec,
         )
         super().__init__("Hyperbolic", chart)
 
@@ -135,7 +152,9 @@ class Peaks(Manifold):
     @exact_derivatives
     def __init__(self, bounds: ArrayLike = None) -> None:
         box = _box(2, bounds, [-3, 3])
-        super().__init__("Peaks", Chart(Domain(box), _peaks, spec=_spec("peaks", box)))
+        super().__init__(
+            "Peaks", chart_space(Domain(box), immersion=_peaks, spec=_spec("peaks", box))
+        )
 
 
 class GaussianMixture(Manifold):
@@ -186,7 +205,9 @@ class GaussianMixture(Manifold):
             weights=self.weights.tolist(),
             height=float(height),
         )
-        super().__init__("GaussianMixture", Chart(Domain(box), self._surface, spec=spec))
+        super().__init__(
+            "GaussianMixture", chart_space(Domain(box), immersion=self._surface, spec=spec)
+        )
 
     def _surface(self, x: Tensor) -> Tensor:
         density = torch.zeros_like(x[..., :1])
@@ -227,7 +248,7 @@ class Torus(Manifold):
             "minor_radius": self.minor_radius,
         }
         domain = Domain([[0, 2 * math.pi]] * 2, periodic=(0, 1))
-        super().__init__("Torus", Chart(domain, self._surface, spec=spec))
+        super().__init__("Torus", chart_space(domain, immersion=self._surface, spec=spec))
 
     def _surface(self, angles: Tensor) -> Tensor:
         around, tube = angles.unbind(-1)

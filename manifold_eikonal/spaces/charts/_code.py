@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from manifold_eikonal._core import InputError, exact_derivatives, kept
 from manifold_eikonal.geometry import ArrayLike, Domain, Manifold, PointFunction, Space, jacobian
-from manifold_eikonal.spaces.charts._chart import Chart
+from manifold_eikonal.spaces.charts._chart import chart_space
 
 
 class _FollowPoints(TorchFunctionMode):
@@ -146,7 +146,7 @@ def from_immersion(
     2
     """
     domain = Domain(bounds, periodic, extent)
-    return Manifold("Immersion", Chart(domain, immersion=_adopt(f, domain, is_metric=False)))
+    return Manifold("Immersion", chart_space(domain, immersion=_adopt(f, domain, is_metric=False)))
 
 
 @exact_derivatives
@@ -159,18 +159,24 @@ def from_metric(
 ) -> Manifold:
     """The manifold with metric `g: (..., dim) -> (..., dim, dim)` over `bounds` `(dim, 2)`."""
     domain = Domain(bounds, periodic, extent)
-    return Manifold("Metric", Chart(domain, metric=_adopt(g, domain, is_metric=True)))
+    return Manifold("Metric", chart_space(domain, metric=_adopt(g, domain, is_metric=True)))
 
 
 def code_spec(space: Space) -> dict[str, Any]:
     """The arguments of `from_code_spec`. They hold Python objects, so only a pickle has them."""
-    assert isinstance(space.function, _UserFunction)
+    assert isinstance(space.geometry.function, _UserFunction)
     box = {name: getattr(space.domain, name) for name in ("bounds", "periodic", "extent")}
-    return {"function": space.function.given, "is_metric": not space.has_immersion, **box}
+    return {
+        "function": space.geometry.function.given,
+        "is_metric": not space.geometry.has_immersion,
+        **box,
+    }
 
 
 def from_code_spec(function: Callable[..., Any], is_metric: bool, **box: Any) -> Manifold:
     """The function is not called: it may belong to an object that is still being unpickled."""
     adopted, domain = _UserFunction(function, is_metric), Domain(**box)
-    chart = Chart(domain, metric=adopted) if is_metric else Chart(domain, adopted)
+    chart = (
+        chart_space(domain, metric=adopted) if is_metric else chart_space(domain, immersion=adopted)
+    )
     return Manifold("Metric" if is_metric else "Immersion", chart, check=False)

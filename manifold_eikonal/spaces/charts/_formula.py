@@ -8,7 +8,7 @@ from torch import Tensor
 
 from manifold_eikonal._core import InputError, exact_derivatives
 from manifold_eikonal.geometry import ArrayLike, Domain, Manifold
-from manifold_eikonal.spaces.charts._chart import Chart
+from manifold_eikonal.spaces.charts._chart import chart_space
 from manifold_eikonal.spaces.charts._expression import FUNCTIONS, Expression, constant
 
 _MAX_TOTAL_LENGTH = 200_000
@@ -94,7 +94,7 @@ def from_formula(
             raise InputError(f"A metric in {dim} variables needs {dim} rows of {dim} formulas.")
         spec["metric"] = [[str(entry) for entry in row] for row in entries]
         texts = [text for row in spec["metric"] for text in row]
-        chart = Chart(domain, metric=_Formulas(texts, names, (dim, dim)), spec=spec)
+        chart = chart_space(domain, metric=_Formulas(texts, names, (dim, dim)), spec=spec)
     else:
         if len(entries) < dim:
             raise InputError(
@@ -103,7 +103,7 @@ def from_formula(
             )
         spec["immersion"] = [str(entry) for entry in entries]
         function = _Formulas(spec["immersion"], names, (len(entries),))
-        chart = Chart(domain, function, spec=spec)
+        chart = chart_space(domain, immersion=function, spec=spec)
     manifold = Manifold("Formula", chart)
     manifold.coordinate_names = tuple(names)
     return manifold

@@ -1,12 +1,14 @@
 """Poles: walls of the box along which a periodic axis has no length."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from manifold_eikonal._core import BuildsOnce, built_once
 from manifold_eikonal.geodesics import interpolate
-from manifold_eikonal.geometry import Domain, Geodesics, Space
+from manifold_eikonal.geometry import Domain, Geodesics, Geometry
 
 
 class Pole(NamedTuple):
@@ -27,17 +29,27 @@ class Pole(NamedTuple):
         return pole
 
 
-def find_poles(space: Space) -> list[Pole]:
-    domain, poles = space.domain, []
-    x = domain.spread(16)
-    for longitude in domain.periodic:
-        usual = space.metric(x)[:, longitude, longitude].median()
-        for axis in sorted(set(range(domain.dim)) - set(domain.periodic)):
-            for value in domain.bounds[axis].tolist():
-                pole = Pole(axis, value, longitude)
-                if space.metric(pole.facing(x))[:, longitude, longitude].max() < 1e-10 * usual:
-                    poles.append(pole)
-    return poles
+class Poles(BuildsOnce):
+    """The poles of a geometry, which are looked for on first use."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+
+    def __iter__(self) -> Iterator[Pole]:
+        return iter(self._found)
+
+    @built_once
+    def _found(self) -> list[Pole]:
+        domain, metric, poles = self._geometry.domain, self._geometry.metric, []
+        x = domain.spread(16)
+        for longitude in domain.periodic:
+            usual = metric(x)[:, longitude, longitude].median()
+            for axis in sorted(set(range(domain.dim)) - set(domain.periodic)):
+                for value in domain.bounds[axis].tolist():
+                    pole = Pole(axis, value, longitude)
+                    if metric(pole.facing(x))[:, longitude, longitude].max() < 1e-10 * usual:
+                        poles.append(pole)
+        return poles
 
 
 def through(first: Geodesics, second: Geodesics) -> Geodesics:

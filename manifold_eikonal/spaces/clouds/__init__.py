@@ -1,7 +1,6 @@
 """Points with no mesh and no formula: scans, and tables of data."""
 
-from manifold_eikonal.spaces.clouds._cloud import CloudSpace
 from manifold_eikonal.spaces.clouds._making import Rows, new_cloud
 from manifold_eikonal.spaces.clouds._manifold import PointCloud
 
-__all__ = ["CloudSpace", "PointCloud", "Rows", "new_cloud"]
+__all__ = ["PointCloud", "Rows", "new_cloud"]

@@ -17,19 +17,20 @@ from manifold_eikonal._core import (
 )
 from manifold_eikonal.geometry import whole_number
 from manifold_eikonal.spaces.clouds._cloud import MOST_COLUMNS, NEAR, gaps_to_support
-from manifold_eikonal.spaces.clouds._dimension import shape_of
-from manifold_eikonal.spaces.clouds._fitting import (
+from manifold_eikonal.spaces.clouds._manifold import PointCloud
+from manifold_eikonal.spaces.clouds.fitting import (
     FitOptions,
+    Stability,
+    Subspace,
     estimated_noise,
     fitted_support,
+    layer_gap,
+    shape_of,
+    signal_subspace,
+    stability_of,
     support_of,
 )
-from manifold_eikonal.spaces.clouds._layers import layer_gap
-from manifold_eikonal.spaces.clouds._manifold import PointCloud
-from manifold_eikonal.spaces.clouds._sheet import Sheet
-from manifold_eikonal.spaces.clouds._stability import Stability, stability_of
-from manifold_eikonal.spaces.clouds._subspace import Subspace, signal_subspace
-from manifold_eikonal.spaces.clouds._support import parts_of
+from manifold_eikonal.spaces.clouds.supports import Sheet, parts_of
 
 _MOST_FITTED = 400_000
 _MOST_FITTED_ENTRIES = 5 * 10**7
@@ -189,11 +190,13 @@ def new_cloud(
         )
     exact = np.array_equal(points.astype(np.float32), points, equal_nan=True)
     return PointCloud(
-        torch.tensor(points, dtype=torch.float32 if exact else torch.float64),
-        _tensors(subspace._asdict()),
-        _tensors(arrays),
-        blur,
-        torch.from_numpy(outliers),
-        facts,
-        *given[1:],
+        points=torch.tensor(points, dtype=torch.float32 if exact else torch.float64),
+        subspace=_tensors(subspace._asdict()),
+        ground=_tensors(arrays),
+        blur=blur,
+        outliers=torch.from_numpy(outliers),
+        facts=facts,
+        names=given.names,
+        labels=given.labels,
+        crs=given.crs,
     )

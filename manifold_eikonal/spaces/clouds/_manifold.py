@@ -6,10 +6,14 @@ import numpy as np
 from torch import Tensor
 
 from manifold_eikonal._core import exact_derivatives
-from manifold_eikonal.geometry import ArrayLike, Manifold
-from manifold_eikonal.spaces.clouds._cloud import CloudSpace
-from manifold_eikonal.spaces.clouds._fitting import support_of
-from manifold_eikonal.spaces.clouds._subspace import Subspace
+from manifold_eikonal.geometry import ArrayLike, Manifold, Numbered, Space, Tags
+from manifold_eikonal.spaces.clouds._close_pairs import CloudClosePairs
+from manifold_eikonal.spaces.clouds._cloud import Cloud
+from manifold_eikonal.spaces.clouds._geometry import CloudGeometry
+from manifold_eikonal.spaces.clouds._graph import CloudGraph
+from manifold_eikonal.spaces.clouds._points import CloudNodes, CloudPoints
+from manifold_eikonal.spaces.clouds._solver import CloudSolver
+from manifold_eikonal.spaces.clouds.fitting import Subspace, support_of
 
 
 class PointCloud(Manifold):
@@ -33,16 +37,14 @@ class PointCloud(Manifold):
         labels: list[str] | None,
         crs: str | None,
     ) -> None:
-        self._cloud = CloudSpace(
+        cloud = Cloud(
             points.numpy(),
             Subspace(**{name: part.numpy() for name, part in subspace.items()}),
             support_of(**{name: part.numpy() for name, part in ground.items()}),
             blur,
-            outliers.numpy(),
         )
-        self._cloud.facts, self._cloud.crs = facts, crs
-        self._cloud.names, self._cloud.labels = names, labels
-        self._cloud.spec = {
+        point_set = CloudPoints(cloud, outliers.numpy(), names)
+        spec = {
             "kind": "points",
             "points": points,
             "subspace": subspace,
@@ -54,25 +56,38 @@ class PointCloud(Manifold):
             "labels": labels,
             "crs": crs,
         }
-        super().__init__("PointCloud", self._cloud)
+        space = Space(
+            geometry=CloudGeometry(cloud, point_set),
+            points=point_set,
+            solver=CloudSolver(cloud, point_set),
+            close_pairs=CloudClosePairs(cloud),
+            nodes=CloudNodes(Numbered(cloud.given, names=names, labels=labels, crs=crs)),
+            graph=CloudGraph(cloud),
+            tags=Tags(is_surface=True, has_folds=True, has_unit_metric=True),
+            body=cloud.body,
+            spec=spec,
+            facts=facts,
+        )
+        super().__init__("PointCloud", space)
         self.intrinsic_dim: int = facts["dimension"]
         self.noise: float = facts["noise"]
         self.coordinate_names = tuple(names or self.coordinate_names)
 
     def __repr__(self) -> str:
-        size = f"{len(self._cloud.given):,} points in {self.dim} columns"
+        size = f"{self._space.nodes.shape[0]:,} points in {self.dim} columns"
         return f"<{self.name}: {self.intrinsic_dim}-dimensional, from {size}>"
 
     @property
     def points(self) -> Tensor:
         """`(n, dim)` float64, numbered as they were given."""
-        return self._cloud.nodes()
+        return self._space.nodes.points()
 
     @property
     def labels(self) -> np.ndarray | None:
         """`(n,)` strings: the label column of a table, or the names of an AnnData's rows."""
-        return None if self._cloud.labels is None else np.array(self._cloud.labels)
+        numbered = self._space.nodes.numbered
+        return None if numbered is None or numbered.labels is None else np.array(numbered.labels)
 
     def project(self, x: ArrayLike) -> Tensor:
         """`(..., dim)`: the points of the surface that these stand for, without their noise."""
-        return self._evaluate(self._cloud.project, x, "projection")
+        return self._evaluate(self._space.points.project, x, "projection")

@@ -1,13 +1,8 @@
-"""Grids of heights and of speeds, as kinds of space."""
+"""Grids of heights, speeds, costs and tensors, as kinds of space."""
 
-from manifold_eikonal.spaces.grids._grid import (
-    check_grid_shape,
-    check_stored_shape,
-    filled_from_nearest,
-)
-from manifold_eikonal.spaces.grids._heights import terrain
-from manifold_eikonal.spaces.grids._speeds import cost_model, speed_model
-from manifold_eikonal.spaces.grids._tensors import tensor_model
+from manifold_eikonal.spaces.grids._grid import check_grid_shape, check_stored_shape
+from manifold_eikonal.spaces.grids._manifold import cost_model, speed_model, tensor_model, terrain
+from manifold_eikonal.spaces.grids.geometries import filled_from_nearest
 
 __all__ = [
     "check_grid_shape",

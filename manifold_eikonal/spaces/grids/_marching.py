@@ -30,7 +30,7 @@ from manifold_eikonal.graphs import (
     new_front,
     pop,
 )
-from manifold_eikonal.spaces.grids._lines import Medium, line_length
+from manifold_eikonal.spaces.grids.geometries import Medium, line_length
 from manifold_eikonal.spaces.obstacles import vector_at
 
 MOST_MARCHED_NODES = 2**26
@@ -219,9 +219,15 @@ def _new_wave(layout: Layout, factors: Array, corners: Array | None, sources: Ar
         extras = np.concatenate([corners, extras])
     items, (rows, columns, layers) = size + len(extras), (*layout.shape, 1)[:3]
     u, v, w = factors.tolist()
-    placing = (rows, columns, layers), extras, corner_of, items - len(sources), (u, v, w)
     return _Wave(
-        new_front(items), np.full(items, -1, np.int32), *placing, rows * int(layout.wraps[0])
+        front=new_front(items),
+        owner=np.full(items, -1, np.int32),
+        shape=(rows, columns, layers),
+        extras=extras,
+        corner_of=corner_of,
+        first_source=items - len(sources),
+        factors=(u, v, w),
+        period=rows * int(layout.wraps[0]),
     )
 
 

@@ -16,7 +16,7 @@ from manifold_eikonal.graphs import (
     priority,
     unit_volume,
 )
-from manifold_eikonal.spaces.grids._lines import Medium, measure_lines
+from manifold_eikonal.spaces.grids.geometries import Medium, measure_lines
 from manifold_eikonal.spaces.obstacles import Obstacles
 
 # For each dimension: the most coarse nodes, the most fine ones, and the directions at a node.

@@ -7,7 +7,7 @@ is kept. Lengths are measured cell by cell and only ever fall, so a path cannot 
 import numpy as np
 
 from manifold_eikonal._core import Array, Vector, compiled, compiled_inner
-from manifold_eikonal.spaces.grids._lines import Medium, line_length
+from manifold_eikonal.spaces.grids.geometries import Medium, line_length
 from manifold_eikonal.spaces.obstacles import vector_at
 
 _MOST_VERTICES = 4096

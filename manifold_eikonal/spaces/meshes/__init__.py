@@ -1,8 +1,6 @@
 """Triangle meshes, as a kind of space whose paths are found by unfolding."""
 
-from manifold_eikonal.spaces.meshes._faces import area_vectors
 from manifold_eikonal.spaces.meshes._manifold import Mesh, new_mesh
-from manifold_eikonal.spaces.meshes._mesh import MeshSpace
-from manifold_eikonal.spaces.meshes._polygons import Polygons
+from manifold_eikonal.spaces.meshes.preparation import Polygons, area_vectors
 
-__all__ = ["Mesh", "MeshSpace", "Polygons", "area_vectors", "new_mesh"]
+__all__ = ["Mesh", "Polygons", "area_vectors", "new_mesh"]

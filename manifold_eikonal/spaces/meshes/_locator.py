@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from manifold_eikonal._core import Array, Vector, compiled, compiled_inner, in_threads, spans
-from manifold_eikonal.spaces.meshes._faces import has_area
+from manifold_eikonal.spaces.meshes.preparation import has_area
 
 _LEAF = 4
 

@@ -6,14 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array, InputError, exact_derivatives
-from manifold_eikonal.geometry import ArrayLike, Manifold, as_tensor
-from manifold_eikonal.spaces.meshes._media import at_corners, checked_tensors, refuse_corners
-from manifold_eikonal.spaces.meshes._mesh import MeshSpace
-from manifold_eikonal.spaces.meshes._polygons import (
+from manifold_eikonal._core import Array, DataWarning, InputError, exact_derivatives, warn
+from manifold_eikonal.geometry import ArrayLike, Manifold, Space, Tags, as_tensor
+from manifold_eikonal.spaces.meshes._close_pairs import MeshClosePairs
+from manifold_eikonal.spaces.meshes._geometry import MeshGeometry
+from manifold_eikonal.spaces.meshes._graph import MeshGraph, MeshSolver
+from manifold_eikonal.spaces.meshes._mesh import RepairedMesh
+from manifold_eikonal.spaces.meshes._points import MeshNodes, MeshPoints
+from manifold_eikonal.spaces.meshes.preparation import (
     Polygons,
     Triangles,
+    at_corners,
+    checked_tensors,
     checked_vertices,
+    refuse_corners,
     triangulated,
 )
 
@@ -51,6 +57,23 @@ def _medium(
     return free, checked_tensors(tensors, vertices, triangles, free)
 
 
+def _mesh_space(mesh: RepairedMesh, spec: dict[str, Any]) -> Space:
+    points = MeshPoints(mesh)
+    geometry, graph = MeshGeometry(mesh, points), MeshGraph(mesh, points)
+    return Space(
+        geometry=geometry,
+        points=points,
+        solver=MeshSolver(mesh, geometry, points, graph),
+        close_pairs=MeshClosePairs(mesh, geometry),
+        nodes=MeshNodes(mesh),
+        graph=graph,
+        tags=Tags(is_surface=True, has_folds=True),
+        body=mesh.body,
+        spec=spec,
+        facts=mesh.facts,
+    )
+
+
 class Mesh(Manifold):
     """A triangle mesh. Its points are `(..., 3)` coordinates on the surface, so `dim` is 3.
 
@@ -77,11 +100,12 @@ class Mesh(Manifold):
         elif triangles.slots.max() > 2:
             polygons = {k: torch.tensor(getattr(triangles, k)).int() for k in ("owners", "slots")}
         medium = {k: as_tensor(v, k).detach().cpu().clone() for k, v in (medium or {}).items()}
-        self._mesh = MeshSpace(
-            given, triangles, weld, junctions, *_medium(given, triangles, medium, on)
+        free, tensors = _medium(given, triangles, medium, on)
+        self._mesh = RepairedMesh(
+            given, triangles, weld=weld, junctions=junctions, free=free, tensors=tensors
         )
         exact = np.array_equal(given.astype(np.float32), given)
-        self._mesh.spec = {
+        spec = {
             "kind": "mesh",
             "vertices": torch.from_numpy(given.astype(np.float32) if exact else given),
             "faces": torch.from_numpy(triangles.corners),
@@ -91,12 +115,12 @@ class Mesh(Manifold):
             "on": on,
             "polygons": polygons,
         }
-        super().__init__("Mesh", self._mesh)
+        super().__init__("Mesh", _mesh_space(self._mesh, spec))
 
     @property
     def vertices(self) -> Tensor:
         """`(n, 3)` float64, numbered as they were given."""
-        return self._mesh.nodes()
+        return self._space.nodes.points()
 
     @property
     def faces(self) -> Tensor:
@@ -109,9 +133,12 @@ class Mesh(Manifold):
         The weights follow each face's own corners. Among polygons they are as many as the largest
         has corners, and three of them are in use.
         """
-        x, (_, owners, slots) = self._mesh.points(points, "points").detach(), self._mesh.triangles
+        x, (_, owners, slots) = (
+            self._space.points.checked(points, "points").detach(),
+            self._mesh.triangles,
+        )
         triangle, shares = self._mesh.given_locator(
-            self._mesh.project(x.double()).reshape(-1, 3).cpu().numpy()
+            self._space.points.project(x.double()).reshape(-1, 3).cpu().numpy()
         )
         weights = np.zeros((len(triangle), int(slots.max()) + 1))
         np.put_along_axis(weights, slots[triangle], shares, 1)
@@ -122,8 +149,18 @@ class Mesh(Manifold):
 def new_mesh(
     vertices: ArrayLike,
     faces: Polygons | ArrayLike,
+    *,
+    name: str,
     weld: bool,
     medium: dict[str, Any],
     on: str | None,
 ) -> Mesh:
-    return Mesh(vertices, faces, weld, True, medium, on)
+    """A mesh of a user's, with a warning of what was repaired. Messages call it `name`."""
+    mesh = Mesh(vertices, faces, weld=weld, junctions=True, medium=medium, on=on)
+    if notes := mesh._mesh.notes:  # noqa: SLF001 (this module's own class)
+        joined = notes[0].startswith(("welded", "joined"))
+        advice = " To keep a slit or a cut open, set weld=False." if joined else ""
+        warn(f"{name} was repaired: {', '.join(notes)}.{advice}", DataWarning)
+    if (parts := mesh.facts["parts"]) > 1:
+        warn(f"{name} has {parts} separate parts, which are inf apart.", DataWarning)
+    return mesh

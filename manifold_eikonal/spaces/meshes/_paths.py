@@ -16,9 +16,9 @@ from manifold_eikonal.graphs import (
     starts_of,
 )
 from manifold_eikonal.spaces.meshes._locator import Locator
-from manifold_eikonal.spaces.meshes._media import Stretch
 from manifold_eikonal.spaces.meshes._straightening import close_lines, straightened
 from manifold_eikonal.spaces.meshes._unfolding import surface_of, visible_vertices
+from manifold_eikonal.spaces.meshes.preparation import Stretch
 
 # The narrowest wedge that is followed. A vertex gets about 12 / angle edges.
 _ANGLE = 0.04

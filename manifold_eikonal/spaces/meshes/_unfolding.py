@@ -10,7 +10,7 @@ import numpy as np
 
 from manifold_eikonal._core import Array, compiled, compiled_inner
 from manifold_eikonal.graphs import grown, starts_of
-from manifold_eikonal.spaces.meshes._faces import area_vectors, edge_keys, edge_lengths
+from manifold_eikonal.spaces.meshes.preparation import area_vectors, edge_keys, edge_lengths
 
 _STACK = 4096
 _DEEPEST = 600
@@ -58,7 +58,15 @@ def surface_of(vertices: Array, faces: Array, stretched: Array | None) -> Surfac
     leaving = np.argsort(faces.ravel(), stable=True)
     usual = float(np.median(lengths.max(1)))
     return Surface(
-        vertices, faces, twin, apex, starts, leaving, usual, exact.ravel(), stretched is not None
+        vertices=vertices,
+        faces=faces,
+        twin=twin,
+        apex=apex,
+        first_leaving=starts,
+        leaving=leaving,
+        usual_edge=usual,
+        lengths=exact.ravel(),
+        is_stretched=stretched is not None,
     )
 
 

@@ -117,7 +117,9 @@ class Recorder(Callback):
         scalars = {name: value for name, value in field.metrics.items() if isinstance(value, float)}
         scalars |= {name: float(value) for name, value in self._module.step_scalars().items()}
         due = step * _PICTURES // self._module.last_step
-        draw = plan.space.is_surface and plan.settings.evaluation.figures and due > self._pictures
+        draw = (
+            plan.space.tags.is_surface and plan.settings.evaluation.figures and due > self._pictures
+        )
         self._pictures = due
         for logger in trainer.loggers:
             logger.log_metrics(scalars, step)

@@ -50,7 +50,7 @@ def _distances(model: DistanceModel, points: Tensor) -> Tensor:
 def _squared_norm(model: DistanceModel, x: Tensor, covectors: Tensor) -> Tensor:
     """The value and the gradient of wᵀ g⁻¹ w `(...)`, with no inverse to form or to track."""
     with torch.no_grad():
-        vectors = model.space.raise_index(x.detach(), covectors.detach())
+        vectors = model.space.geometry.raise_index(x.detach(), covectors.detach())
     return dot(2 * covectors - covectors.detach(), vectors)
 
 
@@ -73,7 +73,7 @@ def loss_terms(
             # The gate must not learn from labels: with a hub at one end, the bounds are exact.
             solved = slice(len(batch.values.p) - labelled)
             blended = model.with_hubs(a.take(solved), b.take(solved), predicted[0][solved])
-            if model.space.has_immersion:
+            if model.space.geometry.has_immersion:
                 chord = model.chord(a, b) * model.lift.scale
                 tunnelling = _tunnelling(predicted[0], batch.values.distance.to(chord), chord)
     if known or len(batch.p):

@@ -16,7 +16,7 @@ from manifold_eikonal.fields import (
     Lift,
     NetworkFactory,
 )
-from manifold_eikonal.geometry import Manifold, Space
+from manifold_eikonal.geometry import Manifold, Space, smooth_connection
 from manifold_eikonal.training.planning._regimes import Regime, regime_of
 from manifold_eikonal.training.planning._settings import ModelSettings, Settings
 from manifold_eikonal.training.planning._survey import Survey
@@ -30,7 +30,7 @@ def _choose(section: Any, **choices: Any) -> None:
 
 def anchors_lead(space: Space, survey: Survey) -> bool:
     """Whether anchors can cover all pairs, and are needed, so that the residual only assists."""
-    return not survey.smooth and space.searches_routes
+    return not survey.smooth and space.graph is not None
 
 
 def _choose_losses(settings: Settings, regime: Regime) -> None:
@@ -59,7 +59,7 @@ def _choose_network(model: ModelSettings, regime: Regime, space: Space, survey: 
 
 
 def _choose_hubs(model: ModelSettings, regime: Regime, space: Space, steps: int) -> None:
-    if model.hubs and not (space.searches_routes and model.loss.anchor):
+    if model.hubs and (space.graph is None or not model.loss.anchor):
         raise InputError(
             "model.hubs needs anchors, and a graph, which exists up to three dimensions. "
             "Set model.hubs=0."
@@ -107,9 +107,9 @@ def complete(given: Settings, space: Space, survey: Survey, around_data: bool = 
     if settings.source is not None:
         if len(settings.source) != space.dim:
             raise InputError(f"source needs {space.dim} coordinates, not {len(settings.source)}.")
-        space.points(settings.source, "source")
+        space.points.checked(settings.source, "source")
     if settings.sampler.curvature_share:
-        space.require_smooth("curvature sampling")
+        smooth_connection(space.geometry, "curvature sampling")
     return settings
 
 
@@ -147,6 +147,6 @@ def build_model(
     else:
         model.start_from(
             max(survey.ratio, 1.001) if manifold.has_immersion else survey.ratio,
-            0.1 if model.space.resolution else 3.0,
+            0.1 if model.space.geometry.resolution else 3.0,
         )
     return model

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -66,12 +67,13 @@ class Plan:
                 points_of(config, manifold, points),
             )
         self.coverage = None if points is None else Coverage(self.space, points)
-        self.draw: Sampler = self.space.draw if self.coverage is None else self.coverage.draw
-        self.solver = self.space if self.coverage is None else self.coverage.solver
+        self.draw: Sampler = self.space.points.draw if self.coverage is None else self.coverage.draw
+        if self.coverage is not None:
+            self.space = replace(self.space, solver=self.coverage.solver)
         # A signal to stop that came while a round's anchors were being solved.
         self.stop_signal = 0
         self.typical_points = (
-            self.space.spread(4096)
+            self.space.points.spread(4096)
             if self.coverage is None
             else self.draw(4096, torch.Generator().manual_seed(0))
         )

@@ -141,11 +141,11 @@ def _smooth(space: Space, survey: Survey) -> Regime:
     regime = FLAT if survey.flat else replace(SMOOTH, steps=2000 + 300 * min(space.dim, 10))
     if space.dim > 8:
         regime = replace(regime, width=96, head_width=96)
-    if space.resolution:
+    if space.geometry.resolution:
         regime = replace(regime, tolerance=ROUGH.tolerance)
-    if space.searches_routes or survey.flat:
+    if space.graph is not None or survey.flat:
         return regime
-    if space.has_immersion:
+    if space.geometry.has_immersion:
         return replace(regime, anchors=False)
     # No chord comes close to the distance.
     return replace(regime, anchors=False, width=ROUGH.width, head_width=ROUGH.head_width)
@@ -154,20 +154,20 @@ def _smooth(space: Space, survey: Survey) -> Regime:
 def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) -> Regime:
     """The regime of a space, short of any part that the `given` settings switch off."""
     model = given.model
-    if around_data and not (space.searches_routes or survey.flat or given.anchors.count == 0):
+    if around_data and space.graph is None and not (survey.flat or given.anchors.count == 0):
         return AROUND_DATA
     if survey.smooth:
         return _smooth(space, survey)
-    if not space.searches_routes:
+    if space.graph is None:
         return ROUGH if given.anchors.count == 0 else WITH_ROADMAP
     if given.anchors.count == 0:
         return WITHOUT_ANCHORS
     if model.hubs == 0 or (model.hubs is None and (model.upper_bound or not model.loss.anchor)):
-        return TABULATED_WITHOUT_HUBS if space.resolution else WITHOUT_HUBS
-    if space.dim == 3 and not space.is_surface:
-        return replace(VOLUME_WITH_HUBS, hub_features=48 if space.resolution else 0)
-    if space.has_numbered_nodes:
+        return TABULATED_WITHOUT_HUBS if space.geometry.resolution else WITHOUT_HUBS
+    if space.dim == 3 and not space.tags.is_surface:
+        return replace(VOLUME_WITH_HUBS, hub_features=48 if space.geometry.resolution else 0)
+    if space.tags.has_folds:
         return BODY_WITH_HUBS
-    if space.has_straight_paths:
+    if space.tags.has_straight_paths:
         return MAP_WITH_HUBS
-    return TABULATED_WITH_HUBS if space.resolution else SURFACE_WITH_HUBS
+    return TABULATED_WITH_HUBS if space.geometry.resolution else SURFACE_WITH_HUBS

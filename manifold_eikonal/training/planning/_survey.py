@@ -34,15 +34,15 @@ def node_cost(space: Space, survey: Survey) -> float:
 
 def survey_manifold(manifold: Manifold, draw: Sampler, typical: Tensor) -> Survey:
     space = space_of(manifold)
-    if space.kink is not None:
+    if space.geometry.kink is not None:
         warn(
             "The manifold's function has kinks, as ReLU makes. Distances can be learned, but less "
             "accurately, and curvature and exp are unavailable. A smooth activation avoids this.",
             AccuracyWarning,
         )
-    p, q, length, smooth = space.probe(draw)
+    p, q, length, smooth = space.solver.probe(draw)
     scale = float(length.nanmedian())
     lift = Lift.fitted(manifold, scale, typical)
     ratio = length / (scale * lift.chord(lift(p, p.dtype), lift(q, q.dtype), p.new_tensor(1e3)))
     flat = smooth and bool((ratio - 1).abs().max() < 1e-8)
-    return Survey(scale, float(ratio.nanmedian()), smooth, flat, space.point_cost)
+    return Survey(scale, float(ratio.nanmedian()), smooth, flat, space.geometry.point_cost)

@@ -67,7 +67,7 @@ def scored_field(
     every = split_held_out(torch.cat([plan.samples.held_out, *close]))
     p, q, true, converged, graph_length = (part[: len(plan.samples.held_out)] for part in every)
     frozen, checks = model_of(field, p), dict[str, Any]()
-    if second_opinion and not (plan.space.searches_routes or manifold.has_exact_distance):
+    if second_opinion and plan.space.graph is None and not manifold.has_exact_distance:
         better, checks = challenged(plan, field, p, q, true)
         true.copy_(better)
     if second_opinion and frozen.hubs is not None and len(every.p) > 1:

@@ -23,8 +23,8 @@ def challenged(
     """The shorter of each `true` length and the flow's, and how often and far the flow won."""
     guide, better = model_of(field, p.float()), true.clone()
     count = min(len(p), _FEW_PAIRS) if plan.survey.smooth else len(p)
-    for rows in torch.arange(count).split(plan.space.pairs_per_chunk):
-        paths = plan.solver.solve_guided(guide, p[rows], q[rows], 1, _TOLERANCE, True)
+    for rows in torch.arange(count).split(plan.space.geometry.pairs_per_chunk):
+        paths = plan.space.solver.solve_guided(guide, p[rows], q[rows], 1, _TOLERANCE, True)
         wins = paths.converged & (paths.length < true[rows] * (1 - 100 * _TOLERANCE))
         better[rows[wins]] = paths.length[wins]
     excess = (true / better - 1)[:count]

@@ -37,7 +37,9 @@ def as_anchors(paths: Geodesics, space: Space, scale: float) -> tuple[Tensor, Te
 
 def anchor_ends(nodes: Tensor, space: Space, scale: float) -> tuple[Tensor, Tensor, Tensor]:
     """The float64 ends `(paths, dim)` of anchors, and their lengths."""
-    p, q = space.project(space.domain.from_unit(nodes[:, [0, -1], : space.dim].double())).unbind(1)
+    p, q = space.points.project(
+        space.domain.from_unit(nodes[:, [0, -1], : space.dim].double())
+    ).unbind(1)
     return p, q, nodes[:, -1, -1].double() * scale
 
 
@@ -45,8 +47,8 @@ def solve_anchors(
     space: Space, survey: Survey, p: Tensor, q: Tensor, settings: AnchorSettings
 ) -> tuple[Tensor, int]:
     """The usable anchors between pairs, and the solver's work."""
-    routes = int(not survey.smooth) if space.searches_routes else settings.routes or 0
-    paths = space.solve_many(p, q, SEGMENTS, settings.tolerance or 0, routes)
+    routes = int(not survey.smooth) if space.graph is not None else settings.routes or 0
+    paths = space.solver.solve_many(p, q, SEGMENTS, settings.tolerance or 0, routes)
     nodes, usable = as_anchors(paths, space, survey.scale)
     return nodes[usable], paths.work
 

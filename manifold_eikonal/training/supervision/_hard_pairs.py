@@ -7,7 +7,7 @@ on their way. So neither bound is tight, and they are too rare for random anchor
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geometry import Sampler, Space, Stencil
+from manifold_eikonal.geometry import Sampler, Space, Stencil, draw_joined_pairs
 
 _CANDIDATES_PER_PAIR = 24
 # A candidate goes this share of the way between two random points.
@@ -41,16 +41,19 @@ def hard_pairs(
 
     Some hubs have the distances `rows` `(k, size)` to the table's nodes, at `places` `(size, dim)`.
     """
-    p, q = space.draw_pairs(draw, count * _CANDIDATES_PER_PAIR, generator)
-    q = space.project(p + _SHORTENED * space.domain.difference(p, q))
+    p, q = draw_joined_pairs(space.points, draw, count * _CANDIDATES_PER_PAIR, generator)
+    q = space.points.project(p + _SHORTENED * space.domain.difference(p, q))
     nodes, weights = stencil(torch.stack([p, q], 1))
     nearest = nodes.gather(-1, weights.argmax(-1, keepdim=True))[..., 0]
     pairs = places[nearest]
     upper, lower = _bounds(rows, *nearest.T.contiguous())
-    if space.has_immersion:
-        lower = lower.maximum(space.immerse(pairs).diff(dim=1)[:, 0].norm(dim=1))
+    if space.geometry.has_immersion:
+        lower = lower.maximum(space.geometry.immerse(pairs).diff(dim=1)[:, 0].norm(dim=1))
     direct = torch.cat(
-        [space.close_distance(*some.unbind(1)) for some in pairs.split(4 * space.pairs_per_chunk)]
+        [
+            space.close_pairs.distance(*some.unbind(1))
+            for some in pairs.split(4 * space.geometry.pairs_per_chunk)
+        ]
     )
     gap = (upper - lower).fmin((direct - lower).abs()) / lower
     odds = gap.nan_to_num(0).clamp(0, _WIDE).square() * (lower > _LEAST * scale)

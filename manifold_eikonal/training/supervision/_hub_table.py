@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal.fields import hub_record, needs_float32
+from manifold_eikonal.geometry import graph_of
 from manifold_eikonal.training.planning import Plan
 from manifold_eikonal.training.supervision._hard_pairs import hard_pairs
 from manifold_eikonal.training.supervision._hubs import choose_hubs, hubs_between
@@ -26,15 +27,15 @@ class HubTable:
     """`make` gives the hubs' record, and sets `hard_pairs` `(n, 2, dim)` and the plan's labels."""
 
     def __init__(self, plan: Plan, work: SharedWork) -> None:
-        self._plan, self._space, self._work = plan, plan.solver, work
-        model = plan.settings.model
-        self._layout = self._space.hub_layout(model.hub_nodes or 0)
-        self._stencil = self._space.stencil(self._layout)
+        self._plan, self._space, self._work = plan, plan.space, work
+        model, graph = plan.settings.model, graph_of(plan.space)
+        self._layout = graph.hub_layout(model.hub_nodes or 0)
+        self._stencil = graph.stencil(self._layout)
         # A grid or a mesh can have more nodes than were asked for, and then gets fewer hubs.
         self._room = max(_TABLE_BYTES, 2 * (model.hubs or 0) * (model.hub_nodes or 0))
         self._count = min(model.hubs or 0, max(8, self._room // (2 * self._stencil.size)))
         # Each rank needs the graph, which is quicker to build again than to send or to save.
-        self._sites = self._space.hub_sites(self._layout)
+        self._sites = graph.hub_sites(self._layout)
         places = self._sites.places
         self._places = None if places is None else torch.from_numpy(places)
         self.hard_pairs: Tensor | None = None
@@ -97,7 +98,9 @@ class HubTable:
 
     def make(self) -> dict[str, Any] | None:
         plan, sites = self._plan, self._sites
-        seeks_hard_pairs = sites.smooth and not self._space.resolution and plan.source is None
+        seeks_hard_pairs = (
+            sites.smooth and not self._space.geometry.resolution and plan.source is None
+        )
         later = int(_FOR_HARD_PAIRS * self._count) if seeks_hard_pairs else 0
         (hubs,) = self._work.made("hub sites", [1], lambda _: self._first_hubs(self._count - later))
         if len(hubs) == 0:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import Array
-from manifold_eikonal.geometry import HubSites, Sampler, Space
+from manifold_eikonal.geometry import HubSites, Sampler, Space, draw_joined_pairs
 from manifold_eikonal.graphs import Polylines
 
 _ROUTES_PER_HUB = 4
@@ -46,7 +46,7 @@ def choose_hubs(
     """Up to `count` nodes, the most useful first. Only nodes on routes are candidates: a hub in a
     corner of the box, or inside a slow wall, would serve no pair."""
     routes = count * _ROUTES_PER_HUB * (8 if sites.only_corners else 1)
-    route_nodes = sites.route_nodes(*space.draw_pairs(draw, routes, generator))
+    route_nodes = sites.route_nodes(*draw_joined_pairs(space.points, draw, routes, generator))
     if len(route_nodes.points) == 0:
         return route_nodes.points
     most, least = (count, 1) if sites.only_corners else (count // 2, _BOTTLENECK)
@@ -68,10 +68,15 @@ def _spread_among(
     space: Space, sites: HubSites, candidates: Array, first: Array | list[int], count: int
 ) -> Array:
     x = torch.from_numpy(sites.points[candidates])
-    places = space.immerse(x) if space.has_immersion else x * _stretch(space, x)
+    places = space.geometry.immerse(x) if space.geometry.has_immersion else x * _stretch(space, x)
     order = _spread(places.numpy(), np.searchsorted(candidates, first).tolist(), count)
     return candidates[order]
 
 
 def _stretch(space: Space, x: Tensor) -> Tensor:
-    return space.metric(x[:: max(1, len(x) // 256)]).diagonal(dim1=1, dim2=2).sqrt().median(0)[0]
+    return (
+        space.geometry.metric(x[:: max(1, len(x) // 256)])
+        .diagonal(dim1=1, dim2=2)
+        .sqrt()
+        .median(0)[0]
+    )

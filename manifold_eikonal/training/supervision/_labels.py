@@ -32,12 +32,18 @@ def table_labels(
     `places`, the points are nodes: between them, a near hub's row can be twice too long.
     """
     count = min(count, _MOST_ENTRIES // (2 * space.dim + 1))
-    q = draw(count * (_CANDIDATES if space.has_immersion else 1) // len(_DRAWS) + 1, generator)
+    q = draw(
+        count * (_CANDIDATES if space.geometry.has_immersion else 1) // len(_DRAWS) + 1, generator
+    )
     (nodes, weights), parts, chords = stencil(q), [], []
     if places is not None:
         nodes = nodes.gather(1, weights.argmax(1, keepdim=True))
         q, weights = places[nodes[:, 0]], torch.ones_like(weights[:, :1])
-    immersed = (space.immerse(hubs), space.immerse(q)) if space.has_immersion else None
+    immersed = (
+        (space.geometry.immerse(hubs), space.geometry.immerse(q))
+        if space.geometry.has_immersion
+        else None
+    )
     for draws in _DRAWS:
         hub = torch.randint(len(hubs), (len(q), draws), generator=generator)
         hub = hub.gather(1, rows[hub, nodes[:, :1]].argmin(1, keepdim=True))
@@ -47,7 +53,7 @@ def table_labels(
         if immersed is not None:
             chords.append((immersed[0][hub[:, 0]] - immersed[1]).norm(dim=1) / scale)
     labels = torch.cat(parts)
-    least = _LEAST_ON_BODIES if space.has_numbered_nodes else _LEAST_ON_LATTICES
+    least = _LEAST_ON_BODIES if space.tags.has_folds else _LEAST_ON_LATTICES
     usable = labels[:, -1].isfinite() & (labels[:, -1] > least)
     if immersed is None or not usable.any():
         return labels[usable]

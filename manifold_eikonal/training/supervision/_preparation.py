@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import TrainingError, exact_derivatives, say
-from manifold_eikonal.geometry import Space
+from manifold_eikonal.geometry import Space, middle_point
 from manifold_eikonal.training.cluster import Ranks
 from manifold_eikonal.training.planning import Plan, node_cost
 from manifold_eikonal.training.supervision._anchors import solve_anchors
@@ -43,7 +43,11 @@ def _true_distances(
         distance = space.exact_distance(p, q)
         converged, work = torch.ones_like(distance), 0
     else:
-        paths = space.solve_many(p, q, 1, 1e-4, _TRUTH_ROUTES) if by_roadmap else space.solve(p, q)
+        paths = (
+            space.solver.solve_many(p, q, 1, 1e-4, _TRUTH_ROUTES)
+            if by_roadmap
+            else space.solver.solve(p, q)
+        )
         distance, work, graph_length = paths.length, paths.work, paths.graph_length
         converged = (paths.converged | ((paths.error < 1e-3) & paths.agrees)).to(p.dtype)
     graph_length = torch.full_like(distance, torch.nan) if graph_length is None else graph_length
@@ -53,9 +57,9 @@ def _true_distances(
 
 class _Preparation:
     def __init__(self, plan: Plan, ranks: Ranks) -> None:
-        self._plan, self._space, self._ranks = plan, plan.solver, ranks
+        self._plan, self._space, self._ranks = plan, plan.space, ranks
         self._work = SharedWork(plan, ranks)
-        self._has_roadmap = bool(plan.settings.anchors.routes) and not plan.space.searches_routes
+        self._has_roadmap = bool(plan.settings.anchors.routes) and plan.space.graph is None
         self._hard_pairs = torch.zeros(0, 2, self._space.dim, dtype=torch.float64)
 
     def _solved(
@@ -71,7 +75,7 @@ class _Preparation:
     ) -> Tensor:
         """Solve `count` random pairs, or as many as `budget` buys within `limits`."""
         plan, space = self._plan, self._space
-        sizes = [min(count or _TRIAL_PAIRS, _TRIAL_PAIRS, space.pairs_per_chunk)]
+        sizes = [min(count or _TRIAL_PAIRS, _TRIAL_PAIRS, space.geometry.pairs_per_chunk)]
 
         def solve(index: int) -> tuple[Tensor, int]:
             p, q = self._work.pairs(label, (index,), sizes[index], *close, shared_starts)
@@ -90,7 +94,9 @@ class _Preparation:
             [first, *(part for part, _ in self._work.made(label, sizes[1:], solve, 1))]
         )
         # In a space of many small regions, most points find no partner.
-        if len(solved) < count / (2 if space.region(space.middle) is None else 20):
+        if len(solved) < count / (
+            2 if space.points.region(middle_point(space.points)) is None else 20
+        ):
             raise TrainingError(
                 f"The solver failed on most {label}. Check that the metric is finite and smooth "
                 "throughout the bounds."
@@ -115,7 +121,7 @@ class _Preparation:
             return torch.zeros(0, 2, 2 * space.dim + 1)
         few = plan.survey.smooth or plan.source is not None
         most = 16384 if few else _MOST_ANCHOR_ENTRIES // (17 * (2 * space.dim + 1))
-        hubs_serve = plan.settings.model.hubs and (space.resolution or space.dim < 3)
+        hubs_serve = plan.settings.model.hubs and (space.geometry.resolution or space.dim < 3)
         budget = _ANCHOR_BUDGET / (1.5 if hubs_serve else 1)
         if plan.settings.trainer.patience:
             budget *= _USUAL_SHARE_OF_STEPS
@@ -159,7 +165,9 @@ class _Preparation:
         tolerance = 3e-5 if plan.survey.smooth else 1e-3
         generator = keyed_generator(plan.settings.seed, "radius")
         radius: float = self._work.made(
-            "close radius", [1], lambda _: self._space.close_radius(plan.draw, generator, tolerance)
+            "close radius",
+            [1],
+            lambda _: self._space.close_pairs.radius(plan.draw, generator, tolerance),
         )[0]
         return radius
 

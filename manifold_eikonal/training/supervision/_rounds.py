@@ -85,7 +85,7 @@ class Rounds:
         label, count = f"round {self.number + 2}", len(plan.samples.anchors)
 
         def solved(p: Tensor, q: Tensor, thorough: bool) -> tuple[Tensor, Tensor]:
-            paths = plan.solver.solve_guided(
+            paths = plan.space.solver.solve_guided(
                 teacher, p, q, SEGMENTS, settings.tolerance or 0, thorough
             )
             return as_anchors(paths, plan.space, scale)

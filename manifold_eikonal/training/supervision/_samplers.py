@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import InputError
-from manifold_eikonal.geometry import Manifold, Sampler, Space, space_of
+from manifold_eikonal.geometry import Manifold, Sampler, Space, are_joined, space_of
 from manifold_eikonal.training.planning import SamplerSettings
 
 _STATES_PER_CHAIN = 64
@@ -16,13 +16,13 @@ def checked_sampler(space: Space, sampler: Sampler) -> Sampler:
     """A user's sampler, whose points are checked and made float64."""
 
     def draw(count: int, generator: torch.Generator) -> Tensor:
-        x = space.points(sampler(count, generator), "from the sampler")
+        x = space.points.checked(sampler(count, generator), "from the sampler")
         if x.shape != (count, space.dim):
             raise InputError(
                 f"Asked for {count} points, the sampler returned shape {tuple(x.shape)}; "
                 f"it must return {(count, space.dim)}."
             )
-        return space.project(x.detach().to("cpu", torch.float64))
+        return space.points.project(x.detach().to("cpu", torch.float64))
 
     return draw
 
@@ -102,7 +102,7 @@ class PairSampler:
             x = torch.where(
                 torch.rand(count, 1, generator=generator) < self._settings.curvature_share, drawn, x
             )
-            x = self._space.project(x)
+            x = self._space.points.project(x)
         return x
 
     def pairs(self, count: int, step: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -116,6 +116,6 @@ class PairSampler:
         close = round(count * (self._settings.close_share or 0))
         share = 0.02 + 0.98 * torch.rand(close, 1, generator=generator, dtype=q.dtype)
         q[:close] = p[:close] + share * self._space.domain.difference(p[:close], q[:close])
-        q = self._space.project(q)
-        joined = self._space.joined(p, q)
+        q = self._space.points.project(q)
+        joined = are_joined(self._space.points, p, q)
         return (p, q) if joined.all() else (p[joined], q[joined])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import progress_bar
+from manifold_eikonal.geometry import are_joined, draw_joined_pairs
 from manifold_eikonal.training.cluster import NOTICE, Ranks, TimeIsUp
 from manifold_eikonal.training.planning import Plan
 from manifold_eikonal.training.supervision._samplers import keyed_generator
@@ -22,7 +23,9 @@ class SharedWork:
 
     def sizes(self, pairs: int) -> list[int]:
         """So many pairs in at least two parts, each of which the solver takes at once."""
-        size = max(1, min(_PAIRS_PER_PART, self._plan.space.pairs_per_chunk, -(-pairs // 2)))
+        size = max(
+            1, min(_PAIRS_PER_PART, self._plan.space.geometry.pairs_per_chunk, -(-pairs // 2))
+        )
         return [min(size, pairs - start) for start in range(0, pairs, size)]
 
     def made(
@@ -63,12 +66,14 @@ class SharedWork:
         """Random pairs. Some have q pulled towards p, to as little as `nearest` of the way."""
         plan, space = self._plan, self._plan.space
         generator = keyed_generator(plan.settings.seed, label, *key)
-        p, q = space.draw_pairs(plan.draw, size, generator, plan.source)
+        p, q = draw_joined_pairs(space.points, plan.draw, size, generator, plan.source)
         if shared_starts:
             p = p[::_SHARING].repeat_interleave(_SHARING, 0)[:size]
         if close := round(size * close_share):
             share = nearest ** torch.rand(close, 1, generator=generator, dtype=q.dtype)
             start = p[:close]
-            pulled = space.project(start + share * space.domain.difference(start, q[:close]))
-            q[:close] = torch.where(space.joined(start, pulled)[:, None], pulled, q[:close])
+            pulled = space.points.project(start + share * space.domain.difference(start, q[:close]))
+            q[:close] = torch.where(
+                are_joined(space.points, start, pulled)[:, None], pulled, q[:close]
+            )
         return p.to(self._ranks.device), q.to(self._ranks.device)

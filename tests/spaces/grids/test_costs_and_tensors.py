@@ -49,7 +49,9 @@ def test_the_compiled_lengths_are_the_metrics():
         p, q = model.sample(20).chunk(2)
         x = torch.lerp(p, q, (torch.arange(2000.0).double()[:, None, None] + 0.5) / 2000)
         assert_allclose(
-            space_of(model)._measure(p.numpy(), q.numpy()), model.norm(x, q - p).mean(0), rtol=2e-3
+            space_of(model).geometry.line_lengths(p.numpy(), q.numpy()),
+            model.norm(x, q - p).mean(0),
+            rtol=2e-3,
         )
 
 

@@ -81,7 +81,7 @@ def test_known_answers(case):
     path = me.shortest_path(manifold, p, q)
     assert path.converged
     assert float(path.length) == pytest.approx(true, rel=0.02)
-    if obstacles := space_of(manifold).obstacles:
+    if obstacles := space_of(manifold).points.obstacles:
         assert obstacles.clear(path.points[:-1].numpy(), path.points[1:].numpy()).all()
 
 
@@ -150,13 +150,13 @@ def test_a_diagonal_wall_is_closed_and_its_sides_are_inf_apart():
 
 def test_a_length_that_disagrees_with_the_graph_is_not_converged(monkeypatch):
     walled = CASES["gap"][0]()
-    space = space_of(walled)
-    tighten = space._tighten
+    solver = space_of(walled).solver
+    tighten = solver._tighten
 
     def through_the_wall(routes, *arguments):
         return tighten([route[[0, -1]] for route in routes], *arguments)
 
-    monkeypatch.setattr(space, "_tighten", through_the_wall)
+    monkeypatch.setattr(solver, "_tighten", through_the_wall)
     with pytest.warns(me.AccuracyWarning, match="disagree with the graph"):
         assert not me.shortest_path(walled, (20, 20), (80, 20)).converged
 
@@ -164,6 +164,6 @@ def test_a_length_that_disagrees_with_the_graph_is_not_converged(monkeypatch):
 @pytest.mark.parametrize(("shape", "spacing"), [((8, 600), (100, 1)), ((6, 5, 60), (20, 20, 1))])
 def test_the_graph_stays_close_on_oblong_cells(shape, spacing):
     model = me.from_speeds(_grid(shape, 1, at[..., shape[-1] // 2 :], 3), spacing)
-    paths = space_of(model).solve(*model.sample(20).chunk(2))
+    paths = space_of(model).solver.solve(*model.sample(20).chunk(2))
     assert paths.converged.all()
     assert (paths.graph_length / paths.length).mean() < 1.04

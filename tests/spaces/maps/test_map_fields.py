@@ -40,9 +40,9 @@ def test_the_field_goes_round_the_wall_and_knows_the_regions(field):
 def test_no_path_or_centre_enters_an_obstacle(field):
     space = space_of(field.manifold)
     line = field.geodesic(WEST, EAST, refine=False).points.numpy()
-    assert space.obstacles.clear(line[:-1], line[1:]).all()
+    assert space.points.obstacles.clear(line[:-1], line[1:]).all()
     mean = me.FrechetMean(field).fit([WEST, EAST]).estimate_
-    assert space.admits(torch.tensor(mean)) and mean == pytest.approx([12, 14], abs=1)
+    assert space.points.admits(torch.tensor(mean)) and mean == pytest.approx([12, 14], abs=1)
     for estimator in (me.GeometricMedian(field), me.KMeans(field, 2)):
         with pytest.raises(me.InputError, match="separate regions"):
             estimator.fit([WEST, EAST, CLOSET])

@@ -33,7 +33,7 @@ def test_lengths_match_a_brute_force_visibility_graph(seed, density):
     # Just off each corner of each blocked cell, so that no line grazes.
     off = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) * 0.505 + 0.5
     nodes = np.concatenate([ends, (np.argwhere(blocked)[:, None] + off).reshape(-1, 2)])
-    nodes = nodes[space_of(room).admits(torch.from_numpy(nodes)).numpy()]
+    nodes = nodes[space_of(room).points.admits(torch.from_numpy(nodes)).numpy()]
     edges = np.zeros((len(nodes), len(nodes)))
     for i, j in zip(*np.triu_indices(len(nodes), 1), strict=True):
         edges[i, j] = np.linalg.norm(nodes[i] - nodes[j]) * _sees(blocked, nodes[i], nodes[j])
@@ -42,7 +42,7 @@ def test_lengths_match_a_brute_force_visibility_graph(seed, density):
         paths.length, floyd_warshall(edges, directed=False)[:6, :6], atol=0.06
     )
     for line in paths.points[paths.length.isfinite()].numpy():
-        assert space_of(room).obstacles.clear(line[:-1], line[1:]).all()
+        assert space_of(room).points.obstacles.clear(line[:-1], line[1:]).all()
 
 
 def test_a_path_runs_along_walls_and_holds_its_corners():
@@ -63,7 +63,7 @@ def test_files(tmp_path):
     Image.fromarray(np.uint8(254) * ~BLOCKED.T).save(tmp_path / "a.png")
     np.save(tmp_path / "a.npy", BLOCKED)
     for file in tmp_path.iterdir():
-        assert np.array_equal(space_of(me.from_occupancy(file)).obstacles.blocked, BLOCKED)
+        assert np.array_equal(space_of(me.from_occupancy(file)).points.obstacles.blocked, BLOCKED)
 
 
 def test_a_ros_map_is_in_metres_with_y_up_and_unknown_cells_blocked(tmp_path):

@@ -1,0 +1,76 @@
+"""The Levi-Civita connection and its curvature, from a metric or from an immersion."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.geometry._derivatives import (
+    PointFunction,
+    jacobian,
+    second_order,
+    value_and_jacobian,
+)
+
+
+class Connection(ABC):
+    """Points are `(..., dim)`."""
+
+    @abstractmethod
+    def christoffel(self, x: Tensor) -> Tensor:
+        """`[..., k, i, j]` is Γᵏᵢⱼ."""
+
+    @abstractmethod
+    def riemann(self, x: Tensor) -> Tensor:
+        """`[..., l, i, j, k]` is Rˡᵢⱼₖ."""
+
+    def ricci(self, x: Tensor) -> Tensor:
+        # In chunks, because each point's Riemann tensor has dim⁴ entries.
+        dim = x.shape[-1]
+        chunks = x.reshape(-1, dim).split(max(1, 2**18 // dim**4))
+        parts = [torch.einsum("...mimj->...ij", self.riemann(chunk)) for chunk in chunks]
+        return torch.cat(parts).reshape(*x.shape, dim)
+
+    def divergence(self, vector_field: PointFunction, x: Tensor) -> Tensor:
+        flat = torch.einsum("...ii->...", jacobian(vector_field, x))
+        return flat + (torch.einsum("...iij->...j", self.christoffel(x)) * vector_field(x)).sum(-1)
+
+
+class MetricConnection(Connection):
+    def __init__(self, metric: PointFunction) -> None:
+        self._metric = metric
+
+    def christoffel(self, x: Tensor) -> Tensor:
+        """Γᵏᵢⱼ = ½ gᵏᵐ (g_mi,j + g_mj,i - g_ij,m)."""
+        g, slope = value_and_jacobian(self._metric, x)
+        lowered = (slope + slope.transpose(-1, -2) - slope.movedim(-1, -3)) / 2
+        return torch.einsum("...km,...mij->...kij", torch.linalg.inv_ex(g)[0], lowered)
+
+    def riemann(self, x: Tensor) -> Tensor:
+        """Rˡᵢⱼₖ = Γˡᵢₖ,ⱼ - Γˡᵢⱼ,ₖ + Γˡⱼₘ Γᵐᵢₖ - Γˡₖₘ Γᵐᵢⱼ."""
+        symbols, slope = self.christoffel(x), jacobian(self.christoffel, x)
+        half = slope.transpose(-1, -2) + torch.einsum("...ljm,...mik->...lijk", symbols, symbols)
+        return half - half.transpose(-1, -2)
+
+
+class ImmersionConnection(Connection):
+    def __init__(self, immersion: PointFunction) -> None:
+        self._immersion = immersion
+
+    def christoffel(self, x: Tensor) -> Tensor:
+        """Γᵏ is the Hessian of the immersion along dual axis k, at half the metric's cost."""
+        frame = jacobian(self._immersion, x)
+        dual_axes = torch.linalg.inv_ex(frame.mT @ frame)[0] @ frame.mT
+        copy_for_each_axis = x[..., None, :].expand(*x.shape, x.shape[-1])
+        return second_order(self._immersion, copy_for_each_axis, dual_axes)[1]
+
+    def riemann(self, x: Tensor) -> Tensor:
+        """By Gauss's equation, which needs two derivatives instead of three."""
+        frame = jacobian(self._immersion, x)
+        bend = jacobian(lambda at: jacobian(self._immersion, at), x)
+        inverse = torch.linalg.inv_ex(frame.mT @ frame)[0]
+        symbols = torch.einsum("...ka,...aij->...kij", inverse @ frame.mT, bend)
+        normal = bend - torch.einsum("...ak,...kij->...aij", frame, symbols)
+        raised = torch.einsum("...lm,...amj->...alj", inverse, normal)
+        half = torch.einsum("...alj,...aik->...lijk", raised, normal)
+        return half - half.transpose(-1, -2)

@@ -1,0 +1,309 @@
+"""The parts of which a `Space` is composed. A method with a body is a default."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal._core import Array, BuildsOnce
+from manifold_eikonal.geometry._algebra import dot, safe_sqrt
+from manifold_eikonal.geometry._arguments import ArrayLike
+from manifold_eikonal.geometry._connection import Connection
+from manifold_eikonal.geometry._derivatives import PointFunction
+from manifold_eikonal.geometry._domain import Domain
+from manifold_eikonal.geometry._solutions import Geodesics
+from manifold_eikonal.graphs import Nearest, Polylines, Sources
+
+CAREFUL_STARTS = 12
+# Gives `(count, dim)` random points.
+Sampler = Callable[[int, torch.Generator], Tensor]
+
+
+class Geometry(BuildsOnce, Protocol):
+    """The local cost of a step. Points are `(..., dim)`, and are not checked.
+
+    `function` is the immersion if there is one, and else the metric. `resolution` is the number of
+    cells of tabulated values along the longest axis, or 0 for a formula.
+    """
+
+    domain: Domain
+    dim: int
+    function: PointFunction
+    has_immersion: bool
+    resolution: int
+
+    @property
+    @abstractmethod
+    def output_size(self) -> int:
+        """How many numbers `function` gives for each point."""
+
+    @property
+    @abstractmethod
+    def point_cost(self) -> float:
+        """The nominal microseconds that `function` takes for each point."""
+
+    @property
+    @abstractmethod
+    def pairs_per_chunk(self) -> int:
+        """How many paths to solve at once."""
+
+    @property
+    def kink(self) -> Tensor | None:
+        """A point where a formula's derivative jumps, if one is found."""
+        return None
+
+    def check(self) -> None:
+        """Probe a function of the user's, so that a faulty one fails before any long work."""
+        return
+
+    @abstractmethod
+    def immerse(self, x: Tensor) -> Tensor:
+        """`(..., ambient)`. No chord there is longer than the distance."""
+
+    @abstractmethod
+    def metric(self, x: Tensor) -> Tensor:
+        """`(..., dim, dim)`: gᵢⱼ."""
+
+    @abstractmethod
+    def regular_metric(self, x: Tensor) -> Tensor:
+        """The metric, kept invertible where the chart degenerates, as at a pole."""
+
+    @abstractmethod
+    def lower(self, x: Tensor, v: Tensor) -> Tensor:
+        """`(..., dim)`: gᵢⱼ vʲ."""
+
+    @abstractmethod
+    def raise_index(self, x: Tensor, covectors: Tensor) -> Tensor:
+        """`(..., dim)`: gⁱʲ wⱼ, which makes a differential into a gradient."""
+
+    @abstractmethod
+    def gradient(self, function: PointFunction, x: Tensor) -> Tensor:
+        """`(..., dim)`, of a function `(..., dim) -> (...)`."""
+
+    @abstractmethod
+    def connection(self, purpose: str) -> Connection:
+        """The connection, or an error which says that this space cannot offer the `purpose`."""
+
+
+class PointSet(BuildsOnce, Protocol):
+    """Which coordinates `(..., dim)` of the `domain` are points of the space."""
+
+    domain: Domain
+
+    @abstractmethod
+    def checked(self, values: ArrayLike, name: str) -> Tensor:
+        """`(..., dim)` points, or an error that names the first which is not one."""
+
+    def evaluable(self, values: ArrayLike, name: str) -> Tensor:
+        """As `checked`, for coordinates at which the metric is known."""
+        return self.checked(values, name)
+
+    @abstractmethod
+    def admits(self, x: Tensor) -> Tensor:
+        """`(...)`: which coordinates are points."""
+
+    @abstractmethod
+    def fault(self, point: Tensor) -> str:
+        """Why coordinates `(dim,)` are not admitted."""
+
+    @abstractmethod
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """`(count, dim)` random float64 points."""
+
+    @abstractmethod
+    def spread(self, count: int, seed: int = 0) -> Tensor:
+        """`(count, dim)` float64 points that cover the space evenly."""
+
+    @abstractmethod
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest points. A step is `project(x + vector)`."""
+
+    def canonical(self, x: Tensor) -> Tensor:
+        """The same coordinates for a point that has several, as a pole has."""
+        return self.project(x)
+
+    def region(self, x: Tensor) -> Tensor | None:
+        """`(...)` labels, equal for points that a path joins. None if the space is connected."""
+        return None
+
+    def forks(self, x: Tensor) -> Tensor | None:
+        """Where no gradient shows all ways on from points `(n, dim)`: each way's next stop,
+        `(n, k, dim)`."""
+        return None
+
+
+class Probe(NamedTuple):
+    """A few solved pairs. On a `smooth` space none had two geodesics or touched a wall."""
+
+    p: Tensor
+    q: Tensor
+    length: Tensor
+    smooth: bool
+
+
+class Guide(Protocol):
+    """A learned distance, as the solver sees it."""
+
+    @property
+    def any_source(self) -> bool:
+        """Whether any point may be the source."""
+
+    @property
+    def scale(self) -> float:
+        """A typical distance."""
+
+    def from_source(self, p: Tensor) -> PointFunction:
+        """The function that gives the distances `(n,)` from `p` `(n, dim)` to points `(n, dim)`."""
+
+
+class PathSolver(BuildsOnce, Protocol):
+    """Finds shortest paths between checked float64 points `(n, dim)`."""
+
+    @abstractmethod
+    def probe(self, draw: Sampler) -> Probe:
+        """The same few pairs at every call, solved roughly."""
+
+    @abstractmethod
+    def solve(
+        self,
+        p: Tensor,
+        q: Tensor,
+        segments: int = 1,
+        tolerance: float | None = None,
+        starts: int = CAREFUL_STARTS,
+    ) -> Geodesics:
+        """Shortest paths, as carefully as the space allows."""
+
+    @abstractmethod
+    def solve_many(
+        self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
+    ) -> Geodesics:
+        """Shortest paths to learn from, cheaply. Those that are good enough are `converged`.
+
+        Where the search is a choice, so many `routes` are tried; with 0 the straight line serves.
+        """
+
+    def solve_guided(
+        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, thorough: bool
+    ) -> Geodesics:
+        """As `solve_many`, along the guide's flow: from both ends if `thorough`.
+
+        Otherwise a graph, where there is one, is as cheap and surer.
+        """
+        return self.solve_many(p, q, segments, tolerance, 1)
+
+    def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
+        """Paths with the help of a learned distance, if the space has a use for it."""
+        return self.solve(p, q, segments)
+
+    def around(self, draw: Sampler) -> "PathSolver":
+        """A solver that spends its search near such points."""
+        return self
+
+
+class Stencil(Protocol):
+    """Interpolation in a table of `size` nodes."""
+
+    size: int
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The nodes `(..., corners)` around points `(..., dim)`, and differentiable weights."""
+
+
+class HubSites(NamedTuple):
+    """A graph's nodes, which may become hubs.
+
+    `points` is `(nodes, dim)`, `route_nodes(p, q)` lists the nodes on each pair's route, and
+    `rows(nodes)` gives the distances `(k, size)` to a table's nodes. With `only_corners`, every
+    path bends exactly at nodes. The table's nodes lie at `places` `(size, dim)`, which may be left
+    out where interpolation is good even beside a hub. It stores the `coefficients` of the rows.
+    On a `smooth` space, the close pairs' distance is a fair guess well beyond its radius.
+    """
+
+    points: Array
+    route_nodes: Callable[[Tensor, Tensor], Polylines]
+    rows: Callable[[Array], Array]
+    only_corners: bool = False
+    places: Array | None = None
+    coefficients: Callable[[Array], Array] = lambda rows: rows
+    smooth: bool = False
+
+
+class DenseGraph(BuildsOnce, Protocol):
+    """A graph fine enough to compare all routes. It fills distance maps and the hubs' table."""
+
+    @abstractmethod
+    def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
+        """For points `(n, dim)`, or else for the space's flattened nodes."""
+
+    @abstractmethod
+    def hub_layout(self, nodes: int) -> dict[str, Any]:
+        """Plain values that fix a table of about `nodes` nodes."""
+
+    @abstractmethod
+    def stencil(self, layout: dict[str, Any]) -> Stencil:
+        """The table's interpolation. It builds no graph, as every loaded model needs it."""
+
+    @abstractmethod
+    def hub_sites(self, layout: dict[str, Any]) -> HubSites:
+        """What fills the table."""
+
+
+class ClosePairs(Protocol):
+    """The distance between close points, from the geometry alone.
+
+    `yardstick` `(dim,)` is the unit of each coordinate in `separation`.
+    """
+
+    domain: Domain
+    yardstick: Tensor
+
+    def separation(self, p: Tensor, q: Tensor) -> Tensor:
+        """`(...)`: how far apart the coordinates are."""
+        step = self.domain.difference(p, q) / self.yardstick.to(p)
+        return safe_sqrt(dot(step, step))
+
+    @abstractmethod
+    def radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
+        """The `separation` up to which `distance` is within about `tolerance`."""
+
+    @abstractmethod
+    def distance(self, p: Tensor, q: Tensor) -> Tensor:
+        """`(n,)` differentiable distances of close points, or inf where it cannot tell."""
+
+
+class Numbered(NamedTuple):
+    """Nodes that users know by number: the `given` points `(n, dim)`, and what came with them.
+
+    `faces` is `(m, 3)`, `names` are the columns', `labels` are the rows', and `crs` is WKT.
+    """
+
+    given: Array
+    faces: Array | None = None
+    names: list[str] | None = None
+    labels: list[str] | None = None
+    crs: str | None = None
+
+
+class Nodes(BuildsOnce, Protocol):
+    """The input's own nodes, or for a formula a lattice. Results for a whole space lie on them."""
+
+    numbered: Numbered | None = None
+    # Other names that a table may give the coordinates.
+    coordinate_aliases: tuple[tuple[str, ...], ...] = ()
+    # For a space on a map: its coordinate system's `wkt`, and the `factor` that gives its units.
+    georeference: Mapping[str, Any] | None = None
+    # How the input stores the nodes: the coordinate along each of its axes (`order`), which
+    # coordinates descend (`flips`), and their ascending `ticks` if the space has other nodes,
+    # or into how many `cuts` it has divided each cell.
+    storage: Mapping[str, Any] | None = None
+
+    @abstractmethod
+    def points(self) -> Tensor:
+        """`(*shape, dim)`. Some may not be admitted."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.points().shape[:-1])

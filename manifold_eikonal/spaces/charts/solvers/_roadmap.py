@@ -1,0 +1,137 @@
+"""A probabilistic roadmap over a chart of any dimension, which proposes routes.
+
+Its own lengths are tens of percent too long, so they are never an answer or a label.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manifold_eikonal._core import Array, in_threads, spans
+from manifold_eikonal.geodesics import fine_lengths, nodes_per_chunk
+from manifold_eikonal.geometry import Geometry
+from manifold_eikonal.graphs import Links, both_ways, fill_alternative_routes
+
+_NEIGHBOURS = 96
+_MOST_HOPS = 96
+_MOST_AXES = 24
+_MOST_PIECES = 32
+# The search collects every edge that is measured too short, so few may be, and by little.
+_SHORTFALL, _RARELY = 0.15, 0.99
+# Hops zigzag, which lengthens the way round a slow zone more than the way through it. So what an
+# edge costs beyond its length in the median metric is counted again by this share.
+_AVERSION = 0.5
+
+
+class Roadmap:
+    """Float64 `nodes` `(n, dim)` on the CPU, each joined to its nearest by the straight line."""
+
+    def __init__(self, geometry: Geometry, nodes: Tensor) -> None:
+        self._geometry, self._nodes = geometry, nodes
+        sample = nodes[:: max(1, len(nodes) // 1024)]
+        self._stretch = geometry.metric(sample).diagonal(dim1=1, dim2=2).sqrt().median(0)[0]
+        self._axes: Tensor | None = None
+        if geometry.has_immersion:
+            positions = geometry.immerse(sample)
+            self._middle = positions.mean(0)
+            self._axes = torch.linalg.svd(positions - self._middle, False)[2][:_MOST_AXES].T
+        self._places = self._placed(nodes)
+        near = self._nearest(self._places)
+        own = torch.arange(len(nodes))[:, None].expand_as(near)
+        keys = (own.minimum(near) * len(nodes) + own.maximum(near))[own != near].unique()
+        first, second = keys // len(nodes), keys % len(nodes)
+        some = slice(None, None, max(1, len(keys) // 2048))
+        self._pieces = self._pieces_needed(nodes[first[some]], nodes[second[some]])
+        parts = zip(first.split(2**16), second.split(2**16), strict=True)
+        costs = torch.cat([self._costs(nodes[a], nodes[b]) for a, b in parts])
+        self._edges = both_ways(len(nodes), first.numpy(), second.numpy(), costs.numpy())
+
+    def _placed(self, x: Tensor) -> Tensor:
+        """`(n, k)` float32 places, which are about as far apart as in the median metric."""
+        geometry, domain = self._geometry, self._geometry.domain
+        if self._axes is not None:
+            chunks = x.split(nodes_per_chunk(geometry))
+            return torch.cat(
+                [(geometry.immerse(c) - self._middle) @ self._axes for c in chunks]
+            ).float()
+        plain, radius = (
+            (x - domain.centre) * self._stretch,
+            domain.width * self._stretch / 2 / np.pi,
+        )
+        circles = [
+            (radius * turn(plain / radius))[:, domain.wraps] for turn in (torch.cos, torch.sin)
+        ]
+        return torch.cat([plain[:, ~domain.wraps], *circles], 1).float()
+
+    def _nearest(self, places: Tensor) -> Tensor:
+        count, squares = min(_NEIGHBOURS, len(self._places)), self._places.square().sum(1)
+        return torch.cat(
+            [
+                torch.addmm(squares, some, self._places.T, alpha=-2).topk(count, 1, False, False)[1]
+                for some in places.split(256)
+            ]
+        )
+
+    def _lengths(self, start: Tensor, stop: Tensor, pieces: int) -> Tensor:
+        domain = self._geometry.domain
+        lines = torch.stack([start, start + domain.difference(start, stop)], 1)
+        return fine_lengths(
+            self._geometry, lines.float() if domain.suits_float32 else lines, pieces
+        )[:, 0]
+
+    def _pieces_needed(self, start: Tensor, stop: Tensor) -> int:
+        """Into how many parts to cut an edge in order to see the walls that it crosses."""
+        true = self._lengths(start, stop, 2 * _MOST_PIECES)
+        for pieces in (2, 3, 4, 6, 8, 12, 16, 24):
+            shortfall = 1 - self._lengths(start, stop, pieces) / true
+            if shortfall.nan_to_num().quantile(_RARELY) <= _SHORTFALL:
+                return pieces
+        return _MOST_PIECES
+
+    def _costs(self, start: Tensor, stop: Tensor, own_metric: Tensor | None = None) -> Tensor:
+        lengths = self._lengths(start, stop, self._pieces).float()
+        if not self._geometry.has_immersion:
+            step = self._geometry.domain.difference(start, stop)
+            usual = (step * self._stretch).norm(dim=1)
+            if own_metric is not None:
+                # A point inside a slow zone has no way round it, and must weigh its exits fairly.
+                steps = step.view(len(own_metric), -1, step.shape[1])
+                usual = usual.maximum(((steps @ own_metric) * steps).sum(2).sqrt().flatten())
+            lengths += _AVERSION * (lengths - usual.float()).clamp_min(0)
+        return lengths.nan_to_num(torch.inf, torch.inf)
+
+    def _access_edges(self, x: Tensor, places: Tensor) -> Links:
+        near = self._nearest(places)
+        metric = None if self._geometry.has_immersion else self._geometry.metric(x)
+        start, stop = x.repeat_interleave(near.shape[1], 0), self._nodes[near.flatten()]
+        costs = self._costs(start, stop, metric)
+        return Links.of(np.full(len(x), near.shape[1]), near.flatten().numpy(), costs.numpy())
+
+    def _route_nodes(self, p: Tensor, q: Tensor, count: int) -> Array:
+        ends = torch.stack([self._placed(p), self._placed(q)], 1)
+        access_edges = self._access_edges(p, ends[:, 0]), self._access_edges(q, ends[:, 1])
+        route_nodes = np.full((len(p), count, _MOST_HOPS), -1, np.int32)
+
+        def some(part: slice) -> None:
+            places = self._places.numpy(), ends[part].numpy()
+            fill_alternative_routes(
+                self._edges, *access_edges, *places, part.start, route_nodes[part]
+            )
+
+        in_threads(some, spans(len(p), 8))
+        return route_nodes
+
+    def routes(self, p: Tensor, q: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Up to `count` diverse routes `(m, nodes, dim)` for each pair, and their pairs `(m,)`."""
+        start, stop = p.cpu(), q.cpu()
+        route_nodes = torch.from_numpy(self._route_nodes(start, stop, count)).flatten(0, 1).long()
+        found = route_nodes[:, 0] >= 0
+        owner, route_nodes = (
+            torch.arange(len(p)).repeat_interleave(count)[found],
+            route_nodes[found],
+        )
+        route_nodes = route_nodes[:, (route_nodes >= 0).any(0)]
+        start, stop = start[owner, None], stop[owner, None]
+        inner = torch.where(route_nodes[..., None] >= 0, self._nodes[route_nodes], stop)
+        routes = self._geometry.domain.unwrap(torch.cat([start, inner, stop], 1))
+        return routes.to(p.device), owner.to(p.device)

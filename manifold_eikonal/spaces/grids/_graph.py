@@ -1,0 +1,120 @@
+"""A grid's dense graph, and its distance maps."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from manifold_eikonal._core import Array, built_once
+from manifold_eikonal.geometry import PointSet
+from manifold_eikonal.graphs import Lattice, Layout, Nearest, Sources
+from manifold_eikonal.spaces.charts import LatticeGraph
+from manifold_eikonal.spaces.grids._marching import marched
+from manifold_eikonal.spaces.grids._routing import (
+    Blueprint,
+    blueprint,
+    fine_directions,
+    grid_lattice,
+    grid_layout,
+    subdivision,
+)
+from manifold_eikonal.spaces.grids.geometries import GridGeometry
+
+# For a distance map, the cells of a small grid are cut to about so many nodes.
+_MAP_NODES, _MARCHED_NODES = 25_000, 300_000
+
+
+class GridGraph(LatticeGraph):
+    """Too many sharp features are an error if `strict`, and are else passed over."""
+
+    _geometry: GridGeometry
+
+    def __init__(self, geometry: GridGeometry, points: PointSet, strict: bool) -> None:
+        super().__init__(geometry, points, geometry.is_smooth)
+        self._grid = grid = geometry.grid
+        self._obstructed = grid.obstacles is not None
+        self._blueprint = blueprint(
+            geometry.features, grid.cell, grid.domain.wraps.numpy(), self._obstructed, strict
+        )
+
+    @property
+    def step(self) -> float:
+        """The spacing of the graph's nodes, in the grid's."""
+        return self._blueprint.stride / min(self._blueprint.factors)
+
+    @property
+    def error(self) -> float:
+        (_, stride, fine), dim = self._blueprint, self._geometry.dim
+        few_directions = fine is not None and fine_directions(fine, stride) < 16 * (dim - 1)
+        # Only in two dimensions are the obstacles' corners nodes.
+        misses_corners = dim == 3 and self._obstructed
+        error = super().error + 0.1 * few_directions + 0.2 * misses_corners
+        # The gaps between the graph's directions widen with the anisotropy.
+        return float(min(0.7, error * self._geometry.anisotropy ** (0.5 * (dim - 1))))
+
+    def _factors(self, nodes: int) -> list[int]:
+        return subdivision(self._grid.shape, self._grid.cell, nodes, self._obstructed)
+
+    @built_once
+    def _route_values(self) -> dict[str, Any]:
+        fine = self._blueprint.fine
+        return {
+            **self._blueprint._asdict(),
+            "fine": None if fine is None else torch.from_numpy(fine),
+        }
+
+    def _table_values(self, nodes: int) -> dict[str, Any]:
+        factors, own, shape = self._factors(nodes), self._route_values, self._grid.shape
+        if len(shape) == 3 and own["stride"] > 1 and math.prod(shape) <= 1.25 * nodes:
+            # A routing graph that is thinned has few directions, which would spoil the table.
+            return {"factors": factors, "stride": 1, "fine": None}
+        finer = math.prod(factors) > math.prod(own["factors"]) and own["stride"] == 1
+        return {**own, "factors": factors} if finer else own
+
+    def _layout_of(self, values: dict[str, Any]) -> Layout:
+        grid, fine = self._grid, None if values["fine"] is None else values["fine"].numpy()
+        own = Layout(
+            grid.origin.numpy(), grid.spacing.numpy(), grid.shape, grid.domain.wraps.numpy()
+        )
+        return grid_layout(
+            own, Blueprint(values["factors"], values["stride"], fine), grid.obstacles
+        )
+
+    def _lattice_of(self, layout: Layout) -> Lattice:
+        geometry = self._geometry
+
+        def metric_in_steps(nodes: Array) -> Array:
+            x = torch.from_numpy(layout.low + nodes * layout.step)
+            metric: Array = torch.cat([geometry.metric(some) for some in x.split(2**16)]).numpy()
+            return metric * np.outer(layout.step, layout.step)
+
+        factor = np.rint(self._grid.spacing.numpy() / layout.step)
+        metric_at = metric_in_steps if geometry.is_tensor else None
+        return grid_lattice(geometry.medium, layout, factor, self._grid.obstacles, metric_at)
+
+    @built_once
+    def _map_lattice(self) -> Lattice:
+        """Rays bend within the cells of a contrast, and no solver shortens a map's routes."""
+        if self._is_smooth:
+            return self._lattice
+        return self._lattice_of(self._layout_of(self._table_values(_MAP_NODES)))
+
+    def _marched(self, sources: Sources, targets: Array | None) -> Nearest:
+        grid, factors, corners = self._grid, self._factors(_MARCHED_NODES), None
+        layout = self._layout_of({"factors": factors, "stride": 1, "fine": None})
+        if grid.obstacles is not None and len(grid.shape) == 2:
+            corners = grid.obstacles.convex_corners()[0] - 0.5
+        starts = sources._replace(points=grid.in_nodes(sources.points))
+        ends = None if targets is None else grid.in_nodes(targets)
+        return marched(self._geometry.medium, layout, factors, corners, starts, ends)
+
+    def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
+        if self._geometry.dim == 3 or self._blueprint.stride > 1:
+            # The graph has too few directions there, or too few nodes.
+            return self._marched(sources, targets)
+        lattice = self._map_lattice
+        if targets is not None:
+            return lattice.nearest(sources, targets)
+        first, second = np.rint(self._grid.spacing.numpy() / lattice.layout.step).astype(int)
+        return lattice.nearest_to_nodes(sources).take(lattice.numbers[::first, ::second].ravel())

@@ -1,0 +1,152 @@
+"""What the geometries of all grids share: fitting the interpolants, and measuring lines."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn.functional import pad
+
+from manifold_eikonal._core import Array, built_once
+from manifold_eikonal.geometry import Domain, SmoothGeometry
+from manifold_eikonal.spaces.grids._grid import Grid
+from manifold_eikonal.spaces.grids._reference import Plane
+from manifold_eikonal.spaces.grids.geometries._interpolant import Interpolant
+from manifold_eikonal.spaces.grids.geometries._lines import Medium, measure_lines
+
+
+def _resolution_of(values: Tensor, cell: Tensor | None) -> int:
+    """The cells along the longest axis, halved while every other node would show as much.
+
+    Heights are judged by their change of slope over `cell`, and log speeds by themselves.
+    """
+    stride = 1
+    while max(values.shape) > 256 and min(values.shape) > 4:
+        bends = [values.diff(n=2, dim=axis).abs().max() for axis in range(values.ndim)]
+        if (torch.stack(bends) / (1 if cell is None else cell * stride)).max() > 0.05:
+            break
+        values, stride = values[(slice(None, None, 2),) * values.ndim], 2 * stride
+    return max(values.shape) - 1
+
+
+def filled_from_nearest(values: Array, blocked: Array) -> Array:
+    if not blocked.any():
+        return values
+    nearest = ndimage.distance_transform_edt(blocked, return_distances=False, return_indices=True)
+    filled: Array = values[tuple(nearest)]
+    return filled
+
+
+class GridGeometry(SmoothGeometry):
+    """Interpolates `values` between the nodes of a `grid`.
+
+    Unless `limited`, the spline is used throughout, as format 1 did. It `is_smooth` if it has no
+    sharp contrast and no obstacle. A coarser graph must not pass over the nodes in `features`.
+    """
+
+    # The manifold's name, its kind in a spec, and the numbers of axes that it may have.
+    name: ClassVar[str]
+    kind: ClassVar[str]
+    dimensions: ClassVar[tuple[int, ...]]
+    is_height: ClassVar[bool] = False
+    is_tensor: ClassVar[bool] = False
+    is_creased: ClassVar[bool] = False
+    # How many times as long a step can usually be in one direction as in another.
+    anisotropy = 1.0
+
+    def __init__(self, grid: Grid, values: Tensor, limited: bool) -> None:
+        self.grid, self.reference = grid, grid.reference
+        values_everywhere = filled_from_nearest(values.double().numpy(), grid.blocked)
+        forms = self._forms(values_everywhere)
+        sharp = self._sharp(values_everywhere, [smooth for smooth, _ in forms])
+        self._interpolants = [
+            Interpolant(
+                smooth,
+                linear,
+                sharp=sharp & limited,
+                blocked=grid.blocked,
+                origin=grid.origin,
+                spacing=grid.spacing,
+                wraps=bool(grid.domain.periodic),
+                creased=self.is_creased,
+            )
+            for smooth, linear in forms
+        ]
+        self._interpolant = self._interpolants[0]
+        self.is_smooth = self._interpolant.is_spline and not sharp.any()
+
+        profile = self._profile(forms[0][0])
+        self.features = self._features(profile, sharp) & ~grid.blocked
+        if grid.obstacles is not None:
+            self.features |= grid.blocked & ndimage.maximum_filter(~grid.blocked, 3, mode="wrap")
+        super().__init__(
+            grid.domain,
+            immersion=self._function if self.is_height else None,
+            metric=None if self.is_height else self._function,
+            resolution=_resolution_of(
+                torch.from_numpy(profile), torch.from_numpy(grid.cell) if self.is_height else None
+            ),
+        )
+
+    @abstractmethod
+    def _function(self, x: Tensor) -> Tensor:
+        """The immersion or the metric."""
+
+    @abstractmethod
+    def _forms(self, values: Array) -> list[tuple[Array, Array]]:
+        """For each part of a value: what the spline passes through, and what is linear at a
+        contrast."""
+
+    @abstractmethod
+    def _sharp(self, values: Array, smooth: list[Array]) -> Array:
+        """The nodes beside which a spline would overshoot."""
+
+    def _profile(self, first_form: Array) -> Array:
+        """The values by which the grid's resolution and features are judged."""
+        return first_form
+
+    def _features(self, profile: Array, sharp: Array) -> Array:
+        return sharp
+
+    @property
+    def _has_closed_forms(self) -> bool:
+        return self._interpolant.is_spline and isinstance(self.reference, Plane)
+
+    def _reference_table(self) -> Array:
+        """`Medium.reference_metric`. A plane needs one entry."""
+        x, spacing = self.domain.low[None, None], self.grid.spacing
+        if self.reference.curvature:
+            x = pad(Domain(self.domain.bounds[:2]).lattice(257), (0, self.dim - 2))
+        g = (self.reference.metric(x) * spacing * spacing[:, None]).numpy()
+        return np.stack([g[..., 0, 0], g[..., 0, 1], g[..., 1, 1], g[..., -1, -1]], -1)
+
+    @built_once
+    def medium(self) -> Medium:
+        def stacked(tables: list[Tensor]) -> Array:
+            table = torch.cat(tables) if len(tables) > 1 else tables[0]
+            return table.reshape(*table.shape, *[1] * (3 - self.dim)).numpy()
+
+        grid, sink = self.grid, self.reference.sink
+        x_last, y_last, z_last = [*(self.domain.width / grid.spacing).round().tolist(), 0.0][:3]
+        return Medium(
+            coefficients=stacked([part.spline.table.cpu for part in self._interpolants]),
+            nodes=stacked([part.nodes.cpu for part in self._interpolants]),
+            flags=stacked([self._interpolant.flags.cpu]),
+            blocked=np.zeros((0, 0, 0), bool) if grid.obstacles is None else grid.obstacles.volume,
+            reference_metric=self._reference_table(),
+            last=(x_last, y_last, z_last),
+            curvature=float(self.reference.curvature),
+            shrinking=(1 - sink * float(grid.origin[-1]), sink * float(grid.spacing[-1])),
+            period=grid.shape[0] if self.domain.periodic else 0,
+            is_height=self.is_height,
+            is_creased=self._interpolant.is_creased,
+            parts=len(self._interpolants),
+        )
+
+    def line_lengths(self, start: Array, stop: Array) -> Array:
+        """`(n,)`, of the straight lines between points `(n, dim)`; inf through an obstacle."""
+        lengths = np.empty(len(start))
+        measure_lines(self.medium, self.grid.in_nodes(start), self.grid.in_nodes(stop), lengths)
+        return lengths

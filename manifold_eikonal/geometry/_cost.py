@@ -1,12 +1,16 @@
 """The price of a manifold's function: counted, not timed, so that a run can be repeated."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils.module_tracker import ModuleTracker
 
 from manifold_eikonal.geometry._derivatives import PointFunction
+
+# Microseconds for each number that an operation writes, and for each flop of a matrix product.
+_PER_ENTRY, _PER_FLOP = 1e-3, 2.5e-5
 
 
 class _CountEntries(TorchFunctionMode):
@@ -23,13 +27,25 @@ class _CountEntries(TorchFunctionMode):
         return result
 
 
+class _NoModules(ModuleTracker):
+    """Torch's own tracker hooks every module in every thread, and breaks their backward passes."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        return
+
+
 def cost_per_point(function: PointFunction, x: Tensor) -> float:
     """In nominal microseconds, going by the points `x` `(n, dim)`."""
     # Imported late, as it is slow to load and most queries never need it.
     from torch.utils.flop_counter import FlopCounterMode
 
-    with FlopCounterMode(display=False) as flops:
+    flops = FlopCounterMode(display=False)
+    flops.mod_tracker = _NoModules()
+    with flops:
         function(x)
     with _CountEntries() as counter:
         function(x)
-    return (1e-3 * counter.entries + 2.5e-5 * flops.get_total_flops()) / len(x)
+    return (_PER_ENTRY * counter.entries + _PER_FLOP * flops.get_total_flops()) / len(x)

@@ -9,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from manifold_eikonal.geometry import space_of
+from manifold_eikonal.geometry._cost import cost_per_point
 from tests.promises.checks import NEED_AUTOGRAD, queries_of
 
 # The models are untrained or tiny, and only their consistency is in question.
@@ -78,3 +79,20 @@ def test_all_queries_at_once_from_threads(load, used, expected):
     with ThreadPoolExecutor(len(queries)) as pool:
         for name, found in zip(queries, pool.map(ask, queries), strict=True):
             _check(name, found, expected)
+
+
+def test_pricing_a_function_spares_the_gradients_of_other_threads():
+    layer, slopes = torch.nn.Linear(2, 3, bias=False), []
+
+    def differentiate():
+        x = torch.ones(2, requires_grad=True)
+        slopes.append(torch.autograd.grad(layer(x).sum(), x)[0])
+
+    def function(x):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(differentiate).result()
+        return x @ x.new_ones(2, 10)
+
+    # For each point, 20 numbers are written and 40 flops are done.
+    assert cost_per_point(function, torch.ones(2, 2)) == pytest.approx(2e-2 + 1e-3)
+    assert_close(slopes[0], layer.weight.detach().sum(0))

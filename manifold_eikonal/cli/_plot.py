@@ -48,7 +48,14 @@ def _figure(arguments: Namespace, field: Answerer) -> Figure:
         if points is None and manifold.dim <= 3:
             from manifold_eikonal.training import curvature_samples, keyed_generator
 
-            points = curvature_samples(manifold, 1500, 1, 0.1, 100, keyed_generator(0, "plot"))
+            points = curvature_samples(
+                manifold,
+                chains=1500,
+                states=1,
+                step_size=0.1,
+                burn_in=100,
+                generator=keyed_generator(0, "plot"),
+            )
         return plots.curvature(manifold, points)
     if points is None:
         raise InputError(f"--kind {kind} needs a table of points after the model.")

@@ -128,7 +128,7 @@ def path(arguments: Namespace) -> None:
     signs = ["contested", "thin"] if space_of(field.manifold).graph is None else []
 
     def rows() -> Iterator[list[Any]]:
-        for part in _in_steps("paths", len(p), 2048):
+        for part in _in_steps("paths", len(p), size=2048):
             paths = field.geodesic(p[part], q[part], arguments.points, not arguments.no_refine)
             flags = torch.stack([getattr(paths, name) for name in ("converged", *signs)], 1)
             found = zip(paths.points.tolist(), paths.length.tolist(), flags.tolist(), strict=True)

@@ -23,7 +23,7 @@ class Untrained:
     def distance(
         self, p: Tensor, q: Tensor, refine: bool = True, tolerance: float | None = None
     ) -> Tensor:
-        return self.geodesic(p, q, 2).length
+        return self.geodesic(p, q, n_points=2).length
 
     def cdist(self, a: Tensor, b: Tensor, tolerance: float | None = None) -> Tensor:
         """One search for each row."""

@@ -57,7 +57,7 @@ def _from_both_ends(
     best, least = there, torch.full_like(distance[rows], torch.inf)
     for share in (0, 1, 0.5, along, 1 - along, (2 * along - 1).abs(), 1 - (2 * along - 1).abs()):
         paths = there + share * (back - there) * alike[:, None, None]
-        length = fine_lengths(geometry, paths, 2).sum(1)
+        length = fine_lengths(geometry, paths, pieces=2).sum(1)
         best, least = torch.where((length < least)[:, None, None], paths, best), least.fmin(length)
     return best, distance[rows]
 
@@ -88,7 +88,9 @@ def flow_paths(
     points = interpolate(paths, segment_lengths(geometry, paths), segments)
     along = length[:, None] * torch.linspace(0, 1, segments + 1, dtype=p.dtype, device=p.device)
     covectors = unit_covectors(geometry, paths, (paths.shape[1] - 1) // segments)
-    return Geodesics(points, covectors, along, error, arrived & (error <= _ASTRAY), 0)
+    return Geodesics(
+        points, covectors, along, error, converged=arrived & (error <= _ASTRAY), work=0
+    )
 
 
 def refined_paths(

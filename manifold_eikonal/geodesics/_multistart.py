@@ -15,7 +15,7 @@ from manifold_eikonal.geometry import Geodesics, SmoothGeometry
 Candidates = tuple[Tensor, Tensor]
 
 # With fewer segments than this allows, a path can jump through a wall and come out best.
-_COARSE = Effort(5e-4, 256, 16)
+_COARSE = Effort(5e-4, max_segments=256, iterations=16)
 _KEPT_SEGMENTS = 64
 _ROUTE_SEGMENTS = 128
 # Two paths are one geodesic if they stay within this share of its span, or within three times

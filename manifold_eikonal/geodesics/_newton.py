@@ -11,6 +11,9 @@ from manifold_eikonal.geodesics._tridiagonal import blocks_first, product, solve
 from manifold_eikonal.geometry import SmoothGeometry
 
 _TRIES_PER_STEP = 6
+_DAMPING_FACTOR, _MOST_DAMPING = 4, 1e12
+# As a share of the energy.
+_ROUNDING = 1e-14
 
 
 class _Quadratic(NamedTuple):
@@ -27,15 +30,19 @@ class _Quadratic(NamedTuple):
 
 
 def _chord_quadratic(geometry: SmoothGeometry, nodes: Tensor) -> _Quadratic:
+    """Of ½ Σ |f(xᵢ₊₁) - f(xᵢ)|², for an immersion f and nodes `(nodes, paths, dim)`."""
     pull = -geometry.immerse(nodes).diff(n=2, dim=0)
     frame, bend = map(blocks_first, geometry.immersion_derivatives(nodes[1:-1], pull))
     transposed = frame.transpose(0, 1)
     stiff, upper = 2 * product(transposed, frame), -product(transposed[:, :, :-1], frame[:, :, 1:])
     gradient = product(transposed, blocks_first(pull[..., None]))
-    return _Quadratic(gradient, bend + stiff, upper, stiff, upper)
+    return _Quadratic(
+        gradient, diagonal=bend + stiff, upper=upper, stiff_diagonal=stiff, stiff_upper=upper
+    )
 
 
 def _midpoint_quadratic(geometry: SmoothGeometry, nodes: Tensor) -> _Quadratic:
+    """Of ½ Σ vᵀ g v, where v is a segment and g the metric at its middle."""
     steps = nodes.diff(dim=0)
     middles = nodes[:-1] + steps / 2
     slope, bend = map(blocks_first, geometry.metric_derivatives(middles, steps))
@@ -44,11 +51,11 @@ def _midpoint_quadratic(geometry: SmoothGeometry, nodes: Tensor) -> _Quadratic:
     momentum, force = product(metric, step), product(transposed, step) / 4
     shared, mixed = metric + bend / 8, (slope + transposed) / 2
     return _Quadratic(
-        (force + momentum)[:, :, :-1] + (force - momentum)[:, :, 1:],
-        (shared + mixed)[:, :, :-1] + (shared - mixed)[:, :, 1:],
-        (bend / 8 - metric + (transposed - slope) / 2)[:, :, 1:-1],
-        metric[:, :, :-1] + metric[:, :, 1:],
-        -metric[:, :, 1:-1],
+        gradient=(force + momentum)[:, :, :-1] + (force - momentum)[:, :, 1:],
+        diagonal=(shared + mixed)[:, :, :-1] + (shared - mixed)[:, :, 1:],
+        upper=(bend / 8 - metric + (transposed - slope) / 2)[:, :, 1:-1],
+        stiff_diagonal=metric[:, :, :-1] + metric[:, :, 1:],
+        stiff_upper=-metric[:, :, 1:-1],
     )
 
 
@@ -56,7 +63,7 @@ def _quadratic(geometry: SmoothGeometry, paths: Tensor) -> _Quadratic:
     """The model, with coordinates that press on a wall of the box pinned there."""
     nodes = paths.transpose(0, 1).contiguous()
     model = (_chord_quadratic if geometry.has_immersion else _midpoint_quadratic)(geometry, nodes)
-    low, high = (wall[:, None, None, None] for wall in geometry.domain.walls(nodes, True))
+    low, high = (wall[:, None, None, None] for wall in geometry.domain.walls(nodes, for_paths=True))
     margin = 1e-7 * geometry.domain.width.to(nodes)[:, None, None, None]
     inner = blocks_first(nodes[1:-1, ..., None])
     pinned = (inner <= low + margin) & (model.gradient > 0)
@@ -73,18 +80,21 @@ def _quadratic(geometry: SmoothGeometry, paths: Tensor) -> _Quadratic:
     diagonal = model.diagonal * within
     diagonal.diagonal().add_(floor + pinned[:, 0].permute(1, 2, 0))
     return _Quadratic(
-        model.gradient * free,
-        diagonal,
-        model.upper * between,
-        model.stiff_diagonal * within,
-        model.stiff_upper * between,
+        gradient=model.gradient * free,
+        diagonal=diagonal,
+        upper=model.upper * between,
+        stiff_diagonal=model.stiff_diagonal * within,
+        stiff_upper=model.stiff_upper * between,
     )
 
 
 def _step(
     geometry: SmoothGeometry, paths: Tensor, energy: Tensor, damping: Tensor, tolerance: float
 ) -> Tensor:
-    """Improve `paths`, `energy` and `damping` in place; return which paths are at a minimum."""
+    """Improve `paths`, `energy` and `damping` in place; return which paths are at a minimum.
+
+    As in Levenberg and Marquardt's method, a path whose step fails tries again with more damping.
+    """
     model = _quadratic(geometry, paths)
     converged = torch.zeros_like(energy, dtype=torch.bool)
     waiting = torch.arange(len(paths), device=paths.device)
@@ -97,19 +107,23 @@ def _step(
             model.gradient,
         )
         move = move.masked_fill(~definite, 0)
-        promised = (move * model.gradient).sum((0, 1, 2))
         trial = paths[waiting]
-        trial[:, 1:-1] = geometry.domain.clamp(trial[:, 1:-1] - move[:, 0].permute(2, 1, 0), True)
+        moved = trial[:, 1:-1] - move[:, 0].permute(2, 1, 0)
+        trial[:, 1:-1] = geometry.domain.clamp(moved, for_paths=True)
         after = squared_lengths(geometry, trial).sum(1)
         better = definite & (after < before)
-        finished = definite & (promised * (1 + used) <= tolerance * before) & (used <= 1)
         paths[waiting[better]], energy[waiting[better]] = trial[better], after[better]
+
+        # The gain that the quadratic model predicted.
+        promised = (move * model.gradient).sum((0, 1, 2))
+        negligible = promised <= _ROUNDING * before
+        finished = definite & (promised * (1 + used) <= tolerance * before) & (used <= 1)
         converged[waiting] = finished
-        trusted = (before - after > 0.5 * promised) | (promised <= 1e-14 * before)
-        eased = torch.where(trusted, used / 4, used)
-        raised = used * 4 + 0.5
-        failed = ~(better | finished | (definite & (promised <= 1e-14 * before)))
-        damping[waiting] = torch.where(failed, raised, eased).clamp_max(1e12)
+        failed = ~(better | finished | (definite & negligible))
+        as_predicted = (before - after > 0.5 * promised) | negligible
+        eased = torch.where(as_predicted, used / _DAMPING_FACTOR, used)
+        raised = used * _DAMPING_FACTOR + 0.5
+        damping[waiting] = torch.where(failed, raised, eased).clamp_max(_MOST_DAMPING)
         if not failed.any():
             break
         waiting, model = waiting[failed], _Quadratic(*(part[..., failed] for part in model))
@@ -130,7 +144,7 @@ def relax(
     converged = energy == 0
     work = 0
     for _ in range(iterations):
-        active = (~converged & energy.isfinite() & (damping < 1e12)).nonzero()[:, 0]
+        active = (~converged & energy.isfinite() & (damping < _MOST_DAMPING)).nonzero()[:, 0]
         if len(active) == 0:
             break
         work += len(active) * paths.shape[1]

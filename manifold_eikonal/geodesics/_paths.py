@@ -96,7 +96,7 @@ def solve_in_chunks(
 
     The length is differentiable in p and q: its gradient is the unit tangent at each end.
     """
-    n_points = whole_number(n_points, "n_points", 2, _MOST_POINTS)
+    n_points = whole_number(n_points, "n_points", least=2, most=_MOST_POINTS)
     shape, (p, q) = flat_batch(p, q)
     require_float64(p.device, "Move the points to the CPU first, with .cpu().")
     points, length, flags, ends = without_tracking(_solved, space, p, q, n_points, solver, progress)

@@ -70,7 +70,9 @@ def _end_state(space: Space, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
         domain.points(space.points.evaluable(p, "p"), "p", for_paths=True), *given
     )
     states = shoot(space.geometry, start.double(), torch.stack(flat, 1).double()).to(start.dtype)
-    valid = states.isfinite().flatten(1).all(1) & ~domain.outside(states[:, :, 0], True).any(1)
+    valid = states.isfinite().flatten(1).all(1) & ~domain.outside(
+        states[:, :, 0], for_paths=True
+    ).any(1)
     track = states[:, :, 0].nan_to_num()
     valid &= (space.points.admits(track) | domain.outside(track)).all(1)
     if not valid.all():

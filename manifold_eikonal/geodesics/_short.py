@@ -57,7 +57,7 @@ def short_length(geometry: SmoothGeometry, p: Tensor, q: Tensor) -> Tensor:
     Both are exact in the limit of small steps.
     """
     if not geometry.has_immersion:
-        return chart_line_length(geometry, p, q, 4)
+        return chart_line_length(geometry, p, q, order=4)
     nodes = torch.stack([p, p + geometry.domain.difference(p, q)], 1)
     positions = geometry.immerse(nodes)
     for _ in range(_HALVINGS):
@@ -80,7 +80,7 @@ def trusted_radius(
     p, generator = x[: max(32, min(_CALIBRATION_PAIRS, 2048 // geometry.dim**2))], torch.Generator()
     direction = torch.empty_like(p).normal_(generator=generator.manual_seed(0))
     direction = torch.nn.functional.normalize(direction) * geometry.domain.width
-    effort = Effort(tolerance / 10, 64, 8)
+    effort = Effort(tolerance / 10, max_segments=64, iterations=8)
     for rung in range(_LADDER):
         radius = most * (0.85**rung if rung < 4 else 0.85**3 * 0.6 ** (rung - 3))
         q = project(p + 0.85 * radius * direction)

@@ -21,6 +21,9 @@ from manifold_eikonal.geometry import Geodesics, SmoothGeometry, dot
 # A route is not relaxed until its segments are this close to their finely measured length:
 # a coarser one could jump through a ridge.
 _RESOLVED = 0.02
+# Nor while one of them spans more cells of a grid.
+_MOST_CELLS = 8
+# In widths of the box: a route that is no longer is a straight line.
 _TINY = 1e-5
 
 
@@ -78,9 +81,19 @@ def _with_total(arcs: Tensor, total: Tensor) -> Tensor:
     return arcs * (total / arcs.sum(1)).nan_to_num()[:, None]
 
 
-def _pieces(geometry: SmoothGeometry, segments: int) -> int:
-    """Into how many parts to cut a segment in order to see all the detail under it."""
-    return max(2, math.ceil(3 * geometry.resolution / segments))
+def _polyline_arcs(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
+    """The lengths between even nodes, in pieces that are short enough to see every cell."""
+    pieces = max(2, math.ceil(3 * geometry.resolution / (paths.shape[1] - 1)))
+    measured = fine_lengths(geometry, paths, pieces)
+    return measured[:, ::2] + measured[:, 1::2]
+
+
+def _are_resolved(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
+    """`(paths,)`: whose segments are short enough to be relaxed."""
+    fine = fine_lengths(geometry, paths, pieces=3)
+    defect = (fine - segment_lengths(geometry, paths)).abs().sum(1)
+    longest = (paths.diff(dim=1).abs() / geometry.domain.width.to(paths)).amax((1, 2))
+    return (defect <= _RESOLVED * fine.sum(1)) & ~(longest * geometry.resolution > _MOST_CELLS)
 
 
 def _uneven(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
@@ -96,7 +109,9 @@ def _relax_safely(
     relaxed, stationary, work = relax(geometry, paths, 10 * effort.tolerance, effort.iterations)
     suspect = _uneven(geometry, relaxed).nonzero()[:, 0]
     if len(suspect):
-        before, after = (fine_lengths(geometry, x[suspect], 4).sum(1) for x in (paths, relaxed))
+        before, after = (
+            fine_lengths(geometry, x[suspect], pieces=4).sum(1) for x in (paths, relaxed)
+        )
         worse = suspect[~(after <= before)]
         relaxed[worse], stationary[worse] = paths[worse], False
     return relaxed, stationary, work
@@ -152,6 +167,7 @@ def shorten(
     )
     if tiny.any():
         _record_lines(geometry, result, tiny, routes[tiny, 0], routes[tiny, -1])
+    # A route is `waiting` until a level resolves it, and is then among the `rows` being relaxed.
     waiting = (~tiny).nonzero()[:, 0]
     rows, level = waiting[:0], effort.first_segments
     paths = routes.new_zeros(0, level + 1, dim)
@@ -160,12 +176,7 @@ def shorten(
         last = level >= effort.max_segments
         if len(waiting):
             fresh = interpolate(routes[waiting], route_lengths[waiting], level)
-            fine = fine_lengths(geometry, fresh, 3)
-            defect = (fine - segment_lengths(geometry, fresh)).abs().sum(1)
-            ready = (defect <= _RESOLVED * fine.sum(1)) | (2 * level >= effort.max_segments)
-            if geometry.resolution and 2 * level < effort.max_segments:
-                reach = (fresh.diff(dim=1).abs() / geometry.domain.width.to(fresh)).amax((1, 2))
-                ready &= reach * geometry.resolution <= 8
+            ready = _are_resolved(geometry, fresh) | (2 * level >= effort.max_segments)
             paths = torch.cat([paths, _nudged(geometry, fresh[ready])])
             rows, waiting = torch.cat([rows, waiting[ready]]), waiting[~ready]
         if len(rows):
@@ -178,8 +189,7 @@ def shorten(
             if last and not converged.all():
                 # Extrapolation is unsound here: give the length of the polyline itself.
                 rough = error > 100 * effort.tolerance
-                measured = fine_lengths(geometry, paths[rough], _pieces(geometry, level))
-                arcs[rough] = measured[:, ::2] + measured[:, 1::2]
+                arcs[rough] = _polyline_arcs(geometry, paths[rough])
             done = converged | last
             if done.any():
                 _record(geometry, result, rows[done], paths[done], arcs[done])

@@ -35,7 +35,7 @@ def spline_path(
     """
     space = space_of(manifold)
     domain = space.domain
-    n_points, knots = whole_number(n_points, "n_points", 3), whole_number(knots, "knots")
+    n_points, knots = whole_number(n_points, "n_points", least=3), whole_number(knots, "knots")
     shape, (p, q) = flat_batch(
         space.points.checked(p, "p").detach(), space.points.checked(q, "q").detach()
     )
@@ -62,7 +62,7 @@ def spline_path(
         offsets[converged] = before[converged]
         converged |= (offsets - before).abs().amax((1, 2)) <= tolerance
     curves = domain.clamp(lines + basis @ offsets, for_paths=True)
-    length = fine_lengths(space.geometry, curves, 8).sum(1)
+    length = fine_lengths(space.geometry, curves, pieces=8).sum(1)
     # The spline knows nothing of obstacles.
     converged &= (space.points.admits(curves) | domain.outside(curves)).all(1)
     points = domain.wrap(curves)

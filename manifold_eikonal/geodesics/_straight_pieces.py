@@ -82,4 +82,4 @@ def from_polylines(
     size: Tensor = safe_sqrt(dot(lowered, direction))
     covectors = lowered / size.masked_fill(size == 0, 1)[..., None]
     error = x.new_zeros(len(x))
-    return Geodesics(x, covectors, torch.from_numpy(along), error, error == 0, 0)
+    return Geodesics(x, covectors, torch.from_numpy(along), error, error == 0, work=0)

@@ -76,7 +76,7 @@ def per_axis(values: ArrayLike, dim: int, name: str, default: float) -> Tensor:
 
 def checked_steps(spacing: ArrayLike, origin: ArrayLike, dim: int) -> tuple[Tensor, Tensor]:
     """The spacing and the origin `(dim,)` of a grid; by default 1 and 0."""
-    steps = per_axis(spacing, dim, "spacing", 1.0)
+    steps = per_axis(spacing, dim, "spacing", default=1.0)
     if not (steps > 0).all():
         raise InputError(f"spacing must be positive, not {steps.tolist()}.")
-    return steps, per_axis(origin, dim, "origin", 0.0)
+    return steps, per_axis(origin, dim, "origin", default=0.0)

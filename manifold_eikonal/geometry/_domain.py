@@ -68,7 +68,9 @@ class Domain:
         self._float32_step = float(steps[coarse].max(initial=0))
         axes = [periodic] if isinstance(periodic, int) else periodic
         self.periodic = tuple(
-            sorted({whole_number(axis, "A periodic axis", 0, self.dim - 1) for axis in axes})
+            sorted(
+                {whole_number(axis, "A periodic axis", least=0, most=self.dim - 1) for axis in axes}
+            )
         )
         self.wraps = torch.tensor([k in self.periodic for k in range(self.dim)], device="cpu")
         self.extent = self.bounds if extent is None else _checked_box(extent, "extent", most)

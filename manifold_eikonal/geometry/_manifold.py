@@ -59,7 +59,9 @@ class Manifold(PicklesAsRecord):
 
     def sample(self, n: int, seed: int = 0) -> Tensor:
         """`(n, dim)` float64 points, uniform in the chart."""
-        return self._space.points.draw(whole_number(n, "n", 0), torch.Generator().manual_seed(seed))
+        return self._space.points.draw(
+            whole_number(n, "n", least=0), torch.Generator().manual_seed(seed)
+        )
 
     def immerse(self, x: ArrayLike) -> Tensor:
         """`(..., ambient)` points of the surrounding Euclidean space."""

@@ -55,7 +55,7 @@ def draw_joined_pairs(
 
 def rough_probe(solver: PathSolver, points: PointSet, draw: Sampler) -> Probe:
     """The probe of a space that is known not to be smooth."""
-    p, q = draw_joined_pairs(points, draw, 128, torch.Generator().manual_seed(0))
+    p, q = draw_joined_pairs(points, draw, count=128, generator=torch.Generator().manual_seed(0))
     length = solver.solve_many(p, q, segments=1, tolerance=1e-2, routes=1).length
     real = (length > 0) & length.isfinite()
     if not real.any():

@@ -192,7 +192,7 @@ class PathSolver(BuildsOnce, Protocol):
 
         Otherwise a graph, where there is one, is as cheap and surer.
         """
-        return self.solve_many(p, q, segments, tolerance, 1)
+        return self.solve_many(p, q, segments, tolerance, routes=1)
 
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         """Paths with the help of a learned distance, if the space has a use for it."""

@@ -50,7 +50,7 @@ class Geodesics:
     def followed_by(self, others: "Geodesics") -> "Geodesics":
         parts = [torch.cat([getattr(self, name), getattr(others, name)]) for name in _PER_PATH]
         points, covectors, along, error, converged = parts
-        return Geodesics(points, covectors, along, error, converged, self.work + others.work)
+        return Geodesics(points, covectors, along, error, converged, work=self.work + others.work)
 
     def keep_shorter(self, rows: Tensor, other: "Geodesics", handicap: float = 1e-5) -> None:
         """Replace each of `rows` by the `other` path if that is shorter.

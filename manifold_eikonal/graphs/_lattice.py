@@ -94,7 +94,9 @@ class Lattice:
 
     def _access_edges(self, x: Array) -> Links:
         return Links.joined(
-            in_threads(lambda part: self._some_access_edges(x[part]), spans(len(x), 64, 4096))
+            in_threads(
+                lambda part: self._some_access_edges(x[part]), spans(len(x), least=64, most=4096)
+            )
         )
 
     def _some_access_edges(self, x: Array) -> Links:

@@ -116,7 +116,7 @@ def _storage(frame: Frame, given: list[Array], kept: list[Array]) -> dict[str, A
 def _build(
     grid: ArrayLike, kind: str, reading: Reading, placing: Placing, options: _Cleaning
 ) -> Manifold:
-    most = None if options.max_hole is None else whole_number(options.max_hole, "max_hole", 0)
+    most = None if options.max_hole is None else whole_number(options.max_hole, "max_hole", least=0)
     is_height = kind == "heights"
     with opened_grid(grid, reading) as raster:
         check_stored_shape(raster.shape, (2,) if is_height else (2, 3))
@@ -201,9 +201,16 @@ def from_heights(
     return _build(
         grid,
         "heights",
-        Reading(key, band, decimal, encoding, sheet, shape, dtype, spacing is not None),
+        Reading(key, band, decimal, encoding, sheet, shape, dtype, has_spacing=spacing is not None),
         Placing(spacing, origin, degrees, crs),
-        _Cleaning(height_scale, nodata, max_hole, blocked, window, stride),
+        _Cleaning(
+            scale=height_scale,
+            nodata=nodata,
+            max_hole=max_hole,
+            blocked=blocked,
+            window=window,
+            stride=stride,
+        ),
     )
 
 
@@ -235,8 +242,17 @@ def from_speeds(
     >>> from_speeds(np.full((11, 21), 2.0), spacing=(0.2, 0.05)).bounds.tolist()
     [[0.0, 2.0], [0.0, 1.0]]
     """
-    cleaning = _Cleaning(speed_scale, nodata, max_hole, blocked, window, stride)
-    options = Reading(key, band, decimal, encoding, sheet, shape, dtype, spacing is not None)
+    cleaning = _Cleaning(
+        scale=speed_scale,
+        nodata=nodata,
+        max_hole=max_hole,
+        blocked=blocked,
+        window=window,
+        stride=stride,
+    )
+    options = Reading(
+        key, band, decimal, encoding, sheet, shape, dtype, has_spacing=spacing is not None
+    )
     return _build(grid, "speeds", options, Placing(spacing, origin, degrees, crs), cleaning)
 
 
@@ -271,6 +287,15 @@ def from_costs(
     >>> round(float(me.shortest_path(from_costs(np.full((3, 3), 5.0)), [0, 0], [2, 0]).length), 6)
     10.0
     """
-    cleaning = _Cleaning(cost_scale, nodata, max_hole or 0, blocked, window, stride)
-    options = Reading(key, band, decimal, encoding, sheet, shape, dtype, spacing is not None)
+    cleaning = _Cleaning(
+        scale=cost_scale,
+        nodata=nodata,
+        max_hole=max_hole or 0,
+        blocked=blocked,
+        window=window,
+        stride=stride,
+    )
+    options = Reading(
+        key, band, decimal, encoding, sheet, shape, dtype, has_spacing=spacing is not None
+    )
     return _build(grid, "costs", options, Placing(spacing, origin, degrees, crs), cleaning)

@@ -108,7 +108,9 @@ def _blocked_in(raster: Raster, file: Path | None, reading: Reading, free: Any) 
             "black, set free=255.",
             DataWarning,
         )
-    return blocked_cells(raster, cells, "The map", float(per_axis(free, 1, "free", 0)))
+    return blocked_cells(
+        raster, cells, "The map", float(per_axis(free, dim=1, name="free", default=0))
+    )
 
 
 def _from_raster(
@@ -122,7 +124,10 @@ def _from_raster(
     if placing.origin is not None or raster.ticks is None:
         # A map's origin is the corner of a cell, and a frame's its centre.
         steps = [abs(own[1] - own[0]) for own in Frame(raster, placing).ticks]
-        centre = per_axis(placing.origin, 2, "origin", 0.0).numpy() + np.array(steps) / 2
+        centre = (
+            per_axis(placing.origin, dim=2, name="origin", default=0.0).numpy()
+            + np.array(steps) / 2
+        )
         placing = placing._replace(origin=centre)
     speeds = Raster.of(np.float32(~blocked), raster.name)
     placed = replace(
@@ -156,14 +161,14 @@ def _cells_of(grid: ArrayLike, reading: Reading, placing: Placing, free: Any) ->
 
 
 def _for_a_robot(cells: _Cells | _Curved, radius: Any) -> _Cells:
-    size = float(per_axis(radius, 1, "radius", 0.0))
+    size = float(per_axis(radius, dim=1, name="radius", default=0.0))
     if size < 0:
         raise InputError(f"radius must not be negative, not {size:g}.")
     if isinstance(cells, _Curved):
         raise InputError(
             "radius needs equal cells on flat ground. Project the map first, as to UTM."
         )
-    steps = checked_steps(cells.spacing, None, 2)[0].numpy()
+    steps = checked_steps(cells.spacing, origin=None, dim=2)[0].numpy()
     blocked, cuts = with_clearance(cells.blocked, steps * cells.unit, size)
     if blocked.all():
         raise InputError(f"A robot of radius {size:g} fits nowhere on this map. Check its unit.")

@@ -97,7 +97,7 @@ def read_node_mask(manifold: Manifold, path: PathLike) -> Any:
     space = space_of(manifold)
     nodes = input_nodes(space)
     if space.nodes.numbered:
-        return np.asarray(mesh_values(path, "The mask", None, len(nodes))) != 0
+        return np.asarray(mesh_values(path, "The mask", mesh=None, vertices=len(nodes))) != 0
     placed = space.nodes.georeference if space.dim == 2 else None
     grid = _as_raster(nodes, placed) if placed else Raster.of(nodes[..., 0])
     with opened_grid(path, Reading(has_spacing=True)) as mask:

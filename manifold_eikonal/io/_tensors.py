@@ -55,7 +55,9 @@ def from_tensors(
     out = np.zeros_like(void)
     if blocked is not None:
         with opened_grid(blocked, Reading(has_spacing=True)) as mask:
-            out = mask_at(mask, Raster.of(void), None, [np.arange(n) for n in void.shape])
+            out = mask_at(
+                mask, Raster.of(void), crs=None, indices=[np.arange(n) for n in void.shape]
+            )
     if (void & ~out).any():
         warn(f"{(void & ~out).sum():,} tensor(s) with a NaN are obstacles.", DataWarning)
     if (out := out | void).all():

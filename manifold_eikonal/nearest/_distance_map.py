@@ -108,4 +108,12 @@ def distance_map(
     if ends is not None:
         distance, source = distance.to(ends).view(ends.shape[:-1]), source.view(ends.shape[:-1])
     device = (given if ends is None else ends).device
-    return DistanceMap(distance.to(device), source.to(device), own, given, ends, delays, limit)
+    return DistanceMap(
+        distance=distance.to(device),
+        source=source.to(device),
+        manifold=own,
+        sources=given,
+        targets=ends,
+        offsets=delays,
+        cutoff=limit,
+    )

@@ -39,7 +39,9 @@ def by_solver(
         rows = (bound < distance).nonzero()[:, 0]
         if len(rows) == 0:
             break
-        paths = shortest_path(manifold, sources[tried[rows]], targets[rows], 2, progress=progress)
+        paths = shortest_path(
+            manifold, sources[tried[rows]], targets[rows], n_points=2, progress=progress
+        )
         length = paths.length + offsets[tried[rows]]
         better = length < distance[rows]
         distance[rows[better]], source[rows[better]] = length[better], tried[rows[better]]

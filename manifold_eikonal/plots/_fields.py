@@ -47,7 +47,7 @@ def distance_field(
     if in_view := distances_in_view(field, source, ax):
         return in_view
     figure, ax = chart_axes(manifold, ax, "Distance and geodesic flow")
-    points = plane(manifold, 128, source)
+    points = plane(manifold, size=128, through=source)
     distance = where_reachable(manifold, source, points, partial(field.distance, source))
     if manifold.dim == 1:
         ax.plot(points[:, 0].numpy(), distance)
@@ -58,7 +58,10 @@ def distance_field(
     )
     ax.contour(*xy(manifold, points), distance, 24, colors="white", linewidths=0.3)
     draw_obstacles(ax, manifold)
-    sparse, width = plane(manifold, 18, source, 0.03), space_of(manifold).domain.width[:2]
+    sparse, width = (
+        plane(manifold, size=18, through=source, inset=0.03),
+        space_of(manifold).domain.width[:2],
+    )
     sparse = sparse[reachable(manifold, source, sparse)]
     arrows = (
         torch.nn.functional.normalize(field.flow(source, sparse)[..., :2] / width, dim=-1)
@@ -128,7 +131,7 @@ def error_map(
         if true is None and manifold.has_exact_distance:
             true = manifold.exact_distance(p, at)
         elif true is None:
-            true = shortest_path(manifold, p, at, 2).length
+            true = shortest_path(manifold, p, at, n_points=2).length
         return (100 * (field.distance(p, at) / on_cpu(true) - 1)).nan_to_num(0, 0, 0)
 
     error = (

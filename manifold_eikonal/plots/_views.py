@@ -36,6 +36,6 @@ def distances_in_view(field: DistanceField, source: Tensor, ax: Axes | None) -> 
     view.surface(field.distance(source, vertices).numpy(), "distance")
     targets = space.points.spread(8)
     targets = targets[are_joined(space.points, targets, source[None])]
-    view.lines(shortest_path(field.manifold, source, targets, 129).points, color="crimson")
+    view.lines(shortest_path(field.manifold, source, targets, n_points=129).points, color="crimson")
     view.points(source, False, marker="*", s=170, color="red", edgecolors="white")
     return view.figure

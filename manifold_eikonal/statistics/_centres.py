@@ -63,7 +63,7 @@ class _Centre(PicklesAsRecord, BaseEstimator):
         weights = weights / weights.sum()
 
         def evaluate(centres: Tensor, active: Tensor) -> Cost:
-            return cost_of(data, centres, weights, self._power, None, active)
+            return cost_of(data, centres, weights, self._power, labels=None, active=active)
 
         steps = whole_number(self.max_iter, "max_iter")
         with torch.no_grad():

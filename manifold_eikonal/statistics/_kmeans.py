@@ -80,7 +80,7 @@ def _lloyd(
     inertia = float(weights @ distances.square())
 
     def evaluate(trial: Tensor, active: Tensor) -> Cost:
-        return cost_of(data, trial, weights, 2, labels, active)
+        return cost_of(data, centres=trial, weights=weights, power=2, labels=labels, active=active)
 
     while not converged and iteration < max_iter:
         moved = descend(data, centres, evaluate, steps, tol).centres
@@ -182,7 +182,9 @@ class KMeans(
         warn_if_stopped(
             data,
             best.centres,
-            lambda at, some: cost_of(data, at, weights, 2, labels, some),
+            lambda at, some: cost_of(
+                data, centres=at, weights=weights, power=2, labels=labels, active=some
+            ),
             "KMeans",
         )
         if not best.converged:

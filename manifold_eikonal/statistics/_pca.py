@@ -38,7 +38,7 @@ class TangentPCA(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMi
         count = (
             dim
             if self.n_components is None
-            else whole_number(self.n_components, "n_components", 1, dim)
+            else whole_number(self.n_components, "n_components", least=1, most=dim)
         )
         self.mean_ = FrechetMean(self.field).fit(data.points).estimate_
         mean = data.points.new_tensor(self.mean_)

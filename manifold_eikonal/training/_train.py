@@ -282,4 +282,6 @@ def fit(
         "manifold-eikonal train trainer=ddp."
     )
     folder = None if run_dir is None else Path(run_dir).expanduser()
-    return train(compose_config(overrides), overrides, folder, manifold, refusal, points)
+    return train(
+        compose_config(overrides), overrides, folder, manifold, ddp_refusal=refusal, points=points
+    )

@@ -63,11 +63,11 @@ def test_the_residual_has_the_gradient_of_its_value():
 
 def test_only_a_distance_that_tunnels_pays_for_it():
     chord, true = double([1, 1, 1]), double([1.001, 1.4, 3])
-    assert _losses._tunnelling(true, true, chord) == 0
-    assert _losses._tunnelling(2 * true, true, chord) == 0
+    assert _losses._tunnelling_loss(true, true, chord) == 0
+    assert _losses._tunnelling_loss(2 * true, true, chord) == 0
     # A softplus that has saturated, and passes on next to no gradient of the plain error.
     output = double([-10, -10, -10]).requires_grad_()
-    _losses._tunnelling(chord * (1 + softplus(output)), true, chord).backward()
+    _losses._tunnelling_loss(chord * (1 + softplus(output)), true, chord).backward()
     assert output.grad.tolist() == pytest.approx([-0.001 / 3, -0.4 / 3, -0.5 / 3], rel=0.03)
 
 

@@ -65,7 +65,7 @@ def _components(record: dict[str, Any], count: int) -> dict[str, Tensor]:
     mean = sample.mean(0)
     basis = sample.new_zeros(table.shape[1], count)
     if count:
-        directions, spread = main_directions(sample - mean, 1e-6, count)
+        directions, spread = main_directions(sample - mean, least=1e-6, room=count)
         basis[:, : len(spread[:count])] = (directions / (spread * spread[:1]).sqrt())[:, :count]
     return {"mean": mean.float(), "basis": basis.float()}
 

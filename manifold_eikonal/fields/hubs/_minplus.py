@@ -225,7 +225,7 @@ def pair_bounds(
     table: Tensor, offset: float, nodes: Tensor, weights: Tensor, steps: Array | None = None
 ) -> Tensor:
     """`(n, 2)` float32 upper and lower bounds on the CPU, with the arguments of `best_hubs`."""
-    return _search(table, offset, nodes, weights, False, steps).view(torch.float32)
+    return _search(table, offset, nodes, weights, want_hubs=False, steps=steps).view(torch.float32)
 
 
 def _eager_rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
@@ -259,7 +259,7 @@ def best_hubs(
         return torch.cat(
             [torch.stack([(a + b).argmin(1), (a - b).abs().argmax(1)], 1) for a, b in ends]
         )
-    return _search(table, offset, nodes, weights, True, steps).long()
+    return _search(table, offset, nodes, weights, want_hubs=True, steps=steps).long()
 
 
 def all_bounds(

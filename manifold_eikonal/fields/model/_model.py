@@ -88,29 +88,34 @@ class DistanceModel(nn.Module):
         self.close_radius = 0.0
         # The weights that estimate each pair's error, which a run fits at its end.
         self.error_estimator: dict[str, Tensor] | None = None
-        a, self.inputs = architecture, lift.size + architecture.hub_features
-        if a.network == "shared_encoder":
+        self.inputs = lift.size + architecture.hub_features
+        if architecture.network == "shared_encoder":
             self.network = SharedEncoder(
                 self.inputs,
-                a.width,
-                a.depth,
-                a.head_width,
-                a.head_depth,
-                a.branches,
-                a.creases,
-                a.fourier_features,
-                a.fourier_scale,
+                architecture.width,
+                architecture.depth,
+                architecture.head_width,
+                architecture.head_depth,
+                architecture.branches,
+                architecture.creases,
+                architecture.fourier_features,
+                architecture.fourier_scale,
             )
-        elif a.network == "modified_mlp":
-            self.network = ModifiedMLP(lift.chart_size, a.width, a.depth, a.single_point)
-        elif a.network == CUSTOM_NETWORK:
+        elif architecture.network == "modified_mlp":
+            self.network = ModifiedMLP(
+                lift.chart_size, architecture.width, architecture.depth, architecture.single_point
+            )
+        elif architecture.network == CUSTOM_NETWORK:
             self.network = UserNetwork(network, self.inputs)
         else:
-            raise InputError(f"Unknown network {a.network!r}. Choose one of {', '.join(NETWORKS)}.")
+            raise InputError(
+                f"Unknown network {architecture.network!r}. Choose one of {', '.join(NETWORKS)}."
+            )
         self.log_reach = nn.Parameter(
-            torch.zeros(()), not (lift.space.geometry.has_immersion or a.upper_bound)
+            torch.zeros(()),
+            requires_grad=not (lift.space.geometry.has_immersion or architecture.upper_bound),
         )
-        self.gate = Gate() if a.gated else None
+        self.gate = Gate() if architecture.gated else None
 
     @torch.no_grad()
     def start_from(self, ratio: float, reach: float) -> None:
@@ -280,7 +285,7 @@ class DistanceModel(nn.Module):
         if self.architecture.upper_bound:
             lower = chord * (scale if immersed else 0)
             gap = (
-                chart_line_length(self.space.geometry, a.x, b.x, 32).to(output) - lower
+                chart_line_length(self.space.geometry, a.x, b.x, order=32).to(output) - lower
             ).clamp_min(0)
             return lower + gap * output.sigmoid()
         return chord * scale * (1 + softplus(output) if immersed else output.exp())

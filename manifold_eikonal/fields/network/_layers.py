@@ -59,7 +59,7 @@ class _FusedLinear(torch.autograd.Function):
         back = None
         if context.needs_input_grad[0]:
             # The fused kernel has no derivative, which the Eikonal loss needs of this pass.
-            back = slope @ weight if torch.is_grad_enabled() else _fused(slope, weight.T, None)
+            back = slope @ weight if torch.is_grad_enabled() else _fused(slope, weight.T, bias=None)
         rows = slope.flatten(0, -2)
         return back, rows.T @ x.flatten(0, -2), rows.sum(0)
 

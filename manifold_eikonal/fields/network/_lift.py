@@ -58,6 +58,19 @@ def main_directions(values: Tensor, least: float, room: int = 0) -> tuple[Tensor
     return (directions * signs).T, spread[:kept]
 
 
+def _chart_then_shape(chart: Tensor, shape: Tensor, least: float) -> Tensor:
+    """The matrix that takes centred rows of both to the standardised chart features, followed by
+    the main directions of what a linear fit to those leaves of the shape."""
+    explained = torch.linalg.pinv(chart, rtol=1e-9) @ shape
+    directions, spread = main_directions(shape - chart @ explained, least)
+    # Half-way whitened, so that a weak direction counts, but for less than the first.
+    directions = directions / (spread * spread[:1]).sqrt()
+    standardise = torch.diag((chart.std(0) > 1e-9) / chart.std(0).clamp_min(1e-9))
+    projection: Tensor = torch.block_diag(standardise, directions)
+    projection[: chart.shape[1], chart.shape[1] :] = -explained @ directions
+    return projection
+
+
 class Lift(nn.Module):
     """Standardises points. All its numbers are float64 buffers, so large offsets stay exact."""
 
@@ -88,7 +101,6 @@ class Lift(nn.Module):
         shape = _shape_values(space, space.geometry.function(x))
         mean = torch.cat([chart.mean(0), shape.mean(0)])
         chart, shape = chart - chart.mean(0), shape - shape.mean(0)
-        varies = chart.std(0) > 1e-9
         diagonal = space.geometry.metric(x[:256]).diagonal(dim1=1, dim2=2)
         distorted = space.dim > 3 or (diagonal < 1e-2 * diagonal.median(0)[0]).any()
         least = 1e-3 * (scale if space.geometry.has_immersion else 1)
@@ -96,13 +108,7 @@ class Lift(nn.Module):
             directions, spread = main_directions(shape, least, 2 * space.dim)
             projection = pad(directions / spread[0], (0, 0, chart.shape[1], 0))
         else:
-            explained = torch.linalg.pinv(chart, rtol=1e-9) @ shape
-            directions, spread = main_directions(shape - chart @ explained, least)
-            directions = directions / (spread * spread[:1]).sqrt()
-            projection = torch.block_diag(
-                torch.diag(varies / chart.std(0).clamp_min(1e-9)), directions
-            )
-            projection[: chart.shape[1], chart.shape[1] :] = -explained @ directions
+            projection = _chart_then_shape(chart, shape, least)
         tensors = {
             "mean": mean,
             "projection": projection,

@@ -146,7 +146,7 @@ class DistanceField(PicklesAsRecord):
         With a `tolerance`, only pairs whose tight `bounds` allow a larger relative error get it.
         """
         if refine:
-            return self._paths(p, q, 2, True)[0].length
+            return self._paths(p, q, n_points=2, refine=True)[0].length
         p, q = self._pair(p, q)
         shape, (start, stop) = flat_batch(p, q)
         model = self._model_for(start)
@@ -385,7 +385,7 @@ class DistanceField(PicklesAsRecord):
             unsure = ((norm - 1).abs() > 0.5) & (distance > 0)
         if unsure.any():
             start = p[unsure].detach()
-            paths, covectors = self._paths(start, q[unsure].detach(), 2, True)
+            paths, covectors = self._paths(start, q[unsure].detach(), n_points=2, refine=True)
             logs[unsure] = (
                 self._space.geometry.raise_index(start, covectors) * paths.length[:, None]
             )

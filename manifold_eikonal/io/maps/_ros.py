@@ -40,7 +40,14 @@ def _description(file: Path) -> _Description:
         negate = str(entries.get("negate", 0)).lower() in ("1", "true")
         free, occupied = entries.get("free_thresh", 0.196), entries.get("occupied_thresh", 0.65)
         found = _Description(
-            image, resolution, [x, y], yaw, mode, negate, float(free), float(occupied)
+            image,
+            resolution,
+            origin=[x, y],
+            yaw=yaw,
+            mode=mode,
+            negate=negate,
+            free=float(free),
+            occupied=float(occupied),
         )
     except (
         yaml.YAMLError,

@@ -74,7 +74,7 @@ def _row_by_row(body: bytes, at: int, element: _Element, rows: int) -> tuple[Col
 
 def _columns(body: bytes, at: int, element: _Element) -> tuple[Columns, int]:
     """An element's values, and where the next begins. Rows like the first are read at once."""
-    first, fields, sizes = _row_by_row(body, at, element, 1)[0], [], {}
+    first, fields, sizes = _row_by_row(body, at, element, rows=1)[0], [], {}
     for name, kind, count in element.properties:
         if count is not None:
             sizes[name] = len(first[name][1])

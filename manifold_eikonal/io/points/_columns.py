@@ -141,7 +141,7 @@ def of_array(values: Any, choice: Choice, name: str) -> Rows:
         return Rows(points)
     columns, label = _chosen([""] * points.shape[1], [True] * points.shape[1], choice, name)
     labels = None if label is None else [f"{value:.12g}" for value in points[:, label]]
-    return Rows(points[:, columns], None, labels)
+    return Rows(points[:, columns], names=None, labels=labels)
 
 
 def read_array(file: Path, choice: Choice) -> Rows:

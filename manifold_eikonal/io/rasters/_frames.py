@@ -28,7 +28,7 @@ def _spaced(spacing: Any, sizes: list[int]) -> list[Array]:
     """An entry of `spacing` is a step, all the steps along its axis, or the nodes' places."""
     entries = list(spacing) if isinstance(spacing, list | tuple) else []
     if len(entries) != len(sizes) or not any(np.ndim(entry) for entry in entries):
-        entries = checked_steps(spacing, None, len(sizes))[0].tolist()
+        entries = checked_steps(spacing, origin=None, dim=len(sizes))[0].tolist()
     ticks = []
     for axis, (entry, size) in enumerate(zip(entries, sizes, strict=True)):
         given = as_tensor(entry, "spacing").double().numpy()
@@ -111,7 +111,7 @@ class Frame:
         if origin is None and raster.start is not None:
             ticks = [t + (t[0] == 0) * at for t, at in zip(ticks, raster.start, strict=True)]
         if origin is not None:
-            first = per_axis(origin, len(sizes), "origin", 0.0).tolist()
+            first = per_axis(origin, len(sizes), "origin", default=0.0).tolist()
             ticks = [t - t.min() + start for t, start in zip(ticks, first, strict=True)]
         for axis, places in enumerate(ticks):
             steps = np.diff(places) * np.sign(places[-1] - places[0])
@@ -161,7 +161,9 @@ class Frame:
                 "and no speed. Read it with from_costs (manifold=cost, or --as cost)."
             )
         if given is not None:
-            return float(per_axis(given, 1, option, 1.0)), f"times {option}={given}"
+            return float(
+                per_axis(given, dim=1, name=option, default=1.0)
+            ), f"times {option}={given}"
         unit, name = self._raster.unit, self._raster.name
         size = (metres_in if is_height else metres_a_second_in)(unit)
         vertical = self.system and self.system.vertical
@@ -197,7 +199,9 @@ class Frame:
     def cost_scale(self, given: float | None) -> tuple[float, str]:
         """What makes the values costs for each metre, and how to describe their unit."""
         if given is not None:
-            return float(per_axis(given, 1, "cost_scale", 1.0)), f"times cost_scale={given}"
+            return float(
+                per_axis(given, dim=1, name="cost_scale", default=1.0)
+            ), f"times cost_scale={given}"
         unit, name = self._raster.unit, self._raster.name
         if metres_a_second_in(unit):
             raise InputError(

@@ -94,7 +94,7 @@ def open_ascii_grid(file: Path, stack: ExitStack) -> Raster:
         for source in (sidecar.with_suffix(sidecar.suffix.upper()), sidecar):
             if source.is_file():
                 shutil.copy(source, plain.with_suffix(ending))
-    raster = open_gdal(file, plain, None, 1, stack)
+    raster = open_gdal(file, plain, key=None, band=1, stack=stack)
     marker = header.get("nodata_value", np.nan)
     raster.read = np.ma.masked_equal(cells.reshape(raster.shape), marker).__getitem__
     return raster
@@ -130,7 +130,7 @@ def _opened(rasterio: Any, file: Path, key: str | None, drivers: list[str]) -> A
 
 def _band_number(source: Any, band: int | None, file: Path) -> int:
     if band is not None:
-        return whole_number(band, "band", 1, source.count)
+        return whole_number(band, "band", least=1, most=source.count)
     if sum(meaning.name != "alpha" for meaning in source.colorinterp) > 1:
         raise InputError(f"{file} has {source.count} bands. Choose one with band=, from 1.")
     return 1

@@ -120,7 +120,7 @@ def _open_file(path: Any, options: Reading, stack: ExitStack) -> Raster:
     if re.match(rb"\W*n(cols|rows)\s", letters):
         if file.stat().st_size <= _MOST_CHECKED_BYTES:
             return open_ascii_grid(file, stack)
-        return open_gdal(file, file, None, 1, stack)
+        return open_gdal(file, file, key=None, band=1, stack=stack)
     is_text = not re.search(rb"[\x01-\x08\x0e-\x19]", start) and bool(letters or not start)
     plain = (
         is_text and suffix in (".txt", ".dat", "") and not letters.startswith((b"north:", b"dsaa"))

@@ -34,7 +34,12 @@ def _listing_columns(header: list[str], rows: list[Row]) -> list[int]:
 def _read_text(
     file: Path, decimal: str | None, encoding: str | None, sheet: str | None
 ) -> tuple[list[str], Array]:
-    header, rows = split_header(read_rows(file, 2, encoding, sheet), 2, str(file), [["x", "y"]])
+    header, rows = split_header(
+        read_rows(file, needed=2, encoding=encoding, sheet=sheet),
+        needed=2,
+        name=str(file),
+        namings=[["x", "y"]],
+    )
     if rows and not rows[0].cells[0].strip() and _counts_up(rows[0].cells[1:]):
         header, rows = rows[0].cells, rows[1:]
     if not rows:

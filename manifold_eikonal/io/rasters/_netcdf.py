@@ -23,7 +23,7 @@ def _one_layer(array: Any, band: int | None, name: str) -> Any:
     layers = [dim for dim in array.dims if str(dim).lower() in ("time", "t", "band", "member")]
     if band is not None:
         dim = (layers or [dim for dim in array.dims if dim not in spatial] or array.dims)[0]
-        return array.isel({dim: whole_number(band, "band", 1, array.sizes[dim]) - 1})
+        return array.isel({dim: whole_number(band, "band", least=1, most=array.sizes[dim]) - 1})
     if layers and array.ndim > 2:
         raise InputError(
             f"{name} has {array.sizes[layers[0]]} layers along {layers[0]}. Choose one with "

@@ -65,7 +65,7 @@ def values_of(raster: Raster, cells: Any, nodata: float | None) -> Array:
         elif isinstance(nodata, float) and not np.isfinite(nodata):
             void = values == nodata
         else:
-            marker = float(per_axis(nodata, 1, "nodata", 0))
+            marker = float(per_axis(nodata, dim=1, name="nodata", default=0))
             void = _marked(values, marker)
             if not void.any() and (raster.scale, raster.offset) != (1, 0):
                 void = _marked(values * raster.scale + raster.offset, marker)

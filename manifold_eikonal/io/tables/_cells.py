@@ -49,7 +49,7 @@ def _delimiter(text: str, needed: int, name: PathLike) -> str:
     """The delimiter under which rows hold `needed` numbers and the fewest other cells."""
 
     def merit(delimiter: str) -> tuple[bool, bool, float]:
-        rows = list(itertools.islice(_split(sample, delimiter, name, False), _SAMPLE_ROWS))
+        rows = list(itertools.islice(_split(sample, delimiter, name, strict=False), _SAMPLE_ROWS))
         counts = [sum(map(looks_numeric, row.cells)) for row in rows]
         enough = 3 * sum(count >= needed for count in counts) >= sum(map(bool, counts)) > 0
         # Tabs and semicolons are rarely in a table by chance; commas and spaces often are.

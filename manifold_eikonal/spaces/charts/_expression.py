@@ -53,7 +53,7 @@ class _Parser:
     def __init__(self, text: str, variables: Sequence[str]) -> None:
         self._text, self._variables = text, list(variables)
         matches = _TOKEN.finditer(text.replace("\N{MINUS SIGN}", "-"))
-        self._tokens = [_Token("", None, len(text))]
+        self._tokens = [_Token("", kind=None, position=len(text))]
         self._tokens += reversed([_Token(m.group(), m.lastgroup, m.start()) for m in matches])
         self._depth = 0
         self.steps: list[float | int | _Call] = []

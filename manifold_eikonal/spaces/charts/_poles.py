@@ -60,4 +60,11 @@ def through(first: Geodesics, second: Geodesics) -> Geodesics:
     points, covectors = nodes.chunk(2, -1)
     ticks = torch.linspace(0, 1, points.shape[1], dtype=along.dtype, device=along.device)
     converged, error = first.converged & second.converged, first.error.maximum(second.error)
-    return Geodesics(points, covectors, along[:, -1:] * ticks, error, converged, first.work)
+    return Geodesics(
+        points,
+        covectors,
+        along=along[:, -1:] * ticks,
+        error=error,
+        converged=converged,
+        work=first.work,
+    )

@@ -76,7 +76,7 @@ def _distinct_rows(points: Array, name: str) -> Array:
 
 def _checked_options(columns: int, dim: Any, noise: Any, bridge: Any) -> None:
     if dim is not None:
-        whole_number(dim, "dim", 1, columns)
+        whole_number(dim, "dim", least=1, most=columns)
     if noise is not None and not (isinstance(noise, Real) and 0 <= float(noise) < math.inf):
         raise InputError(f"noise must be a standard deviation of at least 0, not {noise!r}.")
     if not isinstance(bridge, bool | np.bool_):

@@ -38,7 +38,7 @@ class CloudPoints(PointSet):
         allowed = np.hypot(NEAR * radii, cloud.blur) + float(self.domain.rounding(x.dtype).norm())
         if len(self._outliers) and (far := gaps > allowed).any():
             centre = cloud.subspace.centre
-            to_outlier = nearest_among(self._outliers - centre, flat[far] - centre, 1)[0][:, 0]
+            to_outlier = nearest_among(self._outliers - centre, flat[far] - centre, k=1)[0][:, 0]
             allowed[far] += np.where(to_outlier <= 0.1 * allowed[far], np.inf, 0)
         return torch.from_numpy(np.stack([gaps, allowed], 1)).to(x.device).view(*x.shape[:-1], 2)
 

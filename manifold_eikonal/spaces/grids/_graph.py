@@ -107,7 +107,9 @@ class GridGraph(LatticeGraph):
             corners = grid.obstacles.convex_corners()[0] - 0.5
         starts = sources._replace(points=grid.in_nodes(sources.points))
         ends = None if targets is None else grid.in_nodes(targets)
-        return marched(self._geometry.medium, layout, factors, corners, starts, ends)
+        return marched(
+            self._geometry.medium, layout, factors, corners, sources=starts, targets=ends
+        )
 
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
         if self._geometry.dim == 3 or self._blueprint.stride > 1:

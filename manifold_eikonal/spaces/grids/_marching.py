@@ -261,6 +261,6 @@ def marched(
     found, places = Nearest.nowhere(len(targets)), targets * scale
     in_threads(
         lambda rows: _arrive(medium, wave, places[rows], Nearest(*(part[rows] for part in found))),
-        spans(len(targets), 1024, 2**16),
+        spans(len(targets), least=1024, most=2**16),
     )
     return found

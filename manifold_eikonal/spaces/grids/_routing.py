@@ -60,12 +60,12 @@ def blueprint(
         # Oblong cells leave wide gaps between the directions.
         square = features.size * (cell / cell.min() / 1.5).clip(1).prod()
         nodes = int(min(most, max(_FEWEST_NODES, square)))
-        return Blueprint(subdivision(features.shape, cell, nodes, obstructed), 1, None)
+        return Blueprint(subdivision(features.shape, cell, nodes, obstructed), stride=1, fine=None)
     stride = 2
     while math.prod(-(-size // stride) + 1 for size in features.shape) > most:
         stride += 1
     if not features.any():
-        return Blueprint(whole, stride, None)
+        return Blueprint(whole, stride, fine=None)
     fine = fine_blocks(features, stride, wraps)
     count = int(fine.mean() * features.size)
     if count <= _MOST_FINE_NODES[dim]:
@@ -75,7 +75,7 @@ def blueprint(
             f"The grid has sharp detail at about {count:,} nodes, and the limit is "
             f"{_MOST_FINE_NODES[dim]:,}. Crop it (window=), thin it (stride=) or smooth it."
         )
-    return Blueprint(whole, stride, None)
+    return Blueprint(whole, stride, fine=None)
 
 
 def _first_directions(metric: Array, count: int) -> Array:
@@ -122,7 +122,15 @@ def grid_layout(own: Layout, design: Blueprint, obstacles: Obstacles | None) -> 
             for n, size, cuts in zip(shape, own.shape, factor, strict=True)
         ]
         free = ~obstacles.blocked[np.ix_(*cells)]
-    return Layout(own.low, own.step / factor, shape, own.wraps, free, design.stride, design.fine)
+    return Layout(
+        own.low,
+        step=own.step / factor,
+        shape=shape,
+        wraps=own.wraps,
+        free=free,
+        stride=design.stride,
+        fine=design.fine,
+    )
 
 
 def grid_lattice(
@@ -149,5 +157,5 @@ def grid_lattice(
         few = _first_directions(metric, fine_directions(layout.fine, layout.stride))
     if metric_at is not None:
         offsets, wanted = _own_directions(layout, metric_at, few)
-        return Lattice(layout, measure, offsets, few, corners, wanted)
+        return Lattice(layout, measure, offsets, fine_offsets=few, corners=corners, wanted=wanted)
     return Lattice(layout, measure, _first_directions(metric, _DIRECTIONS[dim]), few, corners)

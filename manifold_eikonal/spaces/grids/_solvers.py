@@ -60,7 +60,14 @@ class TighteningSolver(PathSolver):
         corner = None
         if self._obstacles is not None and tolerance <= 1e-4:
             corner = self._obstacles.corners_of(lines)
-        paths = from_polylines(geometry, lines, geometry.line_lengths, reachable, segments, corner)
+        paths = from_polylines(
+            geometry,
+            lines,
+            measure=geometry.line_lengths,
+            reachable=reachable,
+            segments=segments,
+            corner=corner,
+        )
         paths.error = paths.error.new_tensor(errors)
         paths.converged = paths.error <= tolerance
         return paths

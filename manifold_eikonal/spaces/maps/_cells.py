@@ -53,8 +53,8 @@ class Cells(Nodes):
     ) -> None:
         check_map_shape(blocked.shape)
         self.georeference, self.storage = georeference, storage
-        self.spacing, self.origin = checked_steps(spacing, origin, 2)
-        self.unit = per_axis(unit, 2, "unit", 1.0)
+        self.spacing, self.origin = checked_steps(spacing, origin, dim=2)
+        self.unit = per_axis(unit, dim=2, name="unit", default=1.0)
         self.sides = (self.spacing * self.unit).numpy()
         far = self.origin + self.spacing * self.origin.new_tensor(blocked.shape)
         domain = Domain(torch.stack([self.origin, far], -1))

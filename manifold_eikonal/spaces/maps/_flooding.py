@@ -162,5 +162,5 @@ def looked_up(sight: Sight, parents: Parents, sources: Sources, places: Array) -
             _look_from_each(sight, parents, places[rows], Nearest(*(part[rows] for part in found)))
             bar.update(rows.stop - rows.start)
 
-        in_threads(some, spans(len(places), 256, 2**14))
+        in_threads(some, spans(len(places), least=256, most=2**14))
     return found

@@ -61,7 +61,7 @@ class VisibilityGraph(DenseGraph):
                 )
             return links
 
-        return Links.joined(in_threads(some, spans(len(places), 64, 4096)))
+        return Links.joined(in_threads(some, spans(len(places), least=64, most=4096)))
 
     def _in_cells(self, x: Array) -> Array:
         return np.ascontiguousarray(self._obstacles.in_cells(x)[:, :2])
@@ -109,7 +109,9 @@ class VisibilityGraph(DenseGraph):
 
     def hub_sites(self, layout: dict[str, Any]) -> HubSites:
         graph, places = self._graph, self.stencil(layout).places
-        to_table = [self._links(places[part], taut=False) for part in spans(len(places), 1, 8192)]
+        to_table = [
+            self._links(places[part], taut=False) for part in spans(len(places), least=1, most=8192)
+        ]
 
         def rows(hubs: Array) -> Array:
             # A path may leave a hub in any direction, so not by the graph's own edges.
@@ -134,7 +136,12 @@ class VisibilitySolver(PathSolver):
         cells, (lines, _, lengths, _) = self._cells, self._graph.routes(p, q)
         corner, reachable = np.full(len(lines.points), with_corners), np.isfinite(lengths)
         paths = from_polylines(
-            cells.geometry, lines, cells.line_lengths, reachable, segments, corner
+            cells.geometry,
+            lines,
+            measure=cells.line_lengths,
+            reachable=reachable,
+            segments=segments,
+            corner=corner,
         )
         rounding = 1e-6 * torch.from_numpy(cells.sides).max()
         paths.compare(torch.from_numpy(lengths), longer=1e-5, shorter=1e-5, slack=rounding)

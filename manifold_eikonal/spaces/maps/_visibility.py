@@ -42,7 +42,14 @@ def sight_of(obstacles: Obstacles) -> Sight:
     marks = np.zeros((rows + 1, columns + 1), np.int32)
     marks[places[:, 1], places[:, 0]] = 1
     following = marks.cumsum(dtype=np.int32).reshape(marks.shape) - marks
-    return Sight(blocked, start, stop, following, places[order].astype(float), signs[order])
+    return Sight(
+        blocked,
+        run_start=start,
+        run_stop=stop,
+        next_corner=following,
+        corners=places[order].astype(float),
+        signs=signs[order],
+    )
 
 
 @compiled_inner

@@ -48,7 +48,7 @@ class MeshGraph(DenseGraph):
 
     def hub_sites(self, layout: dict[str, Any]) -> HubSites:
         mesh, table = self._mesh, self.stencil(layout)
-        parts = spans(table.size, 1, 8192) if layout["cuts"] > 1 else []
+        parts = spans(table.size, least=1, most=8192) if layout["cuts"] > 1 else []
         to_table = [mesh.finder.links(table.faces[part], table.weights[part]) for part in parts]
 
         def rows(hubs: Array) -> Array:

@@ -37,7 +37,9 @@ def _medium(
     """Which triangles are free, and the tensors at their corners if there are any."""
     shapes = {"blocked": (), "speeds": (), "metric": (3, 3)}
     values = {
-        name: at_corners(value, name, shapes[name], triangles, len(vertices), on)
+        name: at_corners(
+            value, name, shape=shapes[name], triangles=triangles, vertices=len(vertices), on=on
+        )
         for name, value in given.items()
     }
     free = np.ones(len(triangles.corners), bool)

@@ -64,7 +64,7 @@ class PathFinder:
                 *visible_vertices(self._surface, places[part], inside[part], self.angle, far[part])
             )
 
-        return Links.joined(in_threads(some, spans(len(places), 64, 4096)))
+        return Links.joined(in_threads(some, spans(len(places), least=64, most=4096)))
 
     @built_once
     def graph(self) -> Graph:

@@ -79,7 +79,11 @@ class Recorder(Callback):
         settings |= flattened(plan.settings)
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
-                first = {"relative_l2": self._module.snapshot(False).metrics["relative_l2"]}
+                first = {
+                    "relative_l2": self._module.snapshot(second_opinion=False).metrics[
+                        "relative_l2"
+                    ]
+                }
                 logger.log_hyperparams(settings, first, trainer.global_step)
             else:
                 logger.log_hyperparams(settings)

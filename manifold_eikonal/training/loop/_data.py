@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
+import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 
@@ -83,42 +84,51 @@ class EikonalDataModule(LightningDataModule):
         residual = max(1, size // for_residual) if loss.residual else 0
         return size - tangents - residual, tangents, residual
 
+    def _known_pairs(
+        self, paths: Tensor, values: int, tangents: int, generator: torch.Generator
+    ) -> tuple[AnchorPairs, AnchorPairs]:
+        """So many pairs to score by value, of which some are labels, and by their tangents."""
+        plan, labels, scale = self.plan, self.plan.samples.labels, self.plan.survey.scale
+        labelled = labelled_among(values, labels)
+        solved = values - labelled
+        pairs = draw_anchor_pairs(
+            paths,
+            plan.space,
+            scale,
+            count=solved + tangents,
+            from_start=plan.source is not None,
+            generator=generator,
+        )
+        by_value = AnchorPairs(*(part[:solved] for part in pairs))
+        if labels is not None and labelled:
+            by_value = with_labels(
+                by_value, labels, plan.space, scale, count=labelled, generator=generator
+            )
+        return by_value, AnchorPairs(*(part[solved:] for part in pairs))
+
     def _batches(self) -> Iterator[Batch]:
         plan, ranks, trainer = self.plan, self._ranks(), self.trainer
         settings, steps = plan.settings, total_steps(plan, trainer)
         rounds = getattr(trainer and trainer.lightning_module, "rounds", None)
         sampler = PairSampler(
-            plan.manifold, plan.draw, settings.sampler, plan.source, settings.seed, ranks.rank
+            plan.manifold,
+            plan.draw,
+            settings=settings.sampler,
+            source=plan.source,
+            seed=settings.seed,
+            rank=ranks.rank,
         )
         values, tangents, residual = self._shares(max(4, plan.batch_size // ranks.size))
-        labels = plan.samples.labels
-        labelled = labelled_among(values, labels)
-        values -= labelled
-        first, each = (trainer.global_step, trainer.accumulate_grad_batches) if trainer else (0, 1)
-        for step in range(first * each, steps * each):
+        first_step = trainer.global_step if trainer else 0
+        batches_per_step = trainer.accumulate_grad_batches if trainer else 1
+        for batch in range(first_step * batches_per_step, steps * batches_per_step):
             if rounds is not None:
-                rounds.advance(step, steps, each, ranks)
+                rounds.advance(batch, steps, batches_per_step, ranks)
             paths = plan.samples.anchors if rounds is None else rounds.anchors
             assert paths is not None
-            generator = keyed_generator(settings.seed, "batch", ranks.rank, step)
-            anchors = draw_anchor_pairs(
-                paths,
-                plan.space,
-                plan.survey.scale,
-                values + tangents,
-                plan.source is not None,
-                generator,
-            )
-            scored = AnchorPairs(*(part[:values] for part in anchors))
-            if labels is not None and labelled:
-                scored = with_labels(
-                    scored, labels, plan.space, plan.survey.scale, labelled, generator
-                )
-            yield Batch(
-                scored,
-                AnchorPairs(*(part[values:] for part in anchors)),
-                *sampler.pairs(residual, step, generator),
-            )
+            generator = keyed_generator(settings.seed, "batch", ranks.rank, batch)
+            known = self._known_pairs(paths, values, tangents, generator)
+            yield Batch(*known, *sampler.pairs(residual, batch, generator))
 
     def train_dataloader(self) -> Iterable[Batch]:
         return _Loader(self._batches)

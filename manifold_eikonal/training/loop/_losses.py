@@ -1,4 +1,9 @@
-"""The metric-constrained Eikonal residual, and the anchors' distance and tangent errors."""
+"""The terms of the loss: the anchors' distances and tangents, and the Eikonal residual.
+
+All are free of units. Huber's loss counts an error below its `delta` by its square.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,11 +13,34 @@ from manifold_eikonal.fields import DistanceModel
 from manifold_eikonal.geometry import dot
 from manifold_eikonal.training.loop._data import Batch
 from manifold_eikonal.training.planning import LossSettings
+from manifold_eikonal.training.supervision import AnchorPairs
 
-# With hubs: the weight of the network's own error, and the knees of the far smaller blended one.
-# The first knee suits the usual pair, and the second makes the rare bad one count.
+# In typical distances. An error is divided by the root of the distance plus this.
+_SHORT = 0.07
+# With hubs: the weight of the network's own error, and Huber's deltas for the far smaller blended
+# one. The fine delta suits the usual pair, and the coarse one makes the rare bad pair count.
 _OWN_WEIGHT = 0.6
-_BLENDED_DELTAS = (1e-3, 2e-2)
+_FINE_DELTA, _COARSE_DELTA, _COARSE_WEIGHT = 1e-3, 2e-2, 4
+# The network's weights on far pairs and on short ones, and the distance at which they change.
+_FAR_WEIGHT, _SHORT_WEIGHT, _HUBS_TAKE_OVER = 0.1, 4, 0.4
+
+
+class _Values(NamedTuple):
+    """The network's `own` distances `(n,)`. With hubs, also the `blended` ones of the pairs from
+    anchor paths, which come first, and the `tunnelling` term if there is a chord."""
+
+    own: Tensor
+    blended: Tensor | None = None
+    tunnelling: Tensor | None = None
+
+
+class _Gradients(NamedTuple):
+    """For the tangents' pairs, their `distance` `(n,)` and the squared norms `(ends, n)` of their
+    gradients' `misses`. For the residual's pairs, the squared `norms` `(ends, m)` of theirs."""
+
+    distance: Tensor
+    misses: Tensor
+    norms: Tensor
 
 
 def _huber(error: Tensor, delta: float, weights: Tensor | float = 1.0) -> Tensor:
@@ -20,20 +48,26 @@ def _huber(error: Tensor, delta: float, weights: Tensor | float = 1.0) -> Tensor
     return (weights * each).mean()
 
 
-def _miss(
+def _distance_loss(
     predicted: Tensor, true: Tensor, scale: Tensor, delta: float, weights: Tensor | float = 1.0
 ) -> Tensor:
     """Between absolute and relative error, so that short pairs count without dominating."""
-    error = (predicted / scale - true / scale) / (true / scale + 0.07).sqrt()
+    error = (predicted / scale - true / scale) / (true / scale + _SHORT).sqrt()
     return 2 * _huber(error, delta, weights)
 
 
-def _need_of_the_network(distance: Tensor) -> Tensor:
-    """Weights for pairs so many typical distances apart: the hubs answer for the far ones."""
-    return 0.1 + 4 / (1 + (distance / 0.4) ** 4)
+def _tangent_loss(squared_misses: Tensor, delta: float) -> Tensor:
+    """The pseudo-Huber loss of |∇d - unit tangent|."""
+    return (squared_misses + delta**2).sqrt().mean() - delta
 
 
-def _tunnelling(learned: Tensor, true: Tensor, chord: Tensor) -> Tensor:
+def _residual_loss(squared_norms: Tensor, delta: float, squared: bool) -> Tensor:
+    """Of the Eikonal equation, gⁱʲ ∂ᵢd ∂ⱼd = 1. The paper's is `squared`."""
+    residual = squared_norms - 1
+    return residual.square().mean() if squared else _huber(residual, 2 * delta)
+
+
+def _tunnelling_loss(learned: Tensor, true: Tensor, chord: Tensor) -> Tensor:
     """By how many e-folds beyond one the excess over the chord is too small, where it is large.
 
     A saturated softplus passes on no gradient of the plain error, but does of its logarithm.
@@ -42,77 +76,93 @@ def _tunnelling(learned: Tensor, true: Tensor, chord: Tensor) -> Tensor:
     return (((wanted / own).log() - 1).relu() * wanted.clamp_max(0.5)).mean()
 
 
+def _network_loss(model: DistanceModel, own: Tensor, true: Tensor, delta: float) -> Tensor:
+    """The error of the network's `own` distances, mostly on the pairs that no hub answers."""
+    scale = model.lift.scale
+    # In a volume, or on a folded mesh, the network is needed for far pairs too.
+    if model.hubs is None or model.space.dim >= 3:
+        return _distance_loss(own, true, scale, delta)
+    weights = _FAR_WEIGHT + _SHORT_WEIGHT / (1 + (true / scale / _HUBS_TAKE_OVER) ** 4)
+    return _distance_loss(own, true, scale, delta, weights)
+
+
+def _anchor_loss(
+    model: DistanceModel, batch: Batch, values: _Values, gradients: _Gradients | None, delta: float
+) -> Tensor:
+    """The error of all distances that are known: the network's own, and those after the gate."""
+    own = values.own if gradients is None else torch.cat([values.own, gradients.distance])
+    true = torch.cat([batch.values.distance, batch.tangents.distance])
+    loss = _network_loss(model, own, true, delta)
+    if values.blended is None:
+        return loss
+    true = true[: len(values.blended)]
+    fine = _distance_loss(values.blended, true, model.lift.scale, _FINE_DELTA)
+    coarse = _distance_loss(values.blended, true, model.lift.scale, _COARSE_DELTA)
+    loss = _OWN_WEIGHT * loss + fine + _COARSE_WEIGHT * coarse
+    return loss if values.tunnelling is None else loss + values.tunnelling
+
+
 def _distances(model: DistanceModel, points: Tensor) -> Tensor:
     """The network's own `(n,)`, for points `(2, n, dim)`, encoded in one pass."""
     return model.learned(*model.encode(points).halves())
 
 
-def _squared_norm(model: DistanceModel, x: Tensor, covectors: Tensor) -> Tensor:
+def _values_of(model: DistanceModel, pairs: AnchorPairs, labelled: int) -> _Values:
+    if len(pairs.p) == 0:
+        return _Values(model.log_reach.new_zeros(0))
+    points = torch.stack([pairs.p, pairs.q])
+    if model.hubs is None:
+        return _Values(_distances(model, points))
+    a, b = model.encode(points).halves()
+    own = model.learned(a, b)
+    # The gate must not learn from labels: with a hub at one end, the bounds are exact.
+    solved = slice(len(own) - labelled)
+    blended = model.with_hubs(a.take(solved), b.take(solved), own[solved])
+    if not model.space.geometry.has_immersion:
+        return _Values(own, blended)
+    chord = model.chord(a, b) * model.lift.scale
+    return _Values(own, blended, _tunnelling_loss(own, pairs.distance.to(chord), chord))
+
+
+def _squared_dual_norm(model: DistanceModel, x: Tensor, covectors: Tensor) -> Tensor:
     """The value and the gradient of wᵀ g⁻¹ w `(...)`, with no inverse to form or to track."""
     with torch.no_grad():
         vectors = model.space.geometry.raise_index(x.detach(), covectors.detach())
     return dot(2 * covectors - covectors.detach(), vectors)
 
 
+def _gradients_of(model: DistanceModel, batch: Batch, both_ends: bool) -> _Gradients | None:
+    """The tangents' pairs and the residual's go together, for one call of the metric."""
+    tangents, known = batch.tangents, len(batch.tangents.p)
+    if known == 0 and len(batch.p) == 0:
+        return None
+    ends = torch.stack([torch.cat([tangents.p, batch.p]), torch.cat([tangents.q, batch.q])])
+    distance = _distances(model, ends.requires_grad_())
+    covectors = torch.autograd.grad(distance.sum(), ends, create_graph=True)[0]
+    known_distance, used = distance[:known], slice(0 if both_ends else 1, 2)
+    true = torch.stack([tangents.p_covector, tangents.q_covector])
+    measured = torch.cat([covectors[used, :known] - true[used], covectors[used, known:]], 1)
+    squares = _squared_dual_norm(model, ends[used], measured)
+    return _Gradients(known_distance, misses=squares[:, :known], norms=squares[:, known:])
+
+
 def loss_terms(
     model: DistanceModel, batch: Batch, settings: LossSettings, delta: float, labelled: int = 0
 ) -> dict[str, Tensor]:
-    """The unweighted terms, free of units. Errors below `delta` count by their square.
+    """The unweighted terms. The last `labelled` of the batch's values come from the hubs' rows."""
+    values = _values_of(model, batch.values, labelled)
+    # The paper needs only the gradient in q, and a single-point field has no other.
+    both_ends = not (settings.squared_residual or model.architecture.single_point)
+    gradients = _gradients_of(model, batch, both_ends)
 
-    The last `labelled` of the batch's values come from the hubs' rows.
-    """
-    terms, predicted, known = {}, [], len(batch.tangents.p)
-    blended = tunnelling = None
-    if len(batch.values.p):
-        pairs = torch.stack([batch.values.p, batch.values.q])
-        if model.hubs is None:
-            predicted.append(_distances(model, pairs))
-        else:
-            a, b = model.encode(pairs).halves()
-            predicted.append(model.learned(a, b))
-            # The gate must not learn from labels: with a hub at one end, the bounds are exact.
-            solved = slice(len(batch.values.p) - labelled)
-            blended = model.with_hubs(a.take(solved), b.take(solved), predicted[0][solved])
-            if model.space.geometry.has_immersion:
-                chord = model.chord(a, b) * model.lift.scale
-                tunnelling = _tunnelling(predicted[0], batch.values.distance.to(chord), chord)
-    if known or len(batch.p):
-        ends = torch.stack(
-            [torch.cat([batch.tangents.p, batch.p]), torch.cat([batch.tangents.q, batch.q])]
-        )
-        distance = _distances(model, ends.requires_grad_())
-        covectors = torch.autograd.grad(distance.sum(), ends, create_graph=True)[0]
-        predicted.append(distance[:known])
-        # The paper needs only the gradient in q, and a single-point field has no other.
-        used = slice(1 if model.architecture.single_point or settings.squared_residual else 0, 2)
-        true = torch.stack([batch.tangents.p_covector, batch.tangents.q_covector])
-        # The tangents' misses and the residual's gradients together, for one call of the metric.
-        both = torch.cat([covectors[used, :known] - true[used], covectors[used, known:]], 1)
-        squares = _squared_norm(model, ends[used], both)
-        if known:
-            terms["tangent"] = (squares[:, :known] + delta**2).sqrt().mean() - delta
-        if len(batch.p):
-            residual = squares[:, known:] - 1
-            terms["residual"] = (
-                residual.square().mean()
-                if settings.squared_residual
-                else _huber(residual, 2 * delta)
-            )
-    if known or len(batch.values.p):
-        true = torch.cat([batch.values.distance, batch.tangents.distance])
-        # In a volume, or on a folded mesh, the network is needed for far pairs too.
-        covered = model.hubs is not None and model.space.dim < 3
-        weights = _need_of_the_network(true / model.lift.scale) if covered else 1.0
-        terms["anchor"] = _miss(torch.cat(predicted), true, model.lift.scale, delta, weights)
-    if blended is not None and len(blended):
-        fine, coarse = (
-            _miss(blended, batch.values.distance[solved], model.lift.scale, k)
-            for k in _BLENDED_DELTAS
-        )
-        terms["anchor"] = _OWN_WEIGHT * terms["anchor"] + fine + 4 * coarse
-        if tunnelling is not None:
-            terms["anchor"] = terms["anchor"] + tunnelling
-    elif model.gate is not None:
+    terms = {}
+    if gradients is not None and len(batch.tangents.p):
+        terms["tangent"] = _tangent_loss(gradients.misses, delta)
+    if gradients is not None and len(batch.p):
+        terms["residual"] = _residual_loss(gradients.norms, delta, settings.squared_residual)
+    if len(batch.values.p) or len(batch.tangents.p):
+        terms["anchor"] = _anchor_loss(model, batch, values, gradients, delta)
+    if model.gate is not None and values.blended is None:
         # Several ranks need a gradient for every weight, used or not.
         idle = 0 * torch.stack([weight.sum() for weight in model.gate.parameters()]).sum()
         terms = {name: term + idle for name, term in terms.items()}

@@ -146,7 +146,7 @@ def build_model(
         model.start_flat()
     else:
         model.start_from(
-            max(survey.ratio, 1.001) if manifold.has_immersion else survey.ratio,
-            0.1 if model.space.geometry.resolution else 3.0,
+            ratio=max(survey.ratio, 1.001) if manifold.has_immersion else survey.ratio,
+            reach=0.1 if model.space.geometry.resolution else 3.0,
         )
     return model

@@ -24,7 +24,9 @@ def challenged(
     guide, better = model_of(field, p.float()), true.clone()
     count = min(len(p), _FEW_PAIRS) if plan.survey.smooth else len(p)
     for rows in torch.arange(count).split(plan.space.geometry.pairs_per_chunk):
-        paths = plan.space.solver.solve_guided(guide, p[rows], q[rows], 1, _TOLERANCE, True)
+        paths = plan.space.solver.solve_guided(
+            guide, p=p[rows], q=q[rows], segments=1, tolerance=_TOLERANCE, thorough=True
+        )
         wins = paths.converged & (paths.length < true[rows] * (1 - 100 * _TOLERANCE))
         better[rows[wins]] = paths.length[wins]
     excess = (true / better - 1)[:count]

@@ -66,8 +66,8 @@ class HubTable:
             rows,
             plan.survey.scale,
             plan.draw,
-            _HARD_PAIRS_PER_HUB * self._count,
-            self._generator("hard pairs"),
+            count=_HARD_PAIRS_PER_HUB * self._count,
+            generator=self._generator("hard pairs"),
         )
         if len(pairs) == 0:
             return pairs, hubs[:0]
@@ -87,13 +87,13 @@ class HubTable:
         return table_labels(
             self._space,
             self._stencil,
-            torch.from_numpy(self._sites.points[hubs.numpy()]),
-            rows,
-            self._places,
-            plan.survey.scale,
-            plan.draw,
-            _LABELS_PER_STEP * min(plan.max_steps, 4000),
-            self._generator("labels"),
+            hubs=torch.from_numpy(self._sites.points[hubs.numpy()]),
+            rows=rows,
+            places=self._places,
+            scale=plan.survey.scale,
+            draw=plan.draw,
+            count=_LABELS_PER_STEP * min(plan.max_steps, 4000),
+            generator=self._generator("labels"),
         )
 
     def make(self) -> dict[str, Any] | None:

@@ -12,7 +12,7 @@ from manifold_eikonal._core import TrainingError, exact_derivatives, say
 from manifold_eikonal.geometry import Space, middle_point
 from manifold_eikonal.training.cluster import Ranks
 from manifold_eikonal.training.planning import Plan, node_cost
-from manifold_eikonal.training.supervision._anchors import solve_anchors
+from manifold_eikonal.training.supervision._anchors import SEGMENTS, solve_anchors
 from manifold_eikonal.training.supervision._hub_table import HubTable
 from manifold_eikonal.training.supervision._samplers import keyed_generator
 from manifold_eikonal.training.supervision._shared_work import SharedWork
@@ -44,7 +44,7 @@ def _true_distances(
         converged, work = torch.ones_like(distance), 0
     else:
         paths = (
-            space.solver.solve_many(p, q, 1, 1e-4, _TRUTH_ROUTES)
+            space.solver.solve_many(p, q, segments=1, tolerance=1e-4, routes=_TRUTH_ROUTES)
             if by_roadmap
             else space.solver.solve(p, q)
         )
@@ -67,18 +67,25 @@ class _Preparation:
         label: str,
         solver: Solver,
         count: int | None,
+        *,
         budget: float = 0.0,
         limits: tuple[int, int] = (0, 0),
-        close: tuple[float, float] = (0.0, 1.0),
+        close_share: float = 0.0,
+        nearest: float = 1.0,
         shared_starts: bool = False,
         hard_share: float = 0.0,
     ) -> Tensor:
-        """Solve `count` random pairs, or as many as `budget` buys within `limits`."""
+        """Solve `count` random pairs, or as many as `budget` buys within `limits`.
+
+        `hard_share` of them are hard pairs. The other options are those of `SharedWork.pairs`.
+        """
         plan, space = self._plan, self._space
         sizes = [min(count or _TRIAL_PAIRS, _TRIAL_PAIRS, space.geometry.pairs_per_chunk)]
 
         def solve(index: int) -> tuple[Tensor, int]:
-            p, q = self._work.pairs(label, (index,), sizes[index], *close, shared_starts)
+            p, q = self._work.pairs(
+                label, (index,), sizes[index], close_share, nearest, shared_starts
+            )
             start, stop = (int(hard_share * sum(sizes[:k])) for k in (index, index + 1))
             hard = self._hard_pairs[start:stop].to(p)
             kept = len(p) - len(hard)
@@ -120,7 +127,7 @@ class _Preparation:
         if settings.count == 0:
             return torch.zeros(0, 2, 2 * space.dim + 1)
         few = plan.survey.smooth or plan.source is not None
-        most = 16384 if few else _MOST_ANCHOR_ENTRIES // (17 * (2 * space.dim + 1))
+        most = 16384 if few else _MOST_ANCHOR_ENTRIES // ((SEGMENTS + 1) * (2 * space.dim + 1))
         hubs_serve = plan.settings.model.hubs and (space.geometry.resolution or space.dim < 3)
         budget = _ANCHOR_BUDGET / (1.5 if hubs_serve else 1)
         if plan.settings.trainer.patience:
@@ -132,10 +139,11 @@ class _Preparation:
         return self._solved(
             "anchors",
             lambda p, q: solve_anchors(space, plan.survey, p, q, settings),
-            settings.count and -(-settings.count // (settings.rounds or 1)),
-            budget,
-            (256, max(256, most)),
-            (settings.close_share or 0, 0.1),
+            count=settings.count and math.ceil(settings.count / (settings.rounds or 1)),
+            budget=budget,
+            limits=(256, max(256, most)),
+            close_share=settings.close_share or 0,
+            nearest=0.1,
             shared_starts=self._has_roadmap,
             hard_share=_HARD_SHARE,
         )
@@ -153,10 +161,14 @@ class _Preparation:
             wanted = plan.max_steps / 4 / (1 + plan.survey.point_cost)
             limits = (max(128, min(int(wanted), limits[1])), limits[1])
         rows = self._solved(
-            "held-out pairs", solver, plan.settings.evaluation.pairs, _HELD_OUT_BUDGET, limits
+            "held-out pairs",
+            solver,
+            plan.settings.evaluation.pairs,
+            budget=_HELD_OUT_BUDGET,
+            limits=limits,
         )
         close = math.ceil(min(len(rows) / 2, most_close))
-        return rows, self._solved("close pairs", careful, close, close=(1, 1e-3))
+        return rows, self._solved("close pairs", careful, close, close_share=1, nearest=1e-3)
 
     def close_radius(self) -> float:
         plan = self._plan

@@ -61,7 +61,7 @@ class Rounds:
             self._next_round(ranks)
 
     def _teacher(self, device: torch.device) -> DistanceModel:
-        frozen = DistanceField(self._model, None, {})
+        frozen = DistanceField(self._model, source=None, metrics={})
         teacher = model_of(frozen, torch.empty(0, dtype=torch.float32, device=device))
         teacher.load_state_dict(self.teachers[self.number])
         # Close pairs are expensive, and no choice of route depends on them.
@@ -86,7 +86,12 @@ class Rounds:
 
         def solved(p: Tensor, q: Tensor, thorough: bool) -> tuple[Tensor, Tensor]:
             paths = plan.space.solver.solve_guided(
-                teacher, p, q, SEGMENTS, settings.tolerance or 0, thorough
+                teacher,
+                p,
+                q,
+                segments=SEGMENTS,
+                tolerance=settings.tolerance or 0,
+                thorough=thorough,
             )
             return as_anchors(paths, plan.space, scale)
 

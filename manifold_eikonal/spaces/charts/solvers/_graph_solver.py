@@ -62,7 +62,7 @@ class GraphSolver(PathSolver):
         paths = self._shortened(routes, p, effort, segments)
         if geometry.dim == 3 and starts > 3 and not geometry.resolution:
             # The graph is coarse here, and may have chosen the wrong one of two close routes.
-            bent = best_of_bent_lines(geometry, p, q, effort, starts // 4, segments)
+            bent = best_of_bent_lines(geometry, p, q, effort, starts=starts // 4, segments=segments)
             paths.keep_shorter(torch.arange(len(p), device=p.device), bent)
         for pole in self._poles:
             self._try_pole(pole, paths, p, q, effort)

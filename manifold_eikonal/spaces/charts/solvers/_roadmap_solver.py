@@ -114,8 +114,8 @@ class RoadmapSolver(PathSolver):
         geometry, (proposed, owner) = self._geometry, self._roadmap.routes(p, q, routes)
         lines = torch.stack([p, p + geometry.domain.difference(p, q)], 1)
         detours = torch.full_like(p[:, 0], torch.inf)
-        detours.scatter_reduce_(0, owner, fine_lengths(geometry, proposed, 4).sum(1), "amin")
-        rows = (~(fine_lengths(geometry, lines, 32)[:, 0] > detours)).nonzero()[:, 0]
+        detours.scatter_reduce_(0, owner, fine_lengths(geometry, proposed, pieces=4).sum(1), "amin")
+        rows = (~(fine_lengths(geometry, lines, pieces=32)[:, 0] > detours)).nonzero()[:, 0]
         candidates = [(proposed, owner), (lines[rows], rows)]
         return MultiStart(geometry, len(p), candidates, effort, segments).finish()
 

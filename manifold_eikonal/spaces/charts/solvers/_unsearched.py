@@ -30,7 +30,7 @@ def best_of_bent_lines(
 def from_straight_lines(
     geometry: SmoothGeometry, p: Tensor, q: Tensor, effort: Effort, segments: int
 ) -> Geodesics:
-    return shorten(geometry, bent_routes(geometry, p, q, 1)[0], effort, segments)
+    return shorten(geometry, bent_routes(geometry, p, q, starts=1)[0], effort, segments)
 
 
 def best_of_flows(
@@ -55,7 +55,7 @@ def probe_by_bent_lines(geometry: SmoothGeometry, draw: Sampler) -> Probe:
     solved = shorten(geometry, routes, effort, segments=8)
     best = shortest_of(solved, owner, count)
     converged = bool(best.converged.all())
-    length = best.length if converged else fine_lengths(geometry, best.points, 8).sum(1)
+    length = best.length if converged else fine_lengths(geometry, best.points, pieces=8).sum(1)
 
     low, high = domain.walls(p, for_paths=True)
     inner = best.points[:, 1:-1]

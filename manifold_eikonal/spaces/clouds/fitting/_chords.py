@@ -29,7 +29,7 @@ def are_sequences(points: Array) -> bool:
     """
     if not 3 * _SHORTEST_LOOP <= len(points) <= 20_000:
         return False
-    index = nearest_among(points, points, 11)[1][:, 1:]
+    index = nearest_among(points, points, k=11)[1][:, 1:]
     two = index[:, :2]
     between = _returned(two).all(1) & (two[two[:, 0]] != two[:, 1:]).all(1)
     if between.mean() < 0.5:
@@ -67,7 +67,7 @@ def _meshed(index: Array, dimension: int) -> Array:
 
 def web_pairs(nodes: Array, dimension: int) -> Array:
     """`(k, 2)` chords. Parts are joined across gaps that are about as wide as their own."""
-    gaps, index = (part[:, 1:] for part in nearest_among(nodes, nodes, 26))
+    gaps, index = (part[:, 1:] for part in nearest_among(nodes, nodes, k=26))
     if dimension == 1 and are_sequences(nodes):
         pairs, longest = _strung(nodes, index[:, :6]), 1.5 * gaps[:, 5]
     else:

@@ -35,7 +35,7 @@ def _local_spectrum(points: Array, neighbours: int) -> Array:
 
 def _by_likelihood(points: Array) -> int:
     """Levina and Bickel's estimate, from how fast the neighbours' distances grow."""
-    gaps = nearest_among(points, points[:1024], 11)[0][:, 1:].clip(1e-300)
+    gaps = nearest_among(points, points[:1024], k=11)[0][:, 1:].clip(1e-300)
     growth = np.log(gaps[:, -1:] / gaps[:, :-1]).mean() if gaps.shape[1] > 1 else 1
     return int(np.clip(round(1 / max(growth, 1e-3)), 1, points.shape[1]))
 

@@ -55,7 +55,7 @@ def bridges_between(nodes: Array, pairs: Array, longest: Array | None = None) ->
         # The largest part is spared its search, as the others find it.
         for part in np.argsort(np.bincount(parts))[:-1]:
             inside, outside = np.flatnonzero(parts == part), np.flatnonzero(parts != part)
-            gaps, index = nearest_among(nodes[outside], nodes[inside], 1)
+            gaps, index = nearest_among(nodes[outside], nodes[inside], k=1)
             found.append(sorted([inside[gaps.argmin()], outside[index[gaps.argmin(), 0]]]))
         new = np.unique(np.array(found, np.int32), axis=0)
         if longest is not None:

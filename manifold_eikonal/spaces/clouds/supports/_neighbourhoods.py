@@ -31,7 +31,7 @@ def thinned(points: Array, count: int) -> Array:
     """The rows of `count` of the points, which are in random order. Crowded ones go first."""
     rows = np.arange(min(len(points), (4 if points.shape[1] <= TREE_AXES else 1) * count))
     while len(rows) > count:
-        gaps, index = nearest_among(points[rows], points[rows], 2)
+        gaps, index = nearest_among(points[rows], points[rows], k=2)
         own, partner = np.arange(len(rows)), index[:, 1]
         crowded = np.flatnonzero((partner[partner] == own) & (own > partner))
         crowded = crowded[np.argsort(gaps[crowded, 1])][: min(len(rows) - count, len(rows) // 5)]

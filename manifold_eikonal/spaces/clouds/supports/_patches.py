@@ -139,7 +139,7 @@ def _on_patch(fit: Fit, node: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
 
 def with_creases(fit: Fit, centres: Array) -> Fit:
     """Where a patch rounds off a crease, a neighbour's that is far better takes its place."""
-    x, index = torch.from_numpy(centres), torch.from_numpy(nearest_among(centres, centres, 19)[1])
+    x, index = torch.from_numpy(centres), torch.from_numpy(nearest_among(centres, centres, k=19)[1])
     for _ in range(3):
         scores = [
             fit.scatter[other] + _on_patch(fit, other, x - x[other])[1].norm(dim=1)

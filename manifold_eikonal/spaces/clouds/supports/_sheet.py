@@ -39,17 +39,17 @@ class Sheet(Support):
             given = y[part], homes[part], _WAYS[self.dimension - 1], onward
             return Links.of(*ways_around(self.patches, self.links, *given))
 
-        return Links.joined(in_threads(some, spans(len(y), 256, 8192)))
+        return Links.joined(in_threads(some, spans(len(y), least=256, most=8192)))
 
     def ways(self) -> tuple[Array, Array]:
         own = np.arange(len(self.nodes))
-        ways = self._ways_from(self.nodes, own, True)
+        ways = self._ways_from(self.nodes, own, onward=True)
         return np.stack([own.repeat(np.diff(ways.starts)), ways.nodes], 1).astype(
             np.int32
         ), ways.costs
 
     def access_edges(self, y: Array) -> Links:
-        return self._ways_from(np.ascontiguousarray(y), self.places(y), False)
+        return self._ways_from(np.ascontiguousarray(y), self.places(y), onward=False)
 
     def direct(self, p: Array, q: Array) -> Array:
         first, second, lengths = self.places(p), self.places(q), np.full(len(p), np.inf)

@@ -34,14 +34,29 @@ Solver = Callable[[Tensor, Tensor, int], Geodesics]
 
 @dataclass(frozen=True)
 class Paths:
-    """`points` `(..., n_points, dim)` at equal steps, `length` `(...)` and `converged` `(...)`.
+    """Shortest paths, as `shortest_path` and `DistanceField.geodesic` return them.
 
-    The first and last points are exactly those given. Between them periodic axes are wrapped.
-    Among obstacles the points include the path's corners. An unreachable pair has length inf.
+    Attributes
+    ----------
+    points : Tensor (..., n_points, dim)
+        At equal steps. The first and last are exactly those given, and periodic axes are wrapped
+        between them. Among obstacles they include the path's corners.
+    length : Tensor (...)
+        Differentiable in the two ends. It is inf for a pair that no path joins.
+    converged : Tensor (...) of bool
+        Whether the path is a geodesic. Above three dimensions a shorter one may still exist.
+    contested : Tensor (...) of bool, or None
+        Above three dimensions: whether another geodesic was within 1% of its length.
+    thin : Tensor (...) of bool, or None
+        Above three dimensions: whether so few starts ended at it that a shorter one may have been
+        missed.
 
-    `converged` says that a path is a geodesic, not that it is the shortest. Above three dimensions
-    it is the best of a race: `contested` `(...)` if another geodesic was within 1% of its length,
-    and `thin` `(...)` if so few routes ended at it that a shorter one may have been missed.
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> paths = me.shortest_path(me.Euclidean(1), [0], [2], n_points=3)
+    >>> paths.points.round(decimals=3).tolist(), bool(paths.converged)
+    ([[0.0], [1.0], [2.0]], True)
     """
 
     points: Tensor
@@ -120,12 +135,35 @@ def shortest_path(
     tolerance: float | None = None,
     progress: bool = False,
 ) -> Paths:
-    """The shortest paths between points `(..., dim)`, with no training.
+    """Solve for the shortest paths between points, with no training.
 
-    A path is shortened until the estimated relative error of its length is within `tolerance`
-    (1e-6, or 1e-4 on grids). From three dimensions on, more `starts` try more routes. Above three
-    the result is the best route found: see `Paths` for the signs that a shorter one may exist.
+    For up to thousands of pairs this is faster and more exact than training a field. A path that
+    does not converge raises an `AccuracyWarning`.
 
+    Parameters
+    ----------
+    manifold : Manifold
+        The space.
+    p, q : array_like (..., dim)
+        The ends of each pair. They broadcast.
+    n_points : int
+        How many points each path is given as, ends included.
+    starts : int
+        From three dimensions on, more starts try more routes. Above three, the result is the best
+        that was found: `Paths` has the signs that a shorter one may exist.
+    tolerance : float, optional
+        A path is shortened until the estimated relative error of its length is within this. By
+        default 1e-6, or 1e-4 on grids.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Paths
+        Their `points` `(..., n_points, dim)`, `length` `(...)` and flags.
+
+    Examples
+    --------
     >>> import manifold_eikonal as me
     >>> round(float(me.shortest_path(me.Hyperbolic(2), [0, 1], [0, 2]).length), 5)  # log 2
     0.69315

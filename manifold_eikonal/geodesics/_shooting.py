@@ -87,11 +87,30 @@ def _end_state(space: Space, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
 
 @exact_derivatives
 def exp(manifold: Manifold, p: ArrayLike, v: ArrayLike) -> Tensor:
-    """`(..., dim)`: where the geodesic from `p` with velocity `v` is after unit time.
+    """The exponential map: follow geodesics for unit time.
 
+    A batch shares its steps, so pass many in one call. A geodesic that leaves the manifold's
+    `extent`, or enters an obstacle, raises an `AccuracyWarning`.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        A smooth space: no mesh or cloud.
+    p : array_like (..., dim)
+        Where each geodesic starts.
+    v : array_like (..., dim)
+        Its velocity there, whose length is the distance travelled.
+
+    Returns
+    -------
+    Tensor (..., dim)
+        Where each ends.
+
+    Examples
+    --------
     >>> import manifold_eikonal as me
-    >>> me.exp(me.Hyperbolic(2), [0, 1], [0, 1]).numpy().round(4)
-    array([0.    , 2.7183])
+    >>> me.exp(me.Hyperbolic(2), [0, 1], [0, 1]).round(decimals=4).tolist()
+    [0.0, 2.7183]
     """
     end = _end_state(space_of(manifold), p, v=v)[..., 0, :]
     return space_of(manifold).domain.wrap(end)
@@ -99,5 +118,28 @@ def exp(manifold: Manifold, p: ArrayLike, v: ArrayLike) -> Tensor:
 
 @exact_derivatives
 def parallel_transport(manifold: Manifold, p: ArrayLike, v: ArrayLike, w: ArrayLike) -> Tensor:
-    """`(..., dim)`: the vector `w` at `p`, carried along the geodesic to `exp(p, v)`."""
+    """Carry vectors along geodesics without turning them. It warns as `exp` does.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        A smooth space: no mesh or cloud.
+    p : array_like (..., dim)
+        Where each geodesic starts.
+    v : array_like (..., dim)
+        Its velocity there, whose length is the distance travelled.
+    w : array_like (..., dim)
+        The vectors at `p` to carry.
+
+    Returns
+    -------
+    Tensor (..., dim)
+        The vectors at `exp(manifold, p, v)`.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> me.parallel_transport(me.Hyperbolic(2), [0, 1], [0, 1], [1, 0]).round(decimals=4).tolist()
+    [2.7183, 0.0]
+    """
     return _end_state(space_of(manifold), p, v=v, w=w)[..., 2, :]

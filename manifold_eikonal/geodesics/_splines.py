@@ -29,9 +29,37 @@ def spline_path(
     max_steps: int = 50_000,
     tolerance: float = 1e-4,
 ) -> Paths:
-    """Paths between points `(..., dim)`, each a locally shortest spline near the straight line.
+    """The paper's baseline for paths: cubic splines whose energy Adam minimises.
 
-    A path has converged once no Adam update of its `knots` inner knots exceeds `tolerance`.
+    Each is a locally shortest curve near the straight line, which need not be the shortest of all.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        The space.
+    p, q : array_like (..., dim)
+        The ends of each pair. They broadcast.
+    n_points : int
+        How many points each path is given as, ends included.
+    knots : int
+        The number of inner knots of each spline.
+    learning_rate : float
+        Adam's.
+    max_steps : int
+        The most updates.
+    tolerance : float
+        A path has converged once no update of a knot exceeds this.
+
+    Returns
+    -------
+    Paths
+        Their `points` `(..., n_points, dim)`, `length` `(...)` and `converged` `(...)`.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> round(float(me.baselines.spline_path(me.Euclidean(2), [0, 0], [0, 2]).length), 3)
+    2.0
     """
     space = space_of(manifold)
     domain = space.domain

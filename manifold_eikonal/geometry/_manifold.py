@@ -16,10 +16,33 @@ from manifold_eikonal.geometry._space import Space, christoffel_of, smooth_conne
 
 
 class Manifold(PicklesAsRecord):
-    """A box of chart coordinates with a metric, given directly or induced by an immersion.
+    """A Riemannian manifold: its points, and the metric that gives lengths.
 
-    Make one with a built-in class or a `from_*` function. Points are `(..., dim)`, and results
-    follow their dtype and device.
+    Make one with a built-in class, such as `Peaks`, or with a `from_*` function. Points are
+    `(..., dim)` coordinates, as tensors, arrays or lists. Results are tensors that follow their
+    dtype and device; lists become float64.
+
+    Attributes
+    ----------
+    name : str
+        What kind of manifold it is.
+    dim : int
+        How many coordinates a point has.
+    coordinate_names : tuple of str
+        Their names, as in tables and pictures.
+    periodic : tuple of int
+        The axes that wrap round.
+    has_immersion : bool
+        Whether `immerse` places it in a Euclidean space.
+    has_exact_distance : bool
+        Whether `exact_distance` has a closed form for it.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> torus = me.Torus()
+    >>> torus.dim, torus.periodic, torus.has_immersion
+    (2, (0, 1), True)
     """
 
     def __init__(self, name: str, space: Space, check: bool = True) -> None:
@@ -44,91 +67,395 @@ class Manifold(PicklesAsRecord):
 
     @property
     def bounds(self) -> Tensor:
-        """`(dim, 2)`: where points lie."""
+        """The box in which points lie.
+
+        Returns
+        -------
+        Tensor (dim, 2)
+            The low and the high end of each axis.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> me.Hyperbolic(2).bounds.tolist()
+        [[-1.0, 1.0], [0.5, 3.0]]
+        """
         return self._space.domain.bounds.clone()
 
     @property
     def extent(self) -> Tensor:
-        """`(dim, 2)`: where paths lie."""
+        """The box in which paths lie, which contains `bounds`.
+
+        Returns
+        -------
+        Tensor (dim, 2)
+            The low and the high end of each axis.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> me.Hyperbolic(2).extent.tolist()
+        [[-3.0, 3.0], [0.125, 5.0]]
+        """
         return self._space.domain.extent.clone()
 
     @property
     def facts(self) -> dict[str, Any]:
-        """What was understood of a grid, a map or a mesh, for people to check."""
+        """What was understood of a grid, a map, a mesh or a cloud, for people to check.
+
+        Returns
+        -------
+        dict
+            Plain values by name. It is empty for a formula.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> me.from_occupancy([[0, 0], [0, 1]]).facts
+        {'cells': [2, 2], 'blocked': 0.25}
+        """
         return dict(self._space.facts)
 
     def sample(self, n: int, seed: int = 0) -> Tensor:
-        """`(n, dim)` float64 points, uniform in the chart."""
+        """Draw random points: uniform in the chart, or by area on a mesh, and clear of obstacles.
+
+        Parameters
+        ----------
+        n : int
+            How many.
+        seed : int
+            The same seed gives the same points.
+
+        Returns
+        -------
+        Tensor (n, dim)
+            Float64 points on the CPU.
+
+        Examples
+        --------
+        >>> import torch
+        >>> import manifold_eikonal as me
+        >>> me.Peaks().sample(5, seed=1).shape
+        torch.Size([5, 2])
+        """
         return self._space.points.draw(
             whole_number(n, "n", least=0), torch.Generator().manual_seed(seed)
         )
 
     def immerse(self, x: ArrayLike) -> Tensor:
-        """`(..., ambient)` points of the surrounding Euclidean space."""
+        """Map points into the surrounding Euclidean space, if the manifold `has_immersion`.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Points.
+
+        Returns
+        -------
+        Tensor (..., ambient)
+            Their places there.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> me.Torus(2, 1).immerse([0, 0]).tolist()
+        [3.0, 0.0, 0.0]
+        """
         if not self.has_immersion:
             raise InputError(f"{self.name} is given by its metric and has no immersion.")
         return self._evaluate(self._space.geometry.immerse, x, "immersion")
 
     def exact_distance(self, p: ArrayLike, q: ArrayLike) -> Tensor:
-        """`(...)` closed-form distance, where `has_exact_distance`. Training never uses it."""
+        """The closed-form distance, if the manifold `has_exact_distance`. Training never uses it.
+
+        Parameters
+        ----------
+        p, q : array_like (..., dim)
+            The ends of each pair. They broadcast.
+
+        Returns
+        -------
+        Tensor (...)
+            The distances.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> round(float(me.Hyperbolic(2).exact_distance([0, 1], [0, 2])), 4)  # log 2
+        0.6931
+        """
         if self._space.exact_distance is None:
             raise InputError(f"{self.name} has no closed-form distance. Use fit or shortest_path.")
         checked = self._space.points.checked
         return self._space.exact_distance(*common_type(checked(p, "p"), checked(q, "q")))
 
     def metric(self, x: ArrayLike) -> Tensor:
-        """`(..., dim, dim)`: gᵢⱼ."""
+        """The metric gᵢⱼ.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Points.
+
+        Returns
+        -------
+        Tensor (..., dim, dim)
+            A symmetric, positive definite matrix at each point.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> me.Hyperbolic(2).metric([0, 2]).tolist()
+        [[0.25, 0.0], [0.0, 0.25]]
+        """
         return self._evaluate(self._space.geometry.metric, x, "metric")
 
     def inverse_metric(self, x: ArrayLike) -> Tensor:
-        """`(..., dim, dim)`: gⁱʲ."""
+        """The inverse metric gⁱʲ.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Points.
+
+        Returns
+        -------
+        Tensor (..., dim, dim)
+            The inverse of `metric` at each point.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> me.Hyperbolic(2).inverse_metric([0, 2]).diagonal().tolist()
+        [4.0, 4.0]
+        """
         metric = self._space.geometry.metric
         return self._evaluate(lambda at: torch.linalg.inv_ex(metric(at))[0], x, "inverse metric")
 
     def inner(self, x: ArrayLike, v: ArrayLike, w: ArrayLike) -> Tensor:
-        """`(...)`: gᵢⱼ vⁱ wʲ for tangent vectors `(..., dim)` at `x`."""
+        """The inner product gᵢⱼ vⁱ wʲ of tangent vectors.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Points.
+        v, w : array_like (..., dim)
+            Vectors at those points.
+
+        Returns
+        -------
+        Tensor (...)
+            The products.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> float(me.Hyperbolic(2).inner([0, 2], [1, 0], [2, 5]))
+        0.5
+        """
         vector = self._space.domain.coordinates
         g, first, second = common_type(self.metric(x), vector(v, "v"), vector(w, "w"))
         return (first[..., :, None] * g * second[..., None, :]).sum((-1, -2))
 
     def norm(self, x: ArrayLike, v: ArrayLike) -> Tensor:
-        """`(...)`: the length of `v` at `x`."""
+        """The length of tangent vectors.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Points.
+        v : array_like (..., dim)
+            Vectors at those points.
+
+        Returns
+        -------
+        Tensor (...)
+            The lengths.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> float(me.Hyperbolic(2).norm([0, 2], [3, 4]))
+        2.5
+        """
         return safe_sqrt(self.inner(x, v, v))
 
     def volume_element(self, x: ArrayLike) -> Tensor:
-        """`(...)`: √det g."""
+        """The volume of a unit of the chart, √det g.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Points.
+
+        Returns
+        -------
+        Tensor (...)
+            The volume at each point.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> round(float(me.Hyperbolic(2).volume_element([0, 2])), 6)
+        0.25
+        """
         return (torch.linalg.slogdet(self.metric(x))[1] / 2).exp()
 
     def christoffel(self, x: ArrayLike) -> Tensor:
-        """`(..., dim, dim, dim)`, where `[..., k, i, j]` is Γᵏᵢⱼ."""
+        """The Christoffel symbols of the second kind. A mesh or a cloud has none.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Points.
+
+        Returns
+        -------
+        Tensor (..., dim, dim, dim)
+            `[..., k, i, j]` is Γᵏᵢⱼ.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> float(me.Hyperbolic(2).christoffel([0, 2])[1, 0, 0])
+        0.5
+        """
         symbols = christoffel_of(self._space.geometry, "Christoffel symbols")
         return self._evaluate(symbols, x, "connection")
 
     def riemann(self, x: ArrayLike) -> Tensor:
-        """`(..., dim, dim, dim, dim)`, where `[..., l, i, j, k]` is Rˡᵢⱼₖ."""
+        """The Riemann curvature tensor, of a smooth manifold.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Points.
+
+        Returns
+        -------
+        Tensor (..., dim, dim, dim, dim)
+            `[..., l, i, j, k]` is Rˡᵢⱼₖ.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> round(float(me.Hyperbolic(2).riemann([0, 1])[0, 1, 0, 1]), 6)
+        -1.0
+        """
         connection = smooth_connection(self._space.geometry, "curvature")
         return self._evaluate(connection.riemann, x, "curvature")
 
     def ricci(self, x: ArrayLike) -> Tensor:
-        """`(..., dim, dim)`: Rᵢⱼ = Rᵐᵢₘⱼ."""
+        """The Ricci tensor Rᵢⱼ = Rᵐᵢₘⱼ, of a smooth manifold.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Points.
+
+        Returns
+        -------
+        Tensor (..., dim, dim)
+            The tensor at each point.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> me.Hyperbolic(2).ricci([0, 1]).diagonal().round(decimals=6).tolist()
+        [-1.0, -1.0]
+        """
         connection = smooth_connection(self._space.geometry, "curvature")
         return self._evaluate(connection.ricci, x, "curvature")
 
     def ricci_scalar(self, x: ArrayLike) -> Tensor:
-        """`(...)`: gⁱʲ Rᵢⱼ, which is n(n - 1) on the unit n-sphere."""
+        """The scalar curvature gⁱʲ Rᵢⱼ, of a smooth manifold.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Points.
+
+        Returns
+        -------
+        Tensor (...)
+            It is n(n - 1) on the unit n-sphere.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> round(float(me.Hypersphere(3).ricci_scalar([1, 1, 1])), 6)
+        6.0
+        """
         return (self.inverse_metric(x) * self.ricci(x)).sum((-1, -2))
 
     def gradient(self, function: PointFunction, x: ArrayLike) -> Tensor:
-        """`(..., dim)`: gⁱʲ ∂ⱼf of a function `(..., dim) -> (...)`."""
+        """The gradient gⁱʲ ∂ⱼf of a function.
+
+        Parameters
+        ----------
+        function : callable
+            A torch function `(..., dim) -> (...)` that treats each point alone.
+        x : array_like (..., dim)
+            Points.
+
+        Returns
+        -------
+        Tensor (..., dim)
+            A tangent vector at each point.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> me.Hyperbolic(2).gradient(lambda x: x[..., 1], [0, 2]).tolist()
+        [0.0, 4.0]
+        """
         return self._evaluate(partial(self._space.geometry.gradient, function), x, "gradient")
 
     def divergence(self, vector_field: PointFunction, x: ArrayLike) -> Tensor:
-        """`(...)`: ∂ᵢXⁱ + Xⁱ ∂ᵢ log √det g of a field `(..., dim) -> (..., dim)`."""
+        """The divergence ∂ᵢXⁱ + Xⁱ ∂ᵢ log √det g of a vector field.
+
+        Parameters
+        ----------
+        vector_field : callable
+            A torch function `(..., dim) -> (..., dim)` that treats each point alone.
+        x : array_like (..., dim)
+            Points.
+
+        Returns
+        -------
+        Tensor (...)
+            The divergence at each point.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> float(me.Euclidean(3).divergence(lambda x: 2 * x, [1, 0, 0]))
+        6.0
+        """
         connection = self._space.geometry.connection("Christoffel symbols")
         return self._evaluate(partial(connection.divergence, vector_field), x, "divergence")
 
     def laplace_beltrami(self, function: PointFunction, x: ArrayLike) -> Tensor:
-        """`(...)`: the divergence of the gradient of a function `(..., dim) -> (...)`."""
+        """The Laplace–Beltrami operator: the divergence of a function's gradient.
+
+        Parameters
+        ----------
+        function : callable
+            A torch function `(..., dim) -> (...)` that treats each point alone.
+        x : array_like (..., dim)
+            Points.
+
+        Returns
+        -------
+        Tensor (...)
+            Its value at each point.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> float(me.Euclidean(2).laplace_beltrami(lambda x: x.square().sum(-1), [1, 2]))
+        4.0
+        """
         return self.divergence(partial(self._space.geometry.gradient, function), x)
 
     @exact_derivatives

@@ -19,17 +19,42 @@ def from_points(
     classes: Sequence[int] | None = None,
     representation: str | None = None,
 ) -> PointCloud:
-    """The surface that points lie near, from an array `(n, columns)`, a data frame or a file.
+    """Make the surface that points lie near: a scan, or a table of data.
 
-    Its dimension `dim` and the `noise` of each coordinate are estimated unless given; `facts` says
-    what was found. Separate parts are inf apart, unless `bridge` joins them by their shortest gaps.
+    There is no number of neighbours to choose. Outliers, separate parts and unstable distances
+    raise warnings, and `facts` says what was found.
 
-    `columns` and `label` choose among a table's columns, by name or by number from 1. `classes`
-    chooses among LiDAR points, and `representation` among an AnnData's, such as "X_pca".
+    Parameters
+    ----------
+    X : array_like (n, columns), data frame, AnnData, str or path
+        A row for each point, or a file: a table, XYZ, PLY, LAS, PCD or `.h5ad`.
+    dim : int, optional
+        The surface's dimension. By default it is estimated.
+    noise : float, optional
+        The standard deviation of each coordinate from the surface. By default it is estimated.
+    bridge : bool
+        Whether to join separate parts by their shortest gaps. Otherwise they are inf apart.
+    columns : sequence of str or int, optional
+        A table's coordinate columns, by name or by number from 1.
+    label : str or int, optional
+        The column that labels the rows.
+    classes : sequence of int, optional
+        Which classes of LiDAR points to keep, such as [2] for the ground.
+    representation : str, optional
+        Which matrix of an AnnData to use: "X", a layer, or an entry of `obsm`. By default "X_pca"
+        if it has one.
 
-    >>> import numpy as np, manifold_eikonal as me
+    Returns
+    -------
+    PointCloud
+        A manifold that also has `points`, `labels` and `project`. Its points keep their columns.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import manifold_eikonal as me
     >>> turn = np.linspace(0, 5, 400)
-    >>> arc = from_points(np.column_stack([np.cos(turn), np.sin(turn)]))
+    >>> arc = me.from_points(np.column_stack([np.cos(turn), np.sin(turn)]))
     >>> arc.intrinsic_dim, round(float(me.shortest_path(arc, *arc.points[[0, -1]]).length), 4)
     (1, 5.0)
     """

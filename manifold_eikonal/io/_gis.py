@@ -89,9 +89,32 @@ def write_geojson(
     paths: Paths,
     properties: Sequence[Mapping[str, Any]] | None = None,
 ) -> None:
-    """A feature for each path, with its `pair`, `length`, `converged` and other `properties`.
+    """Write paths as GeoJSON, with a feature for each.
 
-    On Earth it is in longitude and latitude. An unreachable pair has no geometry and no length.
+    On Earth they are in longitude and latitude. Each has its `pair`, `length` and `converged`. A
+    pair that no path joins has no geometry and no length.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    manifold : Manifold
+        A space in two dimensions. Without a coordinate system it raises a `DataWarning`.
+    paths : Paths
+        Paths on it, of any batch shape.
+    properties : sequence of dict, optional
+        Further properties for each path, in flattened order.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import manifold_eikonal as me
+    >>> import json, pathlib
+    >>> model = me.from_speeds(np.ones((5, 5)), 100, origin=(5e5, 4e6), crs="EPSG:32633")
+    >>> paths = me.shortest_path(model, [5e5, 4e6], [500300, 4e6], n_points=2)
+    >>> me.write_geojson("paths.geojson", model, paths, [{"name": "east"}])
+    >>> json.loads(pathlib.Path("paths.geojson").read_text())["features"][0]["properties"]["name"]
+    'east'
     """
     wkt, factor = _georeference(manifold, "GeoJSON")
     transformer, lengths = _to_wgs84(wkt), paths.length.flatten().tolist()
@@ -151,7 +174,31 @@ def write_layers(
 
 @torch.no_grad()
 def write_geotiff(path: PathLike, field: DistanceField, source: ArrayLike) -> None:
-    """The distance from `source` to each node, north up. It is NaN where no path leads."""
+    """Write a field's distance from one point to every node as a GeoTIFF, north up.
+
+    It is NaN where no path leads. This needs rasterio.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    field : DistanceField
+        A field on a space in two dimensions.
+    source : array_like (2,)
+        Where the distances start.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import manifold_eikonal as me
+    >>> import rasterio
+    >>> model = me.from_speeds(np.ones((5, 5)), 100, origin=(5e5, 4e6), crs="EPSG:32633")
+    >>> field = me.fit(model, ["trainer.max_steps=2", "evaluation.pairs=8"])
+    >>> me.write_geotiff("seconds.tif", field, [5e5, 4e6])
+    >>> with rasterio.open("seconds.tif") as file:
+    ...     print(file.crs, round(file.read(1)[-1, -1]))
+    EPSG:32633 400
+    """
     _require_flat(field.manifold, "GeoTIFF")
     nodes, distances = distances_to_nodes(field, source)
     write_layers(path, field.manifold, nodes.numpy(), {"distance": distances.numpy()})

@@ -185,18 +185,62 @@ def from_heights(
     shape: Sequence[int] | None = None,
     dtype: Any = None,
 ) -> Manifold:
-    """The surface through a 2-D grid of heights: an array, a `DataArray` or a path.
+    """Make the surface through a grid of heights, whose distance is the length over it.
 
-    Coordinate k runs along axis k from `origin` (0) in steps of `spacing` (1), where an entry may
-    list its axis's nodes. A file's own coordinates, `crs` and units are used unless these options
-    replace them; distances are then metres on the ground. With `degrees`, x and y are longitude
-    and latitude. Heights are multiplied by `height_scale`.
+    Parameters
+    ----------
+    grid : array_like, DataArray, str or path
+        Values at the nodes of two axes, or their file: NumPy's, a table, netCDF, SEG-Y or a raster
+        that GDAL opens. Coordinate k of an array runs along its axis k.
+    spacing : float or sequence, optional
+        The step between nodes, for all axes or for each; an entry may instead list its axis's
+        nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
+    origin : float or sequence, optional
+        The coordinates of the first node. By default the file's, or 0.
+    degrees : bool, optional
+        Whether x and y are longitude and latitude, on WGS 84 unless the file names a body.
+    crs : str, int or pyproj.CRS, optional
+        The coordinate system, in place of the file's. With one, lengths are metres on the ground.
+    height_scale : float, optional
+        What the heights are multiplied by, in place of the file's unit: 0.3048 for feet.
+    nodata : float, optional
+        The stored value that marks a void, besides NaN and the file's own marker.
+    max_hole : int, optional
+        The largest void to fill, in cells. Larger ones are obstacles. By default 0.5% of the grid.
+    blocked : array_like, str or path, optional
+        A mask that is not 0 at obstacles. It is matched by coordinates if both it and the grid have
+        them.
+    window : array_like (dim, 2), optional
+        The low and the high coordinate of the part to read.
+    stride : int or sequence of int, optional
+        Read only every so many nodes. That can skip a thin wall.
+    key : str, optional
+        Which array or variable of the file to read.
+    band : int, optional
+        Which band or time step to read, from 1.
+    decimal : {".", ","}, optional
+        A table's decimal mark, where its cells leave that open.
+    encoding : str, optional
+        A table's text encoding, such as "cp1251".
+    sheet : str, optional
+        A workbook's sheet, by name or by number from 1.
+    shape : sequence of int, optional
+        The shape of a file of raw numbers, whose last axis is fastest.
+    dtype : data-type, optional
+        The type of those numbers. By default little-endian float32.
 
-    Voids (NaN or `nodata`) of up to `max_hole` cells are filled. Larger ones are obstacles, as are
-    the `blocked` nodes, which are matched by coordinates if both have them. Only the `window`
-    `[[low, high], ...]` is read, at every `stride`th node.
-    `key` and `band` choose among a file's grids; `decimal`, `encoding` and `sheet` are for tables;
-    `shape` and `dtype` describe a file of raw numbers.
+    Returns
+    -------
+    Manifold
+        Its points are the grid's coordinates. Its `facts` say what was understood of the input.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import manifold_eikonal as me
+    >>> ramp = me.from_heights(np.outer([0, 3, 6], [1, 1, 1]), spacing=4)
+    >>> round(float(me.shortest_path(ramp, [0, 4], [8, 4]).length), 4)
+    10.0
     """
     return _build(
         grid,
@@ -235,12 +279,63 @@ def from_speeds(
     shape: Sequence[int] | None = None,
     dtype: Any = None,
 ) -> Manifold:
-    """A 2-D or 3-D grid of speeds, whose distance is travel time. A speed of 0 is an obstacle.
+    """Make a speed model, whose distance is travel time. A speed of 0 is an obstacle.
 
-    Speeds are multiplied by `speed_scale`. The other options are `from_heights`'s.
+    Parameters
+    ----------
+    grid : array_like, DataArray, str or path
+        Values at the nodes of two or three axes, or their file: NumPy's, a table, netCDF, SEG-Y or
+        a raster that GDAL opens. Coordinate k of an array runs along its axis k.
+    spacing : float or sequence, optional
+        The step between nodes, for all axes or for each; an entry may instead list its axis's
+        nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
+    origin : float or sequence, optional
+        The coordinates of the first node. By default the file's, or 0.
+    degrees : bool, optional
+        Whether x and y are longitude and latitude, on WGS 84 unless the file names a body.
+    crs : str, int or pyproj.CRS, optional
+        The coordinate system, in place of the file's. With one, lengths are metres on the ground.
+    speed_scale : float, optional
+        What the speeds are multiplied by, in place of the file's unit, which is else turned into
+        metres a second.
+    nodata : float, optional
+        The stored value that marks a void, besides NaN and the file's own marker.
+    max_hole : int, optional
+        The largest void to fill, in cells. Larger ones are obstacles. By default 0.5% of the grid.
+    blocked : array_like, str or path, optional
+        A mask that is not 0 at obstacles. It is matched by coordinates if both it and the grid have
+        them.
+    window : array_like (dim, 2), optional
+        The low and the high coordinate of the part to read.
+    stride : int or sequence of int, optional
+        Read only every so many nodes. That can skip a thin wall.
+    key : str, optional
+        Which array or variable of the file to read.
+    band : int, optional
+        Which band or time step to read, from 1.
+    decimal : {".", ","}, optional
+        A table's decimal mark, where its cells leave that open.
+    encoding : str, optional
+        A table's text encoding, such as "cp1251".
+    sheet : str, optional
+        A workbook's sheet, by name or by number from 1.
+    shape : sequence of int, optional
+        The shape of a file of raw numbers, whose last axis is fastest.
+    dtype : data-type, optional
+        The type of those numbers. By default little-endian float32.
 
-    >>> from_speeds(np.full((11, 21), 2.0), spacing=(0.2, 0.05)).bounds.tolist()
-    [[0.0, 2.0], [0.0, 1.0]]
+    Returns
+    -------
+    Manifold
+        Its points are the grid's coordinates. Its `facts` say what was understood of the input.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import manifold_eikonal as me
+    >>> model = me.from_speeds(np.full((11, 21), 2.0), spacing=(0.2, 0.05))
+    >>> round(float(me.shortest_path(model, [0, 0], [2, 0]).length), 4)
+    1.0
     """
     cleaning = _Cleaning(
         scale=speed_scale,
@@ -277,14 +372,64 @@ def from_costs(
     shape: Sequence[int] | None = None,
     dtype: Any = None,
 ) -> Manifold:
-    """A 2-D or 3-D grid of costs for each unit of length, whose distance is the least total cost.
+    """Make a grid of costs for each unit of length, whose distance is the least total cost.
 
-    A cost of 0 is free. A void blocks, unless `max_hole` lets it be filled. Costs are multiplied by
-    `cost_scale`, or else follow the file's unit, such as min/km. They cannot depend on the
-    direction of travel. The other options are `from_heights`'s.
+    A cost of 0 is free. Costs cannot depend on the direction of travel.
 
+    Parameters
+    ----------
+    grid : array_like, DataArray, str or path
+        Values at the nodes of two or three axes, or their file: NumPy's, a table, netCDF, SEG-Y or
+        a raster that GDAL opens. Coordinate k of an array runs along its axis k.
+    spacing : float or sequence, optional
+        The step between nodes, for all axes or for each; an entry may instead list its axis's
+        nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
+    origin : float or sequence, optional
+        The coordinates of the first node. By default the file's, or 0.
+    degrees : bool, optional
+        Whether x and y are longitude and latitude, on WGS 84 unless the file names a body.
+    crs : str, int or pyproj.CRS, optional
+        The coordinate system, in place of the file's. With one, lengths are metres on the ground.
+    cost_scale : float, optional
+        What the costs are multiplied by, in place of the file's unit, such as min/km.
+    nodata : float, optional
+        The stored value that marks a void, besides NaN and the file's own marker.
+    max_hole : int, optional
+        The largest void to fill, in cells. Larger ones are obstacles. By default 0, so that every
+        void blocks.
+    blocked : array_like, str or path, optional
+        A mask that is not 0 at obstacles. It is matched by coordinates if both it and the grid have
+        them.
+    window : array_like (dim, 2), optional
+        The low and the high coordinate of the part to read.
+    stride : int or sequence of int, optional
+        Read only every so many nodes. That can skip a thin wall.
+    key : str, optional
+        Which array or variable of the file to read.
+    band : int, optional
+        Which band or time step to read, from 1.
+    decimal : {".", ","}, optional
+        A table's decimal mark, where its cells leave that open.
+    encoding : str, optional
+        A table's text encoding, such as "cp1251".
+    sheet : str, optional
+        A workbook's sheet, by name or by number from 1.
+    shape : sequence of int, optional
+        The shape of a file of raw numbers, whose last axis is fastest.
+    dtype : data-type, optional
+        The type of those numbers. By default little-endian float32.
+
+    Returns
+    -------
+    Manifold
+        Its points are the grid's coordinates. Its `facts` say what was understood of the input.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> import manifold_eikonal as me
-    >>> round(float(me.shortest_path(from_costs(np.full((3, 3), 5.0)), [0, 0], [2, 0]).length), 6)
+    >>> toll = me.from_costs(np.full((3, 3), 5.0))
+    >>> round(float(me.shortest_path(toll, [0, 0], [2, 0]).length), 4)
     10.0
     """
     cleaning = _Cleaning(

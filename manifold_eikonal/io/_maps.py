@@ -188,16 +188,43 @@ def from_occupancy(
     key: str | None = None,
     band: int | None = None,
 ) -> Manifold:
-    """A flat map with obstacles, from a 2-D array that is True where blocked, or from a file.
+    """Make a flat map with obstacles, whose shortest paths are exact at any angle.
 
     Cell (i, j) is the closed square from (i, j) to (i + 1, j + 1), times `spacing`, plus `origin`.
-    In a MovingAI `.map` or an image (dark is blocked), x is the column and y the row, downwards.
-    A ROS `.yaml` brings its own origin, yaw and metres, with y up; its unknown cells are blocked.
-    A raster with coordinates keeps them, and is blocked where its value is not `free` (0). The
-    other options are `from_heights`'s. Paths keep a `radius` away from obstacles.
+    In a MovingAI `.map` or an image (dark is blocked), x is the column and y the row, downwards. A
+    ROS `.yaml` brings its own origin, yaw and metres, with y up, and its unknown cells are blocked.
+    A raster with coordinates keeps them.
 
+    Parameters
+    ----------
+    grid : array_like (n, m), DataArray, str or path
+        True or not 0 where blocked, or a file.
+    spacing : float or sequence, optional
+        The side of a cell, for both axes or for each. By default the file's, or 1.
+    origin : float or sequence, optional
+        The first cell's corner. By default the file's, or 0.
+    radius : float, optional
+        How far paths keep from obstacles, as for a round robot.
+    free : float, optional
+        The value of a raster's free cells; all others are blocked. By default 0.
+    degrees : bool, optional
+        Whether x and y are longitude and latitude.
+    crs : str, int or pyproj.CRS, optional
+        The coordinate system, in place of the file's. With one, lengths are metres on the ground.
+    key : str, optional
+        Which array or variable of the file to read.
+    band : int, optional
+        Which band or time step to read, from 1.
+
+    Returns
+    -------
+    Manifold
+        Points that no path joins are inf apart on it.
+
+    Examples
+    --------
     >>> import manifold_eikonal as me
-    >>> room = from_occupancy([[0, 0, 0, 0], [1, 1, 1, 0], [0, 0, 0, 0]])
+    >>> room = me.from_occupancy([[0, 0, 0, 0], [1, 1, 1, 0], [0, 0, 0, 0]])
     >>> float(me.shortest_path(room, [1, 0], [2, 0]).length)
     7.0
     """

@@ -34,18 +34,38 @@ def from_mesh(
     blocked: ArrayLike = None,
     on: str | None = None,
 ) -> Mesh:
-    """A mesh from a file's path, from a PyVista or trimesh object, or from `vertices` `(n, 3)` and
-    `faces`: `(m, 3)`, lists of any polygons, or PyVista's padded array.
+    """Make a manifold of a mesh. Its points are x, y, z on the surface.
 
-    Its points are coordinates on the surface, and `mesh.vertices` keeps the given numbering.
-    Faces that meet along an edge are joined, unless `weld` is off.
+    What is repaired raises a `DataWarning`. `speeds`, `metric` and `blocked` hold a value for each
+    vertex or each face, as an array, a file, or the name of an array in VTK data.
 
-    `speeds`, a `metric` `(..., 3, 3)` and a `blocked` mask are given for each vertex or each face,
-    as arrays, as files, or by their names in VTK data. `on` says "vertices" or "faces" if those are
-    as many. A face with a blocked vertex, or a speed of 0, is left out.
+    Parameters
+    ----------
+    vertices : array_like (n, 3), str, path or mesh object
+        The vertices; or with no `faces`, a file or a PyVista, trimesh or meshio object.
+    faces : array_like (m, 3), optional
+        Vertex numbers from 0. Lists of any polygons and PyVista's padded array serve too.
+    weld : bool
+        Whether to join faces that meet along an edge but have vertices of their own.
+    speeds : array_like, str or path, optional
+        Speeds, which make the distance a travel time. A face with a speed of 0 is left out.
+    metric : array_like (..., 3, 3), str or path, optional
+        Tensors that are positive definite along the surface.
+    blocked : array_like, str or path, optional
+        True where the mesh is left out. A face goes with any of its vertices.
+    on : {"vertices", "faces"}, optional
+        What those values are for, if there are as many vertices as faces.
 
+    Returns
+    -------
+    Mesh
+        A manifold that also has `vertices`, in the given numbering, `faces` and `locate`.
+
+    Examples
+    --------
     >>> import manifold_eikonal as me
-    >>> corner = from_mesh([[0, 0, 0], [0, 1, 0], [1, 0, 0], [0, 0, 1]], [[0, 1, 2], [0, 1, 3]])
+    >>> vertices = [[0, 0, 0], [0, 1, 0], [1, 0, 0], [0, 0, 1]]
+    >>> corner = me.from_mesh(vertices, [[0, 1, 2], [0, 1, 3]])
     >>> round(float(me.shortest_path(corner, corner.vertices[2], corner.vertices[3]).length), 6)
     2.0
     """

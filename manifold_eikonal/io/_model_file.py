@@ -77,7 +77,33 @@ def model_path(path: PathLike) -> Path:
 def load(
     path: PathLike, manifold: Manifold | None = None, *, network: NetworkFactory | None = None
 ) -> DistanceField:
-    """Open a model file, or a run's folder. A manifold or network in Python is passed again."""
+    """Open a stored field. Nothing that the file names is imported or run.
+
+    A model whose held-out error is over 1% raises an `AccuracyWarning`.
+
+    Parameters
+    ----------
+    path : str or path
+        A model file, or a run's folder.
+    manifold : Manifold, optional
+        The one that it was trained on. It is needed if that was written in Python, and is checked
+        against the file.
+    network : callable, optional
+        The `network` that `EikonalModule` was given, if any.
+
+    Returns
+    -------
+    DistanceField
+        The field, with the `metrics` of its run.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+    >>> field.save("model.pt")
+    >>> round(float(me.load("model.pt").distance([0, 0], [0, 2])), 4)
+    2.0
+    """
     if manifold is not None:
         space_of(manifold)
     file = model_path(path)

@@ -84,9 +84,26 @@ def _on_even_nodes(found: DistanceMap, nodes: Array, layers: dict[str, Array]) -
 
 
 def write_distance_map(path: PathLike | None, found: DistanceMap) -> None:
-    """As GeoTIFF, a mesh or a cloud, `.npy` (the distances alone) or CSV, by the path's ending.
+    """Write a distance map in the format that the file's ending names.
 
     With several sources, the nearest one's number is a second band, array or column.
+
+    Parameters
+    ----------
+    path : str, path or None
+        A `.tif` for a grid; `.ply`, `.vtk`, `.gii`, `.las` and their like for a mesh or a cloud;
+        `.npy` for the distances alone. Any other is CSV, and None is CSV on standard output.
+    found : DistanceMap
+        The result of `distance_map`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import manifold_eikonal as me
+    >>> found = me.distance_map(me.from_occupancy([[0, 0, 0]]), [[0.5, 0.5]])
+    >>> me.write_distance_map("distance.npy", found)
+    >>> np.load("distance.npy").tolist()
+    [[0.0, 1.0, 2.0]]
     """
     require_writable(path, found.manifold)
     ending, values = Path(path or "").suffix.lower(), {"distance": found.distance.cpu().numpy()}

@@ -40,14 +40,34 @@ def from_tensors(
     origin: ArrayLike = None,
     blocked: ArrayLike = None,
 ) -> Manifold:
-    """The metric at each node of a 2-D or 3-D grid, `(..., dim, dim)`: an array, or its `.npy`.
+    """Make a manifold from the metric at each node of a grid.
 
     A step v is √(vᵀ g v) long, so the metric of a diffusion or conduction tensor is its inverse.
-    Coordinate k runs along axis k. A tensor with a NaN is an obstacle, as the `blocked` nodes are.
 
+    Parameters
+    ----------
+    grid : array_like (n, m, 2, 2) or (n, m, k, 3, 3), str or path
+        Symmetric, positive definite tensors, or their `.npy`. Coordinate k runs along axis k. A
+        tensor with a NaN is an obstacle.
+    spacing : float or sequence, optional
+        The step between nodes, for all axes or for each. By default 1.
+    origin : float or sequence, optional
+        The coordinates of the first node. By default 0.
+    blocked : array_like, str or path, optional
+        A mask over the nodes that is not 0 at obstacles.
+
+    Returns
+    -------
+    Manifold
+        Its points are the grid's coordinates.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> import manifold_eikonal as me
-    >>> stretched = from_tensors(np.broadcast_to(np.diag([9.0, 16.0]), (5, 5, 2, 2)), spacing=0.25)
-    >>> round(float(me.shortest_path(stretched, [0, 0], [1, 1]).length), 6)
+    >>> tensors = np.broadcast_to(np.diag([9.0, 16.0]), (5, 5, 2, 2))
+    >>> stretched = me.from_tensors(tensors, spacing=0.25)
+    >>> round(float(me.shortest_path(stretched, [0, 0], [1, 1]).length), 4)
     5.0
     """
     tensors = _read(grid)

@@ -18,9 +18,31 @@ from manifold_eikonal.nearest._without_graph import by_field, by_solver
 
 @dataclass(frozen=True)
 class DistanceMap:
-    """The `distance` `(...)` to the nearest of the `sources` `(k, dim)`, and its number.
+    """The result of `distance_map`.
 
-    They are inf and -1 where none reaches. `targets` is None if they cover the input's own nodes.
+    Attributes
+    ----------
+    distance : Tensor (...)
+        To the nearest source, offset included; inf where none reaches.
+    source : Tensor (...) of int
+        That source's number, or -1.
+    manifold : Manifold
+        The space.
+    sources : Tensor (k, dim)
+        The sources, as points.
+    targets : Tensor (..., dim), or None
+        The targets, or None if the map covers the input's own nodes.
+    offsets : Tensor (k,)
+        The distance at which each source starts.
+    cutoff : float
+        The greatest distance that was looked for.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> found = me.distance_map(me.from_occupancy([[0, 0, 0]]), [[0.5, 0.5]])
+    >>> found.distance.tolist(), found.source.tolist()
+    ([[0.0, 1.0, 2.0]], [[0, 0, 0]])
     """
 
     distance: Tensor
@@ -33,7 +55,20 @@ class DistanceMap:
 
     @property
     def points(self) -> Tensor:
-        """`(..., dim)`: where the distances are."""
+        """Where the distances are.
+
+        Returns
+        -------
+        Tensor (..., dim)
+            The targets, or else the input's own nodes.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> found = me.distance_map(me.from_occupancy([[0, 0, 0]]), [[0.5, 0.5]])
+        >>> found.points.tolist()
+        [[[0.5, 0.5], [0.5, 1.5], [0.5, 2.5]]]
+        """
         return input_nodes(space_of(self.manifold)) if self.targets is None else self.targets
 
 
@@ -70,15 +105,34 @@ def distance_map(
     *,
     progress: bool = False,
 ) -> DistanceMap:
-    """The distance from everywhere to the nearest source, by one search and with no training.
+    """Find the distance from everywhere to the nearest source, by one search and no training.
 
-    `sources` and `targets` are points `(..., dim)`, vertex numbers, or a boolean mask over the
-    input's nodes. Without `targets`, the result has the shape of the input's grid, or the order of
-    its vertices. Each source starts at its entry of `offsets`, and nothing beyond `cutoff` is
-    reached. Above three dimensions, give `targets`, and if they are many, a trained field.
+    Parameters
+    ----------
+    manifold : Manifold or DistanceField
+        The space. A field is of use only above three dimensions, where it answers for many targets.
+    sources : array_like
+        Points `(k, dim)`, vertex numbers, or a boolean mask over the input's nodes.
+    targets : array_like, optional
+        Where distances are wanted, in the same forms. By default all of the input's nodes, or a
+        lattice for a formula. Above three dimensions they must be given.
+    offsets : float or array_like (k,), optional
+        The distance at which each source starts. By default 0.
+    cutoff : float, optional
+        Nothing further away is reached, which saves time.
+    progress : bool
+        Whether to show a progress bar.
 
+    Returns
+    -------
+    DistanceMap
+        Its `distance` and `source` have the targets' shape, or else that of the input's grid or the
+        order of its vertices.
+
+    Examples
+    --------
     >>> import manifold_eikonal as me
-    >>> found = distance_map(me.from_occupancy([[0, 0, 0, 0, 0]]), [[0.5, 0.5], [0.5, 4]])
+    >>> found = me.distance_map(me.from_occupancy([[0, 0, 0, 0, 0]]), [[0.5, 0.5], [0.5, 4]])
     >>> found.distance.tolist(), found.source.tolist()
     ([[0.0, 1.0, 1.5, 0.5, 0.5]], [[0, 0, 1, 1, 1]])
     """

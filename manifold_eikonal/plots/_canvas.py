@@ -142,7 +142,23 @@ def draw_relief(ax: Axes, manifold: Manifold) -> None:
 
 
 def save(figure: Figure, path: PathLike) -> None:
-    """Write a figure in the format that the file's ending names."""
+    """Write a figure to a file, whole or not at all.
+
+    Parameters
+    ----------
+    figure : matplotlib.figure.Figure
+        The figure.
+    path : str or path
+        The file, whose ending names the format: `.png`, `.pdf`, `.svg` or `.jpg`.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> import pathlib
+    >>> me.plots.save(me.plots.curvature(me.Torus()), "curvature.png")
+    >>> pathlib.Path("curvature.png").read_bytes()[1:4]
+    b'PNG'
+    """
     kind = Path(path).suffix[1:].lower()
     if kind not in ("png", "pdf", "svg", "jpg", "jpeg"):
         raise InputError(

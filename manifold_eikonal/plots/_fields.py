@@ -42,7 +42,32 @@ def _source(field: DistanceField, source: ArrayLike) -> torch.Tensor:
 def distance_field(
     field: DistanceField, source: ArrayLike = None, *, ax: Axes | None = None
 ) -> Figure:
-    """The distance from `source` (by default the centre), with contours and the flow's arrows."""
+    """Draw a field's distance from one point, with contours and the flow's arrows.
+
+    A mesh or a cloud gets a few shortest paths in place of arrows.
+
+    Parameters
+    ----------
+    field : DistanceField
+        The field.
+    source : array_like (dim,), optional
+        Where the distances start. By default a single-point field's own, or else the centre.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, for `save`.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+    >>> figure = me.plots.distance_field(field, [1, 0])
+    >>> figure.axes[0].get_title()
+    'Distance and geodesic flow'
+    """
     manifold, source = field.manifold, _source(field, source)
     if in_view := distances_in_view(field, source, ax):
         return in_view
@@ -83,7 +108,29 @@ def distance_field(
 
 @torch.no_grad()
 def curvature(manifold: Manifold, samples: ArrayLike = None, *, ax: Axes | None = None) -> Figure:
-    """The scalar curvature, with `samples` `(n, dim)` over it."""
+    """Draw the scalar curvature.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        A smooth space.
+    samples : array_like (n, dim), optional
+        Points to draw over it.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, for `save`.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> figure = me.plots.curvature(me.Torus())
+    >>> figure.axes[0].get_title()
+    'Scalar curvature'
+    """
     smooth_connection(space_of(manifold).geometry, "curvature")
     figure, ax = chart_axes(manifold, ax, "Scalar curvature")
     points = plane(manifold, 160 if manifold.dim <= 2 else 24)
@@ -113,9 +160,33 @@ def error_map(
     *,
     ax: Axes | None = None,
 ) -> Figure:
-    """The relative error at each `q`, against `truth` or else the closed form or the solver.
+    """Draw a field's relative error, in percent.
 
-    Without `q`, over the whole plane from the one point `p` (by default the centre).
+    Parameters
+    ----------
+    field : DistanceField
+        The field.
+    p : array_like (n, dim) or (dim,), optional
+        Where the pairs start. Without `q`, one point, by default the centre.
+    q : array_like (n, dim), optional
+        Where they end, which is where each error is drawn. By default all over the space.
+    truth : array_like (n,), optional
+        Their true distances. By default the closed form's, or else the solver's.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, for `save`.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+    >>> figure = me.plots.error_map(field)
+    >>> figure.axes[0].get_title()
+    'Relative error of the distance'
     """
     manifold = field.manifold
     whole, title = q is None, "Relative error of the distance"

@@ -23,7 +23,30 @@ from manifold_eikonal.plots._views import view_of
 
 @torch.no_grad()
 def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = None) -> Figure:
-    """Paths `(..., n_points, dim)` on a surface in 3-D, or else in the chart."""
+    """Draw paths on a surface in 3-D, or else in the chart.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        The space.
+    paths : Paths or array_like (..., n_points, dim)
+        The paths. Pairs that no path joins are left out.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Flat axes show the chart even for a surface. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, for `save`.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> plane = me.Hyperbolic(2)
+    >>> figure = me.plots.paths(plane, me.shortest_path(plane, [-1, 1], [1, 1]))
+    >>> figure.axes[0].get_title()
+    'Shortest paths'
+    """
     points = on_cpu(paths.points if isinstance(paths, Paths) else paths)
     points = points.reshape(-1, *points.shape[-2:])
     points = points[are_joined(space_of(manifold).points, points[:, 0], points[:, -1])]
@@ -82,7 +105,33 @@ def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = Non
 def mean_trajectories(
     manifold: Manifold, X: ArrayLike, estimator: Any, *, ax: Axes | None = None
 ) -> Figure:
-    """The points `X`, and how each start of a fitted mean or median moved."""
+    """Draw points, and how each start of their mean or median moved.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        The space.
+    X : array_like (n, dim)
+        Points.
+    estimator : FrechetMean or GeometricMedian
+        One that was fitted to them.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, for `save`.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> plane = me.Hyperbolic(2)
+    >>> X = plane.sample(20)
+    >>> figure = me.plots.mean_trajectories(plane, X, me.FrechetMean(plane).fit(X))
+    >>> figure.axes[0].get_title()
+    'Descent from each start'
+    """
     if view := view_of(manifold, ax, "Descent from each start", estimator.estimate_):
         view.surface()
         view.points(X, s=4, color="steelblue", linewidths=0)
@@ -108,7 +157,33 @@ def mean_trajectories(
 
 
 def clusters(manifold: Manifold, X: ArrayLike, estimator: Any, *, ax: Axes | None = None) -> Figure:
-    """The points `X` coloured by a fitted estimator's `labels_`, with its centres."""
+    """Draw points coloured by cluster, with the centres.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        The space.
+    X : array_like (n, dim)
+        Points.
+    estimator : estimator
+        Any that was fitted to them and has `labels_`, such as `KMeans` or DBSCAN.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, for `save`.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> plane = me.Hyperbolic(2)
+    >>> X = plane.sample(20)
+    >>> figure = me.plots.clusters(plane, X, me.KMeans(plane, 2, random_state=0).fit(X))
+    >>> figure.axes[0].get_title()
+    'Clusters'
+    """
     view = view_of(manifold, ax, "Clusters", X)
     figure, ax = (view.figure, view.ax) if view else chart_axes(manifold, ax, "Clusters")
     view.surface() if view else draw_relief(ax, manifold)

@@ -47,9 +47,30 @@ def _in_view(found: DistanceMap, view: View) -> Figure:
 
 @torch.no_grad()
 def distance_map(found: DistanceMap, *, ax: Axes | None = None) -> Figure:
-    """A distance map with contours, its sources, and the borders between their regions.
+    """Draw a distance map with contours, its sources, and the borders between their regions.
 
     A volume is cut along its last axis, through the first source.
+
+    Parameters
+    ----------
+    found : DistanceMap
+        One that covers a whole space, with no `targets`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, for `save`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import manifold_eikonal as me
+    >>> room = me.from_occupancy(np.zeros((8, 8)))
+    >>> figure = me.plots.distance_map(me.distance_map(room, [[1, 1], [6, 7]]))
+    >>> figure.axes[0].get_title()
+    'Distance to the nearest source'
     """
     manifold = found.manifold
     if view := view_of(manifold, ax, _TITLE, found.sources):

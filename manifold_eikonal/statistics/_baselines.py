@@ -18,10 +18,32 @@ from manifold_eikonal.statistics._dataset import as_array
 def log_exp_mean(
     manifold: Manifold, X: ArrayLike, max_iter: int = 50, tol: float = 1e-5
 ) -> np.ndarray:
-    """`(dim,)`: the standard Fréchet mean of `(n, dim)`, with no field.
+    """The standard Fréchet mean, with no field.
 
-    Each step solves a geodesic to every point, averages their logs and follows that vector, until
-    it is shorter than `tol` times the points' spread.
+    Each step solves a geodesic to every point, averages their logs and follows that vector.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        A smooth space.
+    X : array_like (n, dim)
+        Points.
+    max_iter : int
+        The most steps.
+    tol : float
+        It ends when the step is shorter than this share of the points' spread.
+
+    Returns
+    -------
+    ndarray (dim,)
+        The mean.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> line = me.Euclidean(1, bounds=[[0, 11]])
+    >>> me.baselines.log_exp_mean(line, [[1], [5]]).round(4)
+    array([3.])
     """
     space = space_of(manifold)
     domain = space.domain
@@ -45,7 +67,31 @@ def log_exp_mean(
 def chart_kmeans(
     manifold: Manifold, X: ArrayLike, n_clusters: int, random_state: Any = None
 ) -> sklearn.cluster.KMeans:
-    """scikit-learn's k-means, fitted to the chart coordinates."""
+    """Fit scikit-learn's k-means to the chart coordinates, which ignores the metric.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        The space.
+    X : array_like (n, dim)
+        Points.
+    n_clusters : int
+        The number of clusters.
+    random_state : int, RandomState or None
+        Chooses the first centres.
+
+    Returns
+    -------
+    sklearn.cluster.KMeans
+        The fitted estimator.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> line = me.Euclidean(1, bounds=[[0, 11]])
+    >>> me.baselines.chart_kmeans(line, [[0], [1], [10], [11]], 2, random_state=0).inertia_
+    1.0
+    """
     points = as_array(space_of(manifold).points.checked(X, "X"))
     return sklearn.cluster.KMeans(n_clusters, n_init=10, random_state=random_state).fit(points)
 
@@ -53,7 +99,31 @@ def chart_kmeans(
 def ambient_kmeans(
     manifold: Manifold, X: ArrayLike, n_clusters: int, random_state: Any = None
 ) -> sklearn.cluster.KMeans:
-    """scikit-learn's k-means, fitted to the immersed points. Its centres are off the manifold."""
+    """Fit scikit-learn's k-means to the immersed points, which measures by chords.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        A space that has an immersion.
+    X : array_like (n, dim)
+        Points.
+    n_clusters : int
+        The number of clusters.
+    random_state : int, RandomState or None
+        Chooses the first centres.
+
+    Returns
+    -------
+    sklearn.cluster.KMeans
+        The fitted estimator. Its centres `(n_clusters, ambient)` are off the manifold.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> torus = me.Torus()
+    >>> me.baselines.ambient_kmeans(torus, torus.sample(20), 2).cluster_centers_.shape
+    (2, 3)
+    """
     space_of(manifold)
     points = as_array(manifold.immerse(X))
     return sklearn.cluster.KMeans(n_clusters, n_init=10, random_state=random_state).fit(points)

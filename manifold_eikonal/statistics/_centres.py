@@ -56,7 +56,29 @@ class _Centre(PicklesAsRecord, BaseEstimator):
 
     @exact_derivatives
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
-        """Find the centre of points `(n, dim)`, with optional weights `(n,)`."""
+        """Find the centre of points, by Riemannian gradient descent.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            Points, or a data frame with their coordinates in order.
+        y : None
+            Ignored.
+        sample_weight : array_like (n,), optional
+            A weight of at least 0 for each point. By default 1.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> line = me.Euclidean(1, bounds=[[0, 11]])
+        >>> me.FrechetMean(line).fit([[0], [4]], sample_weight=[1, 3]).estimate_.round(4)
+        array([3.])
+        """
         data = Dataset(self.field, checked_rows(self, X, fitting=True))
         data.require_joined()
         weights = data.weights(sample_weight)
@@ -88,7 +110,29 @@ class _Centre(PicklesAsRecord, BaseEstimator):
     @exact_derivatives
     @torch.no_grad()
     def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> float:
-        """The negative of what `fit` minimises, on these points."""
+        """Score points against the fitted centre. Higher is better.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            Points, or a data frame with their coordinates in order.
+        y : None
+            Ignored.
+        sample_weight : array_like (n,), optional
+            A weight of at least 0 for each point. By default 1.
+
+        Returns
+        -------
+        float
+            The negative of the weighted mean that `fit` minimises.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> line = me.Euclidean(1, bounds=[[0, 11]])
+        >>> round(me.FrechetMean(line).fit([[0], [4]]).score([[5]]), 4)
+        -9.0
+        """
         data = Dataset(self.field, checked_rows(self, X, fitting=False))
         centre = data.points.new_tensor(self.estimate_)[None]
         weights = data.weights(sample_weight)
@@ -101,12 +145,40 @@ class _Centre(PicklesAsRecord, BaseEstimator):
 class FrechetMean(_Centre):
     """The point with the least weighted sum of squared distances to the data.
 
-    `field` is a trained field, a manifold with a closed-form distance, or a torch function
-    `d(p, q)`. `fit` sets `estimate_` `(dim,)`, `variance_` and `converged_`, and for each of the
-    parallel starts `estimates_` `(n_starts, dim)` and `trajectories_` `(n_starts, steps, dim)`.
+    Parameters
+    ----------
+    field : DistanceField, Manifold or callable
+        What gives distances: a trained field, a manifold with a closed form, or a torch function
+        `d(p, q)` from `(..., dim)` to `(...)`.
+    n_starts : int
+        How many descents run at once, as the best centre need not be unique. The first starts from
+        the mean of the coordinates.
+    max_iter : int
+        The most steps of each.
+    tol : float
+        A descent has converged when its step is shorter than this share of the points' spread.
+    random_state : int, RandomState or None
+        Places the other starts.
 
+    Attributes
+    ----------
+    estimate_ : ndarray (dim,)
+        The best centre found.
+    variance_ : float
+        The weighted mean of the squared distances to it.
+    converged_ : bool
+        Whether its descent converged.
+    n_iter_ : int
+        The number of steps taken.
+    estimates_ : ndarray (n_starts, dim)
+        Where each start ended.
+    trajectories_ : ndarray (n_starts, n_iter_ + 1, dim)
+        How each moved.
+
+    Examples
+    --------
     >>> import manifold_eikonal as me
-    >>> FrechetMean(me.Hyperbolic(2)).fit([[0, 0.5], [0, 2]]).estimate_.round(4)
+    >>> me.FrechetMean(me.Hyperbolic(2)).fit([[0, 0.5], [0, 2]]).estimate_.round(4)
     array([0., 1.])
     """
 
@@ -117,9 +189,44 @@ class FrechetMean(_Centre):
 
 
 class GeometricMedian(_Centre):
-    """The point with the least weighted sum of distances.
+    """The point with the least weighted sum of distances to the data. Outliers move it little.
 
-    As `FrechetMean`, with `mean_distance_` in place of `variance_`.
+    Parameters
+    ----------
+    field : DistanceField, Manifold or callable
+        What gives distances: a trained field, a manifold with a closed form, or a torch function
+        `d(p, q)` from `(..., dim)` to `(...)`.
+    n_starts : int
+        How many descents run at once, as the best centre need not be unique. The first starts from
+        the mean of the coordinates.
+    max_iter : int
+        The most steps of each.
+    tol : float
+        A descent has converged when its step is shorter than this share of the points' spread.
+    random_state : int, RandomState or None
+        Places the other starts.
+
+    Attributes
+    ----------
+    estimate_ : ndarray (dim,)
+        The best centre found.
+    mean_distance_ : float
+        The weighted mean of the distances to it.
+    converged_ : bool
+        Whether its descent converged.
+    n_iter_ : int
+        The number of steps taken.
+    estimates_ : ndarray (n_starts, dim)
+        Where each start ended.
+    trajectories_ : ndarray (n_starts, n_iter_ + 1, dim)
+        How each moved.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> line = me.Euclidean(1, bounds=[[0, 11]])
+    >>> me.GeometricMedian(line).fit([[0], [1], [11]]).estimate_.round(4)
+    array([1.])
     """
 
     _power = 1

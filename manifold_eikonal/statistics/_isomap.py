@@ -25,14 +25,39 @@ _NEGLIGIBLE = 1e-10
 
 
 class Isomap(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Classical scaling of the distances among landmarks, which then place all other points.
+    """Flat coordinates that keep the geodesic distances, by landmark Isomap.
 
-    `field` is as for `FrechetMean`. Of more than `n_landmarks` points, so many are drawn at random.
-    `fit` sets `embedding_` `(n, n_components)`, `landmarks_`, `eigenvalues_` and `stress_`: the
-    relative L2 difference between the landmarks' distances and those of their embedding.
+    Classical scaling embeds the landmarks, which then place all other points.
 
+    Parameters
+    ----------
+    field : DistanceField, Manifold or callable
+        What gives distances: a trained field, a manifold with a closed form, or a torch function
+        `d(p, q)` from `(..., dim)` to `(...)`.
+    n_components : int
+        The number of flat coordinates.
+    n_landmarks : int
+        Of more points than this, so many are drawn as landmarks.
+    random_state : int, RandomState or None
+        Draws them.
+
+    Attributes
+    ----------
+    embedding_ : ndarray (n, n_components)
+        The coordinates of the fitted points.
+    landmarks_ : ndarray (k, dim)
+        The landmarks.
+    eigenvalues_ : ndarray (n_components,)
+        Those of the scaling, largest first.
+    stress_ : float
+        The relative L2 difference between the landmarks' distances and those of their embedding.
+
+    Examples
+    --------
     >>> import manifold_eikonal as me
-    >>> Isomap(me.Euclidean(1, bounds=[[0, 9]]), 1).fit_transform([[0], [1], [5]]).round(6).tolist()
+    >>> line = me.Euclidean(1, bounds=[[0, 11]])
+    >>> isomap = me.Isomap(line, 1).fit([[0], [1], [5]])
+    >>> isomap.embedding_.round(6).tolist()
     [[-2.0], [-1.0], [3.0]]
     """
 
@@ -58,7 +83,28 @@ class Isomap(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMixin,
     @exact_derivatives
     @torch.no_grad()
     def fit(self, X: ArrayLike, y: None = None) -> Self:
-        """Embed points `(n, dim)`."""
+        """Embed points, which paths must join.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            Points, or a data frame with their coordinates in order.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> line = me.Euclidean(1, bounds=[[0, 11]])
+        >>> isomap = me.Isomap(line, 1).fit([[0], [1], [5]])
+        >>> round(isomap.stress_, 6)
+        0.0
+        """
         data = Dataset(self.field, checked_rows(self, X, fitting=True))
         data.require_joined()
         landmarks = self._chosen_landmarks(data)
@@ -97,13 +143,52 @@ class Isomap(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         return len(self.eigenvalues_)
 
     def fit_transform(self, X: ArrayLike, y: None = None) -> np.ndarray:
-        """`(n, n_components)`: the `embedding_` of the points that are fitted."""
+        """Embed points, and return their coordinates.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            Points, or a data frame with their coordinates in order.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        ndarray (n, n_components)
+            A copy of `embedding_`.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> line = me.Euclidean(1, bounds=[[0, 11]])
+        >>> me.Isomap(line, 1).fit_transform([[0], [1], [5]]).round(6).tolist()
+        [[-2.0], [-1.0], [3.0]]
+        """
         return self.fit(X).embedding_.copy()
 
     @exact_derivatives
     @torch.no_grad()
     def transform(self, X: ArrayLike) -> np.ndarray:
-        """`(n, n_components)` coordinates of any points, in units of distance."""
+        """Place any points by their distances to the landmarks.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            Points, or a data frame with their coordinates in order.
+
+        Returns
+        -------
+        ndarray (n, n_components)
+            Their coordinates, in units of distance.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> line = me.Euclidean(1, bounds=[[0, 11]])
+        >>> isomap = me.Isomap(line, 1).fit([[0], [1], [5]])
+        >>> isomap.transform([[9]]).round(6).tolist()
+        [[7.0]]
+        """
         check_is_fitted(self)
         if holds_no_rows(X):
             return np.empty((0, self._n_features_out))

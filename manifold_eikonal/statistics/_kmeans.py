@@ -96,14 +96,48 @@ def _lloyd(
 class KMeans(
     PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, BaseEstimator
 ):
-    """Lloyd's algorithm with Fréchet means as centres, all of them updated in one batch.
+    """K-means under a geodesic distance: Lloyd's algorithm, with Fréchet means as centres.
 
-    `field` is as for `FrechetMean`. `init` is "k-means++", "random" or centres `(n_clusters, dim)`.
-    `fit` sets `cluster_centers_`, `labels_`, `inertia_`, `n_iter_` and `converged_`.
+    Parameters
+    ----------
+    field : DistanceField, Manifold or callable
+        What gives distances: a trained field, a manifold with a closed form, or a torch function
+        `d(p, q)` from `(..., dim)` to `(...)`.
+    n_clusters : int
+        The number of clusters.
+    init : {"k-means++", "random"} or array_like (n_clusters, dim)
+        How the first centres are chosen, or those centres.
+    n_init : int
+        How many runs to take the best of. Given centres have one.
+    max_iter : int
+        The most iterations of each run.
+    tol : float
+        A centre has converged when its step is shorter than this share of its points' spread. A run
+        also ends when its inertia falls by under a tenth of this share.
+    random_state : int, RandomState or None
+        Chooses the first centres.
+    verbose : bool
+        Whether to show a progress bar.
 
+    Attributes
+    ----------
+    cluster_centers_ : ndarray (n_clusters, dim)
+        The centres.
+    labels_ : ndarray (n,)
+        Each point's cluster.
+    inertia_ : float
+        The weighted sum of squared distances to the centres.
+    n_iter_ : int
+        The best run's number of iterations.
+    converged_ : bool
+        Whether that run converged.
+
+    Examples
+    --------
     >>> import manifold_eikonal as me
     >>> line = me.Euclidean(1, bounds=[[0, 11]])
-    >>> KMeans(line, 2, init=[[11], [0]]).fit([[0], [1], [10], [11]]).cluster_centers_.tolist()
+    >>> kmeans = me.KMeans(line, 2, init=[[11], [0]]).fit([[0], [1], [10], [11]])
+    >>> kmeans.cluster_centers_.tolist()
     [[10.5], [0.5]]
     """
 
@@ -149,7 +183,30 @@ class KMeans(
     @exact_derivatives
     @torch.no_grad()
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
-        """Cluster points `(n, dim)`, keeping the best of `n_init` runs."""
+        """Cluster points, keeping the best of `n_init` runs.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            Points, or a data frame with their coordinates in order.
+        y : None
+            Ignored.
+        sample_weight : array_like (n,), optional
+            A weight of at least 0 for each point. By default 1.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> line = me.Euclidean(1, bounds=[[0, 11]])
+        >>> kmeans = me.KMeans(line, 2, init=[[11], [0]]).fit([[0], [1], [10], [11]])
+        >>> kmeans.labels_.tolist()
+        [1, 1, 0, 0]
+        """
         data = Dataset(self.field, checked_rows(self, X, fitting=True), torch.float32)
         data.require_joined()
         weights = data.weights(sample_weight)
@@ -202,7 +259,26 @@ class KMeans(
         return len(self.cluster_centers_)
 
     def transform(self, X: ArrayLike) -> np.ndarray:
-        """`(n, n_clusters)` distances to the centres."""
+        """Measure the distances from points to the centres.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            Points, or a data frame with their coordinates in order.
+
+        Returns
+        -------
+        ndarray (n, n_clusters)
+            The distances.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> line = me.Euclidean(1, bounds=[[0, 11]])
+        >>> kmeans = me.KMeans(line, 2, init=[[11], [0]]).fit([[0], [1], [10], [11]])
+        >>> kmeans.transform([[2]]).tolist()
+        [[8.5, 1.5]]
+        """
         return self._distances(X)
 
     # Apart from `transform`, which `set_output` may turn into a DataFrame.
@@ -218,7 +294,26 @@ class KMeans(
         )
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """`(n,)`: each point's nearest centre."""
+        """Give each point the cluster of its nearest centre.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            Points, or a data frame with their coordinates in order.
+
+        Returns
+        -------
+        ndarray (n,)
+            The clusters' numbers.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> line = me.Euclidean(1, bounds=[[0, 11]])
+        >>> kmeans = me.KMeans(line, 2, init=[[11], [0]]).fit([[0], [1], [10], [11]])
+        >>> kmeans.predict([[2], [9]]).tolist()
+        [1, 0]
+        """
         distances = self._distances(X)
         if np.isinf(nearest := distances.min(1, initial=np.inf)).any():
             raise InputError(
@@ -229,6 +324,29 @@ class KMeans(
         return labels
 
     def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> float:
-        """The negative inertia of `X`."""
+        """Score points against the fitted centres. Higher is better.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            Points, or a data frame with their coordinates in order.
+        y : None
+            Ignored.
+        sample_weight : array_like (n,), optional
+            A weight of at least 0 for each point. By default 1.
+
+        Returns
+        -------
+        float
+            The negative of their inertia.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> line = me.Euclidean(1, bounds=[[0, 11]])
+        >>> kmeans = me.KMeans(line, 2, init=[[11], [0]]).fit([[0], [1], [10], [11]])
+        >>> kmeans.score([[2.5]])
+        -4.0
+        """
         squares = torch.from_numpy(self._distances(X).min(1)).square()
         return -float(checked_weights(sample_weight, squares) @ squares)

@@ -16,10 +16,33 @@ from manifold_eikonal.statistics._protocol import checked_rows, holds_no_rows
 
 
 class TangentPCA(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """PCA of the logs of the points at their Fréchet mean. `field` is as for `FrechetMean`.
+    """Principal components of the points' logs, in the tangent space at their Fréchet mean.
 
-    `fit` sets `mean_`, `explained_variance_`, `explained_variance_ratio_` and `components_`
-    `(n_components, dim)`: tangent vectors that are orthonormal in the metric at the mean.
+    Parameters
+    ----------
+    field : DistanceField, Manifold or callable
+        What gives distances: a trained field, a manifold with a closed form, or a torch function
+        `d(p, q)` from `(..., dim)` to `(...)`.
+    n_components : int, optional
+        How many to keep. By default `dim`.
+
+    Attributes
+    ----------
+    mean_ : ndarray (dim,)
+        The Fréchet mean.
+    components_ : ndarray (n_components, dim)
+        Tangent vectors there, orthonormal in the metric.
+    explained_variance_ : ndarray (n_components,)
+        The variance along each, in squared distance.
+    explained_variance_ratio_ : ndarray (n_components,)
+        Its share of all variance.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> pca = me.TangentPCA(me.Euclidean(2), 1).fit([[0, 1], [1, 1], [2, 1]])
+    >>> pca.mean_.round(4).tolist(), pca.explained_variance_.round(4).tolist()
+    ([1.0, 1.0], [1.0])
     """
 
     # The metric at the mean. A pickle of version 1 has none, and finds it again at each call.
@@ -32,7 +55,27 @@ class TangentPCA(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMi
     @exact_derivatives
     @torch.no_grad()
     def fit(self, X: ArrayLike, y: None = None) -> Self:
-        """Find the components of points `(n, dim)`."""
+        """Find the mean and the components of points.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            Points, or a data frame with their coordinates in order.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> pca = me.TangentPCA(me.Euclidean(2), 1).fit([[0, 1], [1, 1], [2, 1]])
+        >>> abs(pca.components_).round(4).tolist()
+        [[1.0, 0.0]]
+        """
         data = Dataset(self.field, checked_rows(self, X, fitting=True))
         dim = data.domain.dim
         count = (
@@ -73,7 +116,25 @@ class TangentPCA(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMi
         return as_array(data.log(mean, metric)), as_array(metric)
 
     def transform(self, X: ArrayLike) -> np.ndarray:
-        """`(n, n_components)` scores, in units of distance."""
+        """Give points' coordinates along the components.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            Points, or a data frame with their coordinates in order.
+
+        Returns
+        -------
+        ndarray (n, n_components)
+            Their scores, in units of distance.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> pca = me.TangentPCA(me.Euclidean(2), 1).fit([[0, 1], [1, 1], [2, 1]])
+        >>> pca.transform([[3, 2]]).round(4).tolist()
+        [[2.0]]
+        """
         check_is_fitted(self)
         if holds_no_rows(X):
             return np.empty((0, self._n_features_out))
@@ -81,13 +142,51 @@ class TangentPCA(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMi
         return scores
 
     def score(self, X: ArrayLike, y: None = None) -> float:
-        """The negative mean squared length of what the components leave out of each log."""
+        """Score how well the components hold points. Higher is better.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            Points, or a data frame with their coordinates in order.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            The negative mean squared length of what the components leave out of each log.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> pca = me.TangentPCA(me.Euclidean(2), 1).fit([[0, 1], [1, 1], [2, 1]])
+        >>> round(pca.score([[1, 3]]), 4)
+        -4.0
+        """
         logs, metric = self._logs(X)
         rest = logs - logs @ self._lowered @ self.components_
         return -float((rest @ metric * rest).sum(1).mean())
 
     def inverse_transform(self, X: ArrayLike) -> np.ndarray:
-        """`(n, dim)` points with these scores `(n, n_components)`, by the exponential map."""
+        """Turn scores into points, by the exponential map. A bare function has none.
+
+        Parameters
+        ----------
+        X : array_like (n, n_components)
+            Scores, as `transform` gives them.
+
+        Returns
+        -------
+        ndarray (n, dim)
+            The points.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> pca = me.TangentPCA(me.Euclidean(2), 1).fit([[0, 1], [1, 1], [2, 1]])
+        >>> pca.inverse_transform([[1.5]]).round(4).tolist()
+        [[2.5, 1.0]]
+        """
         check_is_fitted(self)
         manifold, scores = manifold_of(self.field), as_array(as_tensor(X, "X"))
         if manifold is None:

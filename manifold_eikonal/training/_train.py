@@ -267,10 +267,34 @@ def fit(
     *,
     points: ArrayLike = None,
 ) -> DistanceField:
-    """Learn the manifold's distance. `overrides` are those of `train.py`.
+    """Learn the geodesic distance of a manifold.
 
-    With `run_dir`, the model, checkpoints and logs are kept there; otherwise no file is written.
-    With `points` `(n, dim)`, the field is trained and scored around them, and warns far from them.
+    Settings that are not overridden are chosen from a survey of the manifold. The run scores itself
+    on held-out pairs, and raises an `AccuracyWarning` if it is poor.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        The space.
+    overrides : sequence of str
+        Those of `train.py`, such as "experiment=quick", "trainer.max_steps=500", "source=[0,1]" or
+        "resume=outputs/run".
+    run_dir : str or path, optional
+        Where the model, checkpoints and logs are kept. Without it, no file is written.
+    points : array_like (n, dim), optional
+        Data around which the field is trained and scored. It then warns far from them.
+
+    Returns
+    -------
+    DistanceField
+        The field. Its `metrics` hold the errors.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=100", "anchors.count=200"])
+    >>> round(float(field.distance([0, 1], [0, 2])), 1)  # log 2
+    0.7
     """
     space_of(manifold)
     overrides = checked_overrides(overrides)

@@ -52,10 +52,26 @@ _COLUMNS_PER_BLOCK = 512
 
 
 class DistanceField(PicklesAsRecord):
-    """The geodesic distance of a manifold, as made by `fit` or `load`.
+    """The learned geodesic distance of a manifold, as `fit` and `load` return it.
 
-    Points are `(..., dim)` and broadcast; results follow their dtype and device. `metrics` holds
-    the error on held-out pairs. A single-point field has a `source`, which must be every `p`.
+    Points are `(..., dim)` tensors, arrays or lists. Results follow their dtype and device, and
+    float32 is the fastest. Several threads may query one field.
+
+    Attributes
+    ----------
+    manifold : Manifold
+        The space that it was trained on.
+    metrics : dict
+        Its errors on held-out pairs, such as "relative_l2", and facts of its run.
+    source : Tensor (dim,), or None
+        For a single-point field, the point that every `p` must be.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+    >>> field.manifold.dim, field.metrics["steps"], field.source
+    (2, 2, None)
     """
 
     def __init__(
@@ -140,10 +156,29 @@ class DistanceField(PicklesAsRecord):
     def distance(
         self, p: ArrayLike, q: ArrayLike, refine: bool = False, *, tolerance: float | None = None
     ) -> Tensor:
-        """`(...)` distances, differentiable in `p` and `q`; inf where no path joins them.
+        """The distance of each pair, differentiable in both ends.
 
-        `refine` gives the length of the solver's geodesic instead: far more exact, and slower.
-        With a `tolerance`, only pairs whose tight `bounds` allow a larger relative error get it.
+        Parameters
+        ----------
+        p, q : array_like (..., dim)
+            The ends of each pair. They broadcast.
+        refine : bool
+            Whether to give the length of the solver's geodesic instead: far more exact, and slower.
+        tolerance : float, optional
+            A relative error, such as 5e-3. Pairs whose tight `bounds` allow a larger one go to the
+            solver.
+
+        Returns
+        -------
+        Tensor (...)
+            The distances; inf where no path joins a pair.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> field.distance([0, 0], [[0, 1], [1.5, 2]]).round(decimals=4).tolist()
+        [1.0, 2.5]
         """
         if refine:
             return self._paths(p, q, n_points=2, refine=True)[0].length
@@ -177,10 +212,31 @@ class DistanceField(PicklesAsRecord):
 
     @exact_derivatives
     def cdist(self, a: ArrayLike, b: ArrayLike = None, *, tolerance: float | None = None) -> Tensor:
-        """`(n, m)` distances from `a` `(n, dim)` to `b` `(m, dim)`, or among `a`.
+        """The distances of all pairs of two lists of points.
 
-        It needs little memory beyond its result, unless a gradient is required. `tolerance` is as
-        for `distance`, here and in the neighbour queries.
+        It needs little memory beyond its result, unless a gradient is required.
+
+        Parameters
+        ----------
+        a : array_like (n, dim)
+            The points of the rows.
+        b : array_like (m, dim), optional
+            Those of the columns. By default `a`, and the result is then exactly symmetric.
+        tolerance : float, optional
+            A relative error, such as 5e-3. Pairs whose tight `bounds` allow a larger one go to the
+            solver.
+
+        Returns
+        -------
+        Tensor (n, m)
+            The distances, differentiable in `a` and `b`.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> field.cdist([[0, 0], [0, 2]]).round(decimals=4).tolist()
+        [[0.0, 2.0], [2.0, 0.0]]
         """
         among = b is None
         a, b = self._pair(a, a if among else b, "ab")
@@ -231,10 +287,37 @@ class DistanceField(PicklesAsRecord):
     def kneighbors(
         self, X: ArrayLike, k: int, queries: ArrayLike = None, *, tolerance: float | None = None
     ) -> tuple[Tensor, Tensor]:
-        """`(m, k)` distances, nearest first, and indices into `X` `(n, dim)`.
+        """Find nearest neighbours, in memory that grows with the result.
 
-        They are for each of `queries` `(m, dim)`, or else for each point of `X`, which is then not
-        its own neighbour. A neighbour that no path reaches is at inf.
+        Without `queries`, a point is not its own neighbour.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            The points among which neighbours are found.
+        k : int
+            How many neighbours each query gets.
+        queries : array_like (m, dim), optional
+            The points whose neighbours are wanted. By default those of `X`.
+        tolerance : float, optional
+            A relative error, such as 5e-3. Pairs whose tight `bounds` allow a larger one go to the
+            solver.
+
+        Returns
+        -------
+        distances : Tensor (m, k)
+            Nearest first. A neighbour that no path reaches is at inf.
+        indices : Tensor (m, k)
+            The neighbours' rows in `X`.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> X = [[0, 0], [0, 1], [0, 3]]
+        >>> distances, indices = field.kneighbors(X, 1)
+        >>> indices.tolist()
+        [[1], [0], [1]]
         """
         asked, points = self._lists(X, queries)
         others = max(0, len(points) - (queries is None))
@@ -265,11 +348,37 @@ class DistanceField(PicklesAsRecord):
         *,
         tolerance: float | None = None,
     ) -> csr_matrix:
-        """`kneighbors` as the sparse `(m, n)` matrix that `metric="precomputed"` estimators take.
+        """Nearest neighbours, as the matrix that `metric="precomputed"` estimators take.
 
-        Without `queries`, each row also holds its own point, at 0, as scikit-learn expects. If
-        `symmetric`, as HDBSCAN needs, each edge runs both ways, and the shortest edges that join
-        separate groups are added.
+        Without `queries`, each row also holds its own point, at 0, as scikit-learn expects.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            The points among which neighbours are found.
+        k : int
+            How many neighbours each query gets.
+        queries : array_like (m, dim), optional
+            The points whose neighbours are wanted. By default those of `X`.
+        symmetric : bool
+            Whether each edge runs both ways, and the shortest edges that join separate groups are
+            added, as HDBSCAN needs. It takes no `queries`.
+        tolerance : float, optional
+            A relative error, such as 5e-3. Pairs whose tight `bounds` allow a larger one go to the
+            solver.
+
+        Returns
+        -------
+        scipy.sparse.csr_matrix (m, n)
+            The distances, each row sorted by them.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> X = [[0, 0], [0, 1], [0, 3]]
+        >>> field.kneighbors_graph(X, 1).toarray().round(4).tolist()
+        [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 2.0, 0.0]]
         """
         if symmetric and queries is not None:
             raise InputError("A symmetric graph is among the points of X: leave out queries.")
@@ -294,9 +403,34 @@ class DistanceField(PicklesAsRecord):
         *,
         tolerance: float | None = None,
     ) -> csr_matrix:
-        """All distances up to `radius`, as a sparse `(m, n)` matrix for DBSCAN and its like.
+        """All distances up to a radius, as the matrix that DBSCAN and its like take.
 
         Without `queries` it is symmetric, and each row holds its own point, at 0.
+
+        Parameters
+        ----------
+        X : array_like (n, dim)
+            The points among which neighbours are found.
+        radius : float
+            The greatest distance to keep.
+        queries : array_like (m, dim), optional
+            The points whose neighbours are wanted. By default those of `X`.
+        tolerance : float, optional
+            A relative error, such as 5e-3. Pairs whose tight `bounds` allow a larger one go to the
+            solver.
+
+        Returns
+        -------
+        scipy.sparse.csr_matrix (m, n)
+            The distances, each row sorted by them.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> X = [[0, 0], [0, 1], [0, 3]]
+        >>> field.radius_neighbors_graph(X, 1.5).toarray().round(4).tolist()
+        [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 0.0]]
         """
         if not isinstance(radius, Real) or not float(radius) >= 0:
             raise InputError(f"radius must be a number of at least 0, not {radius!r}.")
@@ -311,10 +445,30 @@ class DistanceField(PicklesAsRecord):
     @exact_derivatives
     @torch.no_grad()
     def bounds(self, p: ArrayLike, q: ArrayLike, *, tight: bool = False) -> tuple[Tensor, Tensor]:
-        """`(...)` lower and upper values. They are not guaranteed: `metrics["bounds_coverage"]`
-        is the share of held-out pairs whose true distance lay between them.
+        """A lower and an upper value for the true distance of each pair.
 
-        On a field with hubs, `tight` ones are several times narrower, and miss one pair in 100.
+        They are measured, not guaranteed: `metrics["bounds_coverage"]` is the share of held-out
+        pairs whose true distance lay between them.
+
+        Parameters
+        ----------
+        p, q : array_like (..., dim)
+            The ends of each pair. They broadcast.
+        tight : bool
+            On a field with hubs, whether to give bounds that are several times narrower, and miss
+            one pair in 100.
+
+        Returns
+        -------
+        lower, upper : Tensor (...)
+            On both sides of the field's own distance. They have no gradient.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> [round(float(bound), 3) for bound in field.bounds([0, 0], [0, 2])]
+        [2.0, 2.0]
         """
         shape, (p, q) = flat_batch(*self._pair(p, q))
         model = self._model_for(p)
@@ -331,7 +485,31 @@ class DistanceField(PicklesAsRecord):
     def geodesic(
         self, p: ArrayLike, q: ArrayLike, n_points: int = 65, refine: bool = True
     ) -> Paths:
-        """Shortest paths from `p` to `q`: along the flow, then shortened unless `refine` is off."""
+        """The shortest path of each pair.
+
+        Parameters
+        ----------
+        p, q : array_like (..., dim)
+            The ends of each pair. They broadcast.
+        n_points : int
+            How many points each path is given as, ends included.
+        refine : bool
+            Whether the solver shortens each path. Otherwise it follows the field's flow, and has
+            converged if its length is within 3% of the field's distance. Among obstacles, and on
+            meshes and clouds, paths are always the solver's.
+
+        Returns
+        -------
+        Paths
+            Their `points` `(..., n_points, dim)`, `length` `(...)` and flags.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> field.geodesic([0, 0], [2, 2], n_points=3).points[1].round(decimals=3).tolist()
+        [1.0, 1.0]
+        """
         return self._paths(p, q, n_points, refine)[0]
 
     def _paths(
@@ -366,16 +544,53 @@ class DistanceField(PicklesAsRecord):
 
     @exact_derivatives
     def flow(self, p: ArrayLike, q: ArrayLike) -> Tensor:
-        """`(..., dim)`: the gradient of d(p, ·) at `q`, a nearly unit vector away from `p`."""
+        """The gradient of d(p, ·) at `q`.
+
+        Parameters
+        ----------
+        p, q : array_like (..., dim)
+            The ends of each pair, which a path must join. They broadcast.
+
+        Returns
+        -------
+        Tensor (..., dim)
+            A nearly unit vector at `q` that points away from `p`.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> field.flow([0, 0], [1.5, 2]).round(decimals=4).tolist()
+        [0.6, 0.8]
+        """
         shape, (p, q) = self._joined_pairs(p, q)
         return self._gradient(p, q)[1].reshape(*shape, self.manifold.dim)
 
     @exact_derivatives
     def log(self, p: ArrayLike, q: ArrayLike, refine: bool = False) -> Tensor:
-        """`(..., dim)`: the vector at `p`, of length d(p, q), whose geodesic ends at `q`.
+        """The logarithmic map, which `exp` undoes.
 
         With `refine`, from a single-point field, and on a crease of the field (where the gradient
         is no guide), it comes from the solver's path and has no derivative.
+
+        Parameters
+        ----------
+        p, q : array_like (..., dim)
+            The ends of each pair, which a path must join. They broadcast.
+        refine : bool
+            Whether to take the direction and the length from the solver.
+
+        Returns
+        -------
+        Tensor (..., dim)
+            The vector at `p`, of length d(p, q), whose geodesic ends at `q`.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> field.log([1, 1], [2, 3]).round(decimals=4).tolist()
+        [1.0, 2.0]
         """
         shape, (p, q) = self._joined_pairs(p, q)
         logs, unsure = torch.zeros_like(p), p.new_ones(len(p), dtype=torch.bool)
@@ -393,7 +608,21 @@ class DistanceField(PicklesAsRecord):
 
     @exact_derivatives
     def save(self, path: PathLike) -> None:
-        """Write the model file. An existing file is replaced only once the new one is whole."""
+        """Write the model file, which `load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. An existing one is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> field.save("model.pt")
+        >>> me.load("model.pt").manifold.name
+        'Euclidean'
+        """
         write_tensors(path, to_record(*self._contents()))
 
     def _contents(self) -> tuple[DistanceModel, Tensor | None, dict[str, Any], Tensor | None]:

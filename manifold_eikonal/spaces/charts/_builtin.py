@@ -38,7 +38,21 @@ def _gap(a: Tensor, b: Tensor) -> Tensor:
 
 
 class Euclidean(Manifold):
-    """Flat space, on [-3, 3]^dim unless given `bounds`."""
+    """Flat space. It has a closed-form distance.
+
+    Parameters
+    ----------
+    dim : int
+        The dimension, up to 128.
+    bounds : array_like (dim, 2), optional
+        The low and the high end of each axis. By default [-3, 3] on each.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> float(me.Euclidean(2, [[0, 5], [0, 5]]).exact_distance([0, 0], [3, 4]))
+    5.0
+    """
 
     @exact_derivatives
     def __init__(self, dim: int = 2, bounds: ArrayLike = None) -> None:
@@ -78,7 +92,23 @@ def _great_circle(p: Tensor, q: Tensor) -> Tensor:
 
 
 class Hypersphere(Manifold):
-    """The unit sphere with `dim` angles, each in [π/6, 5π/6]. Paths may leave that patch."""
+    """A patch of the unit sphere, in angles. Paths may leave the patch.
+
+    It has a closed-form distance.
+
+    Parameters
+    ----------
+    dim : int
+        The number of angles, up to 128. The sphere lies in `dim + 1` dimensions.
+    bounds : array_like (dim, 2), optional
+        The range of each angle, strictly between 0 and π. By default [π/6, 5π/6].
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> round(float(me.Hypersphere(2).exact_distance([1, 1], [2, 1])), 6)
+    1.0
+    """
 
     @exact_derivatives
     def __init__(self, dim: int = 2, bounds: ArrayLike = None) -> None:
@@ -109,7 +139,24 @@ def _half_space_distance(p: Tensor, q: Tensor) -> Tensor:
 
 
 class Hyperbolic(Manifold):
-    """The half-space with metric δᵢⱼ / xₙ², on [-1, 1]^(dim-1) x [0.5, 3]. Paths may rise above."""
+    """The upper half-space, with metric δᵢⱼ / xₙ². Paths may rise above the bounds.
+
+    It has a closed-form distance.
+
+    Parameters
+    ----------
+    dim : int
+        The dimension, up to 128.
+    bounds : array_like (dim, 2), optional
+        The low and the high end of each axis. By default [-1, 1] on each, and [0.5, 3] on the last,
+        which must be positive.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> round(float(me.Hyperbolic(2).ricci_scalar([0, 1])), 6)
+    -2.0
+    """
 
     @exact_derivatives
     def __init__(self, dim: int = 2, bounds: ArrayLike = None) -> None:
@@ -147,7 +194,19 @@ def _peaks(point: Tensor) -> Tensor:
 
 
 class Peaks(Manifold):
-    """The graph of MATLAB's peaks function, on [-3, 3]²."""
+    """The graph of MATLAB's peaks function: a surface with three hills and three hollows.
+
+    Parameters
+    ----------
+    bounds : array_like (2, 2), optional
+        The ranges of x and y. By default [-3, 3] on both.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> round(float(me.Peaks().immerse([0, 0])[2]), 3)
+    0.981
+    """
 
     @exact_derivatives
     def __init__(self, bounds: ArrayLike = None) -> None:
@@ -158,10 +217,31 @@ class Peaks(Manifold):
 
 
 class GaussianMixture(Manifold):
-    """The graph of `height` times a mixture's density, on [-3, 3]^dim.
+    """The graph of a Gaussian mixture's density.
 
-    `means` is `(k, dim)`, `covariances` `(k, dim, dim)` and `weights` `(k,)`. Given only means,
-    the components have covariance 0.3 I and equal weights.
+    Parameters
+    ----------
+    means : array_like (k, dim), optional
+        The components' centres. By default four in the plane, with unequal weights.
+    covariances : array_like (k, dim, dim), optional
+        Symmetric and positive definite. By default 0.3 I.
+    weights : array_like (k,), optional
+        Positive; they are scaled to add up to 1. By default equal.
+    height : float
+        What the density is multiplied by.
+    bounds : array_like (dim, 2), optional
+        The low and the high end of each axis. By default [-3, 3] on each.
+
+    Attributes
+    ----------
+    means, covariances, weights : Tensor
+        As they are used.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> me.GaussianMixture([[-1, 0], [1, 0]]).weights.tolist()
+    [0.5, 0.5]
     """
 
     @exact_derivatives
@@ -221,11 +301,43 @@ class GaussianMixture(Manifold):
 
     @property
     def expected_value(self) -> Tensor:
-        """`(dim,)`: the mixture's mean in the chart, which is only near its Fréchet mean."""
+        """The mixture's mean in the chart, which is only near its Fréchet mean.
+
+        Returns
+        -------
+        Tensor (dim,)
+            The weighted mean of `means`.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> me.GaussianMixture([[0, 0], [1, 2]]).expected_value.tolist()
+        [0.5, 1.0]
+        """
         return self.weights @ self.means
 
     def sample_mixture(self, n: int, seed: int = 0) -> Tensor:
-        """Up to `n` draws `(m, dim)` from the mixture: those outside the bounds are left out."""
+        """Draw points from the mixture itself.
+
+        Parameters
+        ----------
+        n : int
+            How many to draw. Those outside the bounds are left out.
+        seed : int
+            The same seed gives the same points.
+
+        Returns
+        -------
+        Tensor (m, dim)
+            Up to `n` float64 points.
+
+        Examples
+        --------
+        >>> import torch
+        >>> import manifold_eikonal as me
+        >>> me.GaussianMixture([[0, 0]]).sample_mixture(10).shape
+        torch.Size([10, 2])
+        """
         generator = torch.Generator().manual_seed(seed)
         part = torch.multinomial(self.weights, whole_number(n, "n"), True, generator=generator)
         noise = torch.empty_like(self.means[part]).normal_(generator=generator)
@@ -234,7 +346,21 @@ class GaussianMixture(Manifold):
 
 
 class Torus(Manifold):
-    """A ring torus. Axis 0 goes round the hole and axis 1 round the tube, both on [0, 2π)."""
+    """A ring torus. Axis 0 goes round the hole and axis 1 round the tube, both on [0, 2π).
+
+    Parameters
+    ----------
+    major_radius : float
+        From the centre of the hole to the middle of the tube.
+    minor_radius : float
+        Of the tube. It must be the smaller one.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> me.Torus(3, 1).metric([0, 0]).diagonal().tolist()
+    [16.0, 1.0]
+    """
 
     @exact_derivatives
     def __init__(self, major_radius: float = 2.0, minor_radius: float = 1.0) -> None:

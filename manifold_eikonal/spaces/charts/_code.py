@@ -137,13 +137,34 @@ def from_immersion(
     *,
     extent: ArrayLike = None,
 ) -> Manifold:
-    """The manifold that `f: (..., dim) -> (..., ambient)` traces out over `bounds` `(dim, 2)`.
+    """Make the manifold that a function, such as a decoder, traces out.
 
-    A module is copied and frozen. `extent` is a larger box for paths, if they may leave `bounds`.
+    Parameters
+    ----------
+    f : callable
+        A torch function or module `(n, dim) -> (n, ambient)`. Further axes of its result are
+        flattened. A module is copied, frozen and put in evaluation mode.
+    bounds : array_like (dim, 2)
+        The low and the high end of each axis.
+    periodic : sequence of int
+        The axes that wrap round. Their bounds must span one period.
+    extent : array_like (dim, 2), optional
+        A larger box for paths, if they may leave `bounds`.
 
-    >>> cylinder = lambda x: torch.stack([x[..., 0].cos(), x[..., 0].sin(), x[..., 1]], -1)
-    >>> from_immersion(cylinder, [[0, 2 * torch.pi], [0, 1]], periodic=[0]).dim
-    2
+    Returns
+    -------
+    Manifold
+        A model file does not hold the function, so `load` needs the manifold again.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import manifold_eikonal as me
+    >>> def cylinder(x):
+    ...     return torch.stack([x[..., 0].cos(), x[..., 0].sin(), x[..., 1]], -1)
+    >>> tube = me.from_immersion(cylinder, [[0, 2 * torch.pi], [0, 1]], periodic=[0])
+    >>> tube.immerse([0, 0.5]).tolist()
+    [1.0, 0.0, 0.5]
     """
     domain = Domain(bounds, periodic, extent)
     return Manifold("Immersion", chart_space(domain, immersion=_adopt(f, domain, is_metric=False)))
@@ -157,7 +178,33 @@ def from_metric(
     *,
     extent: ArrayLike = None,
 ) -> Manifold:
-    """The manifold with metric `g: (..., dim) -> (..., dim, dim)` over `bounds` `(dim, 2)`."""
+    """Make the manifold that has a given metric.
+
+    Parameters
+    ----------
+    g : callable
+        A torch function or module `(n, dim) -> (n, dim, dim)`, whose matrices are symmetric and
+        positive definite. A module is copied, frozen and put in evaluation mode.
+    bounds : array_like (dim, 2)
+        The low and the high end of each axis.
+    periodic : sequence of int
+        The axes that wrap round. Their bounds must span one period.
+    extent : array_like (dim, 2), optional
+        A larger box for paths, if they may leave `bounds`.
+
+    Returns
+    -------
+    Manifold
+        A model file does not hold the function, so `load` needs the manifold again.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import manifold_eikonal as me
+    >>> stretched = me.from_metric(lambda x: torch.diag_embed(x.square()), [[1, 3], [1, 3]])
+    >>> float(stretched.norm([2, 1], [1, 0]))
+    2.0
+    """
     domain = Domain(bounds, periodic, extent)
     return Manifold("Metric", chart_space(domain, metric=_adopt(g, domain, is_metric=True)))
 

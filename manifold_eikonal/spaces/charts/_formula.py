@@ -68,11 +68,35 @@ def from_formula(
     metric: Sequence[Sequence[Any]] | None = None,
     extent: Mapping[str, ArrayLike] | None = None,
 ) -> Manifold:
-    """A manifold from a list of formulas for an immersion, or a matrix of them for a metric.
+    """Make a manifold from formulas, for either an immersion or a metric.
 
-    The keys of `bounds` name the coordinates, in order. `periodic` takes names or axis numbers.
+    A formula may use the variables, numbers, `pi`, `e`, `+ - * / ^` and the usual functions, such
+    as `sin`, `exp` and `sqrt`. It is parsed, never run as code.
 
-    >>> from_formula(["x", "y", "x^2"], {"x": [-1, 1], "y": [0, "2*pi"]}).metric([1, 0]).tolist()
+    Parameters
+    ----------
+    immersion : sequence of str, optional
+        A formula for each coordinate of the surrounding space; at least `dim` of them.
+    bounds : dict
+        `[low, high]` for each variable, as numbers or formulas. The keys name the coordinates, in
+        order.
+    periodic : sequence of str or int
+        The variables that wrap round, by name or by axis number.
+    metric : sequence of sequences of str, optional
+        `dim` rows of `dim` formulas, in place of an immersion.
+    extent : dict, optional
+        A larger box for paths, if they may leave `bounds`, in the same form.
+
+    Returns
+    -------
+    Manifold
+        A model file holds its formulas.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> trough = me.from_formula(["x", "y", "x^2"], {"x": [-1, 1], "y": [0, "2*pi"]})
+    >>> trough.metric([1, 0]).tolist()
     [[5.0, 0.0], [0.0, 1.0]]
     """
     entries: Any = metric if immersion is None else immersion

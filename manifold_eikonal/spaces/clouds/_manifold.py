@@ -17,11 +17,25 @@ from manifold_eikonal.spaces.clouds.fitting import Subspace, support_of
 
 
 class PointCloud(Manifold):
-    """The surface that points lie near. Its own points have their columns, so `dim` counts those.
+    """The surface that points lie near, as `from_points` returns it.
 
-    `intrinsic_dim` is the surface's dimension, and `noise` the deviation of each coordinate from
-    it. A file holds the fitted support, under the key `ground`, so that no later release fits
-    another under its hubs.
+    Its own points have the data's columns, so `dim` counts those.
+
+    Attributes
+    ----------
+    intrinsic_dim : int
+        The surface's dimension.
+    noise : float
+        The standard deviation of each coordinate from the surface.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import manifold_eikonal as me
+    >>> turn = np.linspace(0, 5, 400)
+    >>> arc = me.from_points(np.column_stack([np.cos(turn), np.sin(turn)]))
+    >>> arc.dim, arc.intrinsic_dim
+    (2, 1)
     """
 
     @exact_derivatives
@@ -37,6 +51,8 @@ class PointCloud(Manifold):
         labels: list[str] | None,
         crs: str | None,
     ) -> None:
+        # A file holds the fitted support, under the key `ground`, so that no later release fits
+        # another under its hubs.
         cloud = Cloud(
             points.numpy(),
             Subspace(**{name: part.numpy() for name, part in subspace.items()}),
@@ -79,15 +95,65 @@ class PointCloud(Manifold):
 
     @property
     def points(self) -> Tensor:
-        """`(n, dim)` float64, numbered as they were given."""
+        """The data, numbered as they were given.
+
+        Returns
+        -------
+        Tensor (n, dim)
+            Float64 points, with their noise.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import manifold_eikonal as me
+        >>> turn = np.linspace(0, 5, 400)
+        >>> arc = me.from_points(np.column_stack([np.cos(turn), np.sin(turn)]))
+        >>> arc.points[0].tolist()
+        [1.0, 0.0]
+        """
         return self._space.nodes.points()
 
     @property
     def labels(self) -> np.ndarray | None:
-        """`(n,)` strings: the label column of a table, or the names of an AnnData's rows."""
+        """The label column of a table, or the names of an AnnData's rows.
+
+        Returns
+        -------
+        ndarray (n,) of str, or None
+            None if the input had no labels.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import manifold_eikonal as me
+        >>> turn = np.linspace(0, 5, 400)
+        >>> arc = me.from_points(np.column_stack([np.cos(turn), np.sin(turn)]))
+        >>> arc.labels is None
+        True
+        """
         numbered = self._space.nodes.numbered
         return None if numbered is None or numbered.labels is None else np.array(numbered.labels)
 
     def project(self, x: ArrayLike) -> Tensor:
-        """`(..., dim)`: the points of the surface that these stand for, without their noise."""
+        """Take the noise off points.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Points near the data.
+
+        Returns
+        -------
+        Tensor (..., dim)
+            The points of the surface that they stand for.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import manifold_eikonal as me
+        >>> turn = np.linspace(0, 5, 400)
+        >>> arc = me.from_points(np.column_stack([np.cos(turn), np.sin(turn)]))
+        >>> arc.project([0.61, 0.81]).round(decimals=2).tolist()
+        [0.6, 0.8]
+        """
         return self._evaluate(self._space.points.project, x, "projection")

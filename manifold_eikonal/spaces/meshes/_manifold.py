@@ -77,11 +77,18 @@ def _mesh_space(mesh: RepairedMesh, spec: dict[str, Any]) -> Space:
 
 
 class Mesh(Manifold):
-    """A triangle mesh. Its points are `(..., 3)` coordinates on the surface, so `dim` is 3.
+    """A triangle mesh, as `from_mesh` returns it.
 
-    Unless `junctions`, repair is that of format 2, whose hub tables depend on it: T-junctions stay
-    open, what touches is joined, and slivers are halved. `polygons` holds the stored `owners` and
-    `slots` of triangles, and `medium` the `blocked`, `speeds` and `metric` that were given.
+    Its points are `(..., 3)` coordinates on the surface, so `dim` is 3. One that is off it by up to
+    1% of the mesh's diagonal stands for the nearest point on it.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> vertices = [[0, 0, 0], [0, 1, 0], [1, 0, 0], [0, 0, 1]]
+    >>> corner = me.from_mesh(vertices, [[0, 1, 2], [0, 1, 3]])
+    >>> corner.dim, corner.facts["parts"]
+    (3, 1)
     """
 
     @exact_derivatives
@@ -95,6 +102,9 @@ class Mesh(Manifold):
         on: str | None = None,
         polygons: dict[str, Tensor] | None = None,
     ) -> None:
+        # Unless `junctions`, repair is that of format 2, whose hub tables depend on it: T-junctions
+        # stay open, what touches is joined, and slivers are halved. `polygons` holds the stored
+        # `owners` and `slots` of triangles, and `medium` any `blocked`, `speeds` and `metric`.
         given = checked_vertices(vertices)
         triangles = triangulated(given, faces)
         if polygons is not None:
@@ -121,19 +131,66 @@ class Mesh(Manifold):
 
     @property
     def vertices(self) -> Tensor:
-        """`(n, 3)` float64, numbered as they were given."""
+        """The vertices, numbered as they were given.
+
+        Returns
+        -------
+        Tensor (n, 3)
+            Float64 points.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> vertices = [[0, 0, 0], [0, 1, 0], [1, 0, 0], [0, 0, 1]]
+        >>> corner = me.from_mesh(vertices, [[0, 1, 2], [0, 1, 3]])
+        >>> corner.vertices[1].tolist()
+        [0.0, 1.0, 0.0]
+        """
         return self._space.nodes.points()
 
     @property
     def faces(self) -> Tensor:
-        """`(m, 3)` indices into `vertices`. Polygons are cut into triangles."""
+        """The given faces, with polygons cut into triangles.
+
+        Returns
+        -------
+        Tensor (m, 3)
+            Indices into `vertices`.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> vertices = [[0, 0, 0], [0, 1, 0], [1, 0, 0], [0, 0, 1]]
+        >>> corner = me.from_mesh(vertices, [[0, 1, 2], [0, 1, 3]])
+        >>> corner.faces.tolist()
+        [[0, 1, 2], [0, 1, 3]]
+        """
         return torch.tensor(self._mesh.given_faces, dtype=torch.long, device="cpu")
 
     def locate(self, points: ArrayLike) -> Location:
-        """The given faces in which points `(..., 3)` lie, such as those of a path.
+        """Find the given faces in which points lie, such as those of a path.
 
-        The weights follow each face's own corners. Among polygons they are as many as the largest
-        has corners, and three of them are in use.
+        Parameters
+        ----------
+        points : array_like (..., 3)
+            Points on the surface.
+
+        Returns
+        -------
+        face : Tensor (...)
+            The faces' numbers.
+        weights : Tensor (..., k)
+            Barycentric weights of each face's own corners. Among polygons they are as many as the
+            largest has corners, and three of them are in use.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> vertices = [[0, 0, 0], [0, 1, 0], [1, 0, 0], [0, 0, 1]]
+        >>> corner = me.from_mesh(vertices, [[0, 1, 2], [0, 1, 3]])
+        >>> face, weights = corner.locate([0, 0.25, 0.5])
+        >>> int(face), weights.round(decimals=6).tolist()
+        (1, [0.25, 0.25, 0.5])
         """
         x, (_, owners, slots) = (
             self._space.points.checked(points, "points").detach(),

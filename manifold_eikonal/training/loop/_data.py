@@ -24,7 +24,31 @@ from manifold_eikonal.training.supervision import (
 
 
 class Batch(NamedTuple):
-    """Anchor pairs scored by value, others by their tangents too, and pairs for the residual."""
+    """The pairs of one training step, as `EikonalModule.losses` gets them.
+
+    Attributes
+    ----------
+    values : named tuple
+        Pairs that are scored by their distance: `p` and `q` `(n, dim)`, `distance` `(n,)`, and its
+        differentials `p_covector` and `q_covector` `(n, dim)`, which are 0 for pairs from the hubs'
+        rows.
+    tangents : named tuple
+        Pairs in the same form, which are scored by their covectors too.
+    p, q : Tensor (m, dim)
+        Sampled pairs for the Eikonal residual, whose distances are unknown.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import manifold_eikonal as me
+    >>> from manifold_eikonal.training import EikonalDataModule, Plan
+    >>> plan = Plan(me.Euclidean(2), ["trainer.max_steps=2"])
+    >>> data = EikonalDataModule(plan)
+    >>> data.setup("fit")
+    >>> batch = next(iter(data.train_dataloader()))
+    >>> batch.p.shape
+    torch.Size([512, 2])
+    """
 
     values: AnchorPairs
     tangents: AnchorPairs
@@ -48,10 +72,31 @@ def total_steps(plan: Plan, trainer: Trainer | None) -> int:
 
 
 class EikonalDataModule(LightningDataModule):
-    """Anchors and sampled pairs for training, and held-out pairs for validation.
+    """The data of a run: anchor paths and sampled pairs to train on, and held-out pairs.
 
-    `sampler(count, generator)` gives `(count, dim)` points in place of uniform ones. A batch
-    depends only on (seed, rank, step), so ranks differ and a resumed run does not.
+    `setup` solves the paths. Training is one epoch of `Batch`es, and validation is one batch of all
+    held-out pairs. A batch depends only on (seed, rank, step), so ranks differ and a resumed run
+    does not.
+
+    Parameters
+    ----------
+    plan : Plan
+        The same one that the module has.
+    sampler : callable, optional
+        `sampler(count, generator)` gives `(count, dim)` points, in place of uniform ones, for all
+        of the run. It must draw from that generator.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import manifold_eikonal as me
+    >>> from manifold_eikonal.training import EikonalDataModule, Plan
+    >>> def positive(count, generator):
+    ...     return torch.rand(count, 2, generator=generator)
+    >>> data = EikonalDataModule(Plan(me.Euclidean(2)), positive)
+    >>> data.setup("fit")
+    >>> bool(next(iter(data.train_dataloader())).p.min() >= 0)
+    True
     """
 
     def __init__(self, plan: Plan, sampler: Sampler | None = None) -> None:

@@ -21,11 +21,29 @@ _HUBER_DELTA = 0.008
 
 
 class EikonalModule(LightningModule):
-    """Learns the plan's manifold. It logs `loss/*`, `learning_rate` and `val/relative_l2`.
+    """The LightningModule that learns a plan's manifold.
 
-    Calling it gives the distances `(...)` of points `(..., dim)`. Override `losses` to add a term.
-    `network(n_features)` makes a module to use in place of the configured one: its
-    `forward(a, b)` maps two points' features `(..., n_features)` to a number `(...)`.
+    It logs `loss/*`, `learning_rate` and `val/relative_l2`. Override `losses` to add a term.
+
+    Parameters
+    ----------
+    plan : Plan
+        The same one that the datamodule has.
+    network : callable, optional
+        `network(n_features)` makes a module to use in place of the configured one. Its
+        `forward(a, b)` maps two points' features `(..., n_features)` to a number `(...)`.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> from lightning.pytorch import Trainer
+    >>> from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
+    >>> plan = Plan(me.Euclidean(2), ["trainer.max_steps=2"])
+    >>> module = EikonalModule(plan)
+    >>> trainer = Trainer(max_steps=2, barebones=True)
+    >>> trainer.fit(module, datamodule=EikonalDataModule(plan))
+    >>> module.to_field().metrics["finished"]
+    True
     """
 
     def __init__(self, plan: Plan, network: NetworkFactory | None = None) -> None:
@@ -45,6 +63,21 @@ class EikonalModule(LightningModule):
 
     @property
     def last_step(self) -> int:
+        """The step at which the run ends.
+
+        Returns
+        -------
+        int
+            The trainer's `max_steps`, or else the plan's, unless the run has chosen to end early.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> from manifold_eikonal.training import EikonalModule, Plan
+        >>> plan = Plan(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> EikonalModule(plan).last_step
+        2
+        """
         return total_steps(self.plan, self._trainer) if self.cooling is None else self.cooling[1]
 
     @property
@@ -64,13 +97,56 @@ class EikonalModule(LightningModule):
         self.model.close_radius = samples.close_radius
 
     def forward(self, p: Tensor, q: Tensor) -> Tensor:
+        """The distances by the model as it is now. Points are not checked.
+
+        Parameters
+        ----------
+        p, q : Tensor (..., dim)
+            The ends of each pair.
+
+        Returns
+        -------
+        Tensor (...)
+            The distances, differentiable in the weights and the points.
+
+        Examples
+        --------
+        >>> import torch
+        >>> import manifold_eikonal as me
+        >>> from manifold_eikonal.training import EikonalModule, Plan
+        >>> plan = Plan(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> round(EikonalModule(plan)(torch.zeros(2), torch.tensor([0.0, 2.0])).item(), 4)
+        2.0
+        """
         distance: Tensor = self.model(p, q)
         return distance
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        """The terms of the loss, by name.
+        """The terms of the loss. Override this to add one.
 
-        `model.loss` weighs `anchor`, `tangent` and `residual`. Any other is added as it is.
+        The settings in `model.loss` weigh `anchor`, `tangent` and `residual`. Any other term is
+        added as it is.
+
+        Parameters
+        ----------
+        batch : Batch
+            The pairs of this step.
+
+        Returns
+        -------
+        dict of Tensor ()
+            The unweighted terms, by name.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
+        >>> plan = Plan(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> data = EikonalDataModule(plan)
+        >>> data.setup("fit")
+        >>> batch = next(iter(data.train_dataloader()))
+        >>> list(EikonalModule(plan).losses(batch))
+        ['residual']
         """
         labelled = labelled_among(len(batch.values.p), self.plan.samples.labels)
         return loss_terms(self.model, batch, self.plan.settings.model.loss, _HUBER_DELTA, labelled)
@@ -86,7 +162,25 @@ class EikonalModule(LightningModule):
         return total
 
     def step_scalars(self) -> dict[str, Any]:
-        """What the latest step logged."""
+        """What the latest training step logged.
+
+        Returns
+        -------
+        dict
+            The loss's terms and the learning rate, and in a run with rounds, their progress.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> from lightning.pytorch import Trainer
+        >>> from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
+        >>> plan = Plan(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> module = EikonalModule(plan)
+        >>> trainer = Trainer(max_steps=2, barebones=True)
+        >>> trainer.fit(module, datamodule=EikonalDataModule(plan))
+        >>> sorted(module.step_scalars())
+        ['learning_rate', 'loss/residual', 'loss/total']
+        """
         rate = self.trainer.optimizers[0].param_groups[0]["lr"]
         scalars = {**{f"loss/{k}": term for k, term in self._terms.items()}, "learning_rate": rate}
         if self.rounds.count > 1:
@@ -114,12 +208,46 @@ class EikonalModule(LightningModule):
         self.rounds.restore(checkpoint.get("teachers", []))
 
     def to_field(self) -> DistanceField:
-        """A frozen copy of the model as it is now, with its errors on the held-out pairs."""
+        """Make a frozen copy of the model as it is now, scored on the held-out pairs.
+
+        Returns
+        -------
+        DistanceField
+            The field, with its errors in `metrics`.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> from manifold_eikonal.training import EikonalModule, Plan
+        >>> plan = Plan(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> EikonalModule(plan).to_field().metrics["steps"]
+        0
+        """
         return self.snapshot(second_opinion=True)
 
     @exact_derivatives
     def snapshot(self, second_opinion: bool) -> DistanceField:
-        """`to_field`, which is quick without the `second_opinion` on the held-out truth."""
+        """Make a frozen, scored copy of the model, with or without the slow closing checks.
+
+        Parameters
+        ----------
+        second_opinion : bool
+            Whether to do all that `to_field` does: check the held-out truth against the field's
+            flow, and fit the error estimator behind tight bounds.
+
+        Returns
+        -------
+        DistanceField
+            The field, with its errors in `metrics`.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> from manifold_eikonal.training import EikonalModule, Plan
+        >>> plan = Plan(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> EikonalModule(plan).snapshot(False).metrics["finished"]
+        False
+        """
         self._require_finite()
         if self.plan.samples.held_out is None:
             prepare(self.plan, Ranks())

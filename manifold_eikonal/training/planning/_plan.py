@@ -36,15 +36,33 @@ class Draft(NamedTuple):
 
 
 class Plan:
-    """The settings for learning `manifold`, with every open one chosen from a survey of it.
+    """The settings for learning a manifold, with every open one chosen from a survey of it.
 
-    `overrides` are those of `train.py`. With `points` `(n, dim)`, all training and scoring is done
-    around them. `manifold`, `max_steps`, `batch_size`, `n_features` and `settings` are for users;
-    the other attributes serve the run.
+    `EikonalModule` and `EikonalDataModule` share a plan, which also keeps the solved paths.
+    Attributes that are not listed here serve the run, and may change.
 
+    Parameters
+    ----------
+    manifold : Manifold
+        The space.
+    overrides : str or sequence of str
+        Those of `train.py`, such as "trainer.max_steps=500".
+    points : array_like (n, dim), optional
+        Data around which all training and scoring is done.
+
+    Attributes
+    ----------
+    manifold : Manifold
+        The space.
+    settings : object
+        The completed config, as nested attributes such as `settings.model.width`.
+
+    Examples
+    --------
     >>> import manifold_eikonal as me
-    >>> Plan(me.Hypersphere(2), ["trainer.max_steps=50"]).max_steps
-    50
+    >>> from manifold_eikonal.training import Plan
+    >>> Plan(me.Hypersphere(2), ["model.width=32"]).settings.model.width
+    32
     """
 
     @exact_derivatives
@@ -88,18 +106,76 @@ class Plan:
 
     @property
     def source(self) -> Tensor | None:
+        """The point of a single-point field.
+
+        Returns
+        -------
+        Tensor (dim,), or None
+            None for a field of all pairs.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> from manifold_eikonal.training import Plan
+        >>> Plan(me.Euclidean(2), ["source=[0,1]"]).source.tolist()
+        [0.0, 1.0]
+        """
         given = self.settings.source
         return None if given is None else torch.tensor(given, dtype=torch.float64)
 
     @property
     def max_steps(self) -> int:
+        """The number of steps that the run is planned for.
+
+        Returns
+        -------
+        int
+            `trainer.max_steps`, as given or chosen.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> from manifold_eikonal.training import Plan
+        >>> plan = Plan(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> plan.max_steps
+        2
+        """
         return self.settings.trainer.max_steps or 0
 
     @property
     def batch_size(self) -> int:
+        """The number of pairs in a step, over all ranks.
+
+        Returns
+        -------
+        int
+            `sampler.batch_size`, as given or chosen.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> from manifold_eikonal.training import Plan
+        >>> plan = Plan(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> plan.batch_size
+        512
+        """
         return self.settings.sampler.batch_size or 0
 
     @built_once
     def n_features(self) -> int:
-        """How many numbers describe a point to a network."""
+        """How many numbers describe a point to a network.
+
+        Returns
+        -------
+        int
+            What a `network` of one's own is built for.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> from manifold_eikonal.training import Plan
+        >>> plan = Plan(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> plan.n_features
+        2
+        """
         return build_model(self.settings, self.manifold, self.survey, self.typical_points).inputs

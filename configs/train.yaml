@@ -22,7 +22,7 @@ anchors:
   tolerance: null  # relative error of their lengths
   close_share: null  # share of them whose ends are pulled close
   rounds: null  # in each after the first, the field's flow routes new ones and mends the old
-  routes: null  # of the roadmap, raced for each of the first round; 0 for no roadmap
+  routes: null  # of the roadmap, tried for each of the first round; 0 for no roadmap
 
 evaluation:
   pairs: null  # held-out pairs on which the run scores itself

@@ -1,6 +1,6 @@
 """Domains, differential geometry, `Manifold` as users see it, and `Space` as learning does."""
 
-from manifold_eikonal.geometry._algebra import dot, identity_matrix, safe_sqrt, solve_small
+from manifold_eikonal.geometry._algebra import dot, safe_sqrt, solve_small
 from manifold_eikonal.geometry._arguments import (
     ArrayLike,
     as_tensor,
@@ -26,7 +26,7 @@ from manifold_eikonal.geometry._domain import (
     show_box,
     unit_box,
 )
-from manifold_eikonal.geometry._geometry import FunctionGeometry, SmoothGeometry
+from manifold_eikonal.geometry._geometry import FunctionGeometry, SmoothGeometry, identity_matrix
 from manifold_eikonal.geometry._manifold import Manifold, space_of
 from manifold_eikonal.geometry._pairs import (
     are_joined,

@@ -15,10 +15,6 @@ def safe_sqrt(square: Tensor) -> Tensor:
     return square.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
 
-def identity_matrix(x: Tensor) -> Tensor:
-    return torch.diag_embed(torch.ones_like(x))
-
-
 def solve_small(matrices: Tensor, vectors: Tensor) -> Tensor:
     """`(..., dim)` solutions for symmetric `(..., dim, dim)`; LAPACK is slow on tiny systems."""
     if vectors.shape[-1] != 2:

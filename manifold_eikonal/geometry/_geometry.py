@@ -13,6 +13,11 @@ from manifold_eikonal.geometry._domain import Domain
 from manifold_eikonal.geometry._parts import Geometry
 
 
+def identity_matrix(x: Tensor) -> Tensor:
+    """The flat metric. Pickles of format 2 name it in this module."""
+    return torch.diag_embed(torch.ones_like(x))
+
+
 class FunctionGeometry(Geometry):
     """A metric on `domain`, given directly or induced by an immersion."""
 

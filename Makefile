@@ -3,21 +3,25 @@ BIN := .venv/bin
 ARGS ?= manifold=peaks
 DEVICE ?= cuda
 
-.PHONY: train test pytest test-lowest check-pythons test-gpu lint install install-benchmarks
+.PHONY: train test test-slow pytest test-lowest check-pythons test-gpu lint install install-benchmarks
 
 train: install
 	$(BIN)/python train.py $(ARGS)
 
-# The checks and the tests together, as mypy alone would leave a core idle.
+# The checks and the quick tier together, as mypy alone would leave a core idle.
 test: install
 	$(MAKE) --no-print-directory -j 2 lint pytest
 
 # The allocator keeps freed memory, or a tenth of the time goes to asking for it again.
-pytest: export GLIBC_TUNABLES := glibc.malloc.trim_threshold=1073741824:glibc.malloc.mmap_threshold=33554432:glibc.malloc.hugetlb=1
+pytest test-slow: export GLIBC_TUNABLES := glibc.malloc.trim_threshold=1073741824:glibc.malloc.mmap_threshold=33554432:glibc.malloc.hugetlb=1
 pytest: install
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
-# The tests again, on the oldest release of each dependency that pyproject.toml allows.
+# Real processes, installs, long training, and every query as each kind of model's first call.
+test-slow: install
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# Both tiers again, on the oldest release of each dependency that pyproject.toml allows.
 test-lowest:
 	test -x .venv-lowest/bin/pip || $(PYTHON) -m venv .venv-lowest
 	grep -oE '[A-Za-z0-9_-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv-lowest/lowest.txt

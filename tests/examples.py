@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 import rasterio
 import torch
 
@@ -22,6 +23,12 @@ def train(manifold, steps, *overrides, run_dir=None):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "This field is poor")
         return me.fit(manifold, [*QUIET, f"trainer.max_steps={steps}", *overrides], run_dir)
+
+
+def mostly_slow(cases, quick):
+    """Parameters of a test, of which all but the `quick` ones belong to the slow tier."""
+    assert all(case in cases for case in quick)
+    return [pytest.param(case, marks=[] if case in quick else pytest.mark.slow) for case in cases]
 
 
 def planned(manifold, *overrides):
@@ -139,3 +146,5 @@ EVERY_KIND = {
     "web": web,
     "map": lambda: me.from_occupancy(wall_with_gap(), (0.2, 0.3)),
 }
+# One for each solver and set of points, for the quick tier.
+QUICK_KINDS = ["immersion", "sphere-4", "speeds", "layers", "map", "mesh", "cloud", "web"]

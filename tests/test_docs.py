@@ -3,13 +3,16 @@ import re
 import pytest
 import torch
 
-from tests.examples import ROOT
+import manifold_eikonal as me
+from tests.examples import ROOT, relative_l2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*poor")
 @pytest.mark.parametrize(
     "page",
     [
+        "README.md",
         "docs/own-manifolds.md",
         "docs/grids-maps-meshes.md",
         "docs/queries.md",
@@ -33,3 +36,12 @@ def test_examples_run(page, half_plane_field, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.slow
+def test_the_default_run_has_the_readmes_errors(peaks, peaks_truth):
+    row = re.search(r"error on peaks \| (\S+); (\S+) with", (ROOT / "README.md").read_text())
+    field, (p, q, true) = me.fit(peaks), peaks_truth
+    for refine, claimed in zip((False, True), map(float, row.groups()), strict=True):
+        # Another CPU rounds differently, which changes a run about as much as another seed does.
+        assert relative_l2(field.distance(p, q, refine), true) < 1.25 * claimed

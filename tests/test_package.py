@@ -19,6 +19,7 @@ def _run(*command, cwd):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_an_installed_package_trains_and_answers(origin, tmp_path):
     source, home, work = tmp_path / "source", tmp_path / "environment", tmp_path / "work"

@@ -12,7 +12,7 @@ from matplotlib.image import imread
 import manifold_eikonal as me
 from manifold_eikonal.cli._main import main
 from scripts.problems.measuring import REFERENCE
-from tests.examples import EVERY_KIND, untrained
+from tests.examples import EVERY_KIND, ROOT, mostly_slow, untrained
 
 
 @pytest.fixture
@@ -28,6 +28,7 @@ def run(capsys, tmp_path, monkeypatch):
     return command
 
 
+@pytest.mark.slow
 def test_distance_carries_columns_and_reads_standard_input(run, flat_model):
     rows = run("distance", flat_model, "pairs.csv", "--refine")
     assert [(row["name"], float(row["distance"])) for row in rows] == [
@@ -75,7 +76,9 @@ def test_plots(run, half_plane_field, kind, tmp_path):
     assert imread(tmp_path / f"{kind}.png").std() > 0.05
 
 
-@pytest.mark.parametrize("kind", ["line", "sphere-4", "torus", "speeds"])
+@pytest.mark.parametrize(
+    "kind", mostly_slow(["line", "sphere-4", "torus", "speeds"], ["line", "torus"])
+)
 def test_plots_suit_any_manifold(kind, tmp_path):
     field = untrained(EVERY_KIND[kind]())
     x = field.manifold.sample(6)
@@ -86,6 +89,14 @@ def test_plots_suit_any_manifold(kind, tmp_path):
     ):
         me.plots.save(figure, tmp_path / "figure.png")
         assert imread(tmp_path / "figure.png").std() > 0.05
+
+
+@pytest.mark.filterwarnings("ignore:.*poor")
+@pytest.mark.parametrize("kind", ["mesh", "cloud", "map"])
+def test_bodies_and_obstacles_are_drawn(run, kind, tmp_path):
+    run("plot", ROOT / f"tests/data/format-3/{kind}.pt", "-o", "figure.png")
+    red, green, blue = np.moveaxis(imread(tmp_path / "figure.png")[..., :3], -1, 0)
+    assert (green > np.maximum(red, blue) + 0.1).mean() > 0.005, "No distance is coloured in."
 
 
 @pytest.mark.parametrize(

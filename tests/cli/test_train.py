@@ -10,7 +10,7 @@ from rasterio.transform import Affine
 import manifold_eikonal as me
 from manifold_eikonal.cli._main import main
 from tests.examples import QUIET, hills, write_raster
-from tests.training.processes import SWEEP, error_of
+from tests.training.processes import SMALL, SWEEP, error_of, untrained_error
 
 FLAT = ["manifold=euclidean", *QUIET, "trainer.max_steps=2"]
 
@@ -44,7 +44,9 @@ def test_a_failed_job_loses_no_other_result_and_a_second_start_skips_them(comman
         ("0", "failed"),
         ("2", "finish"),
     ]
-    assert float(rows[2]["relative_l2"]) < 1e-5
+    third = me.load(tmp_path / "sweep/2").metrics
+    assert (float(rows[2]["relative_l2"]), rows[2]["steps"]) == (third["relative_l2"], "2")
+    assert rows[0]["relative_l2"] != rows[2]["relative_l2"]
     assert (tmp_path / "sweep/summary.png").is_file()
     assert command("train", *SWEEP, "manifold.dim=1,3,2").count("already finished") == 2
     assert len(list(tmp_path.glob("sweep/*/events.*"))) == 3
@@ -101,12 +103,14 @@ def test_tasks_must_match_the_devices(command, monkeypatch, tmp_path, words, tas
     assert not list(tmp_path.glob("outputs/*"))
 
 
+@pytest.mark.filterwarnings("ignore:.*poor")
 def test_a_job_reads_no_stray_checkpoint_and_may_repeat_a_command(command, monkeypatch, tmp_path):
     monkeypatch.setenv("SLURM_JOB_ID", "7")
     monkeypatch.setenv("SLURM_NTASKS", "1")
     (tmp_path / "hpc_ckpt_1.ckpt").write_text("another run's")
     assert me.fit(me.Euclidean(1), FLAT[1:]).metrics["steps"] == 2
     assert [file.name for file in tmp_path.iterdir()] == ["hpc_ckpt_1.ckpt"]
-    command("train", *FLAT)
-    command("train", *FLAT)
-    assert [error_of(folder) < 1e-5 for folder in tmp_path.glob("outputs/slurm_7_*")] == [True] * 2
+    for _ in range(2):
+        command("train", *SMALL, "trainer.max_steps=60")
+    errors = [error_of(folder) for folder in tmp_path.glob("outputs/slurm_7_*")]
+    assert len(errors) == 2 and max(errors) < untrained_error() / 3

@@ -93,6 +93,7 @@ def test_flow_paths_log_and_exp(half_plane_field):
     assert_close(me.exp(plane, p, field.log(p, q, refine=True)), q, rtol=0, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_sphere_seam_and_antipode(sphere_field):
     near = sphere_field.distance([1, 0.1], [[1, -0.1], [1, math.tau - 0.1]])
     assert_close(near, double([0.168212] * 2), rtol=1e-2, atol=0)
@@ -105,6 +106,7 @@ def test_sphere_seam_and_antipode(sphere_field):
     assert middle[1].cos() > 0.9999
 
 
+@pytest.mark.slow
 def test_single_point_field():
     plane = me.Hyperbolic(2)
     field = train(plane, 250, "source=[0,1]", "anchors.count=500")
@@ -171,6 +173,7 @@ def test_gpu_matches_cpu(peaks_field):
     assert train(me.Hypersphere(2), 400, "trainer=gpu").metrics["relative_l2"] < 5e-3
 
 
+@pytest.mark.slow
 def test_queries_import_no_heavy_library_and_cdist_needs_little_memory(flat_model):
     program = f"""
 import resource, sys, manifold_eikonal as me

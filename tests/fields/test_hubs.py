@@ -114,6 +114,7 @@ def test_the_neighbour_graph_and_command(flat_field, flat_model, tmp_path, capsy
         flat_field.kneighbors(x, 5)
 
 
+@pytest.mark.slow
 def test_a_field_around_data_is_better_there_and_warns_elsewhere(tmp_path):
     space = me.Hyperbolic(6)
     low, high = space.bounds.T
@@ -149,6 +150,7 @@ def test_a_training_step_with_hubs_reads_nothing_back():
     assert all(weight.grad.is_meta for weight in module.model.gate.parameters())
 
 
+@pytest.mark.slow
 def test_directions_are_true(peaks_field, peaks_truth):
     p, q, true = (part[::25] for part in peaks_truth)
     miss = peaks_field.manifold.norm(p, peaks_field.log(p, q) - peaks_field.log(p, q, refine=True))

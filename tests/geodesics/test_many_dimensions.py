@@ -2,6 +2,7 @@
 
 import math
 
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -19,6 +20,7 @@ def _has_roadmap(manifold):
     return "_roadmap" in vars(space_of(manifold).solver)
 
 
+@pytest.mark.slow
 def test_a_slalom_is_run_round_its_walls():
     known = KNOWN["slalom-4"]
     slalom, (p, q, true) = known.manifold(), known.truth(24)
@@ -31,6 +33,7 @@ def test_a_slalom_is_run_round_its_walls():
     assert me.shortest_path(slalom, p[3], p[3]).length == 0
 
 
+@pytest.mark.slow
 def test_peaks_times_peaks_against_the_table_and_wrong_paths_say_so():
     known = KNOWN["peaks-peaks"]
     product, (p, q, true) = known.manifold(), known.truth(40)

@@ -58,6 +58,7 @@ def test_sphere_across_the_seam_the_pole_and_to_the_antipode():
     assert_close(found, double([0.168212, 0.168212, math.pi, over]), rtol=1e-5, atol=0)
 
 
+@pytest.mark.slow
 def test_a_path_does_not_rest_on_a_summit_or_tunnel_through_a_wall():
     bounds = {"x": [-2, 2], "y": [-2, 2]}
     summit = me.from_formula(["x", "y", "3*exp(-2*(x^2+y^2))"], bounds)
@@ -130,6 +131,7 @@ def test_transport_round_an_octant_turns_a_right_angle():
     assert float(sphere.inner(x[0], first, w)) == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_geodesic_that_fails_is_reported_and_spares_its_batch():
     cone = me.from_formula([["sqrt(x)"]], {"x": [0.5, 2]})
     with pytest.warns(me.AccuracyWarning, match=r"1 of 2 geodesics.*\[1\]"):

@@ -67,6 +67,7 @@ def plain():
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=24, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(STORAGE, STORAGE)
 def test_distances_do_not_depend_on_how_a_grid_and_its_mask_are_stored(

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.fields import FORMAT_VERSION
-from tests.examples import EVERY_KIND, ROOT, double, train, untrained
+from tests.examples import EVERY_KIND, QUICK_KINDS, ROOT, double, mostly_slow, train, untrained
 
 STORED = ROOT / "tests/data/format-1"
 EXPECTED = {
@@ -34,7 +34,7 @@ def test_a_stored_run_resumes(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*poor")
-@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", mostly_slow(range(2, FORMAT_VERSION + 1), [FORMAT_VERSION]))
 def test_a_stored_run_with_hubs_resumes(version, tmp_path):
     folder = shutil.copytree(STORED.parent / f"format-{version}/run", tmp_path / "run")
     stopped = me.load(folder)
@@ -53,7 +53,10 @@ def test_a_stored_run_resumes_in_its_second_round(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "kind", [kind for kind in EVERY_KIND if kind not in ("immersion", "metric")]
+    "kind",
+    mostly_slow(
+        [kind for kind in EVERY_KIND if kind not in ("immersion", "metric")], QUICK_KINDS[1:]
+    ),
 )
 def test_built_ins_formulas_and_grids_are_stored_whole(kind, tmp_path):
     field = untrained(EVERY_KIND[kind]())

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import manifold_eikonal as me
 from manifold_eikonal.geometry import space_of
-from tests.examples import EVERY_KIND, cube, untrained, wall_with_gap
+from tests.examples import EVERY_KIND, QUICK_KINDS, cube, mostly_slow, untrained, wall_with_gap
 from tests.spaces.meshes.shapes import folded_strip, unfolded
 
 
@@ -87,7 +87,9 @@ def test_a_map_agrees_with_its_shortest_paths(seed, density, count):
     assert (found.source[blocked] == -1).all()
 
 
-@pytest.mark.parametrize("kind", [kind for kind in EVERY_KIND if kind != "metric"])
+@pytest.mark.parametrize(
+    "kind", mostly_slow([kind for kind in EVERY_KIND if kind != "metric"], QUICK_KINDS)
+)
 def test_every_kind_agrees_with_its_solver(kind):
     manifold = EVERY_KIND[kind]()
     sources, targets = manifold.sample(2, 1), manifold.sample(10, 2)

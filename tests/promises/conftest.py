@@ -6,7 +6,7 @@ import pytest
 import manifold_eikonal as me
 from manifold_eikonal.geometry import space_of
 from manifold_eikonal.training import EikonalModule, Plan
-from tests.examples import EVERY_KIND, QUIET, ROOT
+from tests.examples import EVERY_KIND, QUIET, ROOT, mostly_slow
 from tests.promises.checks import sample_pairs
 
 _FILES = {f"{file.parent.name}/{file.name}" for file in ROOT.glob("tests/data/*/*.pt")}
@@ -40,7 +40,10 @@ def _used(load):
         return field, *sample_pairs(field)
 
 
-@pytest.fixture(params=[*STORED, *sorted(set(EVERY_KIND) - _COVERED)], scope="package")
+@pytest.fixture(
+    params=mostly_slow([*STORED, *sorted(set(EVERY_KIND) - _COVERED)], quick=["format-3/mesh.pt"]),
+    scope="package",
+)
 def load(request, tmp_path_factory):
     """Gives a model that has just been loaded."""
     return _loader(request.param, tmp_path_factory.getbasetemp())

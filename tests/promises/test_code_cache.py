@@ -50,12 +50,14 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_change_in_another_file_is_compiled_again(run, tmp_path):
     assert [run(2, 10), run(2, 10)] == [(12, 0), (12, 1)]
     assert [run(3, 10), run(3, 20)] == [(13, 0), (23, 0)]
     assert len(list(tmp_path.glob("cache/*/caller.*.nbi"))) == 1
 
 
+@pytest.mark.slow
 def test_a_full_or_damaged_cache_only_costs_time(run, tmp_path):
     assert run(2, 10, most_bytes=4096) == (12, 0)
     indexes = list(tmp_path.glob("cache/*/*.nbi"))

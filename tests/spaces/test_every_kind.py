@@ -10,10 +10,10 @@ from torch.testing import assert_close
 
 from manifold_eikonal.geometry import pull_back
 from manifold_eikonal.geometry._manifold import space_of
-from tests.examples import EVERY_KIND
+from tests.examples import EVERY_KIND, QUICK_KINDS, mostly_slow
 
 
-@pytest.fixture(params=EVERY_KIND, scope="module")
+@pytest.fixture(params=mostly_slow(EVERY_KIND, QUICK_KINDS), scope="module")
 def space(request):
     return space_of(EVERY_KIND[request.param]())
 

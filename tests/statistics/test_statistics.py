@@ -46,6 +46,7 @@ def test_median_of_a_triangle_and_on_a_data_point(flat_field):
     assert heavy.estimate_.tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_mean_across_a_seam(sphere_field):
     mean = me.FrechetMean(sphere_field).fit([[1.5, 0.2], [1.5, math.tau - 0.2]])
     assert math.cos(mean.estimate_[1]) > 0.999
@@ -88,6 +89,7 @@ def test_geodesic_kmeans_beats_the_euclidean_baselines(peaks_field):
         assert kmeans.inertia_ < peaks_field.cdist(x, centres).amin(1).square().sum()
 
 
+@pytest.mark.slow
 def test_cdist_feeds_precomputed_metrics(sphere_field):
     x = [[1.5, 0.05], [1.5, 6.25], [1.5, 3.1], [1.5, 3.2]]
     labels = DBSCAN(0.3, min_samples=2, metric="precomputed").fit_predict(sphere_field.cdist(x))
@@ -106,7 +108,7 @@ def test_tangent_pca_is_orthonormal_in_the_metric_and_invertible():
     x = space.sample(40)
     pca = me.TangentPCA(space).fit(x)
     assert_allclose(
-        pca.components_ @ space.geometry.metric(pca.mean_).numpy() @ pca.components_.T,
+        pca.components_ @ space.metric(pca.mean_).numpy() @ pca.components_.T,
         np.eye(3),
         atol=1e-9,
     )

@@ -7,6 +7,9 @@ import time
 
 import torch
 
+import manifold_eikonal as me
+from manifold_eikonal.training.loop._module import EikonalModule
+from manifold_eikonal.training.planning._plan import Plan
 from tests.examples import QUIET, ROOT
 from tests.training.forks import Python
 
@@ -49,3 +52,8 @@ def weights(folder):
 
 def error_of(folder):
     return json.loads((folder / "metrics.json").read_text())["relative_l2"]
+
+
+def untrained_error():
+    """Of the model that `SMALL` begins with."""
+    return EikonalModule(Plan(me.Hyperbolic(2), [*QUIET, *SIZES])).to_field().metrics["relative_l2"]

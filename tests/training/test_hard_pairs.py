@@ -8,7 +8,7 @@ from manifold_eikonal.training import Plan
 from manifold_eikonal.training.cluster._ranks import Ranks
 from manifold_eikonal.training.supervision import _hub_table
 from manifold_eikonal.training.supervision._preparation import _Preparation
-from tests.examples import QUIET
+from tests.examples import QUIET, mostly_slow
 
 _SIZES = [*QUIET, "model.hubs=96", "model.hub_nodes=3000", "anchors.count=200"]
 _BOX = {"x": [-3, 3], "y": [-3, 3]}
@@ -42,7 +42,7 @@ def _shares_near_the_top(manifold):
     return torch.tensor([_near_the_top(torch.from_numpy(hubs)), _near_the_top(middles)])
 
 
-@pytest.mark.parametrize("make", [_hill, _slow_patch])
+@pytest.mark.parametrize("make", mostly_slow([_hill, _slow_patch], [_slow_patch]))
 def test_hubs_and_anchors_gather_at_the_one_obstacle(make, monkeypatch):
     manifold = make()
     shares = _shares_near_the_top(manifold)

@@ -33,6 +33,7 @@ def _fit(module, sampler=None, ckpt_path=None, **options):
     return trainer
 
 
+@pytest.mark.slow
 def test_a_plain_trainer_gives_the_field_that_fit_gives(plan, tmp_path):
     module = EikonalModule(plan)
     before = module.to_field().metrics["relative_l2"]

@@ -26,6 +26,7 @@ def test_a_run_that_gains_takes_all_its_steps(errors):
     assert train(me.Hyperbolic(2), 100, *SIZES).metrics["steps"] == 100
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*poor")
 def test_a_run_that_stalls_ends_early_and_resumes_exactly(errors, tmp_path, monkeypatch):
     class Killed(BaseException):

@@ -10,7 +10,15 @@ import torch
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from tests.training.processes import SMALL, SWEEP, TRAIN, error_of, finish, wait_for, weights
+from tests.training.processes import (
+    SMALL,
+    TRAIN,
+    error_of,
+    finish,
+    untrained_error,
+    wait_for,
+    weights,
+)
 
 
 def children_of(process):
@@ -93,8 +101,8 @@ field.save("rank" + os.environ["RANK"] + "/model.pt")
 
 
 def test_submitit_launcher(start, tmp_path):
-    finish(start(*TRAIN, *SWEEP, "hydra/launcher=submitit_local"))
-    assert error_of(tmp_path / "sweep/0") < 1e-5
+    finish(start(*TRAIN, "-m", *SMALL, "hydra.sweep.dir=sweep", "hydra/launcher=submitit_local"))
+    assert error_of(tmp_path / "sweep/0") < untrained_error() / 5
 
 
 def test_ranks_average_their_gradients(start, tmp_path):

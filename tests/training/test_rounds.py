@@ -35,6 +35,7 @@ def whole(shared_run, hill):
     return shared_run("rounds", hill, STEPS, *SIZES)
 
 
+@pytest.mark.slow
 def test_rounds_teach_the_field_and_are_logged(whole, hill):
     field = me.load(whole, hill)
     p, q = hill.sample(60, seed=5).chunk(2)
@@ -49,6 +50,7 @@ def test_rounds_teach_the_field_and_are_logged(whole, hill):
     assert not (whole / "checkpoints/parts").exists()
 
 
+@pytest.mark.slow
 def test_a_stop_in_each_round_resumes_to_the_same_weights(whole, hill, tmp_path, monkeypatch):
     class Killed(BaseException):
         pass
@@ -78,6 +80,7 @@ def test_a_stop_in_each_round_resumes_to_the_same_weights(whole, hill, tmp_path,
     assert_close(weights(tmp_path), weights(whole), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_trainer_of_ones_own_resumes_from_a_checkpoint_alone(hill, tmp_path):
     class Save(Callback):
         def on_train_batch_end(self, trainer, *_):
@@ -101,6 +104,7 @@ def test_a_trainer_of_ones_own_resumes_from_a_checkpoint_alone(hill, tmp_path):
     assert_close(fitted(Save()), fitted(ckpt_path=tmp_path / "a.ckpt"), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_wrong_anchor_is_replaced_and_a_wrong_truth_is_doubted(whole, hill):
     field, plan = me.load(whole, hill), Plan(hill, [*QUIET, *SIZES, "anchors.count=60"])
     plan.settings.evaluation.pairs = 2
@@ -143,6 +147,7 @@ def test_data_get_anchors_where_the_survey_sees_one_route():
     assert anchors.count is None and anchors.rounds > 1
 
 
+@pytest.mark.slow
 def test_the_flow_mends_anchors_in_a_volume_of_layers():
     layers = me.from_speeds(np.where(np.arange(8) < 4, 1.0, 1.5) * np.ones((7, 7, 1)))
     plan = Plan(layers, [*QUIET, "anchors.count=30", "evaluation.pairs=2", "trainer.max_steps=8"])

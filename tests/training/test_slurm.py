@@ -70,6 +70,7 @@ def test_two_tasks_share_a_folder_and_requeue_once(start, job, tmp_path, uninter
     assert error_of(folder) < 2 * error_of(uninterrupted)
 
 
+@pytest.mark.slow
 def test_a_stop_before_the_first_step_keeps_its_parts(job, monkeypatch, tmp_path, uninterrupted):
     for name, value in job.items():
         monkeypatch.setenv(name, value)
@@ -151,7 +152,6 @@ def test_tasks_are_told_from_shells(variables, terminal, count, first, monkeypat
     assert (_slurm.tasks(), _slurm.is_first_rank()) == (count, first)
 
 
-def test_an_allocation_without_srun_trains_as_one_process(start, tmp_path):
-    command = [*TRAIN, "manifold=euclidean", "trainer.max_steps=2", "hydra.run.dir=run"]
-    finish(start(*command, "evaluation.figures=false", **_TWO, SLURM_JOB_NAME="debug"))
-    assert error_of(tmp_path / "run") < 1e-6
+def test_an_allocation_without_srun_trains_as_one_process(start, tmp_path, uninterrupted):
+    finish(start(*TRAIN, *SMALL, "hydra.run.dir=run", **_TWO, SLURM_JOB_NAME="debug"))
+    assert_close(weights(tmp_path / "run"), weights(uninterrupted), rtol=0, atol=0)

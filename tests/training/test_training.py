@@ -27,7 +27,7 @@ from manifold_eikonal.training.supervision._samplers import (
     curvature_samples,
     keyed_generator,
 )
-from tests.examples import QUIET, planned, relative_l2, train
+from tests.examples import QUIET, mostly_slow, planned, relative_l2, train
 
 CONFIGS = [f"{file.parent.name}={file.stem}" for file in sorted(config_folder().glob("*/*.yaml"))]
 FROM_FILES = ("speed", "cost", "tensors", "occupancy", "mesh", "points")
@@ -78,16 +78,25 @@ def test_a_short_run_on_peaks_is_right_and_knows_its_error(peaks_run, peaks_fiel
     assert tags["images"]
 
 
+@pytest.mark.slow
 def test_flat_space_and_many_dimensions_need_no_anchors():
     flat, curved = train(me.Euclidean(20), 20).metrics, train(me.Hyperbolic(6), 180).metrics
     assert flat["anchors"] == curved["anchors"] == 0
+    # A flat space starts exact, and training must not follow the rounding noise away.
     assert flat["relative_l2"] < 1e-5
     assert curved["relative_l2"] < 1e-2
 
 
 @pytest.mark.parametrize(
     "extra",
-    [[], ["source=[1.5,1.5]", "sampler=curvature", "sampler.chains=32"], ["model=paper_bounded"]],
+    mostly_slow(
+        [
+            [],
+            ["source=[1.5,1.5]", "sampler=curvature", "sampler.chains=32"],
+            ["model=paper_bounded"],
+        ],
+        quick=[[]],
+    ),
 )
 def test_paper_recipe_beats_the_chord(extra):
     small = ["model.width=32", "model.depth=2", "sampler.batch_size=128", "optimizer.lr=3e-2"]
@@ -124,6 +133,7 @@ def test_anchor_pairs_hold_true_distances_and_gradients():
     )
 
 
+@pytest.mark.slow
 def test_curvature_samples_follow_the_curvature(peaks):
     samples = curvature_samples(peaks, 2000, 30, 0.1, 200, keyed_generator(0, "test"))
     assert samples.abs().max() <= 3

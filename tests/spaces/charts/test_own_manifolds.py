@@ -133,6 +133,7 @@ def test_relu_and_dropout_are_explained():
         me.from_immersion(lambda z: nn.functional.dropout(z), [[-1, 1]] * 2)
 
 
+@pytest.mark.slow
 def test_flat_torus_learns_to_wrap():
     sizes = ["anchors.count=3000", "sampler.batch_size=512", "model.hub_nodes=4000"]
     field = train(flat_torus(), 200, *sizes)

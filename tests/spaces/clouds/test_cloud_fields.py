@@ -19,6 +19,7 @@ def field():
     return train(me.from_points(ROLL.points[:2300]), 150, "model.hubs=256")
 
 
+@pytest.mark.slow
 def test_a_field_learns_the_roll_and_answers_for_new_points(field, tmp_path):
     (p, q), true = ROLL.points[ROLL.rows.T], torch.from_numpy(ROLL.true)
     assert relative_l2(field.distance(p, q), true) < 8e-3
@@ -30,6 +31,7 @@ def test_a_field_learns_the_roll_and_answers_for_new_points(field, tmp_path):
         assert torch.equal(twin.distance(p, q, refine=True), field.distance(p, q, refine=True))
 
 
+@pytest.mark.slow
 def test_its_gradient_is_a_unit_vector_along_the_data(field):
     p, q = torch.from_numpy(ROLL.points[2300:]).chunk(2)
     flow = field.flow(p, q)
@@ -38,6 +40,7 @@ def test_its_gradient_is_a_unit_vector_along_the_data(field):
     assert gain.median() == pytest.approx(0.2, 0.05)
 
 
+@pytest.mark.slow
 def test_isomap_unrolls_it_from_landmarks(field):
     random = np.random.default_rng(0)
     flat = unrolled(1.5 * np.pi * (1 + 2 * random.random(2500)), 21 * random.random(2500))
@@ -52,6 +55,7 @@ def test_isomap_unrolls_it_from_landmarks(field):
     assert np.linalg.norm(isomap.transform(mean[None]) - isomap.embedding_[::5].mean(0)) < 1.5
 
 
+@pytest.mark.slow
 def test_pictures_of_a_cloud(field):
     cloud, x = field.manifold, ROLL.points[:300]
     figures = [
@@ -63,6 +67,7 @@ def test_pictures_of_a_cloud(field):
     assert all(len(figure.axes[0].collections[0].get_offsets()) > 2000 for figure in figures)
 
 
+@pytest.mark.slow
 def test_on_chords_a_mean_is_found_past_the_forks():
     cloud = web()
     field, x = train(cloud, 100), cloud.points

@@ -30,7 +30,12 @@ def square(count, seed=0):
 
 
 @pytest.mark.parametrize(
-    ("columns", "noise", "limit"), [(3, 0, 2e-3), (50, 0.1, 6e-3), (50, 0.3, 1.5e-2)]
+    ("columns", "noise", "limit"),
+    [
+        (3, 0, 2e-3),
+        pytest.param(50, 0.1, 6e-3, marks=pytest.mark.slow),
+        pytest.param(50, 0.3, 1.5e-2, marks=pytest.mark.slow),
+    ],
 )
 def test_a_swiss_roll_is_unrolled(columns, noise, limit):
     roll = swiss_roll(5000, columns, noise, seed=1)
@@ -41,6 +46,7 @@ def test_a_swiss_roll_is_unrolled(columns, noise, limit):
     assert cloud.facts["halves_disagreement"] < 0.02
 
 
+@pytest.mark.slow
 def test_a_sphere_of_three_dimensions_in_twenty_columns():
     known = sphere(3000, 3, 20, 0.005)
     cloud = me.from_points(known.points)
@@ -83,11 +89,13 @@ def test_a_hole_is_walked_round():
     assert length(cloud, [0.1, 0.5, 0], [0.9, 0.5, 0]) == pytest.approx(true, 0.015)
 
 
+@pytest.mark.slow
 def test_uneven_density_does_not_bend_paths():
     x = square(6000) ** [2.5, 1, 1]
     assert length(me.from_points(x), [0.05, 0.1, 0], [0.85, 0.7, 0]) == pytest.approx(1, 3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::manifold_eikonal.AccuracyWarning")
 def test_two_close_sheets_stay_apart():
     # Their gap is less than the width of a neighbourhood.
@@ -98,6 +106,7 @@ def test_two_close_sheets_stay_apart():
     assert length(cloud, [0.1, 0.1, 0.035], [0.7, 0.9, 0.035]) == pytest.approx(1, 3e-3)
 
 
+@pytest.mark.slow
 def test_parts_are_bridged_on_request():
     x = np.concatenate([square(1500), square(1500, 1) + np.array([1.5, 0, 0])])
     with pytest.warns(me.DataWarning, match="bridge=True"):
@@ -139,6 +148,7 @@ def test_a_short_circuit_shows_between_the_halves(count, noise):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*unstable")
 def test_what_cannot_be_resolved_is_named():
     with pytest.warns(me.DataWarning, match="two sheets about 0.0(1|09)"):

@@ -29,6 +29,7 @@ def test_costs_follow_their_unit(value, unit):
         me.from_costs(friction.assign_attrs(units="km/h"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("road", [np.eye(21), np.eye(21)[::-1], np.eye(21)[[7] * 21]])
 def test_a_road_of_no_cost_is_free_even_diagonally(road):
     model, (p, *_, q) = me.from_costs(1 - road), np.argwhere(road) * 1.0

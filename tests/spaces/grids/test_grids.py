@@ -59,6 +59,7 @@ def test_jacksboro_matches_the_reference():
     )
 
 
+@pytest.mark.slow
 def test_units_offsets_and_integers_do_not_matter():
     metres = (400 * hills()).astype(np.int16)
     grids = (

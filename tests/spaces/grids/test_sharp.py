@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import manifold_eikonal as me
 from manifold_eikonal.geometry._manifold import space_of
-from tests.examples import double
+from tests.examples import double, mostly_slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::manifold_eikonal.DataWarning")
 at = np.s_
@@ -74,7 +74,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", mostly_slow(CASES, set(CASES) - {"lane"}))
 def test_known_answers(case):
     make, p, q, true = CASES[case]
     manifold = make()
@@ -161,6 +161,7 @@ def test_a_length_that_disagrees_with_the_graph_is_not_converged(monkeypatch):
         assert not me.shortest_path(walled, (20, 20), (80, 20)).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "spacing"), [((8, 600), (100, 1)), ((6, 5, 60), (20, 20, 1))])
 def test_the_graph_stays_close_on_oblong_cells(shape, spacing):
     model = me.from_speeds(_grid(shape, 1, at[..., shape[-1] // 2 :], 3), spacing)

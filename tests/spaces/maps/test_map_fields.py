@@ -24,6 +24,7 @@ def field():
     return train(me.from_occupancy(blocked), 200, "anchors.count=1500", "sampler.batch_size=512")
 
 
+@pytest.mark.slow
 def test_the_field_goes_round_the_wall_and_knows_the_regions(field):
     true = 2 + 2 * math.hypot(0.5, 12)
     assert field.distance(WEST, [EAST, CLOSET]).tolist() == pytest.approx(
@@ -37,6 +38,7 @@ def test_the_field_goes_round_the_wall_and_knows_the_regions(field):
     assert field.kneighbors([WEST, EAST, CLOSET], 1)[0].isinf().flatten().tolist() == [0, 0, 1]
 
 
+@pytest.mark.slow
 def test_no_path_or_centre_enters_an_obstacle(field):
     space = space_of(field.manifold)
     line = field.geodesic(WEST, EAST, refine=False).points.numpy()
@@ -48,6 +50,7 @@ def test_no_path_or_centre_enters_an_obstacle(field):
             estimator.fit([WEST, EAST, CLOSET])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*no coordinate system")
 def test_commands_show_obstacles_and_unreachable_pairs(field, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

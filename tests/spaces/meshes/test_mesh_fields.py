@@ -29,6 +29,7 @@ def field(run):
     return me.load(run)
 
 
+@pytest.mark.slow
 def test_the_two_sides_of_a_fold_stay_apart(field, run):
     x = field.manifold.sample(100)
     flat = torch.from_numpy(unfolded(x.numpy()))
@@ -40,6 +41,7 @@ def test_the_two_sides_of_a_fold_stay_apart(field, run):
     assert imread(run / "figures/distance.png").std() > 0.05
 
 
+@pytest.mark.slow
 def test_gradients_and_centres_lie_in_the_surface(field):
     q = double([1.2, 0.6, FOLD]).requires_grad_()
     field.distance([1, 0.6, 0], q).backward()
@@ -51,6 +53,7 @@ def test_gradients_and_centres_lie_in_the_surface(field):
     assert sorted(kmeans.cluster_centers_[:, 2]) == pytest.approx([0, FOLD])
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_vertex_numbers(run, tmp_path, monkeypatch, capsys):
     def command(name, *words):
         main([name, str(run), *words])

@@ -111,7 +111,7 @@ def test_slivers_are_exact_and_stay_few(facets, size, reach):
     turn = np.abs((around[0] - around[1] + facets / 2) % facets - facets / 2)
     true = np.hypot(turn * 2 * math.sin(math.pi / facets), z[0] - z[1])
     assert_allclose(length(mesh, *on_rod(around, z, facets)), true, rtol=2e-3)
-    assert len(space_of(mesh).faces) < 12_000
+    assert len(space_of(mesh).body().faces) < 12_000
 
 
 def test_float32_far_from_the_origin_warns():
@@ -130,6 +130,7 @@ def _stairs(random):
     return vertices, faces, np.column_stack([faces[:15], faces[15:, 2]])
 
 
+@pytest.mark.slow
 @given(st.integers(0, 9999), st.sampled_from(["split", "merged", "reordered", "far"]))
 def test_distances_do_not_depend_on_how_a_surface_is_written(seed, change):
     random = np.random.default_rng(seed)

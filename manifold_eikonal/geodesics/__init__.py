@@ -15,30 +15,3 @@ from manifold_eikonal.geodesics._short import chart_line_length, short_length, t
 from manifold_eikonal.geodesics._shortening import Effort, shorten
 from manifold_eikonal.geodesics._splines import spline_path
 from manifold_eikonal.geodesics._straight_pieces import from_polylines
-
-__all__ = [
-    "Effort",
-    "MultiStart",
-    "Paths",
-    "bent_routes",
-    "chart_line_length",
-    "exp",
-    "fine_lengths",
-    "flow_paths",
-    "flow_routes",
-    "from_polylines",
-    "interpolate",
-    "nodes_per_chunk",
-    "parallel_transport",
-    "refined_paths",
-    "shoot",
-    "short_length",
-    "shorten",
-    "shortest_of",
-    "shortest_path",
-    "solve_in_chunks",
-    "spline_path",
-    "trusted_radius",
-    "warn_unconverged",
-    "with_segments",
-]

@@ -39,12 +39,10 @@ class MultiStart:
         effort: Effort = _COARSE,
         segments: int = 16,
     ) -> None:
-        self._geometry, self._pairs, self._effort, self._segments = (
-            geometry,
-            pairs,
-            effort,
-            segments,
-        )
+        self._geometry = geometry
+        self._pairs = pairs
+        self._effort = effort
+        self._segments = segments
         self._is_final = effort.tolerance >= _COARSE.tolerance and 16 <= segments <= _KEPT_SEGMENTS
         self._tolerance = effort.tolerance if self._is_final else _COARSE.tolerance
         self._coarse, self._owner = self._run(candidates)
@@ -66,10 +64,8 @@ class MultiStart:
 
     def add(self, candidates: Candidates) -> None:
         coarse, owner = self._run([candidates])
-        self._coarse, self._owner = (
-            self._coarse.followed_by(coarse),
-            torch.cat([self._owner, owner]),
-        )
+        self._coarse = self._coarse.followed_by(coarse)
+        self._owner = torch.cat([self._owner, owner])
 
     def leaders(self) -> Geodesics:
         return self._coarse.take(best_of_each(self._coarse, self._owner, self._pairs))

@@ -62,10 +62,8 @@ def short_length(geometry: SmoothGeometry, p: Tensor, q: Tensor) -> Tensor:
     positions = geometry.immerse(nodes)
     for _ in range(_HALVINGS):
         middles = _nearer_middles(geometry, nodes, positions)
-        nodes, positions = (
-            _interleaved(nodes, middles),
-            _interleaved(positions, geometry.immerse(middles)),
-        )
+        nodes = _interleaved(nodes, middles)
+        positions = _interleaved(positions, geometry.immerse(middles))
     fine, coarse = (
         safe_sqrt(dot(c, c)).sum(1) for c in (positions.diff(dim=1), positions[:, ::2].diff(dim=1))
     )

@@ -10,34 +10,3 @@ from manifold_eikonal.graphs._ragged import Links, Polylines, grown, ranks_withi
 from manifold_eikonal.graphs._search import Front, improve, new_front, pop
 from manifold_eikonal.graphs._spline import SplineStencil, spline_coefficients
 from manifold_eikonal.graphs._tables import table_rows
-
-__all__ = [
-    "Front",
-    "Graph",
-    "Lattice",
-    "LatticeStencil",
-    "Layout",
-    "Links",
-    "Nearest",
-    "Polylines",
-    "Routes",
-    "Sources",
-    "SplineStencil",
-    "both_ways",
-    "directions",
-    "fill_alternative_routes",
-    "fine_blocks",
-    "grown",
-    "improve",
-    "in_three_axes",
-    "nearest_to_nodes",
-    "nearest_to_points",
-    "new_front",
-    "pop",
-    "priority",
-    "ranks_within",
-    "spline_coefficients",
-    "starts_of",
-    "table_rows",
-    "unit_volume",
-]

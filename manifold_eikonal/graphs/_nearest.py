@@ -58,10 +58,8 @@ def _search(
     none, goal = np.empty((0, 0), np.float32), np.empty((2, 0))
     for source in range(len(offsets)):
         for link in range(access_edges.starts[source], access_edges.starts[source + 1]):
-            node, cost = (
-                np.int64(access_edges.nodes[link]),
-                offsets[source] + access_edges.costs[link],
-            )
+            node = np.int64(access_edges.nodes[link])
+            cost = offsets[source] + access_edges.costs[link]
             if cost < front.distance[node]:
                 improve(front, node, cost, np.int64(-1), cost)
                 owner[node] = source

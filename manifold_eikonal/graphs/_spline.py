@@ -41,10 +41,8 @@ def _fill(places: Array, shape: Array, wraps: Array, nodes: Array, weights: Arra
             for k in range(count - 1, -1, -1):
                 node, weight = nodes[n, k] * size, weights[n, k]
                 nodes[n, 3 * k], weights[n, 3 * k] = node + first, weight * before
-                nodes[n, 3 * k + 1], weights[n, 3 * k + 1] = (
-                    node + middle,
-                    weight * (1 - before - after),
-                )
+                nodes[n, 3 * k + 1] = node + middle
+                weights[n, 3 * k + 1] = weight * (1 - before - after)
                 nodes[n, 3 * k + 2], weights[n, 3 * k + 2] = node + last, weight * after
             count *= 3
 
@@ -69,10 +67,8 @@ class SplineStencil:
         return nodes, [before, 1 - before - after, after]
 
     def _compiled(self, places: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        flat, shape = (
-            places.reshape(-1, dim := places.shape[-1]).contiguous(),
-            (*places.shape[:-1], 3**dim),
-        )
+        flat = places.reshape(-1, dim := places.shape[-1]).contiguous()
+        shape = (*places.shape[:-1], 3**dim)
         nodes, weights = (
             torch.empty(len(flat), 3**dim, dtype=kind, device="cpu") for kind in (torch.long, dtype)
         )

@@ -2,5 +2,3 @@
 
 from manifold_eikonal.nearest._distance_map import DistanceMap, distance_map
 from manifold_eikonal.nearest._storage import input_nodes
-
-__all__ = ["DistanceMap", "distance_map", "input_nodes"]

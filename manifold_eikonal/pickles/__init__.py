@@ -2,5 +2,3 @@
 
 from manifold_eikonal.pickles._installing import install_pickling
 from manifold_eikonal.pickles._records import unpickle
-
-__all__ = ["install_pickling", "unpickle"]

@@ -83,10 +83,8 @@ def distance_field(
     )
     ax.contour(*xy(manifold, points), distance, 24, colors="white", linewidths=0.3)
     draw_obstacles(ax, manifold)
-    sparse, width = (
-        plane(manifold, size=18, through=source, inset=0.03),
-        space_of(manifold).domain.width[:2],
-    )
+    sparse = plane(manifold, size=18, through=source, inset=0.03)
+    width = space_of(manifold).domain.width[:2]
     sparse = sparse[reachable(manifold, source, sparse)]
     arrows = (
         torch.nn.functional.normalize(field.flow(source, sparse)[..., :2] / width, dim=-1)

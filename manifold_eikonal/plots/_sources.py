@@ -28,10 +28,8 @@ def _borders(x: Array, source: Array) -> Array:
     for axis in (0, 1):
         places, labels = np.moveaxis(x, axis, 0), np.moveaxis(source, axis, 0)
         apart = (labels[1:] != labels[:-1]) & (np.minimum(labels[1:], labels[:-1]) >= 0)
-        middle, across = (
-            (places[1:] + places[:-1])[apart] / 2,
-            np.gradient(places, axis=1)[1:][apart],
-        )
+        middle = (places[1:] + places[:-1])[apart] / 2
+        across = np.gradient(places, axis=1)[1:][apart]
         pieces.append(np.stack([middle - across / 2, middle + across / 2], 1))
     return np.concatenate(pieces)
 

@@ -26,10 +26,8 @@ def view_of(manifold: Manifold, ax: Axes | None, title: str, towards: ArrayLike)
 
 def distances_in_view(field: DistanceField, source: Tensor, ax: Axes | None) -> Figure | None:
     """The distance from `source` with a few paths, if the field's space has a view."""
-    space, view = (
-        space_of(field.manifold),
-        view_of(field.manifold, ax, "Distance and shortest paths", source),
-    )
+    space = space_of(field.manifold)
+    view = view_of(field.manifold, ax, "Distance and shortest paths", source)
     if view is None:
         return None
     vertices = view.vertices.astype(np.float32) if space.domain.suits_float32 else view.vertices

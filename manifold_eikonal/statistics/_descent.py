@@ -139,10 +139,8 @@ def _jumped(
         for trial in stops.unbind(1):
             tried = evaluate(trial, active)
             better = active & (tried.value < cost.value)
-            centres, cost = (
-                torch.where(better[:, None], trial, centres),
-                _best_of(better, tried, cost),
-            )
+            centres = torch.where(better[:, None], trial, centres)
+            cost = _best_of(better, tried, cost)
         active = cost.value < before
     return centres, cost
 

@@ -216,10 +216,8 @@ class KMeans(
                 f"(n_samples={len(weights)}). Ask for fewer clusters."
             )
         runs = whole_number(self.n_init, "n_init") if isinstance(self.init, str) else 1
-        max_iter, random = (
-            whole_number(self.max_iter, "max_iter"),
-            check_random_state(self.random_state),
-        )
+        max_iter = whole_number(self.max_iter, "max_iter")
+        random = check_random_state(self.random_state)
         data.skip_rare_close_pairs(self.n_clusters)
         best = None
         with progress_bar(runs, "k-means", "start", self.verbose) as bar:

@@ -9,15 +9,3 @@ from manifold_eikonal.fields.accuracy._scores import (
     errors_by_band,
     triangle_violation_rate,
 )
-
-__all__ = [
-    "POOR_RELATIVE_L2",
-    "Coverage",
-    "bounds_of",
-    "errors",
-    "errors_by_band",
-    "fitted_error_estimator",
-    "measured_margins",
-    "tight_bounds_of",
-    "triangle_violation_rate",
-]

@@ -2,5 +2,3 @@
 
 from manifold_eikonal.fields.hubs._gate import Gate
 from manifold_eikonal.fields.hubs._hubs import Hubs, Located, hub_record, needs_float32
-
-__all__ = ["Gate", "Hubs", "Located", "hub_record", "needs_float32"]

@@ -121,10 +121,8 @@ def _fill_inputs(given: tuple[Array, ...], inputs: Array) -> None:
     for n in range(len(learned)):
         bound, per_gap = excess[n], f(_GAP_SCALE) / np.sqrt(excess[n] + f(_SHORT))
         excess[n] = _squash(per_gap * (bound - learned[n]))
-        over_lower[n], width[n] = (
-            _squash(per_gap * (learned[n] - lower[n])),
-            _squash(per_gap * (bound - lower[n])),
-        )
+        over_lower[n] = _squash(per_gap * (learned[n] - lower[n]))
+        width[n] = _squash(per_gap * (bound - lower[n]))
 
 
 @compiled_vector
@@ -153,12 +151,10 @@ def _fill_outputs(
 @compiled_vector
 def _blend(given: tuple[Array, ...], excess: Array, outputs: Array, result: Array) -> None:
     (learned, upper, lower, _), f = given, np.float32
-    upper_trust, upper_bias, lower_trust, lower_bias = (
-        outputs[0],
-        outputs[1],
-        outputs[2],
-        outputs[3],
-    )
+    upper_trust = outputs[0]
+    upper_bias = outputs[1]
+    lower_trust = outputs[2]
+    lower_bias = outputs[3]
     for n in range(len(result)):
         bound, own = max(upper[n], f(0)) + f(_TINY), max(learned[n], lower[n] - f(_TABLE_NOISE))
         unit, apart = f(_BIAS_UNIT) * np.sqrt(bound), own * own * own * own
@@ -173,10 +169,8 @@ def _blend(given: tuple[Array, ...], excess: Array, outputs: Array, result: Arra
 
 @compiled
 def _fill(given: tuple[Array, ...], weights: tuple[Array, ...], result: Array) -> None:
-    inputs, outputs = (
-        np.empty((_INPUTS, _TILE), np.float32),
-        np.empty((_OUTPUTS, _TILE), np.float32),
-    )
+    inputs = np.empty((_INPUTS, _TILE), np.float32)
+    outputs = np.empty((_OUTPUTS, _TILE), np.float32)
     hidden = np.empty(_TILE, np.float32)
     for first in range(0, len(result), _TILE):
         tile = slice(first, first + _TILE)

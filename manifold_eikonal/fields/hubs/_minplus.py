@@ -16,13 +16,11 @@ _BANDS = 8
 def _interpolate_nine(
     table: Array, nodes: Array, weights: Array, offset: np.float32, row: Array
 ) -> None:
-    a, b, c, d, e = (
-        table[nodes[0]],
-        table[nodes[1]],
-        table[nodes[2]],
-        table[nodes[3]],
-        table[nodes[4]],
-    )
+    a = table[nodes[0]]
+    b = table[nodes[1]]
+    c = table[nodes[2]]
+    d = table[nodes[3]]
+    e = table[nodes[4]]
     g, h, i, j, f = table[nodes[5]], table[nodes[6]], table[nodes[7]], table[nodes[8]], np.float32
     r, s, t, u, v = weights[0], weights[1], weights[2], weights[3], weights[4]
     w, x, y, z = weights[5], weights[6], weights[7], weights[8]

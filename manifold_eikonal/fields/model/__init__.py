@@ -14,16 +14,3 @@ from manifold_eikonal.fields.model._record import (
     model_parts,
     to_record,
 )
-
-__all__ = [
-    "CUSTOM_NETWORK",
-    "FORMAT_VERSION",
-    "MODEL_FORMAT",
-    "NETWORKS",
-    "Architecture",
-    "DistanceModel",
-    "Encoded",
-    "model_from_record",
-    "model_parts",
-    "to_record",
-]

@@ -271,10 +271,8 @@ class DistanceModel(nn.Module):
             distance = distance.masked_fill(_all_equal(a.lifted.x.detach(), second.x.detach()), 0)
         gap = None
         if self.close_radius and not self.space.domain.periodic:
-            centre, unit = (
-                self.space.domain.centre.to(first.x),
-                self.space.close_pairs.yardstick.to(first.x),
-            )
+            centre = self.space.domain.centre.to(first.x)
+            unit = self.space.close_pairs.yardstick.to(first.x)
             start, stop = ((end.lifted.x.detach() - centre) / unit for end in (a, b))
             gap = torch.cdist(start, stop)
         distance = _infinite_between_regions(distance, first, second)

@@ -8,14 +8,3 @@ from manifold_eikonal.fields.network._networks import (
     SharedEncoder,
     UserNetwork,
 )
-
-__all__ = [
-    "Lift",
-    "Lifted",
-    "ModifiedMLP",
-    "NetworkFactory",
-    "SharedEncoder",
-    "UserNetwork",
-    "main_directions",
-    "store_by_columns",
-]

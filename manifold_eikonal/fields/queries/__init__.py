@@ -8,12 +8,3 @@ from manifold_eikonal.fields.queries._field import (
     warn_if_far,
 )
 from manifold_eikonal.fields.queries._nodes import distances_to_nodes
-
-__all__ = [
-    "DistanceField",
-    "distances_to_nodes",
-    "field_from_parts",
-    "model_of",
-    "parts_of_field",
-    "warn_if_far",
-]

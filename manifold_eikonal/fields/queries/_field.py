@@ -127,10 +127,8 @@ class DistanceField(PicklesAsRecord):
         self, p: ArrayLike, q: ArrayLike, names: Sequence[str] = "pq", learned: bool = True
     ) -> list[Tensor]:
         domain = self._space.domain
-        first, second = (
-            self._space.points.checked(p, names[0]),
-            self._space.points.checked(q, names[1]),
-        )
+        first = self._space.points.checked(p, names[0])
+        second = self._space.points.checked(q, names[1])
         # A list has no precision of its own, so it takes the other argument's if that can hold it.
         if isinstance(p, list | tuple) != isinstance(q, list | tuple) and domain.suits_float32:
             dtype = second.dtype if isinstance(p, list | tuple) else first.dtype

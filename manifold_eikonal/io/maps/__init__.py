@@ -3,5 +3,3 @@
 from manifold_eikonal.io.maps._moving_ai import read_moving_ai
 from manifold_eikonal.io.maps._pictures import PICTURES, dark_cells, is_colour, is_placed_tiff
 from manifold_eikonal.io.maps._ros import read_ros
-
-__all__ = ["PICTURES", "dark_cells", "is_colour", "is_placed_tiff", "read_moving_ai", "read_ros"]

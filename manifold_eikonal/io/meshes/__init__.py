@@ -5,15 +5,3 @@ from manifold_eikonal.io.meshes._ply import write_ply
 from manifold_eikonal.io.meshes._text import write_obj
 from manifold_eikonal.io.meshes._values import mesh_values, write_gifti
 from manifold_eikonal.io.meshes._vtk import VTK_ENDINGS, write_vtk
-
-__all__ = [
-    "VTK_ENDINGS",
-    "is_mesh_file",
-    "mesh_values",
-    "read_mesh",
-    "surface_of_object",
-    "write_gifti",
-    "write_obj",
-    "write_ply",
-    "write_vtk",
-]

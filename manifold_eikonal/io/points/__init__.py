@@ -2,5 +2,3 @@
 
 from manifold_eikonal.io.points._columns import Choice
 from manifold_eikonal.io.points._point_files import POINT_ENDINGS, rows_of, write_at_points
-
-__all__ = ["POINT_ENDINGS", "Choice", "rows_of", "write_at_points"]

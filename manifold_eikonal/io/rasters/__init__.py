@@ -8,22 +8,3 @@ from manifold_eikonal.io.rasters._raster import Raster
 from manifold_eikonal.io.rasters._resampling import evened, is_even, unturned
 from manifold_eikonal.io.rasters._voids import refuse_cells, values_of
 from manifold_eikonal.io.rasters._window import Selection, read_cells, select
-
-__all__ = [
-    "Frame",
-    "Placing",
-    "Raster",
-    "Reading",
-    "Selection",
-    "blocked_cells",
-    "evened",
-    "is_even",
-    "mask_at",
-    "opened_grid",
-    "read_cells",
-    "refuse_cells",
-    "repair",
-    "select",
-    "unturned",
-    "values_of",
-]

@@ -5,19 +5,3 @@ from manifold_eikonal.io.tables._headers import column_key, split_header
 from manifold_eikonal.io.tables._numbers import is_number, looks_numeric, parse_numbers
 from manifold_eikonal.io.tables._points import numbered_points, read_pairs_table, read_points_table
 from manifold_eikonal.io.tables._tables import Table, output_stream, write_table
-
-__all__ = [
-    "Row",
-    "Table",
-    "column_key",
-    "is_number",
-    "looks_numeric",
-    "numbered_points",
-    "output_stream",
-    "parse_numbers",
-    "read_pairs_table",
-    "read_points_table",
-    "read_rows",
-    "split_header",
-    "write_table",
-]

@@ -20,25 +20,3 @@ from manifold_eikonal.spaces.charts._points import BoxPoints
 from manifold_eikonal.spaces.charts._poles import Pole, Poles
 from manifold_eikonal.spaces.charts.lattice import LatticeGraph
 from manifold_eikonal.spaces.charts.solvers import GraphSolver, accept_good_enough, careful_effort
-
-__all__ = [
-    "BoxPoints",
-    "ChartClosePairs",
-    "Euclidean",
-    "GaussianMixture",
-    "GraphSolver",
-    "Hyperbolic",
-    "Hypersphere",
-    "LatticeGraph",
-    "Peaks",
-    "Pole",
-    "Poles",
-    "Torus",
-    "accept_good_enough",
-    "careful_effort",
-    "code_spec",
-    "from_code_spec",
-    "from_formula",
-    "from_immersion",
-    "from_metric",
-]

@@ -2,5 +2,3 @@
 
 from manifold_eikonal.spaces.clouds._making import Rows, new_cloud
 from manifold_eikonal.spaces.clouds._manifold import PointCloud
-
-__all__ = ["PointCloud", "Rows", "new_cloud"]

@@ -30,10 +30,8 @@ class CloudPoints(PointSet):
 
     def _excess(self, x: Tensor) -> Tensor:
         """`(..., 2)`: how far points are from the support, and how far they may be."""
-        cloud, flat = (
-            self._cloud,
-            x.reshape(-1, self.domain.dim).nan_to_num(0).cpu().double().numpy(),
-        )
+        cloud = self._cloud
+        flat = x.reshape(-1, self.domain.dim).nan_to_num(0).cpu().double().numpy()
         gaps, radii = gaps_to_support(flat, cloud.subspace, cloud.support)
         allowed = np.hypot(NEAR * radii, cloud.blur) + float(self.domain.rounding(x.dtype).norm())
         if len(self._outliers) and (far := gaps > allowed).any():

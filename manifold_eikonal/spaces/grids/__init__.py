@@ -3,13 +3,3 @@
 from manifold_eikonal.spaces.grids._grid import check_grid_shape, check_stored_shape
 from manifold_eikonal.spaces.grids._manifold import cost_model, speed_model, tensor_model, terrain
 from manifold_eikonal.spaces.grids.geometries import filled_from_nearest
-
-__all__ = [
-    "check_grid_shape",
-    "check_stored_shape",
-    "cost_model",
-    "filled_from_nearest",
-    "speed_model",
-    "tensor_model",
-    "terrain",
-]

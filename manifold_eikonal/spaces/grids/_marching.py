@@ -79,11 +79,9 @@ def _place(wave: _Wave, item: int, near: float) -> Vector:
     if item >= rows * columns * layers:
         x, y, z = vector_at(wave.extras, item - rows * columns * layers)
     else:
-        x, y, z = (
-            item // (columns * layers) + 0.0,
-            item // layers % columns + 0.0,
-            item % layers + 0.0,
-        )
+        x = item // (columns * layers) + 0.0
+        y = item // layers % columns + 0.0
+        z = item % layers + 0.0
     return x + period * np.rint((near - x) / period) if period else x, y, z
 
 

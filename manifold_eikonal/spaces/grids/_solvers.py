@@ -88,10 +88,8 @@ class TighteningSolver(PathSolver):
         tolerance: float | None = None,
         starts: int = CAREFUL_STARTS,
     ) -> Geodesics:
-        routes, tolerance = (
-            self._graph.routes(p, q),
-            careful_effort(self._geometry, tolerance).tolerance,
-        )
+        routes = self._graph.routes(p, q)
+        tolerance = careful_effort(self._geometry, tolerance).tolerance
         paths = self.along(routes, np.arange(len(p)), tolerance, segments).to(p.device)
         self._graph.vet(paths, routes, p, q)
         return paths

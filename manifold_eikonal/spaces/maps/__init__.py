@@ -3,5 +3,3 @@
 from manifold_eikonal.spaces.maps._cells import check_map_shape
 from manifold_eikonal.spaces.maps._clearance import with_clearance
 from manifold_eikonal.spaces.maps._manifold import occupancy
-
-__all__ = ["check_map_shape", "occupancy", "with_clearance"]

@@ -87,10 +87,8 @@ def _seed(front: Front, parents: Parents) -> None:
     for parent, (x, y) in enumerate(parents.places):
         for i in (int(np.floor(x - ON_SIDE)), int(np.floor(x + ON_SIDE))):
             for j in (int(np.floor(y - ON_SIDE)), int(np.floor(y + ON_SIDE))):
-                cell, length = (
-                    i * parents.blocked.shape[1] + j,
-                    _via(parents, parent, i + 0.5, j + 0.5),
-                )
+                cell = i * parents.blocked.shape[1] + j
+                length = _via(parents, parent, i + 0.5, j + 0.5)
                 if _is_free(parents, i, j) and length < front.distance[cell]:
                     improve(front, cell, length, parent, length)
 

@@ -139,12 +139,10 @@ def visible_corners(
     If `taut`, only lines that a taut path could bend from: those that graze the corner, and that
     graze the point too where it is a corner, with one of `signs` that is not 0.
     """
-    counts, nodes, costs, used = (
-        np.zeros(len(points), np.int64),
-        np.empty(64, np.int32),
-        np.empty(64),
-        0,
-    )
+    counts = np.zeros(len(points), np.int64)
+    nodes = np.empty(64, np.int32)
+    costs = np.empty(64)
+    used = 0
     wedges, seen = sweep_room(sight)
     for n in range(len(points)):
         x, y = points[n, 0], points[n, 1]

@@ -2,5 +2,3 @@
 
 from manifold_eikonal.spaces.meshes._manifold import Mesh, new_mesh
 from manifold_eikonal.spaces.meshes.preparation import Polygons, area_vectors
-
-__all__ = ["Mesh", "Polygons", "area_vectors", "new_mesh"]

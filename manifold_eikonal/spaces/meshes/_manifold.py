@@ -192,10 +192,8 @@ class Mesh(Manifold):
         >>> int(face), weights.round(decimals=6).tolist()
         (1, [0.25, 0.25, 0.5])
         """
-        x, (_, owners, slots) = (
-            self._space.points.checked(points, "points").detach(),
-            self._mesh.triangles,
-        )
+        x = self._space.points.checked(points, "points").detach()
+        (_, owners, slots) = self._mesh.triangles
         triangle, shares = self._mesh.given_locator(
             self._space.points.project(x.double()).reshape(-1, 3).cpu().numpy()
         )

@@ -88,11 +88,9 @@ class PathFinder:
         starts, given = routes.lines
         ends, inner = np.concatenate([starts[:-1], starts[1:] - 1]), np.ones(len(given), bool)
         inner[ends] = False
-        points, places, weights = (
-            given.copy(),
-            np.empty(len(given), np.int64),
-            np.zeros((len(given), 4)),
-        )
+        points = given.copy()
+        places = np.empty(len(given), np.int64)
+        weights = np.zeros((len(given), 4))
         points[ends], places[ends], weights[ends, :3] = self._placed(given[ends])
         places[inner], weights[:, 3] = ~routes.nodes.points, routes.steps
 
@@ -113,10 +111,8 @@ class PathFinder:
         points, places, weights = (
             np.stack(ends, 1) for ends in zip(self._placed(p), self._placed(q), strict=True)
         )
-        lengths, plane = (
-            self.measure(points[:, 0], points[:, 1]),
-            np.zeros((len(p), 8), np.complex128),
-        )
+        lengths = self.measure(points[:, 0], points[:, 1])
+        plane = np.zeros((len(p), 8), np.complex128)
         given = points, places, weights, lengths, plane
         in_threads(
             lambda some: close_lines(self._surface, *(part[some] for part in given)),

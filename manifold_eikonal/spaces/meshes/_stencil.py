@@ -46,8 +46,6 @@ class FaceStencil:
         numbers = self._numbers.on(x.device)
         third = numbers[face, i + flipped, j + flipped]
         nodes = torch.stack([third, numbers[face, i + 1, j], numbers[face, i, j + 1]], -1)
-        upright, inverted = (
-            torch.stack([1 - u - v, u, v], -1),
-            torch.stack([u + v - 1, 1 - v, 1 - u], -1),
-        )
+        upright = torch.stack([1 - u - v, u, v], -1)
+        inverted = torch.stack([u + v - 1, 1 - v, 1 - u], -1)
         return nodes.long(), torch.where(flipped[..., None], inverted, upright).to(x.dtype)

@@ -233,17 +233,13 @@ def straightened(
                     last = wedges.record[last, 2]
             while used + inner + 2 > len(line):
                 line = grown(line)
-            line[used, 0], line[used, 1], line[used, 2] = (
-                points[here, 0],
-                points[here, 1],
-                points[here, 2],
-            )
+            line[used, 0] = points[here, 0]
+            line[used, 1] = points[here, 1]
+            line[used, 2] = points[here, 2]
             here, used = reached, used + 1 + inner
-        line[used, 0], line[used, 1], line[used, 2] = (
-            points[here, 0],
-            points[here, 1],
-            points[here, 2],
-        )
+        line[used, 0] = points[here, 0]
+        line[used, 1] = points[here, 1]
+        line[used, 2] = points[here, 2]
         used += 1
         counts[route] = used - first
     return counts, line[:used], whole

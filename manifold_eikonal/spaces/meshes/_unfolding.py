@@ -232,16 +232,12 @@ def visible_vertices(
             ):
                 for by in (1, 2):
                     vertex = start_of(surface, turned(surface.leaving[k], by))
-                    nodes[count], costs[count], count = (
-                        vertex,
-                        surface.lengths[turned(surface.leaving[k], 0 if by == 1 else 2)],
-                        count + 1,
-                    )
+                    nodes[count] = vertex
+                    costs[count] = surface.lengths[turned(surface.leaving[k], 0 if by == 1 else 2)]
+                    count = count + 1
         for row in range(top if places[n] >= 0 else 0):
-            nodes[count], costs[count] = (
-                start_of(surface, wedges.record[row, 0]),
-                size(wedges.plane[row, 0]),
-            )
+            nodes[count] = start_of(surface, wedges.record[row, 0])
+            costs[count] = size(wedges.plane[row, 0])
             count += 1
         count = _look_around(surface, wedges, top, angle, reach[n], nodes, costs, count)
         counts[n], used = count - used, count

@@ -4,13 +4,3 @@ from manifold_eikonal.spaces.obstacles._obstacles import Obstacles
 from manifold_eikonal.spaces.obstacles._points import FreePoints
 from manifold_eikonal.spaces.obstacles._sight import ON_SIDE, first_crossing, is_clear, vector_at
 from manifold_eikonal.spaces.obstacles._turned import TurnedObstacles
-
-__all__ = [
-    "ON_SIDE",
-    "FreePoints",
-    "Obstacles",
-    "TurnedObstacles",
-    "first_crossing",
-    "is_clear",
-    "vector_at",
-]

@@ -54,11 +54,9 @@ def first_crossing(start: float, step: float) -> tuple[float, float]:
 def is_clear(blocked: Array, wraps: bool, a: Vector, b: Vector) -> bool:
     """A line may run along a blocked cell, but not between two, even where only corners touch."""
     v = (b[0] - a[0], b[1] - a[1], b[2] - a[2])
-    (tx, dx), (ty, dy), (tz, dz) = (
-        first_crossing(a[0], v[0]),
-        first_crossing(a[1], v[1]),
-        first_crossing(a[2], v[2]),
-    )
+    (tx, dx) = first_crossing(a[0], v[0])
+    (ty, dy) = first_crossing(a[1], v[1])
+    (tz, dz) = first_crossing(a[2], v[2])
     t = 0.0
     while t < 1:
         ahead = min(tx, ty, tz, 1.0)
@@ -75,11 +73,9 @@ def is_clear(blocked: Array, wraps: bool, a: Vector, b: Vector) -> bool:
             break
         if sides > 1 and not _passable(blocked, wraps, a, v, t):
             return False
-        tx, ty, tz = (
-            tx + dx if tx == t else tx,
-            ty + dy if ty == t else ty,
-            tz + dz if tz == t else tz,
-        )
+        tx = tx + dx if tx == t else tx
+        ty = ty + dy if ty == t else ty
+        tz = tz + dz if tz == t else tz
     return True
 
 

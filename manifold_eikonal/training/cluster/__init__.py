@@ -14,18 +14,3 @@ from manifold_eikonal.training.cluster._slurm import (
     tasks_advice,
     was_requeued,
 )
-
-__all__ = [
-    "NOTICE",
-    "WARNING_SIGNALS",
-    "Ranks",
-    "TimeIsUp",
-    "folder_named_after_job",
-    "is_first_rank",
-    "launched_by_others",
-    "nodes",
-    "require_matching_tasks",
-    "tasks",
-    "tasks_advice",
-    "was_requeued",
-]

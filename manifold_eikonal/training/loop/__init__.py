@@ -11,19 +11,3 @@ from manifold_eikonal.training.loop._trainer import (
     plain_failures,
     wants_several_ranks,
 )
-
-__all__ = [
-    "EXTRA_GROUPS",
-    "Batch",
-    "EikonalDataModule",
-    "EikonalModule",
-    "Plateau",
-    "Recorder",
-    "Stopper",
-    "contained",
-    "make_trainer",
-    "plain_failures",
-    "restore_extras",
-    "wants_several_ranks",
-    "without_accuracy_warnings",
-]

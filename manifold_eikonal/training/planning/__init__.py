@@ -24,31 +24,3 @@ from manifold_eikonal.training.planning._settings import (
     time_limit,
 )
 from manifold_eikonal.training.planning._survey import Survey, node_cost
-
-__all__ = [
-    "AnchorSettings",
-    "Draft",
-    "HeldOut",
-    "LossSettings",
-    "Plan",
-    "SamplerSettings",
-    "Samples",
-    "Settings",
-    "Survey",
-    "TrainerSettings",
-    "anchors_lead",
-    "build_model",
-    "checked_overrides",
-    "compose_config",
-    "config_errors",
-    "config_folder",
-    "flattened",
-    "manifold_of",
-    "node_cost",
-    "overrides_by_key",
-    "points_of",
-    "read_settings",
-    "settings_of",
-    "split_held_out",
-    "time_limit",
-]

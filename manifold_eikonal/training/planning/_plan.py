@@ -80,10 +80,8 @@ class Plan:
         if _draft is None:
             words = checked_overrides(overrides)
             config = compose_config(words)
-            _draft, points = (
-                Draft(settings_of(config), overrides_by_key(words)),
-                points_of(config, manifold, points),
-            )
+            _draft = Draft(settings_of(config), overrides_by_key(words))
+            points = points_of(config, manifold, points)
         self.coverage = None if points is None else Coverage(self.space, points)
         self.draw: Sampler = self.space.points.draw if self.coverage is None else self.coverage.draw
         if self.coverage is not None:

@@ -8,14 +8,3 @@ from manifold_eikonal.training.runs._run import (
     require_unused,
     run_record,
 )
-
-__all__ = [
-    "CheckpointFiles",
-    "Run",
-    "holds_run",
-    "require_unused",
-    "run_record",
-    "scored_field",
-    "summary",
-    "warn_if_poor",
-]

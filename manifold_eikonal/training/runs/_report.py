@@ -40,10 +40,8 @@ def _with_error_estimator(plan: Plan, frozen: DistanceModel, pairs: HeldOut) -> 
     """Fit the error estimator with every second held-out pair, and score it on the others."""
     anchors, generator = plan.samples.anchors, keyed_generator(plan.settings.seed, "doubt")
     assert anchors is not None
-    count, from_start = (
-        min(40_000, 10**7 // plan.space.dim, 16 * len(anchors)),
-        plan.source is not None,
-    )
+    count = min(40_000, 10**7 // plan.space.dim, 16 * len(anchors))
+    from_start = plan.source is not None
     seen = draw_anchor_pairs(anchors, plan.space, plan.survey.scale, count, from_start, generator)[
         :3
     ]

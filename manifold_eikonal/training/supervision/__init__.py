@@ -10,16 +10,3 @@ from manifold_eikonal.training.supervision._samplers import (
     curvature_samples,
     keyed_generator,
 )
-
-__all__ = [
-    "AnchorPairs",
-    "PairSampler",
-    "Rounds",
-    "checked_sampler",
-    "curvature_samples",
-    "draw_anchor_pairs",
-    "keyed_generator",
-    "labelled_among",
-    "prepare",
-    "with_labels",
-]

@@ -60,10 +60,8 @@ def curvature_samples(
         accepted = inside & (
             torch.empty_like(density).uniform_(generator=generator) * density <= proposed
         )
-        x, density = (
-            torch.where(accepted[:, None], proposal, x),
-            torch.where(accepted, proposed, density),
-        )
+        x = torch.where(accepted[:, None], proposal, x)
+        density = torch.where(accepted, proposed, density)
         if step >= burn_in:
             kept.append(x)
     return torch.cat(kept)

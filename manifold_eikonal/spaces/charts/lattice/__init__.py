@@ -1,5 +1,3 @@
 """The dense graph of a box of up to three dimensions."""
 
 from manifold_eikonal.spaces.charts.lattice._graph import ChartGraph, LatticeGraph
-
-__all__ = ["ChartGraph", "LatticeGraph"]

@@ -3,5 +3,3 @@
 from manifold_eikonal.spaces.charts.solvers._effort import accept_good_enough, careful_effort
 from manifold_eikonal.spaces.charts.solvers._graph_solver import GraphSolver
 from manifold_eikonal.spaces.charts.solvers._roadmap_solver import RoadmapSolver
-
-__all__ = ["GraphSolver", "RoadmapSolver", "accept_good_enough", "careful_effort"]

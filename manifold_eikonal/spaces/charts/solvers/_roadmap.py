@@ -54,10 +54,8 @@ class Roadmap:
             return torch.cat(
                 [(geometry.immerse(c) - self._middle) @ self._axes for c in chunks]
             ).float()
-        plain, radius = (
-            (x - domain.centre) * self._stretch,
-            domain.width * self._stretch / 2 / np.pi,
-        )
+        plain = (x - domain.centre) * self._stretch
+        radius = domain.width * self._stretch / 2 / np.pi
         circles = [
             (radius * turn(plain / radius))[:, domain.wraps] for turn in (torch.cos, torch.sin)
         ]
@@ -126,10 +124,8 @@ class Roadmap:
         start, stop = p.cpu(), q.cpu()
         route_nodes = torch.from_numpy(self._route_nodes(start, stop, count)).flatten(0, 1).long()
         found = route_nodes[:, 0] >= 0
-        owner, route_nodes = (
-            torch.arange(len(p)).repeat_interleave(count)[found],
-            route_nodes[found],
-        )
+        owner = torch.arange(len(p)).repeat_interleave(count)[found]
+        route_nodes = route_nodes[found]
         route_nodes = route_nodes[:, (route_nodes >= 0).any(0)]
         start, stop = start[owner, None], stop[owner, None]
         inner = torch.where(route_nodes[..., None] >= 0, self._nodes[route_nodes], stop)

@@ -10,17 +10,3 @@ from manifold_eikonal.spaces.clouds.supports._patches import (
 from manifold_eikonal.spaces.clouds.supports._sheet import Sheet
 from manifold_eikonal.spaces.clouds.supports._support import Support, chord_lengths, parts_of
 from manifold_eikonal.spaces.clouds.supports._web import Web
-
-__all__ = [
-    "Patches",
-    "Sheet",
-    "Support",
-    "Web",
-    "chord_lengths",
-    "fit_patches",
-    "nearest_among",
-    "noise_of",
-    "parts_of",
-    "thinned",
-    "with_creases",
-]

@@ -18,10 +18,8 @@ def nearest_among(points: Array, queries: Array, k: int) -> tuple[Array, Array]:
             queries, range(1, k + 1), workers=torch.get_num_threads()
         )
         return gaps, index
-    among, parts = (
-        torch.from_numpy(points),
-        torch.from_numpy(queries).split(2**23 // len(points) + 1),
-    )
+    among = torch.from_numpy(points)
+    parts = torch.from_numpy(queries).split(2**23 // len(points) + 1)
     found = [torch.cdist(part, among).topk(k, largest=False) for part in parts]
     gaps, index = (torch.cat(side).numpy() for side in zip(*found, strict=True))
     return gaps, index

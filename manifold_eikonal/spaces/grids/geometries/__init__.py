@@ -5,15 +5,3 @@ from manifold_eikonal.spaces.grids.geometries._heights import HeightGeometry
 from manifold_eikonal.spaces.grids.geometries._lines import Medium, line_length, measure_lines
 from manifold_eikonal.spaces.grids.geometries._speeds import CostGeometry, SpeedGeometry
 from manifold_eikonal.spaces.grids.geometries._tensors import TensorGeometry
-
-__all__ = [
-    "CostGeometry",
-    "GridGeometry",
-    "HeightGeometry",
-    "Medium",
-    "SpeedGeometry",
-    "TensorGeometry",
-    "filled_from_nearest",
-    "line_length",
-    "measure_lines",
-]

@@ -55,10 +55,8 @@ def _twist(medium: Medium, i: int, j: int) -> float:
 def _value(medium: Medium, x: float, y: float, z: float, part: int) -> float:
     """The height, the slowness, or a part of the tensor's square root."""
     x = x % medium.period if medium.period else x
-    i, j = (
-        max(0, min(int(x), int(medium.last[0]) - 1)),
-        max(0, min(int(y), int(medium.last[1]) - 1)),
-    )
+    i = max(0, min(int(x), int(medium.last[0]) - 1))
+    j = max(0, min(int(y), int(medium.last[1]) - 1))
     k = max(0, min(int(z), int(medium.last[2]) - 1))
     u, v, w, solid = x - i, y - j, z - k, medium.last[2] > 0
     linear, share = 0.0, 1.0
@@ -120,11 +118,9 @@ def _crease_crossing(medium: Medium, x: float, y: float, v: Vector) -> float:
 
 @compiled_inline
 def _level_length(medium: Medium, x: float, y: float, z: float, v: Vector) -> float:
-    g, total, level = (
-        medium.reference_metric,
-        0.0,
-        (medium.shrinking[0] - z * medium.shrinking[1]) ** 2,
-    )
+    g = medium.reference_metric
+    total = 0.0
+    level = (medium.shrinking[0] - z * medium.shrinking[1]) ** 2
     x = (x % medium.period if medium.period else x) / medium.last[0] * (g.shape[0] - 1)
     y = y / medium.last[1] * (g.shape[1] - 1)
     i, j = max(0, min(int(x), g.shape[0] - 2)), max(0, min(int(y), g.shape[1] - 2))
@@ -149,11 +145,9 @@ def line_length(medium: Medium, a: Vector, b: Vector) -> float:
     ):
         return np.inf
     v = (b[0] - a[0], b[1] - a[1], b[2] - a[2])
-    (tx, dx), (ty, dy), (tz, dz) = (
-        first_crossing(a[0], v[0]),
-        first_crossing(a[1], v[1]),
-        first_crossing(a[2], v[2]),
-    )
+    (tx, dx) = first_crossing(a[0], v[0])
+    (ty, dy) = first_crossing(a[1], v[1])
+    (tz, dz) = first_crossing(a[2], v[2])
     t, total, run = 0.0, 0.0, _level_length(medium, a[0], a[1], a[2], v)
     start = _value(medium, a[0], a[1], a[2], 0) if medium.is_height else 0.0
     while t < 1:
@@ -188,11 +182,9 @@ def line_length(medium: Medium, a: Vector, b: Vector) -> float:
                 both *= run
             total += span * both / 2
         t = ahead
-        tx, ty, tz = (
-            tx + dx if tx == t else tx,
-            ty + dy if ty == t else ty,
-            tz + dz if tz == t else tz,
-        )
+        tx = tx + dx if tx == t else tx
+        ty = ty + dy if ty == t else ty
+        tz = tz + dz if tz == t else tz
     return total
 
 

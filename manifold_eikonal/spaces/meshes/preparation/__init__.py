@@ -22,22 +22,3 @@ from manifold_eikonal.spaces.meshes.preparation._polygons import (
     triangulated,
 )
 from manifold_eikonal.spaces.meshes.preparation._repair import repaired
-
-__all__ = [
-    "Polygons",
-    "Stretch",
-    "Triangles",
-    "area_vectors",
-    "at_corners",
-    "checked_tensors",
-    "checked_vertices",
-    "edge_keys",
-    "edge_lengths",
-    "evened",
-    "has_area",
-    "parts_of",
-    "refuse_corners",
-    "repaired",
-    "stretch_of",
-    "triangulated",
-]

@@ -103,6 +103,7 @@ def test_tasks_must_match_the_devices(command, monkeypatch, tmp_path, words, tas
     assert not list(tmp_path.glob("outputs/*"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*poor")
 def test_a_job_reads_no_stray_checkpoint_and_may_repeat_a_command(command, monkeypatch, tmp_path):
     monkeypatch.setenv("SLURM_JOB_ID", "7")

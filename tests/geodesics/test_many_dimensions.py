@@ -44,6 +44,7 @@ def test_peaks_times_peaks_against_the_table_and_wrong_paths_say_so():
     assert wrong.sum() >= 2 and hasty.thin[wrong].double().mean() >= 0.5
 
 
+@pytest.mark.slow
 def test_a_wall_is_passed_across_a_seam_and_a_tie_is_contested():
     def metric(x):
         slow = 1 + 200 * torch.exp(-((x[..., 0] / 0.15) ** 2))

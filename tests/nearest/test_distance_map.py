@@ -36,6 +36,7 @@ def _through_a_gradient(shape, sources):
     return me.from_speeds(1 + x[..., 0], step), times
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "large"), [((61, 41), False), ((61, 41), True), ((31, 21, 17), False)]
 )

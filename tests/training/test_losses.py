@@ -71,6 +71,7 @@ def test_only_a_distance_that_tunnels_pays_for_it():
     assert output.grad.tolist() == pytest.approx([-0.001 / 3, -0.4 / 3, -0.5 / 3], rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_hubs_rows_are_true_labels(peaks, peaks_run):
     labels = torch.load(peaks_run / "checkpoints/samples.pt")["labels"][:100].double()
     p, q = (6 * labels[:, :-1] - 3).clamp(-3, 3).chunk(2, 1)

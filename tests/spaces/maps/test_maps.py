@@ -24,6 +24,7 @@ def _sees(blocked, a, b):
     return not (padded[i, j].any() or (padded[i[1:], j[:-1]] & padded[i[:-1], j[1:]]).any())
 
 
+@pytest.mark.slow
 @given(st.integers(0, 9999), st.floats(0.05, 0.35))
 def test_lengths_match_a_brute_force_visibility_graph(seed, density):
     random = np.random.default_rng(seed)

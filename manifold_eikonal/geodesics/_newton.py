@@ -8,7 +8,7 @@ from torch import Tensor
 from manifold_eikonal.geodesics._block_cholesky import solve_by_cholesky
 from manifold_eikonal.geodesics._polylines import nodes_per_chunk, squared_lengths
 from manifold_eikonal.geodesics._tridiagonal import blocks_first, product, solve_tridiagonal
-from manifold_eikonal.geometry import SmoothGeometry
+from manifold_eikonal.geometry import Constraints, SmoothGeometry
 
 _TRIES_PER_STEP = 6
 _DAMPING_FACTOR, _MOST_DAMPING = 4, 1e12
@@ -20,6 +20,7 @@ class _Quadratic(NamedTuple):
     """Half the energy to second order in the inner nodes, as `(dim, ·, nodes, paths)` blocks.
 
     The `stiff` blocks are the Hessian's positive definite (Gauss-Newton) part, which damps it.
+    `hold` `(m, nodes, paths)` says which boundaries of `inside` a node presses on.
     """
 
     gradient: Tensor
@@ -27,6 +28,11 @@ class _Quadratic(NamedTuple):
     upper: Tensor
     stiff_diagonal: Tensor
     stiff_upper: Tensor
+    hold: Tensor | None = None
+
+    def of(self, paths: Tensor) -> "_Quadratic":
+        parts = (None if part is None else part[..., paths] for part in self)
+        return _Quadratic(*parts)  # type: ignore[arg-type]
 
 
 def _chord_quadratic(geometry: SmoothGeometry, nodes: Tensor) -> _Quadratic:
@@ -59,10 +65,36 @@ def _midpoint_quadratic(geometry: SmoothGeometry, nodes: Tensor) -> _Quadratic:
     )
 
 
+def _restricted(model: _Quadratic, constraints: Constraints, inner: Tensor) -> _Quadratic:
+    """The Lagrangian's model in the free directions of nodes `(nodes, paths, dim)`."""
+    restriction = constraints.restriction(inner, model.gradient[:, 0].permute(1, 2, 0))
+    free = blocks_first(restriction.projector)
+    # Any stiffness serves in the other directions, as the gradient has no part in them.
+    stiffness = model.stiff_diagonal.diagonal().mean(-1)
+    fixed = stiffness * (torch.eye(len(free)).to(free)[..., None, None] - free)
+
+    def within(blocks: Tensor) -> Tensor:
+        return product(product(free, blocks), free)
+
+    def between(blocks: Tensor) -> Tensor:
+        return product(product(free[:, :, :-1], blocks), free[:, :, 1:])
+
+    return _Quadratic(
+        gradient=product(free, model.gradient),
+        diagonal=within(model.diagonal + blocks_first(restriction.bend)) + fixed,
+        upper=between(model.upper),
+        stiff_diagonal=within(model.stiff_diagonal),
+        stiff_upper=between(model.stiff_upper),
+        hold=restriction.hold.permute(2, 0, 1),
+    )
+
+
 def _quadratic(geometry: SmoothGeometry, paths: Tensor) -> _Quadratic:
     """The model, with coordinates that press on a wall of the box pinned there."""
     nodes = paths.transpose(0, 1).contiguous()
     model = (_chord_quadratic if geometry.has_immersion else _midpoint_quadratic)(geometry, nodes)
+    if geometry.constraints is not None:
+        return _restricted(model, geometry.constraints, nodes[1:-1])
     low, high = (wall[:, None, None, None] for wall in geometry.domain.walls(nodes, for_paths=True))
     margin = 1e-7 * geometry.domain.width.to(nodes)[:, None, None, None]
     inner = blocks_first(nodes[1:-1, ..., None])
@@ -88,6 +120,19 @@ def _quadratic(geometry: SmoothGeometry, paths: Tensor) -> _Quadratic:
     )
 
 
+def _moved(
+    geometry: SmoothGeometry, paths: Tensor, move: Tensor, hold: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Move the inner nodes in place, and keep them in the space. Also gives the new energy."""
+    moved, constraints = paths[:, 1:-1] + move, geometry.constraints
+    if constraints is None or hold is None:
+        paths[:, 1:-1] = geometry.domain.clamp(moved, for_paths=True)
+        return paths, squared_lengths(geometry, paths).sum(1)
+    paths[:, 1:-1] = constraints.project(moved, hold=hold.permute(2, 1, 0) if len(hold) else None)
+    squares = squared_lengths(geometry, paths)
+    return paths, squares.masked_fill(constraints.breaks(paths), torch.inf).sum(1)
+
+
 def _step(
     geometry: SmoothGeometry, paths: Tensor, energy: Tensor, damping: Tensor, tolerance: float
 ) -> Tensor:
@@ -107,10 +152,7 @@ def _step(
             model.gradient,
         )
         move = move.masked_fill(~definite, 0)
-        trial = paths[waiting]
-        moved = trial[:, 1:-1] - move[:, 0].permute(2, 1, 0)
-        trial[:, 1:-1] = geometry.domain.clamp(moved, for_paths=True)
-        after = squared_lengths(geometry, trial).sum(1)
+        trial, after = _moved(geometry, paths[waiting], -move[:, 0].permute(2, 1, 0), model.hold)
         better = definite & (after < before)
         paths[waiting[better]], energy[waiting[better]] = trial[better], after[better]
 
@@ -126,7 +168,7 @@ def _step(
         damping[waiting] = torch.where(failed, raised, eased).clamp_max(_MOST_DAMPING)
         if not failed.any():
             break
-        waiting, model = waiting[failed], _Quadratic(*(part[..., failed] for part in model))
+        waiting, model = waiting[failed], model.of(failed)
     return converged
 
 

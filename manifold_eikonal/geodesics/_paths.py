@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import (
-    AccuracyWarning,
     InputError,
     exact_derivatives,
     progress_bar,
     require_float64,
-    warn,
     without_tracking,
 )
+from manifold_eikonal.geodesics._warnings import warn_of_solver, warn_of_walls
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
     ArrayLike,
@@ -32,7 +31,7 @@ _MOST_POINTS = 100_000
 Solver = Callable[[Tensor, Tensor, int], Geodesics]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Paths:
     """Shortest paths, as `shortest_path` and `DistanceField.geodesic` return them.
 
@@ -50,6 +49,8 @@ class Paths:
     thin : Tensor (...) of bool, or None
         Above three dimensions: whether so few starts ended at it that a shorter one may have been
         missed.
+    at_wall : Tensor (...) of bool
+        Whether a wall of the box held it back, so that it is the shortest only within the box.
 
     Examples
     --------
@@ -64,23 +65,38 @@ class Paths:
     converged: Tensor
     contested: Tensor | None = None
     thin: Tensor | None = None
+    at_wall: Tensor | None = None
+
+    def __repr__(self) -> str:
+        flags = {
+            name: getattr(self, name) for name in ("converged", "at_wall", "contested", "thin")
+        }
+        parts = [f"length={without_tracking(_shown_lengths, self.length)}"]
+        parts += [
+            f"{name}={_shown_flags(flag)}" for name, flag in flags.items() if flag is not None
+        ]
+        return f"Paths({', '.join(parts)}, points of shape {tuple(self.points.shape)})"
 
 
-def warn_unconverged(converged: Tensor, advice: str) -> None:
-    failed = int((~converged).sum())
-    if failed:
-        message = f"{failed} of {converged.numel()} paths did not converge. {advice}"
-        warn(message, AccuracyWarning)
+def _shown_lengths(length: Tensor) -> str:
+    shown = [f"{value:.7g}" for value in length.flatten()[:7].tolist()]
+    return (
+        shown[0] if length.ndim == 0 else f"[{', '.join(shown[:6] + ['...'] * (len(shown) > 6))}]"
+    )
+
+
+def _shown_flags(flags: Tensor) -> str:
+    return str(bool(flags)) if flags.ndim == 0 else f"{int(flags.sum())} of {flags.numel()}"
 
 
 def _solved(
     space: Space, p: Tensor, q: Tensor, n_points: int, solver: Solver, progress: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For `(n, dim)` pairs: points, lengths, flags `(3, n)`, and end covectors `(n, 2, dim)`."""
+    """For `(n, dim)` pairs: points, lengths, flags `(4, n)`, and end covectors `(n, 2, dim)`."""
     segments = n_points - 1
     points = p.new_zeros(len(p), n_points, space.dim)
-    length, flags = p.new_zeros(len(p)), p.new_zeros(3, len(p), dtype=torch.bool)
-    ends = p.new_zeros(len(p), 2, space.dim)
+    length, flags = p.new_zeros(len(p)), p.new_zeros(4, len(p), dtype=torch.bool)
+    ends, walls = p.new_zeros(len(p), 2, space.dim), p.new_zeros(len(p), dtype=torch.long)
     size = max(1, space.geometry.pairs_per_chunk * 128 // max(128, segments))
     with progress_bar(len(p), "paths", "pair", progress) as bar:
         for first in range(0, len(p), size):
@@ -89,13 +105,14 @@ def _solved(
             solved = solver(start, stop, segments)
             points[rows] = space.domain.wrap(solved.points)
             length[rows] = solved.length
-            for flag, found in zip(
-                flags, (solved.converged, solved.contested, solved.thin), strict=True
-            ):
+            walls[rows] = solved.wall
+            signs = solved.converged, solved.contested, solved.thin, solved.wall >= 0
+            for flag, found in zip(flags, signs, strict=True):
                 flag[rows] = False if found is None else found
             ends[rows] = solved.covectors[:, [0, -1]]
             bar.update(len(start))
     points[:, 0], points[:, -1] = p, q
+    warn_of_walls(space, walls)
     return points, length, flags, ends
 
 
@@ -138,7 +155,8 @@ def shortest_path(
     """Solve for the shortest paths between points, with no training.
 
     For up to thousands of pairs this is faster and more exact than training a field. A path that
-    does not converge raises an `AccuracyWarning`.
+    does not converge raises an `AccuracyWarning`. So does one that the box holds back, if your own
+    function goes on beyond it and the manifold was given no `extent`.
 
     Parameters
     ----------
@@ -174,8 +192,5 @@ def shortest_path(
     solver = functools.partial(space.solver.solve, tolerance=tolerance, starts=starts)
     p, q = space.points.checked(p, "p"), space.points.checked(q, "q")
     paths, _ = solve_in_chunks(space, p, q, n_points, solver, progress)
-    warn_unconverged(
-        paths.converged,
-        "See .converged: their lengths were still changing, or disagree with the graph's.",
-    )
+    warn_of_solver(space, paths.converged)
     return paths

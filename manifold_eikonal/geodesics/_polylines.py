@@ -22,6 +22,18 @@ def segment_lengths(geometry: Geometry, paths: Tensor) -> Tensor:
     return squared_lengths(geometry, paths).clamp_min(0).sqrt()
 
 
+def laid(geometry: Geometry, x: Tensor) -> Tensor:
+    """Points `(..., dim)` between those of a space, moved onto it if it is a part of its box."""
+    return x if geometry.constraints is None else geometry.constraints.project(x)
+
+
+def retracted(geometry: Geometry, x: Tensor) -> Tensor:
+    """As `laid`, for points that may have left the box."""
+    if geometry.constraints is None:
+        return geometry.domain.clamp(x, for_paths=True)
+    return geometry.constraints.project(x)
+
+
 def subdivide(paths: Tensor, pieces: int) -> Tensor:
     """Cut each segment into equal pieces in the chart."""
     ticks = torch.arange(pieces, dtype=paths.dtype, device=paths.device)[:, None] / pieces
@@ -30,10 +42,17 @@ def subdivide(paths: Tensor, pieces: int) -> Tensor:
 
 
 def fine_lengths(geometry: Geometry, paths: Tensor, pieces: int) -> Tensor:
-    """`(paths, segments)` lengths, each measured in `pieces` parts."""
+    """`(paths, segments)` lengths, each measured in `pieces` parts; inf where it leaves the set."""
+
+    def measured(some: Tensor) -> Tensor:
+        dense = laid(geometry, subdivide(some, pieces))
+        lengths = segment_lengths(geometry, dense)
+        if geometry.constraints is None:
+            return lengths
+        return lengths.masked_fill(geometry.constraints.breaks(dense), torch.inf)
+
     chunks = paths.split(max(1, nodes_per_chunk(geometry) // (pieces * paths.shape[1])))
-    parts = [segment_lengths(geometry, subdivide(chunk, pieces)) for chunk in chunks]
-    return torch.cat(parts).unflatten(1, (-1, pieces)).sum(-1)
+    return torch.cat([measured(chunk) for chunk in chunks]).unflatten(1, (-1, pieces)).sum(-1)
 
 
 def arc_lengths(geometry: Geometry, paths: Tensor) -> Tensor:
@@ -73,7 +92,7 @@ def doubled(geometry: Geometry, paths: Tensor) -> Tensor:
     bend = torch.cat([bend[:, :1], bend, bend[:, -1:]], 1)
     result = subdivide(paths, 2)
     result[:, 1::2] -= (bend[:, :-1] + bend[:, 1:]) / 16
-    result[:, 1::2] = geometry.domain.clamp(result[:, 1::2], for_paths=True)
+    result[:, 1::2] = retracted(geometry, result[:, 1::2])
     return result
 
 

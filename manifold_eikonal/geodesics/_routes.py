@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geodesics._polylines import interpolate
+from manifold_eikonal._core import Array
+from manifold_eikonal.geodesics._polylines import interpolate, laid
 from manifold_eikonal.geometry import Domain, Geodesics, Geometry
 
 
@@ -28,6 +29,20 @@ def bent_routes(geometry: Geometry, p: Tensor, q: Tensor, starts: int) -> tuple[
     return routes, torch.arange(len(p), device=p.device).repeat(starts)
 
 
+def routes_through(
+    domain: Domain, nodes: Tensor, numbers: Array, p: Tensor, q: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The routes `(m, hops, dim)` from `p` to `q` through the `nodes` that `numbers`
+    `(pairs, routes, hops)` lists up to its first -1, and their pairs `(m,)`."""
+    listed = torch.from_numpy(numbers).long()
+    owner, route = (listed[..., 0] >= 0).nonzero().T
+    listed = listed[owner, route]
+    listed = listed[:, (listed >= 0).any(0)]
+    start, stop = p[owner, None], q[owner, None]
+    inner = torch.where(listed[..., None] >= 0, nodes[listed], stop)
+    return domain.unwrap(torch.cat([start, inner, stop], 1)), owner
+
+
 def best_of_each(solved: Geodesics, owner: Tensor, pairs: int) -> Tensor:
     """`(pairs,)`: the shortest of the paths that each pair owns. A converged path wins a tie."""
     length = solved.length.nan_to_num(torch.inf) * (1 + 1e-5 * ~solved.converged)
@@ -40,13 +55,26 @@ def shortest_of(solved: Geodesics, owner: Tensor, pairs: int) -> Geodesics:
     return solved.take(best_of_each(solved, owner, pairs))
 
 
-def with_segments(solver: Callable[[int], Geodesics], segments: int) -> Geodesics:
+def _points_between(geometry: Geometry, points: Tensor, lengths: Tensor, segments: int) -> Tensor:
+    between, chart = interpolate(points, lengths, segments), geometry.regular_chart
+    if chart is not None:
+        regular = chart.backward(interpolate(chart.forward(points), lengths, segments)[:, 1:-1])
+        inner = between[:, 1:-1]
+        between[:, 1:-1] = torch.where(chart.is_near(inner)[..., None], regular, inner)
+        return geometry.domain.unwrap(between)
+    between[:, 1:-1] = laid(geometry, between[:, 1:-1])
+    return between
+
+
+def with_segments(
+    geometry: Geometry, solver: Callable[[int], Geodesics], segments: int
+) -> Geodesics:
     """Any number of segments, from a solver that gives only powers of two."""
     if segments & (segments - 1) == 0:
         return solver(segments)
     paths = solver(max(128, 2 ** math.ceil(math.log2(segments))))
     lengths = paths.along.diff(dim=1)
-    paths.points = interpolate(paths.points, lengths, segments)
+    paths.points = _points_between(geometry, paths.points, lengths, segments)
     paths.covectors = interpolate(paths.covectors, lengths, segments)
     paths.along = interpolate(paths.along[..., None], lengths, segments)[..., 0]
     return paths

@@ -12,6 +12,7 @@ from manifold_eikonal.geometry import (
     Space,
     christoffel_of,
     flat_batch,
+    jacobian,
     space_of,
 )
 
@@ -60,6 +61,17 @@ def shoot(geometry: Geometry, p: Tensor, vectors: Tensor, n_points: int = _CHECK
     return torch.cat([states[:, :, :1] + centre, states[:, :, 1:]], 2)
 
 
+def _shoot_past_poles(geometry: Geometry, p: Tensor, vectors: Tensor) -> Tensor:
+    """As `shoot`. A chart that has poles is left for its regular one."""
+    chart = geometry.regular_chart
+    if chart is None or len(p) == 0:
+        return shoot(geometry, p, vectors)
+    states = shoot(chart.geometry, chart.forward(p), vectors @ jacobian(chart.forward, p).mT)
+    y = states[:, :, 0]
+    carried = states[:, :, 1:] @ jacobian(chart.backward, y).mT
+    return torch.cat([chart.backward(y)[:, :, None], carried], 2)
+
+
 def _end_state(space: Space, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
     """The state `(..., 1 + k, dim)` at unit time, with a warning if a geodesic left the box."""
     domain = space.domain
@@ -69,7 +81,8 @@ def _end_state(space: Space, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
     shape, (start, *flat) = flat_batch(
         domain.points(space.points.evaluable(p, "p"), "p", for_paths=True), *given
     )
-    states = shoot(space.geometry, start.double(), torch.stack(flat, 1).double()).to(start.dtype)
+    tangents = torch.stack([space.geometry.tangent(start, vector) for vector in flat], 1)
+    states = _shoot_past_poles(space.geometry, start.double(), tangents.double()).to(start.dtype)
     valid = states.isfinite().flatten(1).all(1) & ~domain.outside(
         states[:, :, 0], for_paths=True
     ).any(1)
@@ -99,7 +112,8 @@ def exp(manifold: Manifold, p: ArrayLike, v: ArrayLike) -> Tensor:
     p : array_like (..., dim)
         Where each geodesic starts.
     v : array_like (..., dim)
-        Its velocity there, whose length is the distance travelled.
+        Its velocity there, whose length is the distance travelled. On a level set, only its part
+        along the set counts.
 
     Returns
     -------

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from manifold_eikonal.geodesics._polylines import laid, squared_lengths
 from manifold_eikonal.geodesics._shortening import Effort, shorten
 from manifold_eikonal.geometry import (
     Geometry,
@@ -18,6 +19,9 @@ from manifold_eikonal.geometry import (
 )
 
 _HALVINGS = 2
+# A laid chord is resolved if halving changes its length by at most this share.
+_RESOLVED, _ROUNDING = 0.01, 1e-12
+_SHRUNK = 0.85
 _LADDER = 12
 _CALIBRATION_PAIRS = 256
 _gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
@@ -50,12 +54,36 @@ def chart_line_length(geometry: Geometry, p: Tensor, q: Tensor, order: int) -> T
     return safe_sqrt(dot(geometry.lower(x, step.expand_as(x)), step)) @ weights / 2
 
 
+def laid_length(geometry: Geometry, p: Tensor, q: Tensor, halvings: int) -> Tensor:
+    """`(n,)` differentiable lengths of chords that are laid on the space, or inf if one cannot be.
+
+    A chord is halved while it is too coarse to extrapolate, up to so many times.
+    """
+    assert geometry.constraints is not None
+    q = p + geometry.domain.difference(p, q)
+    line = torch.stack([p, laid(geometry, (p + q) / 2), q], 1)
+    fine, coarse = (safe_sqrt(squared_lengths(geometry, x)).sum(1) for x in (line, line[:, ::2]))
+    resolved = (fine - coarse).abs() <= _RESOLVED * fine + _ROUNDING * geometry.constraints.unit
+    resolved &= ~geometry.constraints.breaks(line.detach()[:, ::2])[:, 0]
+    length = torch.where(resolved, fine + (fine - coarse) / 3, torch.inf)
+    # The halves of a chord across a gap do not shrink.
+    shrinks = line.diff(dim=1).norm(dim=2).amax(1) < _SHRUNK * (q - p).norm(dim=1)
+    rows = (~resolved & shrinks).nonzero()[:, 0]
+    if halvings == 0 or len(rows) == 0:
+        return length
+    starts, stops = line[rows, :2].flatten(0, 1), line[rows, 1:].flatten(0, 1)
+    halves = laid_length(geometry, starts, stops, halvings - 1)
+    return length.index_put((rows,), halves.view(-1, 2).sum(1))
+
+
 def short_length(geometry: SmoothGeometry, p: Tensor, q: Tensor) -> Tensor:
     """`(n,)` differentiable lengths between close float64 points `(n, dim)`.
 
     On an immersion it is a few chords through projected midpoints; else, the straight chart line.
     Both are exact in the limit of small steps.
     """
+    if geometry.constraints is not None:
+        return laid_length(geometry, p, q, _HALVINGS)
     if not geometry.has_immersion:
         return chart_line_length(geometry, p, q, order=4)
     nodes = torch.stack([p, p + geometry.domain.difference(p, q)], 1)
@@ -77,12 +105,20 @@ def trusted_radius(
     within `tolerance` of the solver around the points `x`."""
     p, generator = x[: max(32, min(_CALIBRATION_PAIRS, 2048 // geometry.dim**2))], torch.Generator()
     direction = torch.empty_like(p).normal_(generator=generator.manual_seed(0))
-    direction = torch.nn.functional.normalize(direction) * geometry.domain.width
+    direction = (
+        torch.nn.functional.normalize(geometry.tangent(p, direction)) * geometry.domain.width
+    )
     effort = Effort(tolerance / 10, max_segments=64, iterations=8)
     for rung in range(_LADDER):
         radius = most * (0.85**rung if rung < 4 else 0.85**3 * 0.6 ** (rung - 3))
         q = project(p + 0.85 * radius * direction)
-        true = shorten(geometry, torch.stack([p, q], 1), effort).length
-        if (short_length(geometry, p, q) / true - 1).abs().nanmean() <= tolerance:
+        pairs = torch.stack([p, q], 1)
+        if geometry.constraints is not None:
+            # The metric may be infinite on the boundary.
+            pairs = pairs[geometry.constraints.is_inside(p + radius * direction)]
+        error = (
+            short_length(geometry, *pairs.unbind(1)) / shorten(geometry, pairs, effort).length - 1
+        )
+        if error[error.isfinite()].abs().mean() <= tolerance:
             break
     return radius

@@ -12,11 +12,14 @@ from manifold_eikonal.geodesics._polylines import (
     doubled,
     fine_lengths,
     interpolate,
+    laid,
+    retracted,
     segment_lengths,
     subdivide,
     unit_covectors,
 )
-from manifold_eikonal.geometry import Geodesics, SmoothGeometry, dot
+from manifold_eikonal.geodesics._walls import holding_wall
+from manifold_eikonal.geometry import Geodesics, RegularChart, SmoothGeometry, dot, jacobian
 
 # A route is not relaxed until its segments are this close to their finely measured length:
 # a coarser one could jump through a ridge.
@@ -25,6 +28,7 @@ _RESOLVED = 0.02
 _MOST_CELLS = 8
 # In widths of the box: a route that is no longer is a straight line.
 _TINY = 1e-5
+_ROUTE_SEGMENTS = 128
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ def _nudged(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
     )
     span = ((paths[:, -1] - paths[:, 0]) / width).abs().amax(-1)[:, None, None]
     bent = paths + 4e-3 * span * (ticks * (1 - ticks))[:, None] * direction
-    bent[:, 1:-1] = geometry.domain.clamp(bent[:, 1:-1], for_paths=True)
+    bent[:, 1:-1] = retracted(geometry, bent[:, 1:-1])
     return bent
 
 
@@ -55,6 +59,7 @@ def _record(
 ) -> None:
     """Store paths and the `arcs` between their even nodes at the result's number of nodes."""
     wanted = result.points.shape[1] - 1
+    result.wall[rows] = holding_wall(geometry, paths)
     while paths.shape[1] - 1 < 2 * wanted:
         paths = doubled(geometry, paths)
         arcs = _with_total(arc_lengths(geometry, paths), arcs.sum(1))
@@ -93,7 +98,11 @@ def _are_resolved(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
     fine = fine_lengths(geometry, paths, pieces=3)
     defect = (fine - segment_lengths(geometry, paths)).abs().sum(1)
     longest = (paths.diff(dim=1).abs() / geometry.domain.width.to(paths)).amax((1, 2))
-    return (defect <= _RESOLVED * fine.sum(1)) & ~(longest * geometry.resolution > _MOST_CELLS)
+    return (
+        (defect <= _RESOLVED * fine.sum(1))
+        & defect.isfinite()
+        & ~(longest * geometry.resolution > _MOST_CELLS)
+    )
 
 
 def _uneven(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
@@ -117,13 +126,23 @@ def _relax_safely(
     return relaxed, stationary, work
 
 
+def _at_equal_steps(
+    geometry: SmoothGeometry, routes: Tensor, lengths: Tensor, segments: int
+) -> Tensor:
+    paths = interpolate(routes, lengths, segments)
+    paths[:, 1:-1] = laid(geometry, paths[:, 1:-1])
+    return paths
+
+
 def _refined(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
     """Twice the segments, at equal steps."""
     finer = doubled(geometry, paths)
     uneven = _uneven(geometry, finer)
     if uneven.any():
-        dense = subdivide(paths[uneven], 6)
-        finer[uneven] = interpolate(dense, segment_lengths(geometry, dense), finer.shape[1] - 1)
+        dense = laid(geometry, subdivide(paths[uneven], 6))
+        finer[uneven] = _at_equal_steps(
+            geometry, dense, segment_lengths(geometry, dense), finer.shape[1] - 1
+        )
     return finer
 
 
@@ -143,16 +162,16 @@ def _estimated_error(
     return (error / length).masked_fill(length <= 0, torch.inf)
 
 
-def shorten(
-    geometry: SmoothGeometry, routes: Tensor, effort: Effort, segments: int = 1
-) -> Geodesics:
-    """The geodesic nearest to each float64 route `(paths, nodes, dim)`.
+def _densified(routes: Tensor) -> Tensor:
+    return subdivide(routes, math.ceil(_ROUTE_SEGMENTS / (routes.shape[1] - 1)))
 
-    The number of segments doubles until the length stops changing. The result keeps `segments`
-    of them, a power of two.
-    """
+
+def _coarse_to_fine(
+    geometry: SmoothGeometry, routes: Tensor, effort: Effort, segments: int
+) -> Geodesics:
     count, dim = len(routes), geometry.dim
-    routes = subdivide(routes, math.ceil(128 / (routes.shape[1] - 1)))
+    routes = _densified(routes)
+    routes[:, 1:-1] = laid(geometry, routes[:, 1:-1])
     route_lengths = segment_lengths(geometry, routes).nan_to_num()
     result = Geodesics(
         points=routes.new_zeros(count, segments + 1, dim),
@@ -175,7 +194,7 @@ def shorten(
     while len(rows) or len(waiting):
         last = level >= effort.max_segments
         if len(waiting):
-            fresh = interpolate(routes[waiting], route_lengths[waiting], level)
+            fresh = _at_equal_steps(geometry, routes[waiting], route_lengths[waiting], level)
             ready = _are_resolved(geometry, fresh) | (2 * level >= effort.max_segments)
             paths = torch.cat([paths, _nudged(geometry, fresh[ready])])
             rows, waiting = torch.cat([rows, waiting[ready]]), waiting[~ready]
@@ -198,3 +217,43 @@ def shorten(
             rows, paths = rows[~done], paths[~done]
         paths, level = _refined(geometry, paths), 2 * level
     return result
+
+
+def _in_regular_chart(
+    geometry: SmoothGeometry, chart: RegularChart, routes: Tensor, effort: Effort, segments: int
+) -> Geodesics:
+    """Shorten there, and bring the results back."""
+    assert isinstance(chart.geometry, SmoothGeometry)
+    paths = _coarse_to_fine(chart.geometry, chart.forward(_densified(routes)), effort, segments)
+    points = geometry.domain.clamp(chart.backward(paths.points), for_paths=True)
+    points[:, 0], points[:, -1] = routes[:, 0], routes[:, -1]
+    paths.points = geometry.domain.unwrap(points)
+    paths.covectors = (paths.covectors[..., None] * jacobian(chart.forward, points)).sum(-2)
+    held = (paths.wall >= 0).nonzero()[:, 0]
+    paths.wall[held] = chart.walls.to(held)[paths.wall[held]]
+    return paths
+
+
+def shorten(
+    geometry: SmoothGeometry, routes: Tensor, effort: Effort, segments: int = 1
+) -> Geodesics:
+    """The geodesic nearest to each float64 route `(paths, nodes, dim)`.
+
+    The number of segments doubles until the length stops changing. The result keeps `segments`
+    of them, a power of two.
+    """
+    chart = geometry.regular_chart
+    if chart is None or len(routes) == 0:
+        return _coarse_to_fine(geometry, routes, effort, segments)
+    # Near a pole the longitude changes too fast for Newton's method.
+    near = chart.is_near(routes).any(1)
+    paths = _coarse_to_fine(geometry, routes[~near], effort, segments)
+    if near.any():
+        paths = paths.followed_by(
+            _in_regular_chart(geometry, chart, routes[near], effort, segments)
+        )
+        paths = paths.take(near.long().argsort(stable=True).argsort())
+    rows = (~near & ~paths.converged & chart.is_near(paths.points).any(1)).nonzero()[:, 0]
+    if len(rows):
+        paths.keep_shorter(rows, _in_regular_chart(geometry, chart, routes[rows], effort, segments))
+    return paths

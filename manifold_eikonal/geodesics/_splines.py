@@ -5,8 +5,10 @@ import torch
 from scipy.interpolate import CubicSpline
 
 from manifold_eikonal._core import exact_derivatives
-from manifold_eikonal.geodesics._paths import Paths, warn_unconverged
-from manifold_eikonal.geodesics._polylines import fine_lengths, squared_lengths
+from manifold_eikonal.geodesics._paths import Paths
+from manifold_eikonal.geodesics._polylines import fine_lengths, retracted, squared_lengths
+from manifold_eikonal.geodesics._walls import wall_holding_routes
+from manifold_eikonal.geodesics._warnings import warn_unconverged
 from manifold_eikonal.geometry import (
     ArrayLike,
     Manifold,
@@ -81,7 +83,7 @@ def spline_path(
         active, before = ~converged, offsets.clone()
 
         def energy(moved: torch.Tensor, straight: torch.Tensor = lines[active]) -> torch.Tensor:
-            curves = domain.clamp(straight + basis @ moved, for_paths=True)
+            curves = retracted(space.geometry, straight + basis @ moved)
             return squared_lengths(space.geometry, curves).sum(1) * (n_points - 1)
 
         offsets.grad = torch.zeros_like(offsets)
@@ -89,7 +91,7 @@ def spline_path(
         optimizer.step()
         offsets[converged] = before[converged]
         converged |= (offsets - before).abs().amax((1, 2)) <= tolerance
-    curves = domain.clamp(lines + basis @ offsets, for_paths=True)
+    curves = retracted(space.geometry, lines + basis @ offsets)
     length = fine_lengths(space.geometry, curves, pieces=8).sum(1)
     # The spline knows nothing of obstacles.
     converged &= (space.points.admits(curves) | domain.outside(curves)).all(1)
@@ -97,5 +99,8 @@ def spline_path(
     points[:, 0], points[:, -1] = p, q
     warn_unconverged(converged, "See .converged, or raise max_steps.")
     return Paths(
-        points.reshape(*shape, *points.shape[1:]), length.reshape(shape), converged.reshape(shape)
+        points.reshape(*shape, *points.shape[1:]),
+        length.reshape(shape),
+        converged.reshape(shape),
+        at_wall=(wall_holding_routes(space.geometry, curves) >= 0).reshape(shape),
     )

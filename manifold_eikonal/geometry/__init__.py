@@ -11,7 +11,15 @@ from manifold_eikonal.geometry._arguments import (
     show_point,
     whole_number,
 )
-from manifold_eikonal.geometry._checks import require_finite
+from manifold_eikonal.geometry._checks import (
+    check_metric,
+    check_seams,
+    find_kink,
+    require_finite,
+    seam_mismatch,
+)
+from manifold_eikonal.geometry._connection import Connection, LevelSetConnection, restricted_metric
+from manifold_eikonal.geometry._constraints import Constraints, pseudo_inverse
 from manifold_eikonal.geometry._derivatives import (
     PointFunction,
     jacobian,
@@ -20,6 +28,7 @@ from manifold_eikonal.geometry._derivatives import (
 )
 from manifold_eikonal.geometry._domain import (
     MAX_DIMENSION,
+    AmbientDomain,
     Domain,
     first_point,
     regular_nodes,
@@ -27,7 +36,7 @@ from manifold_eikonal.geometry._domain import (
     unit_box,
 )
 from manifold_eikonal.geometry._geometry import FunctionGeometry, SmoothGeometry, identity_matrix
-from manifold_eikonal.geometry._manifold import Manifold, space_of
+from manifold_eikonal.geometry._manifold import Manifold, default_names, space_of
 from manifold_eikonal.geometry._pairs import (
     are_joined,
     draw_joined_pairs,
@@ -47,6 +56,7 @@ from manifold_eikonal.geometry._parts import (
     PathSolver,
     PointSet,
     Probe,
+    RegularChart,
     Sampler,
     Stencil,
 )

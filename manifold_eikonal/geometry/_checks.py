@@ -15,61 +15,67 @@ def require_finite(values: Tensor, x: Tensor, what: str) -> Tensor:
         index = (~values.isfinite()).nonzero()[0, : x.ndim - 1]
         raise InputError(
             f"The {what} is NaN or infinite at {show_point(x[tuple(index)])}. "
-            "Correct the manifold's function, or choose bounds that leave this point out."
+            "Correct the manifold's function, or leave this point out by bounds or by inside=."
         )
     return values
 
 
-def check_metric(metric: PointFunction, domain: Domain) -> None:
-    """Require a finite metric on the box, symmetric and positive definite inside it.
-
-    It may degenerate on the boundary, as a sphere's does at the poles.
-    """
+def box_samples(domain: Domain) -> tuple[Tensor, Tensor]:
+    """Points `(n, dim)` strictly within the box, and others that include its walls."""
     dim = domain.dim
-    inside = torch.cat([domain.centre[None], domain.spread(max(64, 16384 // dim**2))])
-    if dim <= 3:
-        lattice = domain.lattice((257, 49, 13)[dim - 1])
-        inside = torch.cat([inside, lattice[(slice(1, -1),) * dim].reshape(-1, dim)])
-    g = require_finite(metric(inside), inside, "metric")
+    inner = torch.cat([domain.centre[None], domain.spread(max(64, 16384 // dim**2))])
+    if dim > 3:
+        return inner, domain.bounds.T
+    lattice = domain.lattice((257, 49, 13)[dim - 1])
+    within = lattice[(slice(1, -1),) * dim].reshape(-1, dim)
+    return torch.cat([inner, within]), lattice.reshape(-1, dim)
+
+
+def check_metric(metric: PointFunction, x: Tensor) -> None:
+    """Require a finite, symmetric and positive definite metric at points `(n, dim)`."""
+    g = require_finite(metric(x), x, "metric")
     size = g.diagonal(dim1=-2, dim2=-1).abs().sqrt().clamp_min(1e-150)
     g = g / size[..., None] / size[..., None, :]
     skew = (g - g.mT).abs().amax((-1, -2)) > 1e-5
     if skew.any():
         raise InputError(
-            f"The metric is not symmetric at {show_point(inside[skew][0])}: "
-            "g[i][j] must equal g[j][i]."
+            f"The metric is not symmetric at {show_point(x[skew][0])}: g[i][j] must equal g[j][i]."
         )
     singular = torch.linalg.eigvalsh(g)[:, 0] < 1e-12
     if singular.any():
         raise InputError(
             f"The metric is singular or not positive definite at "
-            f"{show_point(inside[singular][0])}. "
-            "Every direction needs a positive length: correct the function or shrink the bounds."
+            f"{show_point(x[singular][0])}. "
+            "Every direction needs a positive length: correct the function, or leave such points "
+            "out by bounds or by inside=."
         )
-    edge = lattice.reshape(-1, dim) if dim <= 3 else domain.bounds.T
-    require_finite(metric(edge), edge, "metric")
 
 
-def check_seams(function: PointFunction, domain: Domain, what: str) -> None:
-    """Require `function` to agree on the two sides of each periodic axis."""
-    x = domain.spread(16)
+def seam_mismatch(function: PointFunction, domain: Domain, x: Tensor, axis: int) -> float:
+    """By what share of its variation `function` differs between the two walls of an axis, beside
+    the points `x` `(n, dim)`."""
+    near, far = x.clone(), x.clone()
+    near[:, axis], far[:, axis] = domain.bounds[axis]
     variation = function(x).std(0).max() + 1e-6 * function(x).abs().max()
+    return float((function(near) - function(far)).abs().max() / variation)
+
+
+def check_seams(function: PointFunction, domain: Domain, x: Tensor, what: str) -> None:
+    """Require `function` to agree on the two sides of each periodic axis."""
     for axis in domain.periodic:
-        near, far = x.clone(), x.clone()
-        near[:, axis], far[:, axis] = domain.bounds[axis]
-        if (function(near) - function(far)).abs().max() > 1e-2 * variation:
+        if seam_mismatch(function, domain, x, axis) > 1e-2:
             raise InputError(
                 f"Axis {axis} is marked periodic, but the {what} differs at its two ends. "
-                "Make its bounds span exactly one period."
+                "Make its bounds span exactly one period. If the ends meet with a twist, as a "
+                "Möbius strip's do, no box holds the space once: give it as a mesh."
             )
 
 
-def find_kink(function: PointFunction, domain: Domain) -> Tensor | None:
-    """A point where the derivative of `function` jumps, if a search along a few lines meets one.
+def find_kink(function: PointFunction, start: Tensor, stop: Tensor) -> Tensor | None:
+    """A point where the derivative of `function` jumps, if one of a few lines `(n, dim)` meets one.
 
     Each round zooms in on the largest change. A smooth function's shrinks; a jump stays.
     """
-    start, stop = domain.spread(16, seed=1).chunk(2)
     ticks = torch.linspace(0, 1, 17, dtype=start.dtype, device=start.device)[:, None]
     lines = torch.arange(len(start), device=start.device)
     jumps = []

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from manifold_eikonal.geometry._constraints import Constraints, pseudo_inverse
 from manifold_eikonal.geometry._derivatives import (
     PointFunction,
     jacobian,
@@ -36,14 +37,24 @@ class Connection(ABC):
         return flat + (torch.einsum("...iij->...j", self.christoffel(x)) * vector_field(x)).sum(-1)
 
 
+def _first_kind(metric: PointFunction, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The metric, and Γₘᵢⱼ = ½ (g_mi,j + g_mj,i - g_ij,m)."""
+    g, slope = value_and_jacobian(metric, x)
+    return g, (slope + slope.transpose(-1, -2) - slope.movedim(-1, -3)) / 2
+
+
+def restricted_metric(metric: Tensor, projector: Tensor) -> Tensor:
+    """`(..., dim, dim)`: the metric along a level set, and the identity across it."""
+    across = torch.eye(metric.shape[-1]).to(metric) - projector
+    return projector @ metric @ projector + across
+
+
 class MetricConnection(Connection):
     def __init__(self, metric: PointFunction) -> None:
         self._metric = metric
 
     def christoffel(self, x: Tensor) -> Tensor:
-        """Γᵏᵢⱼ = ½ gᵏᵐ (g_mi,j + g_mj,i - g_ij,m)."""
-        g, slope = value_and_jacobian(self._metric, x)
-        lowered = (slope + slope.transpose(-1, -2) - slope.movedim(-1, -3)) / 2
+        g, lowered = _first_kind(self._metric, x)
         return torch.einsum("...km,...mij->...kij", torch.linalg.inv_ex(g)[0], lowered)
 
     def riemann(self, x: Tensor) -> Tensor:
@@ -51,6 +62,39 @@ class MetricConnection(Connection):
         symbols, slope = self.christoffel(x), jacobian(self.christoffel, x)
         half = slope.transpose(-1, -2) + torch.einsum("...ljm,...mik->...lijk", symbols, symbols)
         return half - half.transpose(-1, -2)
+
+
+class LevelSetConnection(MetricConnection):
+    """In the coordinates around the set, for tangent vectors: a geodesic has ẍ = -Γ(ẋ, ẋ)."""
+
+    def __init__(self, metric: PointFunction, constraints: Constraints) -> None:
+        super().__init__(metric)
+        self._constraints = constraints
+
+    def christoffel(self, x: Tensor) -> Tensor:
+        """Across the set, what keeps the equations true. Along it, what the metric asks."""
+        constraints, given, x = self._constraints, x, x.double()
+        _, normals, slopes = constraints.level(x)
+        hessians = jacobian(constraints.gradients, x).flatten(-2) / slopes[..., None]
+        inverse = pseudo_inverse(normals)
+        across, projector = inverse @ hessians, torch.eye(x.shape[-1]).to(x) - inverse @ normals
+        g, lowered = _first_kind(self._metric, x)
+        raising = torch.linalg.inv_ex(restricted_metric(g, projector))[0] @ projector
+        symbols: Tensor = across + raising @ (lowered.flatten(-2) - g @ across)
+        return symbols.reshape(lowered.shape).to(given.dtype)
+
+    def riemann(self, x: Tensor) -> Tensor:
+        tensor, projector = super().riemann(x), self._constraints.projector(x)
+        for _ in range(4):
+            tensor = torch.einsum("...abcd,...ae->...bcde", tensor, projector)
+        return tensor
+
+    def divergence(self, vector_field: PointFunction, x: Tensor) -> Tensor:
+        """Of the field's part along the set."""
+        constraints = self._constraints
+        value, slope = value_and_jacobian(lambda at: constraints.tangent(at, vector_field(at)), x)
+        covariant = slope + torch.einsum("...kij,...j->...ki", self.christoffel(x), value)
+        return (covariant * constraints.projector(x)).sum((-1, -2))
 
 
 class ImmersionConnection(Connection):

@@ -35,6 +35,12 @@ def value_and_jacobian(function: PointFunction, x: Tensor) -> tuple[Tensor, Tens
     return value, _along_axes(push, x)[0]
 
 
+def value_and_gradients(function: PointFunction, x: Tensor) -> tuple[Tensor, Tensor]:
+    """As `value_and_jacobian`, a row at a time, for a function with few values `(..., k)`."""
+    value, pull, *_ = vjp(function, x)
+    return value, _along_axes(pull, value)[0].mT
+
+
 def jacobian(function: PointFunction, x: Tensor) -> Tensor:
     """`(..., *out, dim)` partial derivatives of a function `(..., dim) -> (..., *out)`."""
     return value_and_jacobian(function, x)[1]

@@ -49,6 +49,8 @@ def _checked_box(box: ArrayLike, name: str, most: int) -> Tensor:
 class Domain:
     """Points lie in `bounds` and paths in `extent`, both `(dim, 2)`; periodic axes wrap."""
 
+    _SHAPE_ADVICE = "Give chart coordinates, not points of the space around it."
+
     def __init__(
         self,
         bounds: ArrayLike,
@@ -73,6 +75,7 @@ class Domain:
             )
         )
         self.wraps = torch.tensor([k in self.periodic for k in range(self.dim)], device="cpu")
+        self.has_extent = extent is not None
         self.extent = self.bounds if extent is None else _checked_box(extent, "extent", most)
         if (
             self.extent.shape != self.bounds.shape
@@ -126,9 +129,13 @@ class Domain:
         rounding = self.rounding(x.dtype)
         return ((x < low - rounding.to(x)) | (x > high + rounding.to(x))).any(-1)
 
+    def as_rows(self, values: ArrayLike) -> ArrayLike:
+        """Points that users may give in another form, such as matrices, as `(..., dim)`."""
+        return values
+
     def coordinates(self, values: ArrayLike, name: str) -> Tensor:
         """Finite `(..., dim)` coordinates, of a point or of a tangent vector."""
-        x = as_tensor(values, name)
+        x = as_tensor(self.as_rows(values), name)
         if is_under_vmap(x):
             raise InputError(
                 "vmap cannot be used here, as each point is checked and located. Pass the whole "
@@ -140,8 +147,8 @@ class Domain:
         if x.ndim == 0 or x.shape[-1] != self.dim:
             wanted = (*x.shape[:-1], self.dim)
             raise InputError(
-                f"{name} has shape {tuple(x.shape)}, but this {self.dim}-dimensional manifold "
-                f"needs shape {wanted}. Give chart coordinates, not points of the space around it."
+                f"{name} has shape {tuple(x.shape)}, but this manifold has {self.dim} coordinates "
+                f"and needs shape {wanted}. {self._SHAPE_ADVICE}"
             )
         if not x.isfinite().all():
             culprit = first_point(x, ~x.isfinite().all(-1), name)
@@ -165,7 +172,7 @@ class Domain:
             box = self.extent if for_paths else self.bounds
             raise InputError(
                 f"{first_point(x, beyond, name)} is outside the bounds {show_box(box)}. "
-                "Move it inside, or use a manifold with wider bounds."
+                "Move it inside, as manifold.project does, or use a manifold with wider bounds."
             )
         return x
 
@@ -189,6 +196,12 @@ class Domain:
         """A regular grid `(per_axis, ..., per_axis, dim)` that includes the corners."""
         ticks = torch.linspace(0, 1, per_axis, dtype=torch.float64, device="cpu")
         return self.from_unit(torch.stack(torch.meshgrid([ticks] * self.dim, indexing="ij"), -1))
+
+
+class AmbientDomain(Domain):
+    """The box around a level set."""
+
+    _SHAPE_ADVICE = "Give points of the space around it, not angles or other chart coordinates."
 
 
 def unit_box(dim: int) -> Domain:

@@ -1,16 +1,24 @@
 """A function on a box, and the metric that follows from it. No point is checked."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from manifold_eikonal._core import built_once, exact_derivatives
 from manifold_eikonal.geometry._algebra import solve_small
-from manifold_eikonal.geometry._checks import check_metric, check_seams, find_kink, require_finite
+from manifold_eikonal.geometry._checks import (
+    box_samples,
+    check_metric,
+    check_seams,
+    find_kink,
+    require_finite,
+)
 from manifold_eikonal.geometry._connection import Connection, ImmersionConnection, MetricConnection
 from manifold_eikonal.geometry._cost import cost_per_point
 from manifold_eikonal.geometry._derivatives import PointFunction, jacobian, pull_back, second_order
 from manifold_eikonal.geometry._domain import Domain
-from manifold_eikonal.geometry._parts import Geometry
+from manifold_eikonal.geometry._parts import Geometry, RegularChart
 
 
 def identity_matrix(x: Tensor) -> Tensor:
@@ -34,21 +42,33 @@ class FunctionGeometry(Geometry):
         self.function, self.has_immersion = function, immersion is not None
         self.given_metric = metric
 
+    def samples(self, count: int, seed: int = 0) -> Tensor:
+        """`(count, dim)` spread points at which `function` holds."""
+        return self.domain.spread(count, seed)
+
     @exact_derivatives
     def check(self) -> None:
         if self.has_immersion:
             x = self.domain.spread(256)
             require_finite(self.function(x), x, "immersion (and so the metric)")
-        check_metric(self.metric, self.domain)
-        check_seams(self.function, self.domain, "immersion" if self.has_immersion else "metric")
+        inner, edge = box_samples(self.domain)
+        check_metric(self.metric, inner)
+        # It may degenerate on the boundary, as a sphere's does at the poles.
+        require_finite(self.metric(edge), edge, "metric")
+        check_seams(
+            self.function,
+            self.domain,
+            self.samples(16),
+            "immersion" if self.has_immersion else "metric",
+        )
 
     @built_once
     def output_size(self) -> int:
-        return self.function(self.domain.centre[None]).numel()
+        return self.function(self.samples(1)).numel()
 
     @built_once
     def point_cost(self) -> float:
-        return cost_per_point(self.function, self.domain.spread(2048 if self.dim < 16 else 256))
+        return cost_per_point(self.function, self.samples(2048 if self.dim < 16 else 256))
 
     @property
     def pairs_per_chunk(self) -> int:
@@ -80,9 +100,16 @@ class FunctionGeometry(Geometry):
 class SmoothGeometry(FunctionGeometry):
     """One whose function has derivatives, so that it has a connection and suits Newton's method."""
 
+    # Set by the maker of a space that may have poles.
+    find_regular_chart: Callable[[], RegularChart | None] | None = None
+
+    @built_once
+    def regular_chart(self) -> RegularChart | None:
+        return None if self.find_regular_chart is None else self.find_regular_chart()
+
     @built_once
     def kink(self) -> Tensor | None:
-        return None if self.resolution else find_kink(self.function, self.domain)
+        return None if self.resolution else find_kink(self.function, *self.samples(16, 1).chunk(2))
 
     def immersion_derivatives(self, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """`second_order` of the immersion. Grids override this and the next with closed forms."""

@@ -2,17 +2,25 @@
 
 from functools import partial
 from typing import Any, Self
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import InputError, PicklesAsRecord, exact_derivatives
+from manifold_eikonal._core import DataWarning, InputError, PicklesAsRecord, exact_derivatives, warn
 from manifold_eikonal.geometry._algebra import safe_sqrt
-from manifold_eikonal.geometry._arguments import ArrayLike, common_type, whole_number
+from manifold_eikonal.geometry._arguments import ArrayLike, abridged, common_type, whole_number
 from manifold_eikonal.geometry._checks import require_finite
 from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import show_box
 from manifold_eikonal.geometry._space import Space, christoffel_of, smooth_connection
+
+# The manifolds that have been sampled with no seed.
+_SAMPLED: "WeakSet[Manifold]" = WeakSet()
+
+
+def default_names(dim: int) -> tuple[str, ...]:
+    return tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{k}" for k in range(dim))
 
 
 class Manifold(PicklesAsRecord):
@@ -27,7 +35,7 @@ class Manifold(PicklesAsRecord):
     name : str
         What kind of manifold it is.
     dim : int
-        How many coordinates a point has.
+        How many coordinates a point has. A level set's own dimension is among its `facts`.
     coordinate_names : tuple of str
         Their names, as in tables and pictures.
     periodic : tuple of int
@@ -49,9 +57,7 @@ class Manifold(PicklesAsRecord):
         self.name = name
         self.dim = space.dim
         self.periodic = space.domain.periodic
-        self.coordinate_names = (
-            tuple("xyz"[: self.dim]) if self.dim <= 3 else tuple(f"x{k}" for k in range(self.dim))
-        )
+        self.coordinate_names = default_names(self.dim)
         self.has_immersion = space.geometry.has_immersion
         self.has_exact_distance = space.exact_distance is not None
         self._space = space
@@ -63,7 +69,17 @@ class Manifold(PicklesAsRecord):
         return self.__copy__()
 
     def __repr__(self) -> str:
-        return f"<{self.name}: {self.dim}-dimensional, on {show_box(self.bounds)}>"
+        axes = [
+            f"{name} in {show_box(side[None])}" + " (periodic)" * (axis in self.periodic)
+            for axis, (name, side) in enumerate(
+                zip(self.coordinate_names, self.bounds, strict=False)
+            )
+        ]
+        geometry = self._space.geometry
+        within = "" if geometry.intrinsic_dim == self.dim else f" in {self.dim} coordinates"
+        is_region = geometry.constraints is not None and geometry.constraints.inside is not None
+        where = ", ".join(abridged(axes)) + ", where inside > 0" * is_region
+        return f"<{self.name}: {geometry.intrinsic_dim}-dimensional{within}, on {where}>"
 
     @property
     def bounds(self) -> Tensor:
@@ -106,7 +122,7 @@ class Manifold(PicklesAsRecord):
         Returns
         -------
         dict
-            Plain values by name. It is empty for a formula.
+            Plain values by name. It is empty for a chart.
 
         Examples
         --------
@@ -116,15 +132,16 @@ class Manifold(PicklesAsRecord):
         """
         return dict(self._space.facts)
 
-    def sample(self, n: int, seed: int = 0) -> Tensor:
-        """Draw random points: uniform in the chart, or by area on a mesh, and clear of obstacles.
+    def sample(self, n: int, seed: int | None = None) -> Tensor:
+        """Draw random points: uniform in the chart, or by area on a mesh or a level set.
 
         Parameters
         ----------
         n : int
             How many.
-        seed : int
-            The same seed gives the same points.
+        seed : int, optional
+            The same seed gives the same points. By default it is 0, so a second call without one
+            raises a `DataWarning`.
 
         Returns
         -------
@@ -138,9 +155,43 @@ class Manifold(PicklesAsRecord):
         >>> me.Peaks().sample(5, seed=1).shape
         torch.Size([5, 2])
         """
-        return self._space.points.draw(
-            whole_number(n, "n", least=0), torch.Generator().manual_seed(seed)
-        )
+        count = whole_number(n, "n", least=0)
+        if seed is None and self in _SAMPLED:
+            warn(
+                "sample gives the same points as before, as its seed is always 0 by default. Give "
+                "each call its own, such as seed=1.",
+                DataWarning,
+            )
+        if seed is None:
+            _SAMPLED.add(self)
+        return self._space.points.draw(count, torch.Generator().manual_seed(seed or 0))
+
+    @exact_derivatives
+    def project(self, x: ArrayLike) -> Tensor:
+        """Bring any coordinates back onto the manifold, as after an optimiser's step.
+
+        Periodic axes wrap, a step over a pole comes down its other side, and walls clamp. Points
+        off a level set, a mesh or a cloud, and points in an obstacle or not `inside`, move to a
+        point of it nearby.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Finite coordinates.
+
+        Returns
+        -------
+        Tensor (..., dim)
+            Points of the manifold, differentiable in `x`.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> me.Peaks().project([4, 1]).tolist()
+        [3.0, 1.0]
+        """
+        domain = self._space.domain
+        return domain.wrap(self._space.points.project(domain.coordinates(x, "x")))
 
     def immerse(self, x: ArrayLike) -> Tensor:
         """Map points into the surrounding Euclidean space, if the manifold `has_immersion`.
@@ -190,7 +241,7 @@ class Manifold(PicklesAsRecord):
         return self._space.exact_distance(*common_type(checked(p, "p"), checked(q, "q")))
 
     def metric(self, x: ArrayLike) -> Tensor:
-        """The metric gᵢⱼ.
+        """The metric gᵢⱼ. Across a level set it is the identity.
 
         Parameters
         ----------
@@ -208,7 +259,7 @@ class Manifold(PicklesAsRecord):
         >>> me.Hyperbolic(2).metric([0, 2]).tolist()
         [[0.25, 0.0], [0.0, 0.25]]
         """
-        return self._evaluate(self._space.geometry.metric, x, "metric")
+        return self._evaluate(self._space.geometry.tangent_metric, x, "metric")
 
     def inverse_metric(self, x: ArrayLike) -> Tensor:
         """The inverse metric gⁱʲ.
@@ -229,7 +280,7 @@ class Manifold(PicklesAsRecord):
         >>> me.Hyperbolic(2).inverse_metric([0, 2]).diagonal().tolist()
         [4.0, 4.0]
         """
-        metric = self._space.geometry.metric
+        metric = self._space.geometry.tangent_metric
         return self._evaluate(lambda at: torch.linalg.inv_ex(metric(at))[0], x, "inverse metric")
 
     def inner(self, x: ArrayLike, v: ArrayLike, w: ArrayLike) -> Tensor:

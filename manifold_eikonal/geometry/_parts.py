@@ -11,6 +11,7 @@ from manifold_eikonal._core import Array, BuildsOnce
 from manifold_eikonal.geometry._algebra import dot, safe_sqrt
 from manifold_eikonal.geometry._arguments import ArrayLike
 from manifold_eikonal.geometry._connection import Connection
+from manifold_eikonal.geometry._constraints import Constraints
 from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import Domain
 from manifold_eikonal.geometry._solutions import Geodesics
@@ -21,11 +22,27 @@ CAREFUL_STARTS = 12
 Sampler = Callable[[int, torch.Generator], Tensor]
 
 
+class RegularChart(NamedTuple):
+    """Other coordinates for a chart that has poles, in which its `geometry` is smooth there.
+
+    `forward` and `backward` map points to them and from them. `is_near` says which of the chart's
+    points `(...)` are close enough to a pole to need them. `walls` gives the chart's number for
+    each of their walls.
+    """
+
+    geometry: "Geometry"
+    forward: PointFunction
+    backward: PointFunction
+    is_near: PointFunction
+    walls: Tensor
+
+
 class Geometry(BuildsOnce, Protocol):
     """The local cost of a step. Points are `(..., dim)`, and are not checked.
 
     `function` is the immersion if there is one, and else the metric. `resolution` is the number of
-    cells of tabulated values along the longest axis, or 0 for a formula.
+    cells of tabulated values along the longest axis, or 0 for a formula. With `constraints`, the
+    space is only a part of the box, and `metric` is that of the coordinates around it.
     """
 
     domain: Domain
@@ -33,6 +50,16 @@ class Geometry(BuildsOnce, Protocol):
     function: PointFunction
     has_immersion: bool
     resolution: int
+    constraints: Constraints | None = None
+
+    @property
+    def intrinsic_dim(self) -> int:
+        """`dim`, less the equations that hold."""
+        return self.dim
+
+    @property
+    def regular_chart(self) -> RegularChart | None:
+        return None
 
     @property
     @abstractmethod
@@ -65,6 +92,14 @@ class Geometry(BuildsOnce, Protocol):
     @abstractmethod
     def metric(self, x: Tensor) -> Tensor:
         """`(..., dim, dim)`: gᵢⱼ."""
+
+    def tangent_metric(self, x: Tensor) -> Tensor:
+        """As `metric`, but the identity across a level set."""
+        return self.metric(x)
+
+    def tangent(self, x: Tensor, vectors: Tensor) -> Tensor:
+        """`(..., dim)`: vectors or covectors, less their parts across a level set."""
+        return vectors if self.constraints is None else self.constraints.tangent(x, vectors)
 
     @abstractmethod
     def regular_metric(self, x: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_PER_PATH = ("points", "covectors", "along", "error", "converged")
+_PER_PATH = ("points", "covectors", "along", "error", "converged", "wall")
 _OPTIONAL = ("graph_length", "disputed", "contested", "thin")
 
 
@@ -18,7 +18,9 @@ class Geodesics:
     `points` and `covectors` (lowered unit tangents) are `(paths, nodes, dim)`, `along` is the arc
     length `(paths, nodes)` up to each node, and `error` `(paths,)` its estimated relative error.
     `work` counts node updates. `graph_length` `(paths,)` is that of the graph's route, if there is
-    one. After a multi-start search, `contested` and `thin` are as in `Paths`.
+    one. After a multi-start search, `contested` and `thin` are as in `Paths`. `wall` `(paths,)`
+    numbers the wall of the box that holds a path back: twice its axis, and one more for the upper
+    one; or -1.
     """
 
     points: Tensor
@@ -31,6 +33,11 @@ class Geodesics:
     disputed: Tensor | None = None
     contested: Tensor | None = None
     thin: Tensor | None = None
+    wall: Tensor = dataclasses.field(default_factory=lambda: torch.empty(0))
+
+    def __post_init__(self) -> None:
+        if self.wall.shape != self.converged.shape:
+            self.wall = torch.full_like(self.converged, -1, dtype=torch.long)
 
     @property
     def length(self) -> Tensor:
@@ -48,9 +55,12 @@ class Geodesics:
         return self._mapped(lambda part: part.to(device))
 
     def followed_by(self, others: "Geodesics") -> "Geodesics":
-        parts = [torch.cat([getattr(self, name), getattr(others, name)]) for name in _PER_PATH]
-        points, covectors, along, error, converged = parts
-        return Geodesics(points, covectors, along, error, converged, work=self.work + others.work)
+        parts = {key: torch.cat([getattr(self, key), getattr(others, key)]) for key in _PER_PATH}
+        return Geodesics(**parts, work=self.work + others.work)
+
+    def put(self, rows: Tensor, other: "Geodesics") -> None:
+        for name in _PER_PATH:
+            getattr(self, name)[rows] = getattr(other, name)
 
     def keep_shorter(self, rows: Tensor, other: "Geodesics", handicap: float = 1e-5) -> None:
         """Replace each of `rows` by the `other` path if that is shorter.
@@ -60,8 +70,7 @@ class Geodesics:
         own = self.length[rows] * (1 + handicap * ~self.converged[rows])
         shorter = ~(own <= (other.length * (1 + handicap * ~other.converged)).nan_to_num(torch.inf))
         shorter |= other.converged & ~self.converged[rows] & (other.length <= own)
-        for name in _PER_PATH:
-            getattr(self, name)[rows[shorter]] = getattr(other, name)[shorter]
+        self.put(rows[shorter], other.take(shorter))
 
     def compare(self, graph_length: Tensor, longer: float, shorter: float, slack: Tensor) -> None:
         """Take the graph's lengths as a second opinion: paths that disagree have not converged.

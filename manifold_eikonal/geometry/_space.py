@@ -29,12 +29,14 @@ class Tags:
     is_surface: bool = False
     # It is a body in the space around it, whose folds bring far points close.
     has_folds: bool = False
-    # Some cells of its box are blocked.
+    # Some of its box is blocked.
     has_obstacles: bool = False
     # Every path is straight between the corners of obstacles.
     has_straight_paths: bool = False
     # The metric is the identity, of which a wide table could afford no matrices.
     has_unit_metric: bool = False
+    # It is the user's own function, with no `extent`: the box may be an arbitrary cut of it.
+    is_cropped: bool = False
 
 
 class Body(NamedTuple):
@@ -62,6 +64,8 @@ class Space:
     body: Callable[[], Body] | None = None
     # Plain values from which a model file rebuilds this space; None for Python code.
     spec: dict[str, Any] | None = None
+    # In its place for Python code: the arguments that a pickle keeps.
+    code: dict[str, Any] | None = None
     # What was understood of the input, as plain values for people to check.
     facts: dict[str, Any] = field(default_factory=dict)
     # For scoring only.
@@ -79,7 +83,9 @@ class Space:
 def graph_of(space: Space) -> DenseGraph:
     """For work that is begun only where there is a graph."""
     if space.graph is None:
-        raise InputError(f"In {space.dim} dimensions there is no graph, and so no hubs.")
+        raise InputError(
+            f"In {space.geometry.intrinsic_dim} dimensions there is no graph, and so no hubs."
+        )
     return space.graph
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_eikonal._core import Array, compiled, compiled_inner
+from manifold_eikonal._core import Array, compiled, compiled_inner, in_threads, spans
 from manifold_eikonal.graphs._ragged import Links
 from manifold_eikonal.graphs._search import Front, enter, expand, new_front, pop
 
@@ -73,7 +73,7 @@ def _write_route(front: Front, back: Front, via: int, route: Array) -> int:
 
 
 @compiled
-def fill_alternative_routes(
+def _fill_routes(
     edges: Links, entries: Links, exits: Links, places: Array, ends: Array, first: int, out: Array
 ) -> None:
     """Write the nodes of routes into `out` `(pairs, routes, hops)`, which is full of -1.
@@ -108,3 +108,18 @@ def fill_alternative_routes(
                 b = ends[pair, 1] if hop == hops else places[route[hop]]
                 for k in range(count):
                     gaps[k] = min(gaps[k], _squared_gap(places[vias[k]], a, b))
+
+
+def alternative_routes(
+    links: tuple[Links, Links, Links], places: Array, ends: Array, count: int, most_hops: int
+) -> Array:
+    """The nodes `(pairs, count, most_hops)` of each pair's routes, filled up with -1.
+
+    `links` are the edges, and the access edges of the pairs' starts and of their ends.
+    """
+    nodes = np.full((len(ends), count, most_hops), -1, np.int32)
+    in_threads(
+        lambda part: _fill_routes(*links, places, ends[part], part.start, nodes[part]),
+        spans(len(ends), 8),
+    )
+    return nodes

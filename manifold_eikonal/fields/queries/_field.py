@@ -33,7 +33,7 @@ from manifold_eikonal.fields.network import NetworkFactory, store_by_columns
 from manifold_eikonal.fields.queries._fallback import LEEWAY, SolverFallback
 from manifold_eikonal.fields.queries._neighbours import nearest, within
 from manifold_eikonal.fields.queries._sparse import Edges, bridged
-from manifold_eikonal.geodesics import Paths, solve_in_chunks, warn_unconverged
+from manifold_eikonal.geodesics import Paths, solve_in_chunks, warn_of_solver, warn_unconverged
 from manifold_eikonal.geometry import (
     ArrayLike,
     Manifold,
@@ -493,8 +493,8 @@ class DistanceField(PicklesAsRecord):
             How many points each path is given as, ends included.
         refine : bool
             Whether the solver shortens each path. Otherwise it follows the field's flow, and has
-            converged if its length is within 3% of the field's distance. Among obstacles, and on
-            meshes and clouds, paths are always the solver's.
+            converged if its length is within 3% of the field's distance. Among obstacles, with
+            `inside`, and on level sets, meshes and clouds, paths are always the solver's.
 
         Returns
         -------
@@ -517,7 +517,10 @@ class DistanceField(PicklesAsRecord):
         model = self._model_for(p.new_empty(0, dtype=torch.float32))
         solver = functools.partial(self._solver.follow, model, refine=refine)
         paths, covectors = solve_in_chunks(self._space, p, q, n_points, solver)
-        warn_unconverged(paths.converged, "geodesic(p, q).converged says which.")
+        if refine:
+            warn_of_solver(self._space, paths.converged)
+        else:
+            warn_unconverged(paths.converged, "See .converged, or give refine=True.")
         return paths, covectors
 
     def _joined_pairs(self, p: ArrayLike, q: ArrayLike) -> tuple[torch.Size, list[Tensor]]:

@@ -22,6 +22,15 @@ class Pole(NamedTuple):
         rounding = max(1e-9, 2 * torch.finfo(x.dtype).eps)
         return (x[..., self.axis] - self.value).abs() <= rounding * float(domain.width[self.axis])
 
+    def is_on_the_way(self, geometry: Geometry, p: Tensor, q: Tensor) -> Tensor:
+        """`(n,)`: whether the way through it does not bend, as the ends lie on opposite sides."""
+        domain, beside = geometry.domain, self.facing(p)
+        step = 1e-4 * (float(domain.centre[self.axis]) - self.value)
+        beside[:, self.axis] += step
+        sizes = geometry.metric(beside).diagonal(dim1=1, dim2=2).sqrt()
+        around = sizes[:, self.longitude] * domain.difference(p, q)[:, self.longitude].abs()
+        return around / (sizes[:, self.axis] * abs(step)) >= 0.999 * torch.pi
+
     def facing(self, x: Tensor) -> Tensor:
         """The pole, at the longitudes of points `(n, dim)`."""
         pole = x.clone()
@@ -45,11 +54,41 @@ class Poles(BuildsOnce):
         for longitude in domain.periodic:
             usual = metric(x)[:, longitude, longitude].median()
             for axis in sorted(set(range(domain.dim)) - set(domain.periodic)):
-                for value in domain.bounds[axis].tolist():
+                for value in sorted({*domain.bounds[axis].tolist(), *domain.extent[axis].tolist()}):
                     pole = Pole(axis, value, longitude)
-                    if metric(pole.facing(x))[:, longitude, longitude].max() < 1e-10 * usual:
+                    if metric(pole.facing(x))[:, longitude, longitude].max() < 1e-9 * usual:
                         poles.append(pole)
         return poles
+
+    @built_once
+    def chain(self) -> list[int]:
+        """The axes that end in poles, in such an order that each one's poles shrink all earlier
+        ones to a point: the latitude, then the radius. Empty if they have no such order."""
+        domain, x = self._geometry.domain, self._geometry.domain.spread(16)
+        poles = [pole for pole in self if pole.value in domain.extent[pole.axis].tolist()]
+        if len({pole.longitude for pole in self}) != 1 or not poles:
+            return []
+
+        def sizes(at: Tensor) -> Tensor:
+            return self._geometry.metric(at).diagonal(dim1=1, dim2=2).amax(0)
+
+        shrunk = {pole.axis: int((sizes(pole.facing(x)) < 1e-9 * sizes(x)).sum()) for pole in poles}
+        in_order = sorted(shrunk.values()) == list(range(1, len(shrunk) + 1))
+        return sorted(shrunk, key=shrunk.__getitem__) if in_order else []
+
+    def crossed(self, x: Tensor) -> Tensor:
+        """The same points `(..., dim)`, of which those beyond a pole are now on its other side."""
+        domain = self._geometry.domain
+        for place, axis in reversed(list(enumerate(self.chain))):
+            for pole in (pole for pole in self if pole.axis == axis):
+                beyond = (x[..., axis] - pole.value) * (float(domain.centre[axis]) - pole.value) < 0
+                mirrored = x.clone()
+                mirrored[..., axis] = 2 * pole.value - x[..., axis]
+                mirrored[..., pole.longitude] += float(domain.width[pole.longitude]) / 2
+                for earlier in self.chain[:place]:
+                    mirrored[..., earlier] = float(domain.extent[earlier].sum()) - x[..., earlier]
+                x = torch.where(beyond[..., None], mirrored, x)
+        return x
 
 
 def through(first: Geodesics, second: Geodesics) -> Geodesics:

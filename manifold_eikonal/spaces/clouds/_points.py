@@ -8,8 +8,8 @@ from torch import Tensor
 
 from manifold_eikonal._core import Array, InputError, OnDevices, without_tracking
 from manifold_eikonal.geometry import ArrayLike, Nodes, Numbered, PointSet, first_point, unit_box
+from manifold_eikonal.graphs import nearest_among
 from manifold_eikonal.spaces.clouds._cloud import NEAR, Cloud, gaps_to_support
-from manifold_eikonal.spaces.clouds.supports import nearest_among
 
 # Enough numbers for a node and a place around it.
 _UNIT = unit_box(8)

@@ -13,6 +13,7 @@ from manifold_eikonal.geodesics import (
     flow_routes,
     from_polylines,
     shortest_of,
+    wall_holding_routes,
     with_segments,
 )
 from manifold_eikonal.geometry import (
@@ -70,6 +71,9 @@ class TighteningSolver(PathSolver):
         )
         paths.error = paths.error.new_tensor(errors)
         paths.converged = paths.error <= tolerance
+        paths.wall[reachable] = wall_holding_routes(
+            geometry, torch.from_numpy(lines.padded()[reachable])
+        )
         return paths
 
     def along(self, routes: Routes, rows: Array, tolerance: float, segments: int) -> Geodesics:
@@ -114,7 +118,9 @@ class TighteningSolver(PathSolver):
         # A learned flow can cut a corner, and no path may.
         if refine or self._obstacles is not None:
             return self.solve(p, q, segments)
-        return with_segments(partial(flow_paths, self._geometry, guide, p, q), segments)
+        return with_segments(
+            self._geometry, partial(flow_paths, self._geometry, guide, p, q), segments
+        )
 
 
 class SmoothGridSolver(GraphSolver):

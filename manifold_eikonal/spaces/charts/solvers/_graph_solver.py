@@ -43,17 +43,21 @@ class GraphSolver(PathSolver):
         return shorten(self._geometry, like.new_tensor(routes.lines.padded()), effort, segments)
 
     def _try_pole(self, pole: Pole, paths: Geodesics, p: Tensor, q: Tensor, effort: Effort) -> None:
-        """Newton's method cannot follow the jump of longitude at a pole: solve each side alone."""
+        """Where a pole is the tip of a cone, or has no regular chart: solve each side alone."""
         geometry, domain = self._geometry, self._geometry.domain
         on_pole = pole.holds(p, domain) | pole.holds(q, domain)
         gap = (paths.points[..., pole.axis] - pole.value).abs().amin(1)
         near = gap < 0.55 * float(domain.width[pole.axis])
-        rows = (on_pole | (near & ~paths.converged)).nonzero()[:, 0]
+        rows = ((on_pole & (geometry.regular_chart is None)) | (near & ~paths.converged)).nonzero()[
+            :, 0
+        ]
         if len(rows):
             p, q, segments = p[rows], q[rows], paths.along.shape[1] - 1
             there = from_straight_lines(geometry, p, pole.facing(p), effort, segments)
             onward = from_straight_lines(geometry, pole.facing(q), q, effort, segments)
-            paths.keep_shorter(rows, through(there, onward), handicap=1e-4)
+            both = through(there, onward)
+            both.converged &= on_pole[rows] | pole.is_on_the_way(geometry, p, q)
+            paths.keep_shorter(rows, both, handicap=1e-4)
 
     def _shortest(
         self, p: Tensor, q: Tensor, effort: Effort, starts: int, segments: int
@@ -81,7 +85,9 @@ class GraphSolver(PathSolver):
         starts: int = CAREFUL_STARTS,
     ) -> Geodesics:
         effort = careful_effort(self._geometry, tolerance)
-        return with_segments(partial(self._shortest, p, q, effort, starts), segments)
+        return with_segments(
+            self._geometry, partial(self._shortest, p, q, effort, starts), segments
+        )
 
     def solve_many(
         self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
@@ -102,6 +108,8 @@ class GraphSolver(PathSolver):
 
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         if not refine:
-            return with_segments(partial(flow_paths, self._geometry, guide, p, q), segments)
+            return with_segments(
+                self._geometry, partial(flow_paths, self._geometry, guide, p, q), segments
+            )
         # The graph finds a route as quickly as the flow, and is a second opinion besides.
         return self.solve(p, q, segments, refining_tolerance(self._geometry), starts=1)

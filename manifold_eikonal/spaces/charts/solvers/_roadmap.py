@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array, in_threads, spans
-from manifold_eikonal.geodesics import fine_lengths, nodes_per_chunk
+from manifold_eikonal.geodesics import fine_lengths, nodes_per_chunk, routes_through
 from manifold_eikonal.geometry import Geometry
-from manifold_eikonal.graphs import Links, both_ways, fill_alternative_routes
+from manifold_eikonal.graphs import Links, alternative_routes, both_ways
 
 _NEIGHBOURS = 96
 _MOST_HOPS = 96
@@ -105,29 +104,15 @@ class Roadmap:
         costs = self._costs(start, stop, metric)
         return Links.of(np.full(len(x), near.shape[1]), near.flatten().numpy(), costs.numpy())
 
-    def _route_nodes(self, p: Tensor, q: Tensor, count: int) -> Array:
-        ends = torch.stack([self._placed(p), self._placed(q)], 1)
-        access_edges = self._access_edges(p, ends[:, 0]), self._access_edges(q, ends[:, 1])
-        route_nodes = np.full((len(p), count, _MOST_HOPS), -1, np.int32)
-
-        def some(part: slice) -> None:
-            places = self._places.numpy(), ends[part].numpy()
-            fill_alternative_routes(
-                self._edges, *access_edges, *places, part.start, route_nodes[part]
-            )
-
-        in_threads(some, spans(len(p), 8))
-        return route_nodes
-
     def routes(self, p: Tensor, q: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Up to `count` diverse routes `(m, nodes, dim)` for each pair, and their pairs `(m,)`."""
         start, stop = p.cpu(), q.cpu()
-        route_nodes = torch.from_numpy(self._route_nodes(start, stop, count)).flatten(0, 1).long()
-        found = route_nodes[:, 0] >= 0
-        owner = torch.arange(len(p)).repeat_interleave(count)[found]
-        route_nodes = route_nodes[found]
-        route_nodes = route_nodes[:, (route_nodes >= 0).any(0)]
-        start, stop = start[owner, None], stop[owner, None]
-        inner = torch.where(route_nodes[..., None] >= 0, self._nodes[route_nodes], stop)
-        routes = self._geometry.domain.unwrap(torch.cat([start, inner, stop], 1))
+        ends = torch.stack([self._placed(start), self._placed(stop)], 1)
+        links = (
+            self._edges,
+            self._access_edges(start, ends[:, 0]),
+            self._access_edges(stop, ends[:, 1]),
+        )
+        found = alternative_routes(links, self._places.numpy(), ends.numpy(), count, _MOST_HOPS)
+        routes, owner = routes_through(self._geometry.domain, self._nodes, found, start, stop)
         return routes.to(p.device), owner.to(p.device)

@@ -157,7 +157,7 @@ class RoadmapSolver(PathSolver):
     ) -> Geodesics:
         effort = careful_effort(self._geometry, tolerance)
         solver = partial(self._shortest, p, q, effort, bent=(starts + 2) // 3, routes=starts)
-        return with_segments(solver, segments)
+        return with_segments(self._geometry, solver, segments)
 
     def solve_many(
         self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
@@ -179,7 +179,9 @@ class RoadmapSolver(PathSolver):
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         geometry = self._geometry
         if not refine:
-            return with_segments(partial(flow_paths, geometry, guide, p, q), segments)
+            return with_segments(
+                self._geometry, partial(flow_paths, geometry, guide, p, q), segments
+            )
         tolerance = refining_tolerance(geometry)
         if self._has_several_geodesics:
             effort = careful_effort(geometry, tolerance)
@@ -188,4 +190,4 @@ class RoadmapSolver(PathSolver):
             )
         else:
             solver = partial(refined_paths, geometry, self, guide, p, q, tolerance=tolerance)
-        return with_segments(solver, segments)
+        return with_segments(self._geometry, solver, segments)

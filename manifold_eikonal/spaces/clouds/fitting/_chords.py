@@ -4,8 +4,9 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from manifold_eikonal._core import Array
+from manifold_eikonal.graphs import nearest_among
 from manifold_eikonal.spaces.clouds.fitting._linking import bridges_between, neighbour_pairs
-from manifold_eikonal.spaces.clouds.supports import chord_lengths, nearest_among
+from manifold_eikonal.spaces.clouds.supports import chord_lengths
 
 _SHORTEST_LOOP = 12
 _SHARED = 0.15

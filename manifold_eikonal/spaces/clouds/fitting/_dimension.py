@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from manifold_eikonal._core import Array
+from manifold_eikonal.graphs import nearest_among
 from manifold_eikonal.spaces.clouds.fitting._chords import are_sequences
-from manifold_eikonal.spaces.clouds.supports import nearest_among
 
 MOST_DIMENSIONS = 6
 _PROBES = 256

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from manifold_eikonal._core import Array
+from manifold_eikonal.graphs import nearest_among, thinned
 from manifold_eikonal.spaces.clouds.fitting._chords import web_pairs
 from manifold_eikonal.spaces.clouds.fitting._dimension import Shape
 from manifold_eikonal.spaces.clouds.fitting._linking import (
@@ -19,10 +20,8 @@ from manifold_eikonal.spaces.clouds.supports import (
     Support,
     Web,
     fit_patches,
-    nearest_among,
     noise_of,
     parts_of,
-    thinned,
     with_creases,
 )
 

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 
 from manifold_eikonal._core import Array
-from manifold_eikonal.spaces.clouds.supports import Sheet, nearest_among
+from manifold_eikonal.graphs import nearest_among
+from manifold_eikonal.spaces.clouds.supports import Sheet
 
 _PROBES = 128
 _NEIGHBOURS = 128

@@ -3,7 +3,8 @@
 import numpy as np
 
 from manifold_eikonal._core import Array
-from manifold_eikonal.spaces.clouds.supports import chord_lengths, nearest_among, parts_of
+from manifold_eikonal.graphs import nearest_among
+from manifold_eikonal.spaces.clouds.supports import chord_lengths, parts_of
 
 # Sines of angles. A chord may leave the two tangent planes steeply to one side, as over a crease,
 # but only slightly to opposite sides: that is a step to another sheet.

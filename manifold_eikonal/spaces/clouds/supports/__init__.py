@@ -1,6 +1,5 @@
 """What a cloud's points are taken to lie on: a sheet of patches, or a web of chords."""
 
-from manifold_eikonal.spaces.clouds.supports._neighbourhoods import nearest_among, thinned
 from manifold_eikonal.spaces.clouds.supports._patches import (
     Patches,
     fit_patches,

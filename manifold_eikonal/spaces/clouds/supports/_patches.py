@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import Array
-from manifold_eikonal.spaces.clouds.supports._neighbourhoods import nearest_among
+from manifold_eikonal.graphs import nearest_among
 
 _ROUNDS = 4
 _FAR_BETTER = 0.4

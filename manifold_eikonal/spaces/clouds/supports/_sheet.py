@@ -17,7 +17,7 @@ from manifold_eikonal._core import (
     without_tracking,
 )
 from manifold_eikonal.geometry import dot, safe_sqrt
-from manifold_eikonal.graphs import Links, ranks_within
+from manifold_eikonal.graphs import Links, moving_least_squares, ranks_within
 from manifold_eikonal.spaces.clouds.supports._patches import Patches, products
 from manifold_eikonal.spaces.clouds.supports._support import Support
 from manifold_eikonal.spaces.clouds.supports._walking import project_all, way_lengths, ways_around
@@ -116,21 +116,7 @@ class Sheet(Support):
         return OnDevices(torch.from_numpy(rings))
 
     def weights(self, layout: dict[str, Any], y: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
-        """Moving least squares: a node's weight fades to 0 before another takes its place."""
         ring, nodes = self._rings.on(y.device)[places], self._tensors[0].on(y.device)
         frame, reach = (self._tensors[k].on(y.device)[places] for k in (1, 3))
         u = (nodes[ring] - y[:, None]) @ frame.mT / reach[:, None, None]
-        squares, nearest = (
-            dot(u, u).masked_fill(ring < 0, 1e6).topk(layout["corners"] + 1, 1, False)
-        )
-        rim, squares, nearest = squares[:, -1:], squares[:, :-1], nearest[:, :-1]
-        pull = (1 - squares / (rim + 1e-9)).square() / (squares + 0.1) + 1e-12
-        u = u.gather(1, nearest[..., None].expand(-1, -1, self.dimension))
-        pull = pull / pull.sum(1, keepdim=True)
-        mean = pull[:, None] @ u
-        # The ridge keeps the weights small where the nodes lie in a line.
-        spread = ((u - mean) * pull[..., None]).mT @ (u - mean)
-        spread = spread + 1e-4 * torch.eye(self.dimension).to(spread)
-        slope = torch.linalg.solve_ex(spread, mean.mT)[0]
-        index = ring.gather(1, nearest)
-        return torch.where(index < 0, ring[:, :1], index), pull * (1 - ((u - mean) @ slope)[..., 0])
+        return moving_least_squares(ring, u, layout["corners"])

@@ -11,8 +11,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from manifold_eikonal._core import Array, BuildsOnce, built_once
-from manifold_eikonal.graphs import Graph, Links, Routes, both_ways
-from manifold_eikonal.spaces.clouds.supports._neighbourhoods import TREE_AXES
+from manifold_eikonal.graphs import TREE_AXES, Graph, Links, Routes, both_ways
 from manifold_eikonal.spaces.clouds.supports._walking import walk_all
 
 # With more coordinates than a tree takes, it proposes this many nodes from the leading ones.

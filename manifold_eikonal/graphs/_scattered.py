@@ -1,8 +1,9 @@
-"""Nearest neighbours among points, and thinning them where they are densest."""
+"""Scattered nodes: their nearest neighbours, thinning them, and interpolating between them."""
 
 import numpy as np
 import torch
 from scipy.spatial import KDTree
+from torch import Tensor
 
 from manifold_eikonal._core import Array
 
@@ -35,3 +36,25 @@ def thinned(points: Array, count: int) -> Array:
         crowded = crowded[np.argsort(gaps[crowded, 1])][: min(len(rows) - count, len(rows) // 5)]
         rows = np.delete(rows, crowded if len(crowded) else -1)
     return rows
+
+
+def moving_least_squares(ring: Tensor, u: Tensor, corners: int) -> tuple[Tensor, Tensor]:
+    """The nodes `(n, corners)` and weights of a linear fit at each of n points.
+
+    `ring` `(n, k)` lists nodes around it, filled up with -1, and `u` `(n, k, dimension)` their
+    offsets, in about the ring's radius. A node's weight fades to 0 before another takes its place.
+    """
+    dimension = u.shape[-1]
+    squares = (u * u) @ u.new_ones(dimension)
+    squares, nearest = squares.masked_fill(ring < 0, 1e6).topk(corners + 1, 1, False)
+    rim, squares, nearest = squares[:, -1:], squares[:, :-1], nearest[:, :-1]
+    pull = (1 - squares / (rim + 1e-9)).square() / (squares + 0.1) + 1e-12
+    u = u.gather(1, nearest[..., None].expand(-1, -1, dimension))
+    pull = pull / pull.sum(1, keepdim=True)
+    mean = pull[:, None] @ u
+    # The ridge keeps the weights small where the nodes lie in a line.
+    spread = ((u - mean) * pull[..., None]).mT @ (u - mean)
+    spread = spread + 1e-4 * torch.eye(dimension).to(spread)
+    slope = torch.linalg.solve_ex(spread, mean.mT)[0]
+    index = ring.gather(1, nearest)
+    return torch.where(index < 0, ring[:, :1], index), pull * (1 - ((u - mean) @ slope)[..., 0])

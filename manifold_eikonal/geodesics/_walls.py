@@ -1,0 +1,48 @@
+"""Which wall of the box holds a path back."""
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.geodesics._polylines import evenly_spaced, segment_lengths, squared_lengths
+from manifold_eikonal.geometry import Geometry, pull_back
+
+# In widths of the box.
+_TOUCHING = 1e-6
+# In radians. A geodesic may run along a wall; one that a wall turns by more than this is none.
+_NOTABLE_TURN = 2e-3
+_SEGMENTS = 128
+
+
+def _touching(geometry: Geometry, x: Tensor) -> Tensor:
+    """`(..., dim, 2)`: the lower and the upper walls on which points lie."""
+    domain = geometry.domain
+    (low, high), margin = domain.walls(x, for_paths=True), _TOUCHING * domain.width.to(x)
+    return torch.stack([x <= low + margin, x >= high - margin], -1)
+
+
+def holding_wall(geometry: Geometry, paths: Tensor) -> Tensor:
+    """`(paths,)`, as `Geodesics.wall`, for relaxed paths with equal steps."""
+    inner = paths[:, 1:-1]
+    touching = _touching(geometry, inner)
+    wall = torch.full((len(paths),), -1, device=paths.device)
+    rows = touching.flatten(1).any(1)
+    if not rows.any():
+        return wall
+    paths, inner = paths[rows], inner[rows]
+    force = -pull_back(lambda x: squared_lengths(geometry, x).sum(1), paths)[1][:, 1:-1] / 2
+    unit = geometry.regular_metric(inner).diagonal(dim1=-2, dim2=-1).sqrt()
+    step = segment_lengths(geometry, paths).mean(1)[:, None, None]
+    turn = (geometry.tangent(inner, force) / unit / step).nan_to_num(0, 0, 0)
+    outward = torch.stack([-turn, turn], -1).clamp_min(0) * touching[rows]
+    most, which = outward.sum(1).flatten(1).max(1)
+    wall[rows] = which.masked_fill(most <= _NOTABLE_TURN, -1)
+    return wall
+
+
+def wall_holding_routes(geometry: Geometry, routes: Tensor) -> Tensor:
+    """The same for taut polylines `(paths, vertices, dim)` with any steps."""
+    wall = torch.full((len(routes),), -1, device=routes.device)
+    rows = _touching(geometry, routes).flatten(1).any(1)
+    if rows.any():
+        wall[rows] = holding_wall(geometry, evenly_spaced(geometry, routes[rows], _SEGMENTS))
+    return wall

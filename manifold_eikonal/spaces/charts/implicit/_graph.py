@@ -1,0 +1,75 @@
+"""A network as a space's dense graph."""
+
+from typing import Any
+
+from torch import Tensor
+
+from manifold_eikonal._core import Array, built_once
+from manifold_eikonal.geometry import DenseGraph, HubSites, Nodes, Stencil
+from manifold_eikonal.graphs import Links, Nearest, Sources
+from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
+from manifold_eikonal.spaces.charts.implicit._network import Network
+from manifold_eikonal.spaces.charts.implicit._sites import Sites
+
+# By the dimension: the nodes and each one's neighbours for routes, and the neighbours in a table.
+_FOR_ROUTES = {1: (2048, 32), 2: (10_000, 64), 3: (12_000, 96)}
+_FOR_ROUTES_ABOVE = (8192, 48)
+_TABLE_NEIGHBOURS = {1: 32, 2: 96, 3: 128}
+_MOST_ON_CURVES = 4096
+
+
+class NetworkGraph(DenseGraph):
+    """One network finds routes, and a finer one fills the hubs' table.
+
+    A region's results lie on its `lattice`, and a level set's on the first network's nodes.
+    """
+
+    def __init__(self, geometry: ConstrainedGeometry, lattice: Nodes | None = None) -> None:
+        self._geometry, self._lattice = geometry, lattice
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return _FOR_ROUTES.get(self._geometry.intrinsic_dim, _FOR_ROUTES_ABOVE)
+
+    @built_once
+    def sites(self) -> Sites:
+        return Sites.scattered(self._geometry, self._sizes[0])
+
+    @built_once
+    def network(self) -> Network:
+        return Network(self._geometry, self.sites, self._sizes[1])
+
+    def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
+        if targets is not None or self._lattice is None:
+            return self.network.nearest(sources, targets)
+        nodes = self._lattice.points().reshape(-1, self._geometry.dim)
+        inside, found = self._geometry.constraints.is_inside(nodes), Nearest.nowhere(len(nodes))
+        found.put(inside.numpy(), self.network.nearest(sources, nodes[inside].numpy()))
+        return found
+
+    def hub_layout(self, nodes: int) -> dict[str, Any]:
+        on_curve = self._geometry.intrinsic_dim == 1
+        return Sites.scattered(
+            self._geometry, min(nodes, _MOST_ON_CURVES) if on_curve else nodes
+        ).layout
+
+    def stencil(self, layout: dict[str, Any]) -> Stencil:
+        return Sites(self._geometry, layout)
+
+    def hub_sites(self, layout: dict[str, Any]) -> HubSites:
+        neighbours = min(_TABLE_NEIGHBOURS[self._geometry.intrinsic_dim], len(layout["nodes"]) - 1)
+        network = Network(self._geometry, Sites(self._geometry, layout), neighbours)
+        return HubSites(
+            points=network.graph.points,
+            route_nodes=lambda p, q: network.routes(p.cpu(), q.cpu()).nodes,
+            rows=lambda hubs: network.graph.rows(Links.at(hubs)),
+            places=network.graph.points,
+        )
+
+
+class NetworkNodes(Nodes):
+    def __init__(self, graph: NetworkGraph) -> None:
+        self._graph = graph
+
+    def points(self) -> Tensor:
+        return self._graph.sites.nodes.clone()

@@ -1,0 +1,143 @@
+"""Which coordinates are points of a region or of a level set."""
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal._core import InputError, OnDevices, built_once, without_tracking
+from manifold_eikonal.geometry import ArrayLike, PointSet, first_point, show_box
+from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
+from manifold_eikonal.spaces.charts.implicit._graph import NetworkGraph
+from manifold_eikonal.spaces.charts.implicit._sites import even_points
+
+# As a share of the set's diagonal: a point that is further off is a mistake.
+_NEAR = 0.03
+# A boundary at which the metric is so many times its usual size is infinitely far away.
+_AT_INFINITY = 1e6
+_MOST_THINNED = 4096
+
+
+class _SetPoints(PointSet):
+    def __init__(
+        self, geometry: ConstrainedGeometry, graph: NetworkGraph, is_connected: bool
+    ) -> None:
+        self._geometry, self._graph, self._is_connected = geometry, graph, is_connected
+        self._constraints, self.domain = geometry.constraints, geometry.domain
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        return self._geometry.draw(count, generator)
+
+    def spread(self, count: int, seed: int = 0) -> Tensor:
+        if count > _MOST_THINNED:
+            return self._geometry.samples(count, seed)
+        return even_points(self._geometry, count, seed, for_paths=False)
+
+    @built_once
+    def _spare(self) -> OnDevices:
+        return OnDevices(self._geometry.samples(2048))
+
+    def project(self, x: Tensor) -> Tensor:
+        y = self._constraints.project(x, for_paths=False)
+        lost = y.isnan().any(-1) & x.isfinite().all(-1)
+        if not lost.any():
+            return y
+        # Gauss-Newton steps fail where a gradient vanishes, as at the centre of a sphere.
+        spare = self._spare.on(x.device)
+        nearest = spare[torch.cdist(x[lost].detach().double(), spare).argmin(1)].to(x.dtype)
+        return self._constraints.project(x.index_put((lost,), nearest), for_paths=False)
+
+    def canonical(self, x: Tensor) -> Tensor:
+        return x
+
+    @built_once
+    def _parts(self) -> OnDevices | None:
+        if self._is_connected or self._graph.network.parts.max() == 0:
+            return None
+        return OnDevices(self._graph.network.parts)
+
+    def region(self, x: Tensor) -> Tensor | None:
+        if self._parts is None:
+            return None
+        homes = self._graph.sites.homes(x.reshape(-1, self.domain.dim))
+        return self._parts.on(x.device)[homes].view(x.shape[:-1])
+
+    def _require(self, x: Tensor, admitted: Tensor, name: str) -> None:
+        if not admitted.all():
+            raise InputError(
+                f"{first_point(x, ~admitted, name)} {self.fault(x[~admitted][0])}. Correct it, or "
+                "move it onto the manifold with manifold.project."
+            )
+
+
+class RegionPoints(_SetPoints):
+    """The points where `inside` is positive, and those of its boundary if that can be reached."""
+
+    def _on_boundary(self, x: Tensor) -> Tensor:
+        """`(n,)`, for points `(n, dim)` that are not inside."""
+        geometry, within = self._geometry, self._constraints.project(x.double())
+        is_near = ((within - x).abs() <= self.domain.rounding(x.dtype).to(within)).all(1)
+        sizes = geometry.metric(within[is_near]).diagonal(dim1=1, dim2=2)
+        usual = geometry.stretch.square().to(sizes)
+        return is_near.index_put((is_near,), (sizes < _AT_INFINITY * usual).all(1))
+
+    def _holds(self, x: Tensor) -> Tensor:
+        flat = x.reshape(-1, self.domain.dim)
+        inside = self._constraints.is_inside(flat.double())
+        if not inside.all():
+            inside = inside.index_put((~inside,), self._on_boundary(flat[~inside]))
+        return inside.view(x.shape[:-1])
+
+    def admits(self, x: Tensor) -> Tensor:
+        return ~self.domain.outside(x) & without_tracking(self._holds, x)
+
+    def fault(self, point: Tensor) -> str:
+        if self.domain.outside(point) and without_tracking(self._holds, point):
+            return f"is outside the model's bounds {show_box(self.domain.bounds)}"
+        return "is not in the manifold: inside is not positive there"
+
+    def evaluable(self, values: ArrayLike, name: str) -> Tensor:
+        x = self.domain.coordinates(values, name)
+        self._require(x, without_tracking(self._holds, x), name)
+        return x
+
+    def checked(self, values: ArrayLike, name: str) -> Tensor:
+        return self.evaluable(self.domain.points(values, name), name)
+
+
+class LevelSetPoints(_SetPoints):
+    """A point that is a little off the set stands for its projection."""
+
+    @built_once
+    def _tolerance(self) -> float:
+        low, high = self._geometry.samples(2048).aminmax(dim=0)
+        return _NEAR * float((high - low).norm())
+
+    def _is_near(self, x: Tensor, projected: Tensor) -> Tensor:
+        move = (projected - x).detach()
+        # What lies beyond a wall or a boundary is not brought back unasked.
+        along = self._constraints.tangent(projected.detach(), move).norm(dim=-1)
+        slack = float(self.domain.rounding(x.dtype).norm()) + 0.1 * move.norm(dim=-1)
+        return (move.norm(dim=-1) <= self._tolerance) & (along <= slack)
+
+    def admits(self, x: Tensor) -> Tensor:
+        return self._is_near(x, self._constraints.project(x.detach(), for_paths=False))
+
+    def fault(self, point: Tensor) -> str:
+        gap = without_tracking(lambda x: float((self.project(x) - x).norm()), point)
+        if gap <= self._tolerance:
+            return "lies beyond the bounds, or where inside is not positive"
+        return f"is {gap:.3g} away from the manifold, and only {self._tolerance:.3g} passes as near"
+
+    def _projected(self, values: ArrayLike, name: str, for_paths: bool) -> Tensor:
+        x = self.domain.coordinates(values, name)
+        self.domain.warn_if_unresolved(x, name)
+        projected = self._constraints.project(x, for_paths)
+        rounding = self.domain.rounding(x.dtype).to(x)
+        if not ((projected - x).abs() <= rounding).all():
+            self._require(x, self._is_near(x, projected), name)
+        return projected
+
+    def evaluable(self, values: ArrayLike, name: str) -> Tensor:
+        return self._projected(values, name, for_paths=True)
+
+    def checked(self, values: ArrayLike, name: str) -> Tensor:
+        return self._projected(values, name, for_paths=False)

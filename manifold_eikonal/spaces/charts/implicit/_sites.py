@@ -1,0 +1,127 @@
+"""Nodes that are scattered over a set, and interpolation between them."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from manifold_eikonal._core import Array, BuildsOnce, OnDevices, built_once, without_tracking
+from manifold_eikonal.geometry import Domain
+from manifold_eikonal.graphs import TREE_AXES, moving_least_squares, nearest_among, thinned
+from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
+
+# So many times more points are drawn than thinning keeps.
+_SURPLUS = 3
+_LINES_AT_ONCE = 2**16
+
+
+def _places(domain: Domain, stretch: Tensor, x: Tensor) -> Array:
+    """`(n, k)`: about as far apart as in the usual metric. A periodic axis becomes a circle."""
+    plain, radius = (x - domain.centre) * stretch, domain.width * stretch / (2 * np.pi)
+    circles = [(radius * turn(plain / radius))[:, domain.wraps] for turn in (torch.cos, torch.sin)]
+    return torch.cat([plain[:, ~domain.wraps], *circles], 1).numpy()
+
+
+def even_points(geometry: ConstrainedGeometry, count: int, seed: int, for_paths: bool) -> Tensor:
+    """`(count, dim)`, with no crowds and no wide gaps."""
+    draw = geometry.draw_for_paths if for_paths else geometry.draw
+    x = draw(_SURPLUS * count, torch.Generator().manual_seed(seed))
+    return x[thinned(_places(geometry.domain, geometry.stretch, x), count)]
+
+
+class Sites(BuildsOnce):
+    """Float64 `nodes` `(size, dim)` on the CPU. It is the `Stencil` of a table over them.
+
+    `rings` `(size, k)` lists each node and then its nearest, with -1 for one on another sheet.
+    """
+
+    def __init__(self, geometry: ConstrainedGeometry, layout: dict[str, Any]) -> None:
+        self._geometry, self._layout = geometry, layout
+        self.nodes, self._stretch, self.size = (
+            layout["nodes"],
+            layout["stretch"],
+            len(layout["nodes"]),
+        )
+        self.places = self.placed(self.nodes)
+
+    @classmethod
+    def scattered(cls, geometry: ConstrainedGeometry, count: int) -> "Sites":
+        nodes = even_points(geometry, count, seed=0, for_paths=True)
+        # Neighbours in space are then neighbours in memory.
+        order = KDTree(_places(geometry.domain, geometry.stretch, nodes)).indices
+        return cls(geometry, {"nodes": nodes[order], "stretch": geometry.stretch})
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        return {**self._layout, "rings": self._rings}
+
+    def placed(self, x: Tensor) -> Array:
+        return _places(self._geometry.domain, self._stretch, x)
+
+    @built_once
+    def _tree(self) -> KDTree:
+        return KDTree(self.places)
+
+    def around(self, x: Tensor, count: int) -> Tensor:
+        """`(n, count)`: the nearest nodes to points `(n, dim)`, in order."""
+        if self.places.shape[1] > TREE_AXES:
+            return torch.from_numpy(nearest_among(self.places, self.placed(x), count)[1])
+        threads = torch.get_num_threads() if len(x) > 1024 else 1
+        found = self._tree.query(self.placed(x), range(1, count + 1), workers=threads)
+        return torch.from_numpy(found[1])
+
+    def _on_same_sheet(self, x: Tensor, count: int) -> Tensor:
+        """As `around`, with -1 for the nodes that a straight step does not lead to."""
+        near = self.around(x, count)
+        lines = torch.stack(torch.broadcast_tensors(x[:, None], self.nodes[near]), 2).flatten(0, 1)
+        chunks = self._geometry.domain.unwrap(lines).split(_LINES_AT_ONCE)
+        broken = torch.cat([self._geometry.constraints.breaks(chunk) for chunk in chunks])
+        return near.masked_fill(broken.view(near.shape), -1)
+
+    @built_once
+    def _rings(self) -> Tensor:
+        width = 8 * min(3, self._geometry.intrinsic_dim) + 4
+        stored: Tensor | None = self._layout.get("rings")
+        return self._on_same_sheet(self.nodes, width).int() if stored is None else stored
+
+    @built_once
+    def _is_near_another_sheet(self) -> Tensor:
+        return (self._rings < 0).any(1)
+
+    def _homes(self, x: Tensor) -> Tensor:
+        flat = x.cpu().double().nan_to_num(0)
+        homes = self.around(flat, 1)[:, 0]
+        if (unsure := self._is_near_another_sheet[homes]).any():
+            near = self._on_same_sheet(flat[unsure], self._rings.shape[1])
+            first = near.gather(1, (near >= 0).byte().argmax(1, keepdim=True))[:, 0]
+            homes[unsure] = torch.where(first >= 0, first, homes[unsure])
+        return homes.to(x.device)
+
+    def homes(self, x: Tensor) -> Tensor:
+        """`(n,)`: the nearest node on each point's own sheet."""
+        return without_tracking(self._homes, x.detach())
+
+    @built_once
+    def _tables(self) -> list[OnDevices]:
+        """The nodes, their rings, and the maps `(size, dim, dimension)` from an offset to tangent
+        coordinates, in the ring's radius."""
+        geometry = self._geometry
+        dimension = geometry.intrinsic_dim
+        tangents = torch.linalg.eigh(geometry.constraints.projector(self.nodes))[1][
+            ..., -dimension:
+        ]
+        frames = self._stretch[:, None] * torch.linalg.qr(self._stretch[:, None] * tangents)[0]
+        radius = self._tree.query(self.places, [2 * dimension + 3])[0][..., None]
+        parts = self.nodes, self._rings.long(), frames / torch.from_numpy(radius)
+        return [OnDevices(part) for part in parts]
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        flat = x.reshape(-1, x.shape[-1]).double()
+        homes, (nodes, rings, frames) = self.homes(flat), (t.on(x.device) for t in self._tables)
+        offsets = self._geometry.domain.difference(flat[:, None], nodes[rings[homes]])
+        corners = 4 * ((self._geometry.intrinsic_dim + 2) // 2)
+        index, weights = moving_least_squares(rings[homes], offsets @ frames[homes], corners)
+        shape = (*x.shape[:-1], corners)
+        return index.view(shape), weights.to(x.dtype).view(shape)

@@ -1,0 +1,44 @@
+"""A space from its constrained geometry."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from manifold_eikonal.geometry import Space, Tags
+from manifold_eikonal.spaces.charts._close_pairs import ChartClosePairs
+from manifold_eikonal.spaces.charts._points import LatticeNodes
+from manifold_eikonal.spaces.charts.implicit._body import level_set_body
+from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
+from manifold_eikonal.spaces.charts.implicit._graph import NetworkGraph, NetworkNodes
+from manifold_eikonal.spaces.charts.implicit._points import LevelSetPoints, RegionPoints
+from manifold_eikonal.spaces.charts.implicit._solver import NetworkSolver
+
+
+def implicit_space(
+    geometry: ConstrainedGeometry,
+    *,
+    is_connected: bool = False,
+    is_cropped: bool = False,
+    exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None,
+    spec: dict[str, Any] | None = None,
+) -> Space:
+    """One that `is_connected` is not searched for separate parts."""
+    is_region, dimension = geometry.constraints.equations is None, geometry.intrinsic_dim
+    lattice = LatticeNodes(geometry.domain) if is_region else None
+    graph = NetworkGraph(geometry, lattice)
+    points = (RegionPoints if is_region else LevelSetPoints)(geometry, graph, is_connected)
+    return Space(
+        geometry=geometry,
+        points=points,
+        solver=NetworkSolver(geometry, points, graph),
+        close_pairs=ChartClosePairs(geometry, points),
+        nodes=lattice or NetworkNodes(graph),
+        graph=graph if dimension <= 3 else None,
+        tags=Tags(is_surface=dimension == 2, has_obstacles=is_region, is_cropped=is_cropped),
+        body=None if is_region else partial(level_set_body, geometry, points),
+        spec=spec,
+        facts={} if is_region else {"dimension": dimension},
+        exact_distance=exact_distance,
+    )

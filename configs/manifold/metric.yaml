@@ -3,3 +3,4 @@ function: ???  # a dotted name, or a module built by its own _target_
 bounds: ???
 periodic: []
 extent: null
+inside: null  # a formula, or the dotted name of a function

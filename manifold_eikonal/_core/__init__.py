@@ -30,6 +30,7 @@ from manifold_eikonal._core._errors import (
 from manifold_eikonal._core._lazy import BuildsOnce, built_once, kept
 from manifold_eikonal._core._modes import (
     exact_derivatives,
+    in_plain_mode,
     is_tracked,
     is_under_vmap,
     ordinary,

@@ -146,7 +146,10 @@ def distance_map(
     ends = None if targets is None else places_of(space, targets, "targets")
     search = Sources(starts.numpy(), delays.numpy(), limit, progress)
     if ends is None and space.graph is None:
-        raise InputError(f"In {space.dim} dimensions there is no grid to cover. Give targets=.")
+        raise InputError(
+            f"In {space.geometry.intrinsic_dim} dimensions "
+            "there is no grid to cover. Give targets=."
+        )
     if ends is None:
         distance, source = map(torch.from_numpy, _at_input_nodes(space, search))
     elif space.graph is not None:

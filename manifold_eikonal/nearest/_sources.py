@@ -57,6 +57,7 @@ def _masked(space: Space, mask: Tensor, name: str) -> Tensor:
 
 def places_of(space: Space, given: ArrayLike, name: str) -> Tensor:
     """`(..., dim)` checked points. A mask gives its nodes row by row."""
+    given = space.domain.as_rows(given)
     kind, values = _kind_of(given), as_tensor(given, name).detach()
     if kind == "b":
         values = _masked(space, values, name)

@@ -6,7 +6,7 @@ from typing import Any
 from manifold_eikonal._core import InputError, exact_derivatives, ordinary
 from manifold_eikonal.fields import FORMAT_VERSION, DistanceField, field_from_parts, parts_of_field
 from manifold_eikonal.geometry import Manifold, space_of
-from manifold_eikonal.spaces import code_spec, from_code_spec, from_spec
+from manifold_eikonal.spaces import from_code_spec, from_spec
 
 # The attributes that a record gives back.
 _MANIFOLD_PARTS = ("_space", "_mesh")
@@ -35,7 +35,7 @@ def reduced(instance: Any) -> tuple[Any, ...]:
     state = dict(vars(instance))
     if isinstance(instance, Manifold):
         space = space_of(instance)
-        record |= {"recipe": space.spec} if space.spec else {"code": code_spec(space)}
+        record |= {"recipe": space.spec} if space.spec else {"code": space.code}
         state = {name: value for name, value in state.items() if name not in _MANIFOLD_PARTS}
     elif isinstance(instance, DistanceField):
         record["field"] = parts_of_field(instance)

@@ -192,7 +192,11 @@ def error_map(
     view = view_of(manifold, ax, title, p)
     figure, ax = (view.figure, view.ax) if view else chart_axes(manifold, ax, title)
     if whole:
-        q = manifold.sample(2000) if view else plane(manifold, 48 if manifold.dim <= 3 else 16, p)
+        q = (
+            manifold.sample(2000, seed=0)
+            if view
+            else plane(manifold, 48 if manifold.dim <= 3 else 16, p)
+        )
     p, q = on_cpu(p), on_cpu(q)
 
     def percent(at: torch.Tensor) -> torch.Tensor:

@@ -18,8 +18,10 @@ from manifold_eikonal.spaces.charts import (
     Hyperbolic,
     Hypersphere,
     Peaks,
+    Rotations,
+    Sphere,
     Torus,
-    from_formula,
+    own_manifold,
 )
 from manifold_eikonal.spaces.clouds import PointCloud
 from manifold_eikonal.spaces.grids import cost_model, speed_model, tensor_model, terrain
@@ -33,7 +35,9 @@ _KINDS: dict[str, Callable[..., Manifold]] = {
     "peaks": Peaks,
     "gaussian_mixture": GaussianMixture,
     "torus": Torus,
-    "formula": from_formula,
+    "formula": partial(own_manifold, is_stored=True),
+    "sphere": Sphere,
+    "rotations": Rotations,
     "heights": terrain,
     "speeds": speed_model,
     "costs": cost_model,
@@ -52,6 +56,11 @@ def _metric_at(manifold: Manifold, probes: Tensor) -> Tensor:
     return manifold.metric(probes)
 
 
+def _constraints_of(manifold: Manifold) -> Tensor | None:
+    constraints = space_of(manifold).geometry.constraints
+    return None if constraints is None else constraints.values(constraints.domain.spread(_PROBES))
+
+
 def describe(manifold: Manifold) -> dict[str, Any]:
     """The manifold's spec, if it has one, and values by which to recognise it."""
     probes = space_of(manifold).points.spread(_PROBES)
@@ -64,6 +73,7 @@ def describe(manifold: Manifold) -> dict[str, Any]:
             "periodic": list(manifold.periodic),
             "facts": manifold.facts,
             "probes": probes,
+            "constraints": _constraints_of(manifold),
             "metric": _metric_at(manifold, probes).contiguous().clone(),
             "immersion": manifold.immerse(probes).clone() if manifold.has_immersion else None,
         }
@@ -105,6 +115,13 @@ def rebuild(description: dict[str, Any], manifold: Manifold | None = None) -> Ma
     return manifold
 
 
+def _are_alike(stored: Tensor | None, given: Tensor | None) -> bool:
+    if stored is None or given is None:
+        return stored is given
+    size = 1e-4 * float(stored.nan_to_num(0, 0, 0).abs().median())
+    return stored.shape == given.shape and stored.allclose(given, 1e-4, size, equal_nan=True)
+
+
 def _difference(description: dict[str, Any], manifold: Manifold) -> str | None:
     for name, box in (("bounds", manifold.bounds), ("extent", manifold.extent)):
         stored = description[name]
@@ -114,6 +131,8 @@ def _difference(description: dict[str, Any], manifold: Manifold) -> str | None:
         return f"that one has periodic axes {description['periodic']}"
     if manifold.has_immersion != (description["immersion"] is not None):
         return "one is given by an immersion and the other by a metric"
+    if not _are_alike(description.get("constraints"), _constraints_of(manifold)):
+        return "its constraint or its inside differs"
     probes = description["probes"]
     checks: dict[str, Callable[[Tensor], Tensor]] = {
         "metric": partial(_metric_at, manifold),

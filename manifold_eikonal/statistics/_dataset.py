@@ -158,6 +158,8 @@ class Dataset:
             lambda at: self._closed_form(at, self.points), base.expand_as(self.points)
         )
         covector = covector.nan_to_num(0, 0, 0)
+        if self.space is not None:
+            covector = self.space.geometry.tangent(base, covector)
         vector = covector @ torch.linalg.inv(metric)
         return -vector * (distance / dot(vector, covector).sqrt()).nan_to_num(0, 0, 0)[:, None]
 

@@ -72,6 +72,9 @@ def cost_of(
             chosen = active[owner].nonzero()[:, 0]
             if len(chosen):
                 add(owner[chosen], chunk, chosen)
+    if data.space is not None:
+        # Off a level set, a field's values mean nothing.
+        return total._replace(differential=data.space.geometry.tangent(centres, total.differential))
     return total
 
 

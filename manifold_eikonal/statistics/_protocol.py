@@ -9,13 +9,16 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from manifold_eikonal._core import InputError
-from manifold_eikonal.geometry import ArrayLike, as_tensor
+from manifold_eikonal.geometry import ArrayLike, as_tensor, space_of
+from manifold_eikonal.statistics._dataset import manifold_of
 
 
 def checked_rows(estimator: BaseEstimator, X: ArrayLike, fitting: bool) -> Any:
     """`X` as `(n, dim)`. Fitting notes its width and column names, and other calls check them."""
     if not fitting:
         check_is_fitted(estimator)
+    if (manifold := manifold_of(estimator.field)) is not None:
+        X = space_of(manifold).domain.as_rows(X)
     if isinstance(X, list | tuple) and any(isinstance(row, Tensor) for row in X):
         X = as_tensor(X, "X")
     try:

@@ -17,7 +17,7 @@ from manifold_eikonal.io import (
     from_speeds,
     from_tensors,
 )
-from manifold_eikonal.spaces import from_immersion, from_metric
+from manifold_eikonal.spaces import from_constraint, from_immersion, from_metric
 
 
 def terrain_from_config(path: str | None, **options: Any) -> Manifold:
@@ -68,9 +68,30 @@ def _callable(function: Any) -> Callable[..., Any]:
     return found() if isinstance(found, type) else found
 
 
-def immersion_from_config(function: Any, **options: Any) -> Manifold:
-    return from_immersion(_callable(function), **options)
+def _given(value: Any) -> Any:
+    """Formulas as they are, and a function for its dotted name, which no formula looks like."""
+    is_name = (
+        isinstance(value, str) and "." in value and all(map(str.isidentifier, value.split(".")))
+    )
+    return _callable(value) if is_name else value
 
 
-def metric_from_config(function: Any, **options: Any) -> Manifold:
-    return from_metric(_callable(function), **options)
+def constraint_from_config(
+    constraint: Any, bounds: Any, metric: Any = None, inside: Any = None, **options: Any
+) -> Manifold:
+    if constraint is None or bounds is None:
+        raise InputError(
+            "manifold=constraint needs a constraint and bounds, as in "
+            "'manifold.constraint=\"x^2+y^2=1\"' 'manifold.bounds=[[-1,1],[-1,1]]'."
+        )
+    return from_constraint(
+        _given(constraint), bounds, _given(metric), inside=_given(inside), **options
+    )
+
+
+def immersion_from_config(function: Any, inside: Any = None, **options: Any) -> Manifold:
+    return from_immersion(_callable(function), inside=_given(inside), **options)
+
+
+def metric_from_config(function: Any, inside: Any = None, **options: Any) -> Manifold:
+    return from_metric(_callable(function), inside=_given(inside), **options)

@@ -9,14 +9,16 @@ from manifold_eikonal.spaces.charts._builtin import (
     Torus,
 )
 from manifold_eikonal.spaces.charts._close_pairs import ChartClosePairs
-from manifold_eikonal.spaces.charts._code import (
-    code_spec,
-    from_code_spec,
+from manifold_eikonal.spaces.charts._constructors import (
+    from_constraint,
+    from_formula,
     from_immersion,
     from_metric,
 )
-from manifold_eikonal.spaces.charts._formula import from_formula
+from manifold_eikonal.spaces.charts._making import from_code_spec, own_manifold
 from manifold_eikonal.spaces.charts._points import BoxPoints
-from manifold_eikonal.spaces.charts._poles import Pole, Poles
+from manifold_eikonal.spaces.charts._poles import Poles
+from manifold_eikonal.spaces.charts._regular import attach_poles
+from manifold_eikonal.spaces.charts._whole import Rotations, Sphere
 from manifold_eikonal.spaces.charts.lattice import LatticeGraph
 from manifold_eikonal.spaces.charts.solvers import GraphSolver, accept_good_enough, careful_effort

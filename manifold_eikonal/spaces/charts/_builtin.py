@@ -19,6 +19,7 @@ from manifold_eikonal.geometry import (
     whole_number,
 )
 from manifold_eikonal.spaces.charts._chart import chart_space
+from manifold_eikonal.spaces.charts._whole import great_circle
 
 
 def _box(dim: int, bounds: ArrayLike, default: list[float]) -> Tensor:
@@ -85,10 +86,8 @@ def _sphere_metric(angles: Tensor) -> Tensor:
     return torch.diag_embed(_sine_products(angles)[..., :-1].square())
 
 
-def _great_circle(p: Tensor, q: Tensor) -> Tensor:
-    # Unlike arccos, this is accurate at both zero and antipodal separation.
-    a, b = _sphere(p), _sphere(q)
-    return 2 * torch.atan2(_gap(a, b), _gap(a, -b))
+def _angle_between(p: Tensor, q: Tensor) -> Tensor:
+    return great_circle(_sphere(p), _sphere(q))
 
 
 class Hypersphere(Manifold):
@@ -116,7 +115,7 @@ class Hypersphere(Manifold):
         if box.min() <= 0 or box.max() >= math.pi:
             raise InputError(
                 "Hypersphere bounds must lie strictly between 0 and π. For the whole sphere, "
-                "use from_formula with a periodic longitude."
+                "use Sphere, or from_formula with a periodic longitude."
             )
         domain = Domain(box, extent=[[0, math.pi]] * dim)
         spec = _spec("hypersphere", box, dim=len(box))
@@ -124,7 +123,7 @@ class Hypersphere(Manifold):
             domain,
             immersion=_sphere,
             metric=_sphere_metric,
-            exact_distance=_great_circle,
+            exact_distance=_angle_between,
             spec=spec,
         )
         super().__init__("Hypersphere", space)

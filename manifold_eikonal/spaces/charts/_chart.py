@@ -8,7 +8,7 @@ from torch import Tensor
 from manifold_eikonal.geometry import Domain, PathSolver, PointFunction, SmoothGeometry, Space, Tags
 from manifold_eikonal.spaces.charts._close_pairs import ChartClosePairs
 from manifold_eikonal.spaces.charts._points import BoxPoints, LatticeNodes
-from manifold_eikonal.spaces.charts._poles import Poles
+from manifold_eikonal.spaces.charts._regular import PolarGraph, attach_poles
 from manifold_eikonal.spaces.charts.lattice import ChartGraph
 from manifold_eikonal.spaces.charts.solvers import GraphSolver, RoadmapSolver
 
@@ -22,12 +22,13 @@ def chart_space(
     metric: PointFunction | None = None,
     exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None,
     spec: dict[str, Any] | None = None,
+    is_cropped: bool = False,
 ) -> Space:
     geometry = SmoothGeometry(domain, immersion, metric)
-    points, nodes = BoxPoints(domain, Poles(geometry)), LatticeNodes(domain)
+    points, nodes = BoxPoints(domain, attach_poles(geometry)), LatticeNodes(domain)
     solver: PathSolver
     if domain.dim <= _GRAPH_DIMENSIONS:
-        graph = ChartGraph(geometry, points, nodes)
+        graph = (PolarGraph if domain.periodic else ChartGraph)(geometry, points, nodes)
         solver = GraphSolver(geometry, graph, points.poles)
     else:
         # The spaces that have a closed form are those with one geodesic for each pair.
@@ -39,7 +40,7 @@ def chart_space(
         close_pairs=ChartClosePairs(geometry, points),
         nodes=nodes,
         graph=graph,
-        tags=Tags(is_surface=domain.dim == 2),
+        tags=Tags(is_surface=domain.dim == 2, is_cropped=is_cropped),
         spec=spec,
         exact_distance=exact_distance,
     )

@@ -1,17 +1,20 @@
-"""Manifolds from a user's torch function or module."""
+"""A user's torch function or module, made safe to call on any points."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from manifold_eikonal._core import InputError, exact_derivatives, kept
-from manifold_eikonal.geometry import ArrayLike, Domain, Manifold, PointFunction, Space, jacobian
-from manifold_eikonal.spaces.charts._chart import chart_space
+from manifold_eikonal._core import InputError, kept
+from manifold_eikonal.geometry import jacobian
+
+Role = Literal["immersion", "metric", "constraint", "inside"]
+_FOR_ONE_POINT = "If it is written for one point, pass torch.vmap(function)."
 
 
 class _FollowPoints(TorchFunctionMode):
@@ -63,10 +66,10 @@ def _frozen(function: Any) -> Any:
     return function
 
 
-class _UserFunction:
+class UserFunction:
     """Calls a function on a flat batch `(n, dim)`, and gives back the batch's own shape."""
 
-    def __init__(self, function: Callable[..., Any], is_metric: bool) -> None:
+    def __init__(self, function: Callable[..., Any], role: Role) -> None:
         if not callable(function):
             raise InputError(f"Expected a torch function or module, not {type(function).__name__}.")
         if isinstance(getattr(function, "__self__", function), nn.Module):
@@ -75,155 +78,71 @@ class _UserFunction:
             isinstance(part, torch.jit.ScriptModule) for part in function.modules()
         ):
             function = _Scripted(function)
-        self._function, self._is_metric = function, is_metric
+        self._function, self._role = function, role
 
     @property
     def given(self) -> Callable[..., Any]:
         return self._function.original if isinstance(self._function, _Scripted) else self._function
 
-    def __call__(self, x: Tensor) -> Tensor:
-        dim = x.shape[-1]
-        flat = x.reshape(-1, dim)
-        with nullcontext() if isinstance(self._function, _Scripted) else _FollowPoints(x):
+    def _value(self, flat: Tensor) -> Tensor:
+        with nullcontext() if isinstance(self._function, _Scripted) else _FollowPoints(flat):
             value = self._function(flat)
         if not isinstance(value, Tensor):
             raise InputError(
                 f"The function returned {type(value).__name__}; it must return a tensor."
             )
-        value = value.to(x)
-        if self._is_metric:
-            if value.shape not in ((dim, dim), (len(flat), dim, dim)):
-                raise self._wrong_shape(flat, value, f"({len(flat)}, {dim}, {dim})")
-            return value.expand(len(flat), dim, dim).reshape(*x.shape, dim)
-        if value.ndim < 2 or len(value) != len(flat) or value.shape[1:].numel() < dim:
-            raise self._wrong_shape(flat, value, f"({len(flat)}, ambient) with ambient >= {dim}")
-        return value.reshape(*x.shape[:-1], value.shape[1:].numel())
+        if value.dtype == torch.bool:
+            raise InputError(
+                f"The function for {self._role} returned booleans, but its derivative is needed. "
+                "Return a difference: b - a in place of a < b or a == b."
+            )
+        return value.to(flat)
 
-    @staticmethod
-    def _wrong_shape(x: Tensor, value: Tensor, wanted: str) -> InputError:
-        return InputError(
-            f"For points of shape {tuple(x.shape)} the function returned {tuple(value.shape)}, "
-            f"not {wanted}. Read coordinates as x[..., k] and stack results on the last axis."
-        )
+    def __call__(self, x: Tensor) -> Tensor:
+        dim = x.shape[-1]
+        flat = x.reshape(-1, dim)
+        value, count = self._value(flat), len(flat)
+        if self._role == "metric":
+            if value.shape not in ((dim, dim), (count, dim, dim)):
+                raise _wrong_shape(flat, value, f"({count}, {dim}, {dim})")
+            return value.expand(count, dim, dim).reshape(*x.shape, dim)
+        size, is_batch = value.shape[1:].numel(), value.shape[:1] == (count,)
+        if self._role == "immersion" and not (is_batch and value.ndim > 1 and size >= dim):
+            raise _wrong_shape(flat, value, f"({count}, ambient) with ambient >= {dim}")
+        if not is_batch:
+            raise _wrong_shape(flat, value, f"({count},) or ({count}, k)")
+        return value.reshape(*x.shape[:-1], size)
 
-
-def _adopt(function: Callable[..., Any], domain: Domain, is_metric: bool) -> PointFunction:
-    adopted = _UserFunction(function, is_metric)
-    x = domain.spread(domain.dim + 9)
-    try:
-        together, apart = adopted(x), adopted(x[:-3])
-        jacobian(adopted, x)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"The function fails on points of shape {tuple(x.shape)}: {error}\nIt must take a "
-            "batch of points, and use only torch operations so that it can be differentiated."
-        ) from error
-    size = float(together.nan_to_num(0, 0, 0).abs().max())
-    if not torch.allclose(together[:-3], apart, rtol=1e-5, atol=1e-5 * size, equal_nan=True):
-        raise InputError(
-            "The function is random, or mixes the points of a batch. If it uses dropout or batch "
-            "normalisation, call .eval() on the module first."
-        )
-    return adopted
-
-
-@exact_derivatives
-def from_immersion(
-    f: Callable[..., Any],
-    bounds: ArrayLike,
-    periodic: Sequence[int] = (),
-    *,
-    extent: ArrayLike = None,
-) -> Manifold:
-    """Make the manifold that a function, such as a decoder, traces out.
-
-    Parameters
-    ----------
-    f : callable
-        A torch function or module `(n, dim) -> (n, ambient)`. Further axes of its result are
-        flattened. A module is copied, frozen and put in evaluation mode.
-    bounds : array_like (dim, 2)
-        The low and the high end of each axis.
-    periodic : sequence of int
-        The axes that wrap round. Their bounds must span one period.
-    extent : array_like (dim, 2), optional
-        A larger box for paths, if they may leave `bounds`.
-
-    Returns
-    -------
-    Manifold
-        A model file does not hold the function, so `load` needs the manifold again.
-
-    Examples
-    --------
-    >>> import torch
-    >>> import manifold_eikonal as me
-    >>> def cylinder(x):
-    ...     return torch.stack([x[..., 0].cos(), x[..., 0].sin(), x[..., 1]], -1)
-    >>> tube = me.from_immersion(cylinder, [[0, 2 * torch.pi], [0, 1]], periodic=[0])
-    >>> tube.immerse([0, 0.5]).tolist()
-    [1.0, 0.0, 0.5]
-    """
-    domain = Domain(bounds, periodic, extent)
-    return Manifold("Immersion", chart_space(domain, immersion=_adopt(f, domain, is_metric=False)))
+    def check(self, x: Tensor) -> None:
+        """Require it to treat each of the points `(n, dim)` alone, and to have a derivative."""
+        try:
+            together, apart, turned = self(x), self(x[:-3]), self(x.flip(0)).flip(0)
+            jacobian(self, x)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"The function fails on points of shape {tuple(x.shape)}: {error}\nIt must take a "
+                "batch of points, and use only torch operations so that it can be differentiated. "
+                + _FOR_ONE_POINT
+            ) from error
+        size = float(together.nan_to_num(0, 0, 0).abs().max())
+        agree = partial(torch.allclose, rtol=1e-5, atol=1e-5 * size, equal_nan=True)
+        if not agree(together[:-3], apart):
+            raise InputError(
+                "The function is random, or mixes the points of a batch. If it uses dropout or "
+                "batch normalisation, call .eval() on the module first."
+            )
+        if not agree(together, turned):
+            raise InputError(
+                "The function's result depends on the order of a batch: it is given many points at "
+                f"once, so read coordinates as x[..., k]. {_FOR_ONE_POINT}"
+            )
 
 
-@exact_derivatives
-def from_metric(
-    g: Callable[..., Any],
-    bounds: ArrayLike,
-    periodic: Sequence[int] = (),
-    *,
-    extent: ArrayLike = None,
-) -> Manifold:
-    """Make the manifold that has a given metric.
-
-    Parameters
-    ----------
-    g : callable
-        A torch function or module `(n, dim) -> (n, dim, dim)`, whose matrices are symmetric and
-        positive definite. A module is copied, frozen and put in evaluation mode.
-    bounds : array_like (dim, 2)
-        The low and the high end of each axis.
-    periodic : sequence of int
-        The axes that wrap round. Their bounds must span one period.
-    extent : array_like (dim, 2), optional
-        A larger box for paths, if they may leave `bounds`.
-
-    Returns
-    -------
-    Manifold
-        A model file does not hold the function, so `load` needs the manifold again.
-
-    Examples
-    --------
-    >>> import torch
-    >>> import manifold_eikonal as me
-    >>> stretched = me.from_metric(lambda x: torch.diag_embed(x.square()), [[1, 3], [1, 3]])
-    >>> float(stretched.norm([2, 1], [1, 0]))
-    2.0
-    """
-    domain = Domain(bounds, periodic, extent)
-    return Manifold("Metric", chart_space(domain, metric=_adopt(g, domain, is_metric=True)))
-
-
-def code_spec(space: Space) -> dict[str, Any]:
-    """The arguments of `from_code_spec`. They hold Python objects, so only a pickle has them."""
-    assert isinstance(space.geometry.function, _UserFunction)
-    box = {name: getattr(space.domain, name) for name in ("bounds", "periodic", "extent")}
-    return {
-        "function": space.geometry.function.given,
-        "is_metric": not space.geometry.has_immersion,
-        **box,
-    }
-
-
-def from_code_spec(function: Callable[..., Any], is_metric: bool, **box: Any) -> Manifold:
-    """The function is not called: it may belong to an object that is still being unpickled."""
-    adopted, domain = _UserFunction(function, is_metric), Domain(**box)
-    chart = (
-        chart_space(domain, metric=adopted) if is_metric else chart_space(domain, immersion=adopted)
+def _wrong_shape(x: Tensor, value: Tensor, wanted: str) -> InputError:
+    return InputError(
+        f"For points of shape {tuple(x.shape)} the function returned {tuple(value.shape)}, not "
+        f"{wanted}. Read coordinates as x[..., k] and stack results on the last axis. "
+        + _FOR_ONE_POINT
     )
-    return Manifold("Metric" if is_metric else "Immersion", chart, check=False)

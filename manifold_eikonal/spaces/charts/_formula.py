@@ -1,27 +1,66 @@
-"""Manifolds written as formulas."""
+"""Functions and boxes that are written as formulas in named variables."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import InputError, exact_derivatives
-from manifold_eikonal.geometry import ArrayLike, Domain, Manifold
-from manifold_eikonal.spaces.charts._chart import chart_space
+from manifold_eikonal._core import InputError
+from manifold_eikonal.geometry import Domain, default_names
+from manifold_eikonal.spaces.charts._code import Role
 from manifold_eikonal.spaces.charts._expression import FUNCTIONS, Expression, constant
 
 _MAX_TOTAL_LENGTH = 200_000
+_RELATION = re.compile(r"(<=?|>=?|==?)")
 
 
-class _Formulas:
+def is_list(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str)
+
+
+def _differences(text: str, role: Role) -> list[str]:
+    """`a = b`, `a > b` or `a < b < c` as what is zero, or positive, where that holds."""
+    parts = _RELATION.split(text)
+    sides, relations = parts[::2], [relation[0] for relation in parts[1::2]]
+    if "=" in relations and role != "constraint":
+        raise InputError(
+            f"{text[:80]!r} is an equation. For the points where it holds, use from_constraint "
+            "(manifold=constraint)."
+        )
+    if set(relations) - {"="} and role != "inside":
+        raise InputError(f"{text[:80]!r} is an inequality. Give it as inside=.")
+    steps = zip(sides, relations, sides[1:], strict=False)
+    return [f"({b}) - ({a})" if sign == "<" else f"({a}) - ({b})" for a, sign, b in steps] or [text]
+
+
+class Formulas:
     """Several expressions as one function `(..., dim) -> (..., *shape)`."""
 
-    def __init__(self, texts: list[str], names: list[str], shape: tuple[int, ...]) -> None:
+    def __init__(self, entries: Any, names: list[str], role: Role) -> None:
+        entries, dim = entries if is_list(entries) else [entries], len(names)
+        self.given: list[Any]
+        if role == "metric":
+            if len(entries) != dim or not all(is_list(row) and len(row) == dim for row in entries):
+                raise InputError(f"A metric in {dim} variables needs {dim} rows of {dim} formulas.")
+            self.given = [[str(entry) for entry in row] for row in entries]
+            texts = [text for row in self.given for text in row]
+        else:
+            texts = self.given = [str(entry) for entry in entries]
         if sum(map(len, texts)) > _MAX_TOTAL_LENGTH:
             raise InputError(f"The formulas exceed {_MAX_TOTAL_LENGTH:,} characters in all.")
-        self._expressions = {text: Expression(text, names) for text in texts}
-        self._texts, self._shape = texts, shape
+        self._texts = [part for text in texts for part in _differences(text, role)]
+        if not texts:
+            raise InputError(f"The list of formulas for {role} is empty. Give at least one.")
+        if role == "immersion" and len(texts) < dim:
+            raise InputError(
+                f"An immersion in {dim} variables needs at least {dim} formulas. For the graph of "
+                f"a function, list the variables first: {[*names, texts[0]]}. For the points "
+                "where it is 0, use from_constraint."
+            )
+        self._expressions = {text: Expression(text, names) for text in self._texts}
+        self._shape = (dim, dim) if role == "metric" else (len(self._texts),)
 
     def __call__(self, x: Tensor) -> Tensor:
         coordinates = x.unbind(-1)
@@ -29,105 +68,29 @@ class _Formulas:
         return torch.stack([values[text] for text in self._texts], -1).unflatten(-1, self._shape)
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, Sequence) and not isinstance(value, str)
-
-
-def _box(limits: Any, names: list[str]) -> list[Any]:
-    if not isinstance(limits, Mapping) or set(limits) != set(names):
+def _box(limits: Any, names: list[str]) -> Any:
+    if not isinstance(limits, Mapping):
+        return limits
+    if set(limits) != set(names):
         raise InputError(f"extent must give [low, high] for each of {', '.join(names)}.")
     return [
-        [constant(end) if isinstance(end, str) else end for end in side] if _is_list(side) else side
+        [constant(end) if isinstance(end, str) else end for end in side] if is_list(side) else side
         for side in (limits[name] for name in names)
     ]
 
 
-def _domain(bounds: Any, periodic: Any, extent: Any) -> tuple[list[str], Domain]:
-    if not isinstance(bounds, Mapping) or not bounds:
-        raise InputError('bounds must name each variable, as in {"x": [-3, 3], "y": [-3, 3]}.')
-    names = list(bounds)
+def named_domain(
+    bounds: Any, periodic: Any, extent: Any, domain_type: type[Domain]
+) -> tuple[list[str], Domain]:
+    """The coordinates' names and their box, from a dict of bounds or from rows of numbers."""
+    is_named = isinstance(bounds, Mapping)
+    names = list(bounds if is_named else default_names(Domain(bounds).dim))
     for name in names:
         if not isinstance(name, str) or not name.isidentifier() or name in FUNCTIONS:
             raise InputError(f"{name!r} cannot name a variable. Use a word that is not a function.")
-    axes = list(periodic) if _is_list(periodic) else [periodic]
+    axes = [periodic] if isinstance(periodic, str | int) else list(periodic)
     for axis in axes:
         if isinstance(axis, str) and axis not in names:
             raise InputError(f"periodic names {axis!r}, but the variables are {', '.join(names)}.")
     numbers = [names.index(axis) if isinstance(axis, str) else axis for axis in axes]
-    return names, Domain(
-        _box(bounds, names), numbers, None if extent is None else _box(extent, names)
-    )
-
-
-@exact_derivatives
-def from_formula(
-    immersion: Sequence[Any] | None = None,
-    bounds: Mapping[str, ArrayLike] | None = None,
-    periodic: Sequence[str | int] = (),
-    *,
-    metric: Sequence[Sequence[Any]] | None = None,
-    extent: Mapping[str, ArrayLike] | None = None,
-) -> Manifold:
-    """Make a manifold from formulas, for either an immersion or a metric.
-
-    A formula may use the variables, numbers, `pi`, `e`, `+ - * / ^` and the usual functions, such
-    as `sin`, `exp` and `sqrt`. It is parsed, never run as code.
-
-    Parameters
-    ----------
-    immersion : sequence of str, optional
-        A formula for each coordinate of the surrounding space; at least `dim` of them.
-    bounds : dict
-        `[low, high]` for each variable, as numbers or formulas. The keys name the coordinates, in
-        order.
-    periodic : sequence of str or int
-        The variables that wrap round, by name or by axis number.
-    metric : sequence of sequences of str, optional
-        `dim` rows of `dim` formulas, in place of an immersion.
-    extent : dict, optional
-        A larger box for paths, if they may leave `bounds`, in the same form.
-
-    Returns
-    -------
-    Manifold
-        A model file holds its formulas.
-
-    Examples
-    --------
-    >>> import manifold_eikonal as me
-    >>> trough = me.from_formula(["x", "y", "x^2"], {"x": [-1, 1], "y": [0, "2*pi"]})
-    >>> trough.metric([1, 0]).tolist()
-    [[5.0, 0.0], [0.0, 1.0]]
-    """
-    entries: Any = metric if immersion is None else immersion
-    if (immersion is None) == (metric is None) or not _is_list(entries) or not entries:
-        raise InputError(
-            'Give either an immersion, as a list such as ["x", "y", "sin(x)*y"], or a metric, '
-            'as rows such as [["1/y^2", 0], [0, "1/y^2"]].'
-        )
-    names, domain = _domain(bounds, periodic, extent)
-    dim = domain.dim
-    spec: dict[str, Any] = {
-        "kind": "formula",
-        "bounds": dict(zip(names, domain.bounds.tolist(), strict=True)),
-        "extent": dict(zip(names, domain.extent.tolist(), strict=True)),
-        "periodic": list(domain.periodic),
-    }
-    if metric is not None or any(map(_is_list, entries)):
-        if len(entries) != dim or not all(_is_list(row) and len(row) == dim for row in entries):
-            raise InputError(f"A metric in {dim} variables needs {dim} rows of {dim} formulas.")
-        spec["metric"] = [[str(entry) for entry in row] for row in entries]
-        texts = [text for row in spec["metric"] for text in row]
-        chart = chart_space(domain, metric=_Formulas(texts, names, (dim, dim)), spec=spec)
-    else:
-        if len(entries) < dim:
-            raise InputError(
-                f"An immersion in {dim} variables needs at least {dim} formulas. For the graph of "
-                f"a function, list the variables first: {[*names, str(entries[0])]}."
-            )
-        spec["immersion"] = [str(entry) for entry in entries]
-        function = _Formulas(spec["immersion"], names, (len(entries),))
-        chart = chart_space(domain, immersion=function, spec=spec)
-    manifold = Manifold("Formula", chart)
-    manifold.coordinate_names = tuple(names)
-    return manifold
+    return names, domain_type(_box(bounds, names), numbers, _box(extent, names))

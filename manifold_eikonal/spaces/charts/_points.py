@@ -7,12 +7,16 @@ from torch import Tensor
 
 from manifold_eikonal._core import InputError
 from manifold_eikonal.geometry import ArrayLike, Domain, Nodes, PointSet, show_box
-from manifold_eikonal.spaces.charts._poles import Pole
+from manifold_eikonal.spaces.charts._poles import Pole, Poles
 
 
 class BoxPoints(PointSet):
-    def __init__(self, domain: Domain, poles: Iterable[Pole] = ()) -> None:
-        self.domain, self.poles = domain, poles
+    def __init__(self, domain: Domain, poles: Poles | None = None) -> None:
+        self.domain, self._poles = domain, poles
+
+    @property
+    def poles(self) -> Iterable[Pole]:
+        return self._poles or ()
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:
         return self.domain.points(values, name)
@@ -34,6 +38,8 @@ class BoxPoints(PointSet):
         return self.domain.spread(count, seed)
 
     def project(self, x: Tensor) -> Tensor:
+        if self._poles is not None and self.domain.periodic and self.domain.outside(x).any():
+            x = self._poles.crossed(x)
         return self.domain.clamp(x)
 
     def canonical(self, x: Tensor) -> Tensor:

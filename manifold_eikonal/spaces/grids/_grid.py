@@ -1,7 +1,7 @@
 """Where a grid's nodes lie, and which of its coordinates are points."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from manifold_eikonal._core import Array, InputError
 from manifold_eikonal.geometry import ArrayLike, Domain, Nodes, checked_steps, regular_nodes
 from manifold_eikonal.graphs import in_three_axes
-from manifold_eikonal.spaces.charts import Pole
+from manifold_eikonal.spaces.charts import Poles
 from manifold_eikonal.spaces.grids._reference import Ellipsoid, Plane, ReferenceSurface
 from manifold_eikonal.spaces.obstacles import FreePoints, Obstacles
 
@@ -93,7 +93,7 @@ class Grid(Nodes):
 class GridPoints(FreePoints):
     """A longitude may be given in any range, such as 0 to 360 for a grid from -180 to 180."""
 
-    def __init__(self, grid: Grid, poles: Iterable[Pole]) -> None:
+    def __init__(self, grid: Grid, poles: Poles) -> None:
         super().__init__(grid.domain, grid.obstacles, poles)
         self._turn = grid.reference.turn
 

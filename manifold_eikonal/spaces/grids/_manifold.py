@@ -7,7 +7,7 @@ from torch import Tensor
 
 from manifold_eikonal._core import exact_derivatives
 from manifold_eikonal.geometry import ArrayLike, Manifold, Space, Tags
-from manifold_eikonal.spaces.charts import Poles
+from manifold_eikonal.spaces.charts import attach_poles
 from manifold_eikonal.spaces.grids._close_pairs import GridClosePairs
 from manifold_eikonal.spaces.grids._graph import GridGraph
 from manifold_eikonal.spaces.grids._grid import Grid, GridPoints, check_grid_shape
@@ -56,7 +56,7 @@ def _grid_manifold(
         storage=storage,
     )
     geometry = geometry_type(grid, values, limited)
-    points = GridPoints(grid, Poles(geometry))
+    points = GridPoints(grid, attach_poles(geometry))
     graph = GridGraph(geometry, points, strict=limited)
     solver_type = SmoothGridSolver if geometry.is_smooth else TighteningSolver
     compact = values.float()

@@ -1,19 +1,17 @@
 """The points of a box of data, less any blocked cells."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
 
 from manifold_eikonal._core import InputError, without_tracking
 from manifold_eikonal.geometry import ArrayLike, Domain, first_point, unit_box
-from manifold_eikonal.spaces.charts import BoxPoints, Pole
+from manifold_eikonal.spaces.charts import BoxPoints, Poles
 from manifold_eikonal.spaces.obstacles._obstacles import Obstacles
 
 
 class FreePoints(BoxPoints):
     def __init__(
-        self, domain: Domain, obstacles: Obstacles | None, poles: Iterable[Pole] = ()
+        self, domain: Domain, obstacles: Obstacles | None, poles: Poles | None = None
     ) -> None:
         super().__init__(domain, poles)
         self.obstacles = obstacles

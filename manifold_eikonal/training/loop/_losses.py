@@ -80,7 +80,7 @@ def _network_loss(model: DistanceModel, own: Tensor, true: Tensor, delta: float)
     """The error of the network's `own` distances, mostly on the pairs that no hub answers."""
     scale = model.lift.scale
     # In a volume, or on a folded mesh, the network is needed for far pairs too.
-    if model.hubs is None or model.space.dim >= 3:
+    if model.hubs is None or model.space.geometry.intrinsic_dim >= 3:
         return _distance_loss(own, true, scale, delta)
     weights = _FAR_WEIGHT + _SHORT_WEIGHT / (1 + (true / scale / _HUBS_TAKE_OVER) ** 4)
     return _distance_loss(own, true, scale, delta, weights)

@@ -138,8 +138,12 @@ TABULATED_WITHOUT_HUBS = replace(
 
 
 def _smooth(space: Space, survey: Survey) -> Regime:
-    regime = FLAT if survey.flat else replace(SMOOTH, steps=2000 + 300 * min(space.dim, 10))
-    if space.dim > 8:
+    regime = (
+        FLAT
+        if survey.flat
+        else replace(SMOOTH, steps=2000 + 300 * min(space.geometry.intrinsic_dim, 10))
+    )
+    if space.geometry.intrinsic_dim > 8:
         regime = replace(regime, width=96, head_width=96)
     if space.geometry.resolution:
         regime = replace(regime, tolerance=ROUGH.tolerance)
@@ -164,7 +168,7 @@ def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) 
         return WITHOUT_ANCHORS
     if model.hubs == 0 or (model.hubs is None and (model.upper_bound or not model.loss.anchor)):
         return TABULATED_WITHOUT_HUBS if space.geometry.resolution else WITHOUT_HUBS
-    if space.dim == 3 and not space.tags.is_surface:
+    if space.geometry.intrinsic_dim == 3 and not space.tags.is_surface:
         return replace(VOLUME_WITH_HUBS, hub_features=48 if space.geometry.resolution else 0)
     if space.tags.has_folds:
         return BODY_WITH_HUBS

@@ -128,7 +128,9 @@ class _Preparation:
             return torch.zeros(0, 2, 2 * space.dim + 1)
         few = plan.survey.smooth or plan.source is not None
         most = 16384 if few else _MOST_ANCHOR_ENTRIES // ((SEGMENTS + 1) * (2 * space.dim + 1))
-        hubs_serve = plan.settings.model.hubs and (space.geometry.resolution or space.dim < 3)
+        hubs_serve = plan.settings.model.hubs and (
+            space.geometry.resolution or space.geometry.intrinsic_dim < 3
+        )
         budget = _ANCHOR_BUDGET / (1.5 if hubs_serve else 1)
         if plan.settings.trainer.patience:
             budget *= _USUAL_SHARE_OF_STEPS

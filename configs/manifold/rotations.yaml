@@ -1,0 +1,2 @@
+_target_: manifold_eikonal.Rotations
+inertia: null  # such as [1, 2, 3]

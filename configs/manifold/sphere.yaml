@@ -1,0 +1,2 @@
+_target_: manifold_eikonal.Sphere
+dim: 2

@@ -1,0 +1,212 @@
+"""The ways in which users give a manifold by functions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from manifold_eikonal._core import InputError
+from manifold_eikonal.geometry import ArrayLike, Manifold
+from manifold_eikonal.spaces.charts._formula import is_list
+from manifold_eikonal.spaces.charts._making import own_manifold
+
+# A torch function, a formula, or several.
+Given = Callable[..., Any] | str | Sequence[Any]
+
+
+def _code(function: Any) -> Callable[..., Any]:
+    if not callable(function):
+        raise InputError(f"Expected a torch function or module, not {type(function).__name__}.")
+    return function
+
+
+def from_immersion(
+    f: Callable[..., Any],
+    bounds: ArrayLike,
+    periodic: Sequence[str | int] = (),
+    *,
+    extent: ArrayLike = None,
+    inside: Given | None = None,
+) -> Manifold:
+    """Make the manifold that a function, such as a decoder, traces out.
+
+    A box that covers some of it twice raises an `AccuracyWarning`.
+
+    Parameters
+    ----------
+    f : callable
+        A torch function or module `(n, dim) -> (n, ambient)`. Further axes of its result are
+        flattened. A module is copied, frozen and put in evaluation mode.
+    bounds : array_like (dim, 2), or dict
+        The low and the high end of each axis. A dict names the coordinates, as in
+        `{"r": [0, 1], "angle": [0, "2*pi"]}`.
+    periodic : sequence of int or str
+        The axes that wrap round, by number or by name. Their bounds must span one period.
+    extent : array_like (dim, 2) or dict, optional
+        A larger box for paths, if they may leave `bounds`.
+    inside : callable or str or sequence of str, optional
+        For a space that is only a part of its box: a torch function `(n, dim) -> (n,)` or `(n, m)`
+        that is positive there, or formulas such as `"x^2 + y^2 < 1"`.
+
+    Returns
+    -------
+    Manifold
+        A model file does not hold the function, so `load` needs the manifold again.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import manifold_eikonal as me
+    >>> def cylinder(x):
+    ...     return torch.stack([x[..., 0].cos(), x[..., 0].sin(), x[..., 1]], -1)
+    >>> tube = me.from_immersion(cylinder, [[0, 2 * torch.pi], [0, 1]], periodic=[0])
+    >>> tube.immerse([0, 0.5]).tolist()
+    [1.0, 0.0, 0.5]
+    """
+    return own_manifold(bounds, periodic, extent, immersion=_code(f), inside=inside)
+
+
+def from_metric(
+    g: Callable[..., Any],
+    bounds: ArrayLike,
+    periodic: Sequence[str | int] = (),
+    *,
+    extent: ArrayLike = None,
+    inside: Given | None = None,
+) -> Manifold:
+    """Make the manifold that has a given metric.
+
+    Parameters
+    ----------
+    g : callable
+        A torch function or module `(n, dim) -> (n, dim, dim)`, whose matrices are symmetric and
+        positive definite. A module is copied, frozen and put in evaluation mode.
+    bounds : array_like (dim, 2), or dict
+        The low and the high end of each axis. A dict names the coordinates, as in
+        `{"r": [0, 1], "angle": [0, "2*pi"]}`.
+    periodic : sequence of int or str
+        The axes that wrap round, by number or by name. Their bounds must span one period.
+    extent : array_like (dim, 2) or dict, optional
+        A larger box for paths, if they may leave `bounds`.
+    inside : callable or str or sequence of str, optional
+        For a space that is only a part of its box: a torch function `(n, dim) -> (n,)` or `(n, m)`
+        that is positive there, or formulas such as `"x^2 + y^2 < 1"`.
+
+    Returns
+    -------
+    Manifold
+        A model file does not hold the function, so `load` needs the manifold again.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import manifold_eikonal as me
+    >>> stretched = me.from_metric(lambda x: torch.diag_embed(x.square()), [[1, 3], [1, 3]])
+    >>> float(stretched.norm([2, 1], [1, 0]))
+    2.0
+    """
+    return own_manifold(bounds, periodic, extent, metric=_code(g), inside=inside)
+
+
+def from_formula(
+    immersion: Sequence[Any] | None = None,
+    bounds: Mapping[str, ArrayLike] | None = None,
+    periodic: Sequence[str | int] = (),
+    *,
+    metric: Sequence[Sequence[Any]] | None = None,
+    extent: Mapping[str, ArrayLike] | None = None,
+    inside: Given | None = None,
+) -> Manifold:
+    """Make a manifold from formulas, for either an immersion or a metric.
+
+    A formula may use the variables, numbers, `pi`, `e`, `+ - * / ^` and the usual functions, such
+    as `sin`, `exp` and `sqrt`. It is parsed, never run as code.
+
+    Parameters
+    ----------
+    immersion : sequence of str, optional
+        A formula for each coordinate of the surrounding space; at least `dim` of them.
+    bounds : dict
+        `[low, high]` for each variable, as numbers or formulas. The keys name the coordinates, in
+        order.
+    periodic : sequence of str or int
+        The variables that wrap round, by name or by axis number.
+    metric : sequence of sequences of str, optional
+        `dim` rows of `dim` formulas, in place of an immersion.
+    extent : dict, optional
+        A larger box for paths, if they may leave `bounds`, in the same form.
+    inside : str or sequence of str or callable, optional
+        For a space that is only a part of its box: inequalities such as `"x^2 + y^2 < 1"`, or
+        formulas or a torch function that are positive there.
+
+    Returns
+    -------
+    Manifold
+        A model file holds its formulas.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> trough = me.from_formula(["x", "y", "x^2"], {"x": [-1, 1], "y": [0, "2*pi"]})
+    >>> trough.metric([1, 0]).tolist()
+    [[5.0, 0.0], [0.0, 1.0]]
+    """
+    entries: Any = metric if immersion is None else immersion
+    if (immersion is None) == (metric is None) or not is_list(entries) or not entries:
+        raise InputError(
+            'Give either an immersion, as a list such as ["x", "y", "sin(x)*y"], or a metric, '
+            'as rows such as [["1/y^2", 0], [0, "1/y^2"]]. For an equation, use from_constraint.'
+        )
+    if not isinstance(bounds, Mapping) or not bounds:
+        raise InputError('bounds must name each variable, as in {"x": [-3, 3], "y": [-3, 3]}.')
+    role = "metric" if metric is not None or any(map(is_list, entries)) else "immersion"
+    return own_manifold(bounds, periodic, extent, inside=inside, **{role: entries})
+
+
+def from_constraint(
+    c: Given,
+    bounds: ArrayLike,
+    metric: Given | None = None,
+    *,
+    periodic: Sequence[str | int] = (),
+    extent: ArrayLike = None,
+    inside: Given | None = None,
+) -> Manifold:
+    """Make the manifold on which equations hold: a level set, such as an implicit surface.
+
+    Its points keep the `dim` coordinates of the space around it, and one that is a little off it
+    is projected. It may have several parts, which are inf apart. A set that is empty or singular
+    is refused.
+
+    Parameters
+    ----------
+    c : callable or str or sequence of str
+        A torch function `(n, dim) -> (n,)` or `(n, k)` that is 0 on the set, or formulas such as
+        `"x^2 + y^2 + z^2 = 1"`. Equations may repeat each other.
+    bounds : array_like (dim, 2), or dict
+        A box around the set; what lies beyond is cut off. A dict names the coordinates, which
+        are otherwise x, y and z, or x0, x1, ... if there are more.
+    metric : callable or sequence of sequences of str, optional
+        A metric `(n, dim) -> (n, dim, dim)` of the space around, or its rows as formulas. It need
+        be positive only along the set. By default the Euclidean one.
+    periodic : sequence of int or str
+        The axes that wrap round, as joint angles do.
+    extent : array_like (dim, 2) or dict, optional
+        A larger box for paths, if they may leave `bounds`.
+    inside : callable or str or sequence of str, optional
+        For a space that is only a part of its box: a torch function `(n, dim) -> (n,)` or `(n, m)`
+        that is positive there, or formulas such as `"x^2 + y^2 < 1"`.
+
+    Returns
+    -------
+    Manifold
+        A model file holds formulas. For Python functions, `load` needs the manifold again.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> circle = me.from_constraint("x^2 + y^2 = 4", [[-3, 3], [-3, 3]])
+    >>> round(float(me.shortest_path(circle, [2, 0], [0, 2]).length), 5)
+    3.14159
+    """
+    if c is None:
+        raise InputError('Give the constraint, as a function or a formula such as "x^2 + y^2 = 1".')
+    return own_manifold(bounds, periodic, extent, constraint=c, metric=metric, inside=inside)

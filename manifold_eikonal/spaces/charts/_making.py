@@ -1,0 +1,104 @@
+"""A manifold from the functions that a user gives, each as Python or as formulas."""
+
+from dataclasses import replace
+from typing import Any, get_args
+
+from torch import Tensor
+
+from manifold_eikonal._core import exact_derivatives
+from manifold_eikonal.geometry import AmbientDomain, Constraints, Domain, Manifold, Space
+from manifold_eikonal.spaces.charts._chart import chart_space
+from manifold_eikonal.spaces.charts._code import Role, UserFunction
+from manifold_eikonal.spaces.charts._faults import check_regular, search_for_faults
+from manifold_eikonal.spaces.charts._formula import Formulas, is_list, named_domain
+from manifold_eikonal.spaces.charts.implicit import ConstrainedGeometry, implicit_space
+
+
+def _function(given: Any, role: Role, names: list[str]) -> Formulas | UserFunction:
+    is_formula = isinstance(given, str) or is_list(given)
+    return Formulas(given, names, role) if is_formula else UserFunction(given, role)
+
+
+def _check_code(functions: dict[Role, Any], domain: Domain) -> None:
+    x = domain.spread(domain.dim + 9)
+    for role in ("inside", "constraint", "immersion", "metric"):
+        if isinstance(function := functions.get(role), UserFunction):
+            function.check(x)
+        if role == "inside" and function is not None:
+            # The others need not hold outside.
+            x = ConstrainedGeometry(Constraints(domain, inside=function)).samples(len(x))
+
+
+def _space(functions: dict[Role, Any], domain: Domain, dimension: int | None) -> Space:
+    immersion, metric = functions.get("immersion"), functions.get("metric")
+    is_cropped = not domain.has_extent
+    if "constraint" not in functions and "inside" not in functions:
+        return chart_space(domain, immersion=immersion, metric=metric, is_cropped=is_cropped)
+    constraints = Constraints(domain, functions.get("constraint"), functions.get("inside"))
+    geometry = ConstrainedGeometry(constraints, immersion, metric, dimension)
+    return implicit_space(geometry, is_cropped=is_cropped)
+
+
+def _arguments(functions: dict[Role, Any], names: list[str], domain: Domain) -> dict[str, Any]:
+    """Those of `own_manifold`. They are plain values if all the functions are formulas."""
+
+    def named(box: Tensor) -> dict[str, Any]:
+        return dict(zip(names, box.tolist(), strict=True))
+
+    return {
+        "bounds": named(domain.bounds),
+        "extent": named(domain.extent) if domain.has_extent else None,
+        "periodic": list(domain.periodic),
+        **{role: function.given for role, function in functions.items()},
+    }
+
+
+@exact_derivatives
+def own_manifold(
+    bounds: Any,
+    periodic: Any = (),
+    extent: Any = None,
+    *,
+    is_stored: bool = False,
+    dimension: int | None = None,
+    **given: Any,
+) -> Manifold:
+    """`given` has a function, formulas or None for each `Role`.
+
+    What `is_stored` was checked when it was made. Its code is not called: that may belong to an
+    object which is still being unpickled. So a level set comes with its `dimension`.
+    """
+    is_level_set = given.get("constraint") is not None
+    names, domain = named_domain(
+        bounds, periodic, extent, AmbientDomain if is_level_set else Domain
+    )
+    roles: list[Role] = [role for role in get_args(Role) if given.get(role) is not None]
+    functions = {role: _function(given[role], role, names) for role in roles}
+    is_plain = all(isinstance(function, Formulas) for function in functions.values())
+    if not is_stored:
+        _check_code(functions, domain)
+    arguments = _arguments(functions, names, domain)
+    space = _space(functions, domain, dimension)
+    if is_level_set:
+        arguments["dimension"] = space.geometry.intrinsic_dim
+        if not is_stored:
+            assert isinstance(space.geometry, ConstrainedGeometry)
+            check_regular(space.geometry)
+    stored: dict[str, Any] = (
+        {"spec": {"kind": "formula", **arguments}} if is_plain else {"code": arguments}
+    )
+    name = "Level set" if is_level_set else "Formula" if is_plain else roles[0].capitalize()
+    manifold = Manifold(name, replace(space, **stored), check=not is_stored)
+    manifold.coordinate_names = tuple(names)
+    if not is_stored:
+        search_for_faults(space, names)
+    return manifold
+
+
+def from_code_spec(**arguments: Any) -> Manifold:
+    """From a pickle's `Space.code`. Up to version 3, that has one `function` and `is_metric`."""
+    if "function" in arguments:
+        arguments["metric" if arguments.pop("is_metric") else "immersion"] = arguments.pop(
+            "function"
+        )
+    return own_manifold(**arguments, is_stored=True)

@@ -68,9 +68,9 @@ class Paths:
     at_wall: Tensor | None = None
 
     def __repr__(self) -> str:
-        flags = {
-            name: getattr(self, name) for name in ("converged", "at_wall", "contested", "thin")
-        }
+        flags = {"converged": self.converged, "at_wall": self.at_wall}
+        signs = {"contested": self.contested, "thin": self.thin}
+        flags |= {name: sign for name, sign in signs.items() if sign is not None and sign.any()}
         parts = [f"length={without_tracking(_shown_lengths, self.length)}"]
         parts += [
             f"{name}={_shown_flags(flag)}" for name, flag in flags.items() if flag is not None
@@ -171,7 +171,8 @@ def shortest_path(
         that was found: `Paths` has the signs that a shorter one may exist.
     tolerance : float, optional
         A path is shortened until the estimated relative error of its length is within this. By
-        default 1e-6, or 1e-4 on grids.
+        default 1e-6, or 1e-4 on grids. A function with kinks, as ReLU makes, is shortened towards
+        1e-4 too, and its paths count as converged within 2e-3 unless less than 1e-4 is asked.
     progress : bool
         Whether to show a progress bar.
 

@@ -114,7 +114,8 @@ def unit_covectors(geometry: Geometry, paths: Tensor, step: int = 1) -> Tensor:
     covectors = pull_back(length, nodes)[1].clone()
     covectors[:, 0] *= -1
     size = safe_sqrt(dot(geometry.raise_index(nodes, covectors), covectors))
-    return covectors / size.masked_fill(size == 0, 1)[..., None]
+    # Where the chart degenerates there is no size to correct by.
+    return covectors / size.masked_fill((size == 0) | ~size.isfinite(), 1)[..., None]
 
 
 def nodes_per_chunk(geometry: Geometry) -> int:

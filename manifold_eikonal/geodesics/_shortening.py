@@ -18,7 +18,7 @@ from manifold_eikonal.geodesics._polylines import (
     subdivide,
     unit_covectors,
 )
-from manifold_eikonal.geodesics._walls import holding_wall
+from manifold_eikonal.geodesics._walls import are_one_point, holding_wall
 from manifold_eikonal.geometry import Geodesics, RegularChart, SmoothGeometry, dot, jacobian
 
 # A route is not relaxed until its segments are this close to their finely measured length:
@@ -33,12 +33,16 @@ _ROUTE_SEGMENTS = 128
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard the solver works. `tolerance` bounds the estimated relative error of a length."""
+    """How hard the solver works. `tolerance` bounds the estimated relative error of a length.
+
+    A path that misses it at `max_segments` has still converged if its error is `acceptable`.
+    """
 
     tolerance: float = 1e-6
     max_segments: int = 1024
     iterations: int = 12
     first_segments: int = 8
+    acceptable: float = 0.0
 
 
 def _nudged(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
@@ -184,8 +188,11 @@ def _coarse_to_fine(
     tiny = (
         ((routes - routes[:, :1]).abs() <= _TINY * geometry.domain.width.to(routes)).all(2).all(1)
     )
+    p, q = routes[:, 0], routes[:, -1]
+    same = ~tiny & are_one_point(geometry, p, q)
+    q, tiny = torch.where(same[:, None], p + geometry.domain.difference(p, q), q), tiny | same
     if tiny.any():
-        _record_lines(geometry, result, tiny, routes[tiny, 0], routes[tiny, -1])
+        _record_lines(geometry, result, tiny, p[tiny], q[tiny])
     # A route is `waiting` until a level resolves it, and is then among the `rows` being relaxed.
     waiting = (~tiny).nonzero()[:, 0]
     rows, level = waiting[:0], effort.first_segments
@@ -206,6 +213,7 @@ def _coarse_to_fine(
             converged = stationary & (error <= effort.tolerance)
             previous[rows] = length
             if last and not converged.all():
+                converged |= error < effort.acceptable
                 # Extrapolation is unsound here: give the length of the polyline itself.
                 rough = error > 100 * effort.tolerance
                 arcs[rough] = _polyline_arcs(geometry, paths[rough])

@@ -1,16 +1,23 @@
-"""Which wall of the box holds a path back."""
+"""Paths on the walls of the box: those that a wall holds back, and those that have no length."""
 
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geodesics._polylines import evenly_spaced, segment_lengths, squared_lengths
-from manifold_eikonal.geometry import Geometry, pull_back
+from manifold_eikonal.geodesics._polylines import (
+    evenly_spaced,
+    fine_lengths,
+    segment_lengths,
+    squared_lengths,
+)
+from manifold_eikonal.geometry import Geometry, dot, pull_back
 
 # In widths of the box.
 _TOUCHING = 1e-6
 # In radians. A geodesic may run along a wall; one that a wall turns by more than this is none.
 _NOTABLE_TURN = 2e-3
 _SEGMENTS = 128
+# As a share of the same step's length in the middle of the box.
+_NO_LENGTH = 1e-7
 
 
 def _touching(geometry: Geometry, x: Tensor) -> Tensor:
@@ -46,3 +53,16 @@ def wall_holding_routes(geometry: Geometry, routes: Tensor) -> Tensor:
     if rows.any():
         wall[rows] = holding_wall(geometry, evenly_spaced(geometry, routes[rows], _SEGMENTS))
     return wall
+
+
+def are_one_point(geometry: Geometry, p: Tensor, q: Tensor) -> Tensor:
+    """`(n,)`: which pairs lie on a wall along which the chart degenerates, as in a gimbal lock, so
+    that the straight line between them has no length."""
+    rows = (_touching(geometry, p) & _touching(geometry, q)).flatten(1).any(1)
+    if geometry.constraints is not None or not rows.any():
+        return torch.zeros_like(rows)
+    step = geometry.domain.difference(p[rows], q[rows])
+    length = fine_lengths(geometry, torch.stack([p[rows], p[rows] + step], 1), pieces=8)[:, 0]
+    centre = geometry.domain.centre.to(step).expand_as(step)
+    usual = dot(geometry.lower(centre, step), step).sqrt()
+    return rows.index_put((rows,), length <= _NO_LENGTH * usual)

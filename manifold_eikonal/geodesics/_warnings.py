@@ -55,7 +55,7 @@ def _likely_cause(geometry: Geometry) -> str:
     if geometry.kink is not None:
         return (
             f"The function has kinks, such as near {show_point(geometry.kink)}. Use a smooth "
-            f"activation, such as softplus. {looser}"
+            "activation, such as softplus, or a tolerance of 1e-2 if rough lengths will do."
         )
     for wall in range(2 * geometry.dim if geometry.regular_chart is None else 0):
         if not _is_regular(geometry, _on_wall(geometry, wall)).any():

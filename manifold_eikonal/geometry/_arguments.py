@@ -12,10 +12,17 @@ from manifold_eikonal._core import InputError, without_tracking
 ArrayLike = Any
 
 
+def _is_rotation(value: object) -> bool:
+    """SciPy's, which stands for its matrices."""
+    return hasattr(type(value), "as_matrix")
+
+
 def as_tensor(values: ArrayLike, name: str) -> Tensor:
     """Floating-point tensors and arrays keep their type; lists and integers become float64."""
     if not isinstance(values, Tensor):
-        if isinstance(values, list | tuple) and any(isinstance(v, Tensor) for v in values):
+        values = values.as_matrix() if _is_rotation(values) else values
+        is_list = isinstance(values, list | tuple)
+        if is_list and any(isinstance(v, Tensor) or _is_rotation(v) for v in values):
             return torch.stack(common_type(*(as_tensor(v, name) for v in values)))
         try:
             array = np.asarray(values)

@@ -108,6 +108,16 @@ def where_reachable(
     return values.numpy()
 
 
+def where_defined(manifold: Manifold, points: Tensor, function: PointFunction) -> Tensor:
+    """`(..., *out)` values of a function of the geometry, and NaN where `inside` rules it out."""
+    constraints = space_of(manifold).geometry.constraints
+    if constraints is None:
+        return function(points)
+    known = function(points[inside := constraints.is_inside(points)])
+    values = known.new_full((*inside.shape, *known.shape[1:]), torch.nan)
+    return values.index_put((inside,), known)
+
+
 def draw_obstacles(ax: Axes, manifold: Manifold) -> None:
     space = space_of(manifold)
     if space.tags.has_obstacles:
@@ -127,10 +137,12 @@ def draw_relief(ax: Axes, manifold: Manifold) -> None:
     if manifold.dim > 1:
         points = plane(manifold, 120)
         surface = manifold.has_immersion and space_of(manifold).geometry.output_size == 3
-        values = (
-            manifold.immerse(points)[..., 2] if surface else manifold.volume_element(points).log()
+        values = where_defined(
+            manifold, points, manifold.immerse if surface else manifold.volume_element
         )
-        if values.max() - values.min() > 1e-9:
+        values = values[..., 2] if surface else values.log()
+        real = values[values.isfinite()]
+        if len(real) and real.max() - real.min() > 1e-9:
             ax.contour(
                 *xy(manifold, points),
                 values.numpy(),

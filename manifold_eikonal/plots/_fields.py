@@ -25,10 +25,11 @@ from manifold_eikonal.plots._canvas import (
     on_cpu,
     plane,
     reachable,
+    where_defined,
     where_reachable,
     xy,
 )
-from manifold_eikonal.plots._views import distances_in_view, view_of
+from manifold_eikonal.plots._views import View, distances_in_view, view_of
 
 
 def _source(field: DistanceField, source: ArrayLike) -> torch.Tensor:
@@ -104,6 +105,22 @@ def distance_field(
     return figure
 
 
+def _curvature_norm(values: np.ndarray) -> SymLogNorm:
+    top = float(np.abs(np.nan_to_num(values)).max()) or 1.0
+    return SymLogNorm(10 ** np.floor(np.log10(top) - 2), vmin=-top, vmax=top)
+
+
+def _curvature_in_view(manifold: Manifold, view: View, samples: ArrayLike) -> Figure:
+    points = space_of(manifold).points.spread(4096 if manifold.dim <= 3 else 512)
+    values = manifold.ricci_scalar(points).numpy()
+    view.surface()
+    drawn = view.points(points, c=values, s=30, cmap="RdBu_r", norm=_curvature_norm(values))
+    view.figure.colorbar(drawn, ax=view.ax, label="R")
+    if samples is not None:
+        view.points(samples, s=2, color="black", alpha=0.6, linewidths=0)
+    return view.figure
+
+
 @torch.no_grad()
 def curvature(manifold: Manifold, samples: ArrayLike = None, *, ax: Axes | None = None) -> Figure:
     """Draw the scalar curvature.
@@ -130,15 +147,16 @@ def curvature(manifold: Manifold, samples: ArrayLike = None, *, ax: Axes | None 
     'Scalar curvature'
     """
     smooth_connection(space_of(manifold).geometry, "curvature")
+    if view := view_of(manifold, ax, "Scalar curvature", middle_point(space_of(manifold).points)):
+        return _curvature_in_view(manifold, view, samples)
     figure, ax = chart_axes(manifold, ax, "Scalar curvature")
     points = plane(manifold, 160 if manifold.dim <= 2 else 24)
-    values = manifold.ricci_scalar(points).numpy()
+    values = where_defined(manifold, points, manifold.ricci_scalar).numpy()
     draw_obstacles(ax, manifold)
     if manifold.dim == 1:
         ax.plot(points[:, 0].numpy(), values)
     else:
-        top = float(np.abs(values).max()) or 1.0
-        norm = SymLogNorm(10 ** np.floor(np.log10(top) - 2), vmin=-top, vmax=top)
+        norm = _curvature_norm(values)
         figure.colorbar(
             ax.pcolormesh(*xy(manifold, points), values, cmap="RdBu_r", norm=norm, rasterized=True),
             ax=ax,

@@ -16,6 +16,7 @@ from manifold_eikonal.plots._canvas import (
     new_axes,
     on_cpu,
     plane,
+    where_defined,
     xy,
 )
 from manifold_eikonal.plots._views import view_of
@@ -47,7 +48,9 @@ def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = Non
     >>> figure.axes[0].get_title()
     'Shortest paths'
     """
-    points = on_cpu(paths.points if isinstance(paths, Paths) else paths)
+    points = on_cpu(
+        paths.points if isinstance(paths, Paths) else space_of(manifold).domain.as_rows(paths)
+    )
     points = points.reshape(-1, *points.shape[-2:])
     points = points[are_joined(space_of(manifold).points, points[:, 0], points[:, -1])]
     if view := view_of(manifold, ax, "Shortest paths", points):
@@ -67,7 +70,7 @@ def paths(manifold: Manifold, paths: Paths | ArrayLike, *, ax: Axes | None = Non
         return figure
     figure, space = new_axes(ax, projection="3d")
     chart = plane(manifold, 100, inset=0)
-    mesh = manifold.immerse(chart).movedim(-1, 0).numpy()
+    mesh = where_defined(manifold, chart, manifold.immerse).movedim(-1, 0).numpy()
     # Matplotlib cannot hide a line behind a surface, so the view is steep and the lines on top.
     space.computed_zorder = False
     space.plot_surface(

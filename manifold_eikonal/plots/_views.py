@@ -1,4 +1,4 @@
-"""The spaces that are drawn as bodies, with no chart: meshes and clouds."""
+"""The spaces that are drawn as bodies, with no chart: meshes, clouds and level sets."""
 
 import numpy as np
 from matplotlib.axes import Axes

@@ -79,6 +79,7 @@ class UserFunction:
         ):
             function = _Scripted(function)
         self._function, self._role = function, role
+        self._shape: torch.Size | None = None
 
     @property
     def given(self) -> Callable[..., Any]:
@@ -99,6 +100,16 @@ class UserFunction:
         return value.to(flat)
 
     def __call__(self, x: Tensor) -> Tensor:
+        if x.numel() == 0 and self._shape is not None:
+            # Few functions are written for an empty batch.
+            return x[..., 0].reshape(*x.shape[:-1], *[1] * len(self._shape)) * x.new_ones(
+                self._shape
+            )
+        value = self._shaped(x)
+        self._shape = value.shape[x.ndim - 1 :]
+        return value
+
+    def _shaped(self, x: Tensor) -> Tensor:
         dim = x.shape[-1]
         flat = x.reshape(-1, dim)
         value, count = self._value(flat), len(flat)

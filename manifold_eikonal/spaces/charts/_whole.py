@@ -90,9 +90,6 @@ class _MatrixDomain(AmbientDomain):
     )
 
     def as_rows(self, values: ArrayLike) -> ArrayLike:
-        if isinstance(values, list | tuple) and any(hasattr(v, "as_matrix") for v in values):
-            values = [self.as_rows(value) for value in values]
-        values = values.as_matrix() if hasattr(type(values), "as_matrix") else values
         if hasattr(values, "columns"):
             return values
         x = as_tensor(values, "A rotation")

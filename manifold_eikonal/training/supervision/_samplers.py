@@ -42,9 +42,11 @@ def curvature_samples(
     generator: torch.Generator,
 ) -> Tensor:
     """`(chains * states, dim)` points with density |R|, by parallel Metropolis-Hastings chains."""
-    domain = space_of(manifold).domain
+    space = space_of(manifold)
+    domain, constraints = space.domain, space.geometry.constraints
+    draw = domain.uniform if constraints is None else space.points.draw
     # Chains start where a larger uniform draw shows curvature: narrow summits are slow to find.
-    candidates = domain.uniform(chains * max(1, burn_in // 2), generator)
+    candidates = draw(chains * max(1, burn_in // 2), generator)
     densities = manifold.ricci_scalar(candidates).abs()
     first = torch.multinomial(densities + 1e-300, chains, replacement=True, generator=generator)
     x, density = candidates[first], densities[first]
@@ -55,6 +57,10 @@ def curvature_samples(
             x + step_size * domain.width.to(x) * noise / max(1, domain.dim / 2) ** 0.5
         )
         inside = (proposal == domain.clamp(proposal)).all(-1)
+        if constraints is not None:
+            inside = constraints.is_inside(proposal)
+            proposal = constraints.project(proposal, for_paths=False)
+            inside &= space.points.admits(proposal)
         proposed = manifold.ricci_scalar(torch.where(inside[:, None], proposal, x)).abs()
         # A product, not a ratio: where R = 0 on both sides the chain simply wanders.
         accepted = inside & (

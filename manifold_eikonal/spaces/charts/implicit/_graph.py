@@ -11,15 +11,17 @@ from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometr
 from manifold_eikonal.spaces.charts.implicit._network import Network
 from manifold_eikonal.spaces.charts.implicit._sites import Sites
 
-# By the dimension: the nodes and each one's neighbours for routes, and the neighbours in a table.
+# By the dimension: the nodes and each one's neighbours for routes. Maps and tables take the
+# network's own lengths, whose error falls with more neighbours, as they are more directions.
 _FOR_ROUTES = {1: (2048, 32), 2: (10_000, 64), 3: (12_000, 96)}
 _FOR_ROUTES_ABOVE = (8192, 48)
+_MAP_NEIGHBOURS = {1: 32, 2: 160, 3: 224}
 _TABLE_NEIGHBOURS = {1: 32, 2: 96, 3: 128}
 _MOST_ON_CURVES = 4096
 
 
 class NetworkGraph(DenseGraph):
-    """One network finds routes, and a finer one fills the hubs' table.
+    """One network finds routes, and finer ones fill distance maps and the hubs' table.
 
     A region's results lie on its `lattice`, and a level set's on the first network's nodes.
     """
@@ -39,12 +41,16 @@ class NetworkGraph(DenseGraph):
     def network(self) -> Network:
         return Network(self._geometry, self.sites, self._sizes[1])
 
+    @built_once
+    def _for_maps(self) -> Network:
+        return Network(self._geometry, self.sites, _MAP_NEIGHBOURS[self._geometry.intrinsic_dim])
+
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
         if targets is not None or self._lattice is None:
-            return self.network.nearest(sources, targets)
+            return self._for_maps.nearest(sources, targets)
         nodes = self._lattice.points().reshape(-1, self._geometry.dim)
         inside, found = self._geometry.constraints.is_inside(nodes), Nearest.nowhere(len(nodes))
-        found.put(inside.numpy(), self.network.nearest(sources, nodes[inside].numpy()))
+        found.put(inside.numpy(), self._for_maps.nearest(sources, nodes[inside].numpy()))
         return found
 
     def hub_layout(self, nodes: int) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from manifold_eikonal.spaces.charts.implicit._sites import Sites
 # Enough to measure an edge that ends a millionth of the box from a boundary at infinity.
 _HALVINGS = 16
 _MOST_HOPS = 160
+_MOST_ACCESS_EDGES = 64
 # Fewer nodes that are joined only to each other are strays, and no part of their own.
 _LEAST_IN_A_PART = 3
 
@@ -63,7 +64,7 @@ class Network:
 
     def _access_edges(self, points: Array) -> Links:
         x = torch.from_numpy(points)
-        near = self.sites.around(x, self._neighbours // 2)
+        near = self.sites.around(x, min(_MOST_ACCESS_EDGES, self._neighbours // 2))
         costs = self.lengths(
             x.repeat_interleave(near.shape[1], 0), self.sites.nodes[near.flatten()]
         )

@@ -36,14 +36,17 @@ class _SetPoints(PointSet):
         return OnDevices(self._geometry.samples(2048))
 
     def project(self, x: Tensor) -> Tensor:
-        y = self._constraints.project(x, for_paths=False)
-        lost = y.isnan().any(-1) & x.isfinite().all(-1)
+        flat = x.reshape(-1, self.domain.dim)
+        y = self._constraints.project(flat, for_paths=False)
+        lost = y.isnan().any(1) & flat.isfinite().all(1)
         if not lost.any():
-            return y
+            return y.view(x.shape)
         # Gauss-Newton steps fail where a gradient vanishes, as at the centre of a sphere.
         spare = self._spare.on(x.device)
-        nearest = spare[torch.cdist(x[lost].detach().double(), spare).argmin(1)].to(x.dtype)
-        return self._constraints.project(x.index_put((lost,), nearest), for_paths=False)
+        nearest = spare[torch.cdist(flat[lost].detach().double(), spare).argmin(1)].to(x.dtype)
+        return self._constraints.project(flat.index_put((lost,), nearest), for_paths=False).view(
+            x.shape
+        )
 
     def canonical(self, x: Tensor) -> Tensor:
         return x

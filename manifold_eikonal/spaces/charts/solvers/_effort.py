@@ -6,7 +6,10 @@ from manifold_eikonal.geometry import Geodesics, Geometry
 
 def careful_effort(geometry: Geometry, tolerance: float | None = None) -> Effort:
     """Tabulated data, or a function with kinks, cannot repay 1e-6."""
-    if geometry.resolution or geometry.kink is not None:
+    if geometry.kink is not None:
+        # Chords cut across kinks, so the error falls only in proportion to their length.
+        return Effort(tolerance or 1e-4, acceptable=0 if (tolerance or 1) < 1e-4 else 2e-3)
+    if geometry.resolution:
         return Effort(tolerance or 1e-4)
     return Effort(tolerance or 1e-6, max_segments=2048)
 

@@ -58,6 +58,11 @@ class Geometry(BuildsOnce, Protocol):
         return self.dim
 
     @property
+    def is_region(self) -> bool:
+        """Whether it is cut from its box by `inside` alone."""
+        return self.constraints is not None and self.constraints.equations is None
+
+    @property
     def regular_chart(self) -> RegularChart | None:
         return None
 

@@ -142,11 +142,13 @@ class Lift(nn.Module):
 
         Without an immersion it is the chart step in the mean of the two metrics. Beyond `reach`
         that fades into the plain chart step, since the ends then say little about the way.
+
+        A region's metric may grow without limit towards its boundary, and distances then grow as
+        its logarithm. So there it is the geometric mean, and grows as a logarithm beyond `reach`.
         """
         step = b.position - a.position
         if self.space.geometry.has_immersion:
             return safe_sqrt(dot(step, step))
-        metric = ((a.metric + b.metric) / 2).unflatten(-1, (step.shape[-1], -1))
         inward = torch.zeros_like(step)
         if self.space.domain.periodic:
             # On a periodic axis the chord of a circle, along its tangent and its normal.
@@ -158,7 +160,16 @@ class Lift(nn.Module):
             inward = 2 * radius * (angle / 2).sin().square() * wraps
             step = torch.where(wraps, radius * angle.sin(), step)
         plain = dot(step, step) + dot(inward, inward)
-        local = dot((metric * step[..., None, :]).sum(-1), step)
-        local = local + dot(metric.diagonal(dim1=-2, dim2=-1) * inward, inward)
-        ratio = (local / plain.masked_fill(plain == 0, 1)).clamp_min(1e-20)
-        return safe_sqrt(plain) * (ratio.log() / (2 + 2 * plain / reach.square())).exp()
+
+        def log_ratio(entries: Tensor) -> Tensor:
+            """Of the squared step in a metric `(..., dim²)` to the plain one."""
+            metric = entries.unflatten(-1, (step.shape[-1], -1))
+            local = dot((metric * step[..., None, :]).sum(-1), step)
+            local = local + dot(metric.diagonal(dim1=-2, dim2=-1) * inward, inward)
+            return (local / plain.masked_fill(plain == 0, 1)).clamp_min(1e-20).log()
+
+        if self.space.geometry.is_region:
+            stretch = ((log_ratio(a.metric) + log_ratio(b.metric)) / 4).exp()
+            return reach * torch.asinh(safe_sqrt(plain) * stretch / reach)
+        fade = 2 + 2 * plain / reach.square()
+        return safe_sqrt(plain) * (log_ratio((a.metric + b.metric) / 2) / fade).exp()

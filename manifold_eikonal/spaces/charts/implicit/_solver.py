@@ -102,7 +102,7 @@ class NetworkSolver(PathSolver):
     def probe(self, draw: Sampler) -> Probe:
         """A level set is taken to close up, and so to have pairs with several geodesics."""
         probe = rough_probe(self, self._points, draw)
-        if self._geometry.constraints.equations is not None:
+        if not self._geometry.is_region:
             return probe
         effort = Effort(1e-4, max_segments=256)
         search = self._search(probe.p, probe.q, effort, segments=16, routes=3)[0]

@@ -25,7 +25,7 @@ def implicit_space(
     spec: dict[str, Any] | None = None,
 ) -> Space:
     """One that `is_connected` is not searched for separate parts."""
-    is_region, dimension = geometry.constraints.equations is None, geometry.intrinsic_dim
+    is_region, dimension = geometry.is_region, geometry.intrinsic_dim
     lattice = LatticeNodes(geometry.domain) if is_region else None
     graph = NetworkGraph(geometry, lattice)
     points = (RegionPoints if is_region else LevelSetPoints)(geometry, graph, is_connected)

@@ -77,8 +77,8 @@ class Manifold(PicklesAsRecord):
         ]
         geometry = self._space.geometry
         within = "" if geometry.intrinsic_dim == self.dim else f" in {self.dim} coordinates"
-        is_region = geometry.constraints is not None and geometry.constraints.inside is not None
-        where = ", ".join(abridged(axes)) + ", where inside > 0" * is_region
+        is_cut = geometry.constraints is not None and geometry.constraints.inside is not None
+        where = ", ".join(abridged(axes)) + ", where inside > 0" * is_cut
         return f"<{self.name}: {geometry.intrinsic_dim}-dimensional{within}, on {where}>"
 
     @property

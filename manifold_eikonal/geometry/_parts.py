@@ -58,7 +58,7 @@ class Geometry(BuildsOnce, Protocol):
         return self.dim
 
     @property
-    def is_region(self) -> bool:
+    def is_subdomain(self) -> bool:
         """Whether it is cut from its box by `inside` alone."""
         return self.constraints is not None and self.constraints.equations is None
 

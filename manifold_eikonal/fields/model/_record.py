@@ -14,7 +14,7 @@ from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.spaces import describe
 
 MODEL_FORMAT = "manifold-eikonal model"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def _learned_parts(

@@ -143,7 +143,7 @@ class Lift(nn.Module):
         Without an immersion it is the chart step in the mean of the two metrics. Beyond `reach`
         that fades into the plain chart step, since the ends then say little about the way.
 
-        A region's metric may grow without limit towards its boundary, and distances then grow as
+        A subdomain's metric may grow without limit towards its boundary, and distances then grow as
         its logarithm. So there it is the geometric mean, and grows as a logarithm beyond `reach`.
         """
         step = b.position - a.position
@@ -168,7 +168,7 @@ class Lift(nn.Module):
             local = local + dot(metric.diagonal(dim1=-2, dim2=-1) * inward, inward)
             return (local / plain.masked_fill(plain == 0, 1)).clamp_min(1e-20).log()
 
-        if self.space.geometry.is_region:
+        if self.space.geometry.is_subdomain:
             stretch = ((log_ratio(a.metric) + log_ratio(b.metric)) / 4).exp()
             return reach * torch.asinh(safe_sqrt(plain) * stretch / reach)
         fade = 2 + 2 * plain / reach.square()

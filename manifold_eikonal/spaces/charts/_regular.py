@@ -6,6 +6,7 @@ gives a hemisphere. All other axes follow unchanged.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -25,7 +26,7 @@ from manifold_eikonal.geometry import (
 )
 from manifold_eikonal.graphs import Nearest, Sources
 from manifold_eikonal.spaces.charts._poles import Poles
-from manifold_eikonal.spaces.charts.implicit import ConstrainedGeometry, NetworkGraph
+from manifold_eikonal.spaces.charts.implicit import ConstrainedGeometry, ScatteredGraph
 from manifold_eikonal.spaces.charts.lattice import ChartGraph
 
 # The distance from the polar axis, on the unit sphere, within which a chart is left.
@@ -148,21 +149,21 @@ def _regular_chart(geometry: Geometry, poles: Poles) -> RegularChart | None:
 def attach_poles(geometry: SmoothGeometry) -> Poles:
     """The geometry's poles. From now on it offers its solvers a regular chart if it has any."""
     poles = Poles(geometry)
-    geometry.find_regular_chart = lambda: _regular_chart(geometry, poles)
+    geometry.find_regular_chart = partial(_regular_chart, geometry, poles)
     return poles
 
 
 class PolarGraph(ChartGraph):
-    """A lattice cannot resolve the way past a pole, so a network in the regular chart has its say.
+    """A lattice cannot resolve the way past a pole, so a graph in the regular chart has its say.
 
     Both measure real curves, and the shorter is the better.
     """
 
     @built_once
-    def _regular_graph(self) -> NetworkGraph:
+    def _regular_graph(self) -> ScatteredGraph:
         chart = self._geometry.regular_chart
         assert chart is not None and isinstance(chart.geometry, ConstrainedGeometry)
-        return NetworkGraph(chart.geometry)
+        return ScatteredGraph(chart.geometry)
 
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
         found, chart = super().nearest(sources, targets), self._geometry.regular_chart

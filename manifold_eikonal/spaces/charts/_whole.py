@@ -1,5 +1,6 @@
 """The built-in level sets: spheres and rotations. They project and sample in closed form."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -36,9 +37,13 @@ class _Round(Constraints):
         return ~paths.diff(dim=1).isfinite().all(-1)
 
 
+def _unit_length(x: Tensor) -> Tensor:
+    return dot(x, x)[..., None] - 1
+
+
 class _UnitVectors(_Round):
     def __init__(self, size: int) -> None:
-        super().__init__(AmbientDomain([[-1, 1]] * size), lambda x: dot(x, x)[..., None] - 1)
+        super().__init__(AmbientDomain([[-1, 1]] * size), _unit_length)
 
     def project(self, x: Tensor, for_paths: bool = True, hold: Tensor | None = None) -> Tensor:
         return x / dot(x, x).sqrt()[..., None]
@@ -132,10 +137,10 @@ class _RotationMatrices(_Round):
         return matrices.reshape(x.shape).to(x.dtype)
 
 
-def _angle(p: Tensor, q: Tensor) -> Tensor:
+def _turning_distance(moment: float, p: Tensor, q: Tensor) -> Tensor:
     turn = _matrices(p).mT @ _matrices(q)
     sine = safe_sqrt((turn - turn.mT).square().sum((-1, -2)) / 2)
-    return torch.atan2(sine, turn.diagonal(dim1=-2, dim2=-1).sum(-1) - 1)
+    return math.sqrt(moment) * torch.atan2(sine, turn.diagonal(dim1=-2, dim2=-1).sum(-1) - 1)
 
 
 def _checked_inertia(inertia: ArrayLike) -> Tensor:
@@ -150,6 +155,14 @@ def _checked_inertia(inertia: ArrayLike) -> Tensor:
     return (matrix + matrix.T) / 2
 
 
+def _times(matrix: Tensor, x: Tensor) -> Tensor:
+    return x @ matrix.to(x)
+
+
+def _everywhere(matrix: Tensor, x: Tensor) -> Tensor:
+    return matrix.to(x).expand(*x.shape, 9)
+
+
 def _body_geometry(inertia: Tensor) -> dict[str, Any]:
     """With R' = R ω̂, the metric ωᵀ I ω is tr(R' J R'ᵀ) for the second moments J = tr(I) / 2 - I.
 
@@ -158,14 +171,10 @@ def _body_geometry(inertia: Tensor) -> dict[str, Any]:
     second_moments = inertia.trace() / 2 * torch.eye(3).to(inertia) - inertia
     constant = torch.block_diag(*[second_moments] * 3)
     moments, axes = torch.linalg.eigh(second_moments)
-
-    def metric(x: Tensor) -> Tensor:
-        return constant.to(x).expand(*x.shape, 9)
-
     if moments[0] < -1e-12 * moments[-1]:
         return {"metric": partial(_angular_metric, inertia)}
     root = torch.block_diag(*[axes * moments.clamp_min(0).sqrt() @ axes.T] * 3)
-    return {"immersion": lambda x: x @ root.to(x), "metric": metric}
+    return {"immersion": partial(_times, root), "metric": partial(_everywhere, constant)}
 
 
 def _angular_metric(inertia: Tensor, x: Tensor) -> Tensor:
@@ -206,7 +215,7 @@ class Rotations(Manifold):
                 rotations, **_body_geometry(matrix), dimension=3, draw=rotations.draw
             ),
             is_connected=True,
-            exact_distance=(lambda p, q: moment**0.5 * _angle(p, q)) if is_round else None,
+            exact_distance=partial(_turning_distance, moment) if is_round else None,
             spec={"kind": "rotations", "inertia": matrix.tolist()},
         )
         super().__init__("Rotations", space, check=False)

@@ -60,7 +60,7 @@ class ConstrainedGeometry(SmoothGeometry):
 
     @built_once
     def intrinsic_dim(self) -> int:
-        if self.is_region:
+        if self.is_subdomain:
             return self.dim
         return self._dimension or tangent_dimension(self.constraints, self.samples(256))
 
@@ -90,15 +90,15 @@ class ConstrainedGeometry(SmoothGeometry):
         return find_kink(self.function, start[:16], stop[:16]) if len(start) else None
 
     def tangent_metric(self, x: Tensor) -> Tensor:
-        if self.is_region or self.given_metric is identity_matrix:
+        if self.is_subdomain or self.given_metric is identity_matrix:
             return self.metric(x)
         return restricted_metric(self.metric(x), self.constraints.projector(x))
 
     def regular_metric(self, x: Tensor) -> Tensor:
-        return super().regular_metric(x) if self.is_region else self.tangent_metric(x)
+        return super().regular_metric(x) if self.is_subdomain else self.tangent_metric(x)
 
     def raise_index(self, x: Tensor, covectors: Tensor) -> Tensor:
-        if self.is_region:
+        if self.is_subdomain:
             return super().raise_index(x, covectors)
         projector = self.constraints.projector(x)
         along = dot(projector, covectors[..., None, :])
@@ -110,6 +110,6 @@ class ConstrainedGeometry(SmoothGeometry):
         return self.raise_index(x, pull_back(function, x)[1])
 
     def connection(self, purpose: str) -> Connection:
-        if self.is_region:
+        if self.is_subdomain:
             return super().connection(purpose)
         return LevelSetConnection(self.metric, self.constraints)

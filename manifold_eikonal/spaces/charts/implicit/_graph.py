@@ -1,4 +1,4 @@
-"""A network as a space's dense graph."""
+"""Neighbour graphs of scattered nodes as a space's dense graph."""
 
 from typing import Any
 
@@ -8,11 +8,11 @@ from manifold_eikonal._core import Array, built_once
 from manifold_eikonal.geometry import DenseGraph, HubSites, Nodes, Stencil
 from manifold_eikonal.graphs import Links, Nearest, Sources
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
-from manifold_eikonal.spaces.charts.implicit._network import Network
+from manifold_eikonal.spaces.charts.implicit._neighbour_graph import NeighbourGraph
 from manifold_eikonal.spaces.charts.implicit._sites import Sites
 
 # By the dimension: the nodes and each one's neighbours for routes. Maps and tables take the
-# network's own lengths, whose error falls with more neighbours, as they are more directions.
+# graph's own lengths, whose error falls with more neighbours, as they are more directions.
 _FOR_ROUTES = {1: (2048, 32), 2: (10_000, 64), 3: (12_000, 96)}
 _FOR_ROUTES_ABOVE = (8192, 48)
 _MAP_NEIGHBOURS = {1: 32, 2: 160, 3: 224}
@@ -20,10 +20,10 @@ _TABLE_NEIGHBOURS = {1: 32, 2: 96, 3: 128}
 _MOST_ON_CURVES = 4096
 
 
-class NetworkGraph(DenseGraph):
-    """One network finds routes, and finer ones fill distance maps and the hubs' table.
+class ScatteredGraph(DenseGraph):
+    """One graph finds routes, and finer ones fill distance maps and the hubs' table.
 
-    A region's results lie on its `lattice`, and a level set's on the first network's nodes.
+    A subdomain's results lie on its `lattice`, and a level set's on the first graph's nodes.
     """
 
     def __init__(self, geometry: ConstrainedGeometry, lattice: Nodes | None = None) -> None:
@@ -38,12 +38,14 @@ class NetworkGraph(DenseGraph):
         return Sites.scattered(self._geometry, self._sizes[0])
 
     @built_once
-    def network(self) -> Network:
-        return Network(self._geometry, self.sites, self._sizes[1])
+    def for_routes(self) -> NeighbourGraph:
+        return NeighbourGraph(self._geometry, self.sites, self._sizes[1])
 
     @built_once
-    def _for_maps(self) -> Network:
-        return Network(self._geometry, self.sites, _MAP_NEIGHBOURS[self._geometry.intrinsic_dim])
+    def _for_maps(self) -> NeighbourGraph:
+        return NeighbourGraph(
+            self._geometry, self.sites, _MAP_NEIGHBOURS[self._geometry.intrinsic_dim]
+        )
 
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
         if targets is not None or self._lattice is None:
@@ -64,17 +66,17 @@ class NetworkGraph(DenseGraph):
 
     def hub_sites(self, layout: dict[str, Any]) -> HubSites:
         neighbours = min(_TABLE_NEIGHBOURS[self._geometry.intrinsic_dim], len(layout["nodes"]) - 1)
-        network = Network(self._geometry, Sites(self._geometry, layout), neighbours)
+        neighbour_graph = NeighbourGraph(self._geometry, Sites(self._geometry, layout), neighbours)
         return HubSites(
-            points=network.graph.points,
-            route_nodes=lambda p, q: network.routes(p.cpu(), q.cpu()).nodes,
-            rows=lambda hubs: network.graph.rows(Links.at(hubs)),
-            places=network.graph.points,
+            points=neighbour_graph.graph.points,
+            route_nodes=lambda p, q: neighbour_graph.routes(p.cpu(), q.cpu()).nodes,
+            rows=lambda hubs: neighbour_graph.graph.rows(Links.at(hubs)),
+            places=neighbour_graph.graph.points,
         )
 
 
-class NetworkNodes(Nodes):
-    def __init__(self, graph: NetworkGraph) -> None:
+class ScatteredNodes(Nodes):
+    def __init__(self, graph: ScatteredGraph) -> None:
         self._graph = graph
 
     def points(self) -> Tensor:

@@ -1,4 +1,4 @@
-"""Which coordinates are points of a region or of a level set."""
+"""Which coordinates are points of a subdomain or of a level set."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,7 @@ from torch import Tensor
 from manifold_eikonal._core import InputError, OnDevices, built_once, without_tracking
 from manifold_eikonal.geometry import ArrayLike, PointSet, first_point, show_box
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
-from manifold_eikonal.spaces.charts.implicit._graph import NetworkGraph
+from manifold_eikonal.spaces.charts.implicit._graph import ScatteredGraph
 from manifold_eikonal.spaces.charts.implicit._sites import even_points
 
 # As a share of the set's diagonal: a point that is further off is a mistake.
@@ -18,7 +18,7 @@ _MOST_THINNED = 4096
 
 class _SetPoints(PointSet):
     def __init__(
-        self, geometry: ConstrainedGeometry, graph: NetworkGraph, is_connected: bool
+        self, geometry: ConstrainedGeometry, graph: ScatteredGraph, is_connected: bool
     ) -> None:
         self._geometry, self._graph, self._is_connected = geometry, graph, is_connected
         self._constraints, self.domain = geometry.constraints, geometry.domain
@@ -52,16 +52,16 @@ class _SetPoints(PointSet):
         return x
 
     @built_once
-    def _parts(self) -> OnDevices | None:
-        if self._is_connected or self._graph.network.parts.max() == 0:
+    def _regions(self) -> OnDevices | None:
+        if self._is_connected or self._graph.for_routes.regions.max() == 0:
             return None
-        return OnDevices(self._graph.network.parts)
+        return OnDevices(self._graph.for_routes.regions)
 
     def region(self, x: Tensor) -> Tensor | None:
-        if self._parts is None:
+        if self._regions is None:
             return None
         homes = self._graph.sites.homes(x.reshape(-1, self.domain.dim))
-        return self._parts.on(x.device)[homes].view(x.shape[:-1])
+        return self._regions.on(x.device)[homes].view(x.shape[:-1])
 
     def _require(self, x: Tensor, admitted: Tensor, name: str) -> None:
         if not admitted.all():
@@ -71,7 +71,7 @@ class _SetPoints(PointSet):
             )
 
 
-class RegionPoints(_SetPoints):
+class SubdomainPoints(_SetPoints):
     """The points where `inside` is positive, and those of its boundary if that can be reached."""
 
     def _on_boundary(self, x: Tensor) -> Tensor:

@@ -10,14 +10,14 @@ from manifold_eikonal.graphs import nearest_among
 _POOL = 8192
 _EVENING_ROUNDS = 5
 _NEIGHBOURS = 8
-# A region that fills less of its box is sampled as a level set is.
+# A subdomain that fills less of its box is sampled as a level set is.
 _LEAST_SHARE = 1 / 256
 _TRIES = 3
 
 
 class SetSampler(BuildsOnce):
-    """A `Sampler` within a `box`. A region is sampled exactly, by rejection. A level set is sampled
-    about evenly by area, around a pool of its points."""
+    """A `Sampler` within a `box`. A subdomain is sampled exactly, by rejection. A level set is
+    sampled about evenly by area, around a pool of its points."""
 
     def __init__(self, constraints: Constraints, box: Domain) -> None:
         self._constraints, self._box = constraints, box
@@ -53,7 +53,7 @@ class SetSampler(BuildsOnce):
         x = x[x.isfinite().all(1) & ~self._box.outside(x)]
         if len(x) == 0:
             wanted = "inside is positive" if self._constraints.equations is None else "it is 0"
-            what = "region" if self._constraints.equations is None else "constraint's level set"
+            what = "space" if self._constraints.equations is None else "constraint's level set"
             raise InputError(
                 f"The {what} is empty: no point of {show_box(self._box.bounds)} was found where "
                 f"{wanted}. Check its signs and constants, and that the bounds contain the set."

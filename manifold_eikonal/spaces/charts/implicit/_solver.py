@@ -1,4 +1,4 @@
-"""Shortest paths in a part of a box: a network's routes, shortened by Newton's method."""
+"""Shortest paths in a part of a box: a graph's routes, shortened by Newton's method."""
 
 from functools import partial
 
@@ -26,7 +26,7 @@ from manifold_eikonal.geometry import (
     rough_probe,
 )
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
-from manifold_eikonal.spaces.charts.implicit._graph import NetworkGraph
+from manifold_eikonal.spaces.charts.implicit._graph import ScatteredGraph
 from manifold_eikonal.spaces.charts.solvers import (
     accept_good_enough,
     careful_effort,
@@ -34,25 +34,25 @@ from manifold_eikonal.spaces.charts.solvers import (
     refining_tolerance,
 )
 
-# A laid chord is tried beside the network's routes if it is at most this much longer.
+# A laid chord is tried beside the graph's routes if it is at most this much longer.
 _CHORD_SLACK = 1.2
-# A geodesic that is this much longer than the network's route is not the shortest.
+# A geodesic that is this much longer than the graph's route is not the shortest.
 _TOO_LONG = 1.01
 _PROBE_PAIRS = 128
 
 
-class NetworkSolver(PathSolver):
+class ScatteredSolver(PathSolver):
     def __init__(
-        self, geometry: ConstrainedGeometry, points: PointSet, graph: NetworkGraph
+        self, geometry: ConstrainedGeometry, points: PointSet, graph: ScatteredGraph
     ) -> None:
         self._geometry, self._points, self._graph = geometry, points, graph
 
     def _search(
         self, p: Tensor, q: Tensor, effort: Effort, segments: int, routes: int
     ) -> tuple[MultiStart, Tensor, Tensor]:
-        """The search for joined pairs, and the network's best routes with their lengths."""
-        geometry, network = self._geometry, self._graph.network
-        found = network.routes(p.cpu(), q.cpu())
+        """The search for joined pairs, and the graph's best routes with their lengths."""
+        geometry, graph = self._geometry, self._graph.for_routes
+        found = graph.routes(p.cpu(), q.cpu())
         best = geometry.domain.unwrap(p.new_tensor(found.lines.padded()))
         lengths, pairs = p.new_tensor(found.lengths), torch.arange(len(p), device=p.device)
         candidates = [(best, pairs)]
@@ -61,7 +61,7 @@ class NetworkSolver(PathSolver):
             rows = fine_lengths(geometry, chords, pieces=16)[:, 0] <= _CHORD_SLACK * lengths
             candidates.append((chords[rows], pairs[rows]))
         if routes > 1:
-            others, owner = network.alternatives(p.cpu(), q.cpu(), routes)
+            others, owner = graph.alternatives(p.cpu(), q.cpu(), routes)
             # Each pair's first is its best again.
             is_later = owner.diff(prepend=owner.new_tensor([-1])) == 0
             candidates.append((others[is_later].to(p.device), owner[is_later].to(p.device)))
@@ -102,7 +102,7 @@ class NetworkSolver(PathSolver):
     def probe(self, draw: Sampler) -> Probe:
         """A level set is taken to close up, and so to have pairs with several geodesics."""
         probe = rough_probe(self, self._points, draw)
-        if not self._geometry.is_region:
+        if not self._geometry.is_subdomain:
             return probe
         effort = Effort(1e-4, max_segments=256)
         search = self._search(probe.p, probe.q, effort, segments=16, routes=3)[0]
@@ -121,7 +121,7 @@ class NetworkSolver(PathSolver):
         starts: int = CAREFUL_STARTS,
     ) -> Geodesics:
         geometry, effort = self._geometry, careful_effort(self._geometry, tolerance)
-        # The lower the dimension, the surer the network's own choice.
+        # The lower the dimension, the surer the graph's own choice.
         routes = starts if geometry.intrinsic_dim > 3 else -(-starts * geometry.intrinsic_dim // 8)
         return with_segments(geometry, partial(self._shortest, p, q, effort, routes), segments)
 

@@ -11,9 +11,9 @@ from manifold_eikonal.spaces.charts._close_pairs import ChartClosePairs
 from manifold_eikonal.spaces.charts._points import LatticeNodes
 from manifold_eikonal.spaces.charts.implicit._body import level_set_body
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
-from manifold_eikonal.spaces.charts.implicit._graph import NetworkGraph, NetworkNodes
-from manifold_eikonal.spaces.charts.implicit._points import LevelSetPoints, RegionPoints
-from manifold_eikonal.spaces.charts.implicit._solver import NetworkSolver
+from manifold_eikonal.spaces.charts.implicit._graph import ScatteredGraph, ScatteredNodes
+from manifold_eikonal.spaces.charts.implicit._points import LevelSetPoints, SubdomainPoints
+from manifold_eikonal.spaces.charts.implicit._solver import ScatteredSolver
 
 
 def implicit_space(
@@ -24,21 +24,21 @@ def implicit_space(
     exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None,
     spec: dict[str, Any] | None = None,
 ) -> Space:
-    """One that `is_connected` is not searched for separate parts."""
-    is_region, dimension = geometry.is_region, geometry.intrinsic_dim
-    lattice = LatticeNodes(geometry.domain) if is_region else None
-    graph = NetworkGraph(geometry, lattice)
-    points = (RegionPoints if is_region else LevelSetPoints)(geometry, graph, is_connected)
+    """One that `is_connected` is not searched for separate regions."""
+    is_subdomain, dimension = geometry.is_subdomain, geometry.intrinsic_dim
+    lattice = LatticeNodes(geometry.domain) if is_subdomain else None
+    graph = ScatteredGraph(geometry, lattice)
+    points = (SubdomainPoints if is_subdomain else LevelSetPoints)(geometry, graph, is_connected)
     return Space(
         geometry=geometry,
         points=points,
-        solver=NetworkSolver(geometry, points, graph),
+        solver=ScatteredSolver(geometry, points, graph),
         close_pairs=ChartClosePairs(geometry, points),
-        nodes=lattice or NetworkNodes(graph),
+        nodes=lattice or ScatteredNodes(graph),
         graph=graph if dimension <= 3 else None,
-        tags=Tags(is_surface=dimension == 2, has_obstacles=is_region, is_cropped=is_cropped),
-        body=None if is_region else partial(level_set_body, geometry, points),
+        tags=Tags(is_surface=dimension == 2, has_obstacles=is_subdomain, is_cropped=is_cropped),
+        body=None if is_subdomain else partial(level_set_body, geometry, points),
         spec=spec,
-        facts={} if is_region else {"dimension": dimension},
+        facts={} if is_subdomain else {"dimension": dimension},
         exact_distance=exact_distance,
     )

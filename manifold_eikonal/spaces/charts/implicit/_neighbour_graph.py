@@ -26,12 +26,12 @@ from manifold_eikonal.spaces.charts.implicit._sites import Sites
 _HALVINGS = 16
 _MOST_HOPS = 160
 _MOST_ACCESS_EDGES = 64
-# Fewer nodes that are joined only to each other are strays, and no part of their own.
-_LEAST_IN_A_PART = 3
+# Fewer nodes that are joined only to each other are strays, and no region of their own.
+_LEAST_IN_A_REGION = 3
 
 
-class Network:
-    """`parts` `(size,)` labels the nodes that routes join. Points are float64, on the CPU."""
+class NeighbourGraph:
+    """`regions` `(size,)` labels the nodes that routes join. Points are float64, on the CPU."""
 
     def __init__(self, geometry: ConstrainedGeometry, sites: Sites, neighbours: int) -> None:
         self._geometry, self.sites, self._neighbours = geometry, sites, neighbours
@@ -44,15 +44,15 @@ class Network:
         costs = np.concatenate([self.lengths(nodes[first[s]], nodes[second[s]]) for s in parts])
         first, second, costs = (part[np.isfinite(costs)] for part in (first, second, costs))
         self.graph = Graph(nodes.numpy(), both_ways(size, first, second, costs), self._access_edges)
-        self.parts = self._parts(first, second)
+        self.regions = self._regions(first, second)
         self._reach = np.linalg.norm(sites.places - sites.places[near[:, -1]], axis=1).max()
 
-    def _parts(self, first: Array, second: Array) -> Tensor:
+    def _regions(self, first: Array, second: Array) -> Tensor:
         sites = self.sites
         links = coo_array((np.ones(len(first), bool), (first, second)), (sites.size, sites.size))
         labels = connected_components(links, directed=False)[1]
         counts = np.bincount(labels)
-        is_stray = counts[labels] < _LEAST_IN_A_PART
+        is_stray = counts[labels] < _LEAST_IN_A_REGION
         labels[is_stray] = counts.argmax()
         return torch.from_numpy(np.unique(labels, return_inverse=True)[1])
 

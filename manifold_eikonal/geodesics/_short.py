@@ -64,7 +64,7 @@ def laid_length(geometry: Geometry, p: Tensor, q: Tensor, halvings: int) -> Tens
     line = torch.stack([p, laid(geometry, (p + q) / 2), q], 1)
     fine, coarse = (safe_sqrt(squared_lengths(geometry, x)).sum(1) for x in (line, line[:, ::2]))
     resolved = (fine - coarse).abs() <= _RESOLVED * fine + _ROUNDING * geometry.constraints.unit
-    resolved &= ~geometry.constraints.breaks(line.detach()[:, ::2])[:, 0]
+    resolved &= ~geometry.constraints.breaks(line.detach()[:, ::2], corners=True)[:, 0]
     length = torch.where(resolved, fine + (fine - coarse) / 3, torch.inf)
     # The halves of a chord across a gap do not shrink.
     shrinks = line.diff(dim=1).norm(dim=2).amax(1) < _SHRUNK * (q - p).norm(dim=1)

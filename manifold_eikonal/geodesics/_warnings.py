@@ -41,8 +41,9 @@ def _likely_cause(geometry: Geometry) -> str:
         return f"The values probably change sharply along them: smooth or refine them. {looser}"
     if geometry.constraints is not None:
         return (
-            "They probably meet a corner, or end very close to a boundary at infinity. Make the "
-            f"constraint and inside smooth, and keep the ends clear of it. {looser}"
+            "They probably go round a sharp corner, or end very close to a boundary at infinity. "
+            "Round off the corners of the constraint and of inside, or give polygons to "
+            "from_occupancy; keep the ends clear of such a boundary."
         )
     for axis in domain.periodic:
         if seam_mismatch(geometry.function, domain, domain.spread(16), axis) > _SAME:

@@ -18,8 +18,8 @@ _LONGEST_STEP, _SETTLED, _MARGIN = 0.25, 1e-7, 1e-9
 _WALL_SLACK = 4e-7
 # Tikhonov's term, which lets equations repeat each other.
 _RIDGE = 1e-12
-# The cosine between two inward normals beyond which a thin wall may lie between their points.
-_OPPOSED = -0.3
+# The cosine of two inward normals below which a thin wall, or a corner, may lie between them.
+_OPPOSED, _TURNED = -0.3, 0.9
 _WALL_SAMPLES = 65
 
 
@@ -120,12 +120,13 @@ class Constraints:
             gaps = torch.cat([gaps, torch.where(active, clearance - margin, 0)], 1)
             normals = torch.cat([normals, inward * active[..., None]], 1)
         step = -dot(pseudo_inverse(normals), gaps[:, None])
-        blocked = ((x <= walls[0]) & (step < 0)) | ((x >= walls[1]) & (step > 0))
+        blocked = ((x == walls[0]) & (step < 0)) | ((x == walls[1]) & (step > 0))
         if blocked.any():
             step = -dot(pseudo_inverse(normals * ~blocked[:, None]), gaps[:, None])
         reach = (step.detach() / self.domain.width.to(x)).abs().amax(1, keepdim=True)
         step = step * (_LONGEST_STEP / reach).clamp_max(1)
-        return (x + step).clamp(*walls), gaps.detach().abs().amax(1)
+        beyond = (x - x.clamp(*walls)).detach().abs().amax(1)
+        return (x + step).clamp(*walls), gaps.detach().abs().amax(1).maximum(beyond)
 
     def project(self, x: Tensor, for_paths: bool = True, hold: Tensor | None = None) -> Tensor:
         """Points of the set near `x` `(..., dim)`, by Gauss-Newton steps; NaN where none is found.
@@ -134,10 +135,11 @@ class Constraints:
         """
         y = x.reshape(-1, x.shape[-1]).double()
         walls = self._walls(y, for_paths)
-        y, rows = y.clamp(*walls), torch.arange(len(y), device=y.device)
+        rows = torch.arange(len(y), device=y.device)
         margin = self.unit * max(_MARGIN, 16 * torch.finfo(x.dtype).eps)
         hold = rows[:, None] < 0 if hold is None else hold.flatten(0, -2)
         if self.equations is None:
+            y = y.clamp(*walls)
             rows = rows[~self.is_inside(y) | hold.any(1)]
         # Second derivatives are right only after two steps.
         least = 2 if is_tracked(x) else 1
@@ -168,8 +170,11 @@ class Constraints:
         multipliers = -dot(inverse.mT, gradient[..., None, :]) / slopes
         return Restriction(projector, second_order(self.values, x, multipliers)[1], hold)
 
-    def breaks(self, paths: Tensor) -> Tensor:
-        """`(paths, segments)`: which jump to another sheet, or through a wall of `inside`."""
+    def breaks(self, paths: Tensor, corners: bool = False) -> Tensor:
+        """`(paths, segments)`: which jump to another sheet, or through a wall of `inside`.
+
+        With `corners`, also those that cut a corner of it.
+        """
         broken = ~paths.diff(dim=1).isfinite().all(-1)
         if self.equations is not None:
             # Neighbouring sheets have opposite orientations.
@@ -179,7 +184,9 @@ class Constraints:
             broken |= ~((turn[..., 0, 0] if turn.shape[-1] == 1 else turn.det()) > 0)
         if self.inside is not None:
             inward = self.boundary(paths).normals
-            suspect = (dot(inward[:, :-1], inward[:, 1:]) < _OPPOSED).any(-1)
+            suspect = (dot(inward[:, :-1], inward[:, 1:]) < (_TURNED if corners else _OPPOSED)).any(
+                -1
+            )
             if suspect.any():
                 ticks = torch.linspace(0, 1, _WALL_SAMPLES).to(paths)[1:-1, None]
                 start, stop = paths[:, :-1][suspect, None], paths[:, 1:][suspect, None]

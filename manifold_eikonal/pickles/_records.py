@@ -35,7 +35,8 @@ def reduced(instance: Any) -> tuple[Any, ...]:
     state = dict(vars(instance))
     if isinstance(instance, Manifold):
         space = space_of(instance)
-        record |= {"recipe": space.spec} if space.spec else {"code": space.code}
+        # A copy: in a cycle, a dict that is met twice would still be empty when it is needed.
+        record |= {"recipe": space.spec} if space.spec else {"code": dict(space.code or {})}
         state = {name: value for name, value in state.items() if name not in _MANIFOLD_PARTS}
     elif isinstance(instance, DistanceField):
         record["field"] = parts_of_field(instance)

@@ -33,7 +33,7 @@ class _Round(Constraints):
             torch.randn(shape, generator=generator, dtype=torch.float64, device=device)
         )
 
-    def breaks(self, paths: Tensor) -> Tensor:
+    def breaks(self, paths: Tensor, corners: bool = False) -> Tensor:
         return ~paths.diff(dim=1).isfinite().all(-1)
 
 

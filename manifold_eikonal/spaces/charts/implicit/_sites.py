@@ -105,8 +105,8 @@ class Sites(BuildsOnce):
 
     @built_once
     def _tables(self) -> list[OnDevices]:
-        """The nodes, their rings, and the maps `(size, dim, dimension)` from an offset to tangent
-        coordinates, in the ring's radius."""
+        """The nodes; their rings; the maps `(size, dim, dimension)` from an offset to tangent
+        coordinates, in the ring's radius; and the rings `(size, k, dimension)` in those."""
         geometry = self._geometry
         dimension = geometry.intrinsic_dim
         tangents = torch.linalg.eigh(geometry.constraints.projector(self.nodes))[1][
@@ -114,14 +114,15 @@ class Sites(BuildsOnce):
         ]
         frames = self._stretch[:, None] * torch.linalg.qr(self._stretch[:, None] * tangents)[0]
         radius = self._tree.query(self.places, [2 * dimension + 3])[0][..., None]
-        parts = self.nodes, self._rings.long(), frames / torch.from_numpy(radius)
-        return [OnDevices(part) for part in parts]
+        rings, frames = self._rings.long(), frames / torch.from_numpy(radius)
+        around = geometry.domain.difference(self.nodes[:, None], self.nodes[rings]) @ frames
+        return [OnDevices(part) for part in (self.nodes, rings, frames, around.float())]
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        flat = x.reshape(-1, x.shape[-1]).double()
-        homes, (nodes, rings, frames) = self.homes(flat), (t.on(x.device) for t in self._tables)
-        offsets = self._geometry.domain.difference(flat[:, None], nodes[rings[homes]])
-        corners = 4 * ((self._geometry.intrinsic_dim + 2) // 2)
-        index, weights = moving_least_squares(rings[homes], offsets @ frames[homes], corners)
+        flat = x.reshape(-1, x.shape[-1])
+        homes, corners = self.homes(flat), 4 * ((self._geometry.intrinsic_dim + 2) // 2)
+        node, ring, frame, around = (t.on(x.device).index_select(0, homes) for t in self._tables)
+        own = self._geometry.domain.difference(node, flat.double())[:, None] @ frame
+        index, weights = moving_least_squares(ring, around - own.to(x.dtype), corners)
         shape = (*x.shape[:-1], corners)
-        return index.view(shape), weights.to(x.dtype).view(shape)
+        return index.view(shape), weights.view(shape)

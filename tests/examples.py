@@ -14,6 +14,7 @@ import torch
 import manifold_eikonal as me
 from manifold_eikonal.training.loop._module import EikonalModule
 from manifold_eikonal.training.planning._plan import Plan
+from scripts.problems.whole_manifolds import implicit_torus, poincare_disc
 
 ROOT = Path(__file__).parents[1]
 QUIET = ["trainer.enable_progress_bar=false", "evaluation.figures=false", "evaluation.pairs=128"]
@@ -116,16 +117,6 @@ def web():
         return me.from_points(np.random.default_rng(0).random((120, 5)))
 
 
-def poincare_disc(inside="x^2 + y^2 < 1", side=1):
-    scale, box = "4 / (1 - x^2 - y^2)^2", {name: [-side, side] for name in "xy"}
-    return me.from_formula(metric=[[scale, 0], [0, scale]], bounds=box, inside=inside)
-
-
-def implicit_torus():
-    """The surface of `me.Torus(2, 1)`, in a box that it touches."""
-    return me.from_constraint("(sqrt(x^2 + y^2) - 2)^2 + z^2 = 1", [[-3, 3], [-3, 3], [-1, 1]])
-
-
 SMOOTH_KINDS = {
     "euclidean": lambda: me.Euclidean(3),
     "line": lambda: me.Euclidean(1),
@@ -155,7 +146,7 @@ EVERY_KIND = {
     "cloud": lambda: me.from_points(dome()),
     "web": web,
     "map": lambda: me.from_occupancy(wall_with_gap(), (0.2, 0.3)),
-    "disc": lambda: poincare_disc("x^2 + y^2 < 0.8"),
+    "disc": lambda: poincare_disc(0.9),
     "level-set": implicit_torus,
     "whole-sphere-4": lambda: me.Sphere(4),
     "rotations": lambda: me.Rotations((1, 2, 3)),

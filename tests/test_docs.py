@@ -14,6 +14,7 @@ from tests.examples import ROOT, relative_l2
     [
         "README.md",
         "docs/own-manifolds.md",
+        "docs/whole-manifolds.md",
         "docs/grids-maps-meshes.md",
         "docs/queries.md",
         "docs/lightning.md",

@@ -11,6 +11,7 @@ import manifold_eikonal as me
 from manifold_eikonal import training
 from manifold_eikonal._core import built_once
 from manifold_eikonal.spaces import Mesh, PointCloud
+from tests.examples import mostly_slow
 
 # Users get these from functions, and their constructors are private.
 _NOT_CONSTRUCTED = (me.Manifold, me.DistanceField, Mesh, PointCloud)
@@ -73,7 +74,9 @@ def test_each_argument_and_result_is_described(name):
         assert bool(_section(text, "Returns")) == (signature.return_annotation is not None)
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize(
+    "name", mostly_slow(PUBLIC, [n for n in PUBLIC if n.startswith("Manifold")])
+)
 def test_each_example_runs_by_itself(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)

@@ -115,3 +115,25 @@ def test_a_job_reads_no_stray_checkpoint_and_may_repeat_a_command(command, monke
         command("train", *SMALL, "trainer.max_steps=60")
     errors = [error_of(folder) for folder in tmp_path.glob("outputs/slurm_7_*")]
     assert len(errors) == 2 and max(errors) < untrained_error() / 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*poor")
+@pytest.mark.parametrize(
+    "config",
+    [
+        ["manifold=sphere", "manifold.dim=1"],
+        [
+            "manifold=constraint",
+            'manifold.constraint="x^2+y^2=1"',
+            "manifold.bounds=[[-1,1],[-1,1]]",
+        ],
+    ],
+)
+def test_a_level_set_is_trained_and_queried(command, tmp_path, config):
+    command("train", *config, *QUIET, "trainer.max_steps=20", "hydra.run.dir=run")
+    (tmp_path / "pairs.csv").write_text("1,0,0,1.001\n")
+    assert ",1.57079" in command("distance", "run", "pairs.csv", "--refine")
+    command("field", "run", "--source=1,0", "-o", "all.csv")
+    rows = list(csv.DictReader(io.StringIO((tmp_path / "all.csv").read_text())))
+    assert max(float(row["distance"]) for row in rows) == pytest.approx(3.14, abs=0.02)

@@ -26,6 +26,7 @@ TINY = [
     *("anchors.count=12", "evaluation.pairs=8"),
 ]
 FEW_HUBS = ["model.hubs=3", "model.hub_nodes=64", "model.hub_features=2"]
+WITH_HUBS = ("map", "mesh", "cloud", "ellipse", "rotations")
 
 
 def _manifolds():
@@ -53,6 +54,13 @@ def _manifolds():
         "mesh": me.from_mesh(corners, quads, speeds=1 + corners[:, 0]),
         "cloud": me.from_points(np.column_stack([np.cos(turn), np.sin(turn)])),
         "web": me.from_points(random.random((40, 5))),
+        "disc": me.from_metric(torch.diag_embed, [[1, 2]] * 2, inside="x^2 + y^2 < 6"),
+        "band": me.from_formula(
+            ["x", "y", "x*y"], {"x": [0, 1], "y": [0, 1]}, inside="x + y < 1.5"
+        ),
+        "ellipse": me.from_constraint("x^2 + 2*y^2 = 1", [[-1, 1]] * 2),
+        "whole-sphere": me.Sphere(2),
+        "rotations": me.Rotations((1, 2, 3)),
     }
 
 
@@ -67,12 +75,12 @@ def _fields(manifolds):
         "around-data": fit(plane, points=plane.sample(40)),
         "single-point": fit(plane, "source=[0,1]"),
         "decoder-field": fit(manifolds["decoder"], "model.hubs=0"),
-        **{f"{name}-field": fit(manifolds[name], *FEW_HUBS) for name in ("map", "mesh", "cloud")},
+        **{f"{name}-field": fit(manifolds[name], *FEW_HUBS) for name in WITH_HUBS},
     }
 
 
 def _pairs(manifold, source=None):
-    p, q = manifold.sample(8).chunk(2)
+    p, q = manifold.sample(8, seed=0).chunk(2)
     return (p if source is None else source.expand_as(p)).tolist(), q.tolist()
 
 
@@ -84,7 +92,7 @@ def _write_pickles(folder, manifolds, fields):
     for name, field in fields.items():
         pairs = _pairs(field.manifold, field.source)
         answers[name] = (*pairs, field.distance(*pairs).tolist())
-    peaks, X = fields["peaks"], (fields["peaks"].manifold.sample(12) / 3).tolist()
+    peaks, X = fields["peaks"], (fields["peaks"].manifold.sample(12, seed=0) / 3).tolist()
     estimators = {
         "kmeans": me.KMeans(peaks, 2, n_init=1, random_state=0).fit(X),
         "mean": me.FrechetMean(peaks, 2).fit(X),
@@ -107,20 +115,17 @@ def _write_model(folder, name, field):
     index.write_text(json.dumps(known | {name: [*pairs, field.distance(*pairs).tolist()]}))
 
 
-def _write_stopped_run(folder):
-    """A run in rounds, stopped in its second."""
+def _write_stopped_run(folder, manifold, *overrides):
 
     def losses(module, batch, own=EikonalModule.losses):
         if module.global_step == 8:
             signal.raise_signal(signal.SIGTERM)
         return own(module, batch)
 
-    box = {name: [-1, 1] for name in "xyuv"}
-    hill = me.from_formula([*"xyuv", "2*exp(-4*(x^2+y^2))"], box)
     shutil.rmtree(folder, ignore_errors=True)
     with mock.patch.object(EikonalModule, "losses", losses):
         try:
-            me.fit(hill, [*TINY, "anchors.rounds=3", "trainer.max_steps=24"], folder)
+            me.fit(manifold, [*TINY, *overrides], folder)
         except SystemExit:
             return
     raise AssertionError("The run did not stop.")
@@ -132,4 +137,12 @@ if __name__ == "__main__":
     learned = _fields(spaces)
     _write_pickles(target, spaces, learned)
     _write_model(target, "grouped.pt", learned["peaks"])
-    _write_stopped_run(target / "rounds")
+    _write_model(target, "ellipse.pt", learned["ellipse-field"])
+    _write_model(target, "rotations.pt", learned["rotations-field"])
+    _write_model(target, "band.pt", me.fit(spaces["band"], [*TINY, "trainer.max_steps=4"]))
+    _write_stopped_run(
+        target / "run", spaces["ellipse"], *FEW_HUBS, "anchors.count=100", "trainer.max_steps=200"
+    )
+    # It stops in its second round.
+    hill = me.from_formula([*"xyuv", "2*exp(-4*(x^2+y^2))"], {name: [-1, 1] for name in "xyuv"})
+    _write_stopped_run(target / "rounds", hill, "anchors.rounds=3", "trainer.max_steps=24")

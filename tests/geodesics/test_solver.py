@@ -40,7 +40,8 @@ def test_closed_forms_even_where_paths_leave_the_bounds(manifold):
 
 def test_paths_stay_in_the_box_by_default():
     confined = me.from_formula([["1/y^2", 0], [0, "1/y^2"]], {"x": [-1, 1], "y": [0.5, 1]})
-    assert float(me.shortest_path(confined, [-1, 1], [1, 1]).length) == pytest.approx(2)
+    with pytest.warns(me.AccuracyWarning, match="extent"):
+        assert float(me.shortest_path(confined, [-1, 1], [1, 1]).length) == pytest.approx(2)
 
 
 def test_flat_path_and_coincident_points():

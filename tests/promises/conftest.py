@@ -11,14 +11,13 @@ from tests.promises.checks import sample_pairs
 
 _FILES = {f"{file.parent.name}/{file.name}" for file in ROOT.glob("tests/data/*/*.pt")}
 # To the code, these are like others of the files.
-STORED = sorted(
-    _FILES - {"format-1/peaks.pt", "format-2/peaks.pt", "format-3/peaks.pt", "format-3/map.pt"}
-)
+STORED = sorted(_FILES - {f"format-{k}/peaks.pt" for k in (1, 2, 3)} - {"format-3/map.pt"})
 # Any other entry of EVERY_KIND is checked too. To the code, these are like a stored model.
 _COVERED = {
     *("line", "euclidean", "sphere", "hyperbolic", "peaks", "mixture", "torus", "flat-torus"),
     *("heights", "speeds", "layers", "mesh", "map"),
     *("costs", "tensors", "cloud", "web", "hill-4"),
+    *("disc", "level-set", "rotations"),
 }
 _TINY = ["anchors.count=8", "evaluation.pairs=8", "model.hub_nodes=400", "trainer.max_steps=2"]
 

@@ -9,7 +9,9 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.fields import model_of
-from tests.examples import ROOT, double
+from tests.examples import ROOT, double, mostly_slow
+
+SAMPLES = sorted(ROOT.glob("tests/data/*/*.pkl.xz"))
 
 
 def _answer(thing, asked):
@@ -25,7 +27,7 @@ def _answer(thing, asked):
 
 
 @pytest.fixture(
-    params=sorted(ROOT.glob("tests/data/*/*.pkl.xz")),
+    params=mostly_slow(SAMPLES, [file for file in SAMPLES if file.name != "kinds.pkl.xz"]),
     ids=lambda file: f"{file.parent.name}/{file.name}",
     scope="module",
 )

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.fields.network._layers import dense
+from manifold_eikonal.geometry import space_of
 from manifold_eikonal.training.cluster._ranks import Ranks
 from manifold_eikonal.training.loop._data import EikonalDataModule
 from manifold_eikonal.training.loop._module import EikonalModule
@@ -32,6 +33,7 @@ from tests.examples import QUIET, mostly_slow, planned, relative_l2, train
 CONFIGS = [f"{file.parent.name}={file.stem}" for file in sorted(config_folder().glob("*/*.yaml"))]
 FROM_FILES = ("speed", "cost", "tensors", "occupancy", "mesh", "points")
 NEEDS = {
+    "manifold=constraint": ['manifold.constraint="x^2+y^2=1"', "manifold.bounds=[[-1,1],[-1,1]]"],
     "manifold=formula": ["manifold.immersion=[u,v,'u*v']", "manifold.bounds={u:[0,1],v:[0,pi]}"],
     "manifold=immersion": ["manifold.function=torch.sinh", "manifold.bounds=[[0,1]]"],
     "manifold=metric": ["manifold.function=torch.diag_embed", "manifold.bounds=[[1,2]]"],
@@ -46,7 +48,9 @@ def test_every_config_composes(choice):
             manifold_of(config)
     else:
         assert settings_of(config).seed == 0
-        assert manifold_of(config).dim in (1, 2)
+        assert space_of(manifold_of(config)).geometry.intrinsic_dim in (
+            (3,) if "rotations" in choice else (1, 2)
+        )
 
 
 def test_paper_experiment_has_the_papers_settings():

@@ -157,7 +157,7 @@ def test_a_length_that_disagrees_with_the_graph_is_not_converged(monkeypatch):
         return tighten([route[[0, -1]] for route in routes], *arguments)
 
     monkeypatch.setattr(solver, "_tighten", through_the_wall)
-    with pytest.warns(me.AccuracyWarning, match="disagree with the graph"):
+    with pytest.warns(me.AccuracyWarning, match="did not converge.*sharply"):
         assert not me.shortest_path(walled, (20, 20), (80, 20)).converged
 
 

@@ -67,7 +67,9 @@ CASES = {
         partial(_closed_form, distance=problems.disc_distance),
     ),
     "covariances": Case(
-        problems.covariances, partial(_closed_form, distance=problems.covariance_distance)
+        problems.covariances,
+        partial(_closed_form, distance=problems.covariance_distance),
+        has_field=False,
     ),
     "flat-torus": Case(
         problems.flat_torus, partial(_closed_form, distance=problems.flat_torus_distance)

@@ -140,6 +140,9 @@ if __name__ == "__main__":
     _write_model(target, "ellipse.pt", learned["ellipse-field"])
     _write_model(target, "rotations.pt", learned["rotations-field"])
     _write_model(target, "band.pt", me.fit(spaces["band"], [*TINY, "trainer.max_steps=4"]))
+    box = {"u": [0, 1], "v": [0, 1]}
+    flat = me.from_formula(metric=[[4, 0], [0, 25]], bounds=box, periodic=[0, 1])
+    _write_model(target, "flat-torus.pt", me.fit(flat, [*TINY, "trainer.max_steps=4", *FEW_HUBS]))
     _write_stopped_run(
         target / "run", spaces["ellipse"], *FEW_HUBS, "anchors.count=100", "trainer.max_steps=200"
     )

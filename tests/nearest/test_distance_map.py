@@ -96,7 +96,8 @@ def test_every_kind_agrees_with_its_solver(kind):
     sources, targets = manifold.sample(2, 1), manifold.sample(10, 2)
     true = me.shortest_path(manifold, sources[:, None], targets, 2).length.amin(0)
     found = me.distance_map(manifold, sources, targets)
-    assert mean_error(found.distance, true) < (2e-2 if manifold.dim == 3 else 2e-3)
+    is_volume = manifold._space.geometry.intrinsic_dim == 3
+    assert mean_error(found.distance, true) < (2e-2 if is_volume else 2e-3)
     assert me.distance_map(manifold, sources, sources).distance.max() < 1e-6
 
 

@@ -11,7 +11,11 @@ from tests.promises.checks import sample_pairs
 
 _FILES = {f"{file.parent.name}/{file.name}" for file in ROOT.glob("tests/data/*/*.pt")}
 # To the code, these are like others of the files.
-STORED = sorted(_FILES - {f"format-{k}/peaks.pt" for k in (1, 2, 3)} - {"format-3/map.pt"})
+STORED = sorted(
+    _FILES
+    - {f"format-{k}/peaks.pt" for k in (1, 2, 3)}
+    - {"format-3/map.pt", "format-4/flat-torus.pt"}
+)
 # Any other entry of EVERY_KIND is checked too. To the code, these are like a stored model.
 _COVERED = {
     *("line", "euclidean", "sphere", "hyperbolic", "peaks", "mixture", "torus", "flat-torus"),

@@ -71,6 +71,15 @@ def _chart_then_shape(chart: Tensor, shape: Tensor, least: float) -> Tensor:
     return projection
 
 
+def _is_flat_and_periodic(space: Space, x: Tensor) -> bool:
+    """Whether a metric with periodic axes is diagonal, and the same at all points `(n, dim)`."""
+    geometry = space.geometry
+    if geometry.has_immersion or not space.domain.periodic or geometry.constraints is not None:
+        return False
+    metric = geometry.metric(x[:256])
+    return bool((metric == torch.diag(metric[0].diagonal())).all()) and not geometry.resolution
+
+
 class Lift(nn.Module):
     """Standardises points. All its numbers are float64 buffers, so large offsets stay exact."""
 
@@ -78,12 +87,16 @@ class Lift(nn.Module):
     projection: Tensor
     scale: Tensor
     stretch: Tensor
+    # Only of a flat torus or cylinder: the axes' periods in typical distances, or 0.
+    periods: Tensor | None
 
     def __init__(self, manifold: Manifold, tensors: dict[str, Tensor]) -> None:
         super().__init__()
         self.manifold, self.space = manifold, space_of(manifold)
         for name in ("mean", "projection", "scale", "stretch"):
             self.register_buffer(name, tensors[name].to("cpu", torch.float64))
+        # Models up to version 3 have none.
+        self.register_buffer("periods", tensors.get("periods"))
         self.chart_size = self.space.dim + len(self.space.domain.periodic)
         self.size = self.projection.shape[1]
 
@@ -115,6 +128,9 @@ class Lift(nn.Module):
             "scale": x.new_tensor(scale),
             "stretch": diagonal.log().mean(0).div(2).exp(),
         }
+        if _is_flat_and_periodic(space, x):
+            domain = space.domain
+            tensors["periods"] = domain.wraps * domain.width * tensors["stretch"] / scale
         return cls(manifold, tensors)
 
     def forward(self, x: Tensor, dtype: torch.dtype) -> Lifted:
@@ -148,6 +164,11 @@ class Lift(nn.Module):
         """
         step = b.position - a.position
         if self.space.geometry.has_immersion:
+            return safe_sqrt(dot(step, step))
+        if (periods := self.periods) is not None:
+            # Here the distance has its crease at half a period, which a network would round off.
+            turns = (step.detach() / periods.to(step)).round().nan_to_num(0, 0, 0)
+            step = step - turns * periods.to(step)
             return safe_sqrt(dot(step, step))
         inward = torch.zeros_like(step)
         if self.space.domain.periodic:

@@ -98,7 +98,10 @@ class GridPoints(FreePoints):
         self._turn = grid.reference.turn
 
     def _in_own_range(self, values: ArrayLike, name: str) -> Tensor:
-        domain, x = self.domain, self.domain.coordinates(values, name)
+        return self._turned(self.domain.coordinates(values, name))
+
+    def _turned(self, x: Tensor) -> Tensor:
+        domain = self.domain
         if self._turn is None or domain.periodic:
             return x
         turns = ((x.detach()[..., :1] - float(domain.centre[0])) / self._turn).round()
@@ -107,6 +110,9 @@ class GridPoints(FreePoints):
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:
         return super().checked(self._in_own_range(values, name), name)
+
+    def project(self, x: Tensor) -> Tensor:
+        return super().project(self._turned(x))
 
     def admits(self, x: Tensor) -> Tensor:
         return super().admits(self._in_own_range(x, "x"))

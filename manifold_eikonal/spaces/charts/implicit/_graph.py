@@ -27,7 +27,7 @@ class ScatteredGraph(DenseGraph):
     """
 
     def __init__(self, geometry: ConstrainedGeometry, lattice: Nodes | None = None) -> None:
-        self._geometry, self._lattice = geometry, lattice
+        self._geometry, self._nodes = geometry, lattice
 
     @property
     def _sizes(self) -> tuple[int, int]:
@@ -48,9 +48,9 @@ class ScatteredGraph(DenseGraph):
         )
 
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
-        if targets is not None or self._lattice is None:
+        if targets is not None or self._nodes is None:
             return self._for_maps.nearest(sources, targets)
-        nodes = self._lattice.points().reshape(-1, self._geometry.dim)
+        nodes = self._nodes.points().reshape(-1, self._geometry.dim)
         inside, found = self._geometry.constraints.is_inside(nodes), Nearest.nowhere(len(nodes))
         found.put(inside.numpy(), self._for_maps.nearest(sources, nodes[inside].numpy()))
         return found

@@ -1,5 +1,7 @@
 """Scattered nodes, each joined to its nearest by a chord that is laid on the set."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from scipy.sparse import coo_array
@@ -62,9 +64,9 @@ class NeighbourGraph:
         pairs = zip(start.split(size), stop.split(size), strict=True)
         return torch.cat([laid_length(self._geometry, *pair, _HALVINGS) for pair in pairs]).numpy()
 
-    def _access_edges(self, points: Array) -> Links:
+    def _access_edges(self, points: Array, count: int | None = None) -> Links:
         x = torch.from_numpy(points)
-        near = self.sites.around(x, min(_MOST_ACCESS_EDGES, self._neighbours // 2))
+        near = self.sites.around(x, count or min(_MOST_ACCESS_EDGES, self._neighbours // 2))
         costs = self.lengths(
             x.repeat_interleave(near.shape[1], 0), self.sites.nodes[near.flatten()]
         )
@@ -94,6 +96,8 @@ class NeighbourGraph:
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
         """For points `(n, dim)`, or else for the nodes."""
         at_node = np.full(len(sources.points), -1)
-        at_nodes = nearest_to_nodes(self.graph.edges, self._access_edges, sources, at_node)
+        # Sources are few, and may have as many edges as a node.
+        from_sources = partial(self._access_edges, count=self._neighbours)
+        at_nodes = nearest_to_nodes(self.graph.edges, from_sources, sources, at_node)
         points = self.graph.points if targets is None else targets
         return nearest_to_points(at_nodes, self._access_edges, self._direct, sources, points)

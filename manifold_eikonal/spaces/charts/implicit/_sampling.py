@@ -74,7 +74,7 @@ class SetSampler(BuildsOnce):
         for _ in range(_EVENING_ROUNDS):
             radius = _radii(x)
             room = (radius / radius.median()).clamp_max(4)[:, 0].nan_to_num(0) ** power + 1e-12
-            ticks = (torch.arange(_POOL) + 0.5) / _POOL * room.sum()
+            ticks = (torch.arange(_POOL, dtype=x.dtype) + 0.5) / _POOL * room.sum()
             rows = torch.searchsorted(room.cumsum(0), ticks).clamp_max(len(x) - 1)
             x = self._moved(x[rows], 2 * radius[rows], generator)
         return x, _radii(x)

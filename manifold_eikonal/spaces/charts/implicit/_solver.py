@@ -1,5 +1,6 @@
 """Shortest paths in a part of a box: a graph's routes, shortened by Newton's method."""
 
+import math
 from functools import partial
 
 import torch
@@ -38,7 +39,8 @@ from manifold_eikonal.spaces.charts.solvers import (
 _CHORD_SLACK = 1.2
 # A geodesic that is this much longer than the graph's route is not the shortest.
 _TOO_LONG = 1.01
-_PROBE_PAIRS = 128
+# A subdomain is rough if more of its probe's pairs meet its edge, or have several geodesics.
+_ROUGH_SHARE = 0.02
 
 
 class ScatteredSolver(PathSolver):
@@ -68,14 +70,13 @@ class ScatteredSolver(PathSolver):
         return MultiStart(geometry, len(p), candidates, effort, segments), best, lengths
 
     def _unshortened(self, routes: Tensor, lengths: Tensor, segments: int) -> Geodesics:
-        points = evenly_spaced(self._geometry, routes, segments)
-        points = torch.where((on_set := laid(self._geometry, points)).isnan(), points, on_set)
-        along = (lengths[:, None] * torch.linspace(0, 1, segments + 1).to(lengths)).nan_to_num(
-            0, torch.inf
-        )
-        covectors = (
-            unit_covectors(self._geometry, points).nan_to_num() * lengths.isfinite()[:, None, None]
-        )
+        """The routes themselves, as paths that have not converged."""
+        geometry, ticks = self._geometry, torch.linspace(0, 1, segments + 1).to(lengths)
+        points = evenly_spaced(geometry, routes, segments)
+        points = torch.where((on_set := laid(geometry, points)).isnan(), points, on_set)
+        along = (lengths[:, None] * ticks).nan_to_num(0, torch.inf)
+        covectors = unit_covectors(geometry, points).nan_to_num()
+        covectors[lengths.isinf()] = 0
         error = torch.full_like(lengths, torch.inf)
         return Geodesics(points, covectors, along, error, converged=error == 0, work=0)
 
@@ -84,7 +85,7 @@ class ScatteredSolver(PathSolver):
     ) -> Geodesics:
         search, best, lengths = self._search(p, q, effort, segments, routes)
         paths = search.finish()
-        if (lost := ~(paths.length <= _TOO_LONG * lengths + 1e-300)).any():
+        if (lost := ~(paths.length <= _TOO_LONG * lengths)).any():
             paths.put(lost, self._unshortened(best[lost], lengths[lost], segments))
         if self._geometry.intrinsic_dim <= 3:
             paths.contested = paths.thin = None
@@ -109,7 +110,7 @@ class ScatteredSolver(PathSolver):
         leaders = search.leaders()
         inner = leaders.points[:, 1:-1]
         held = ~self._geometry.is_clear(inner, 1e-6).all(1) | (leaders.wall >= 0)
-        rough = (held | search.has_several_geodesics()).double().mean() > 0.02
+        rough = (held | search.has_several_geodesics()).double().mean() > _ROUGH_SHARE
         return probe._replace(smooth=not (rough or self._geometry.domain.periodic))
 
     def solve(
@@ -122,7 +123,9 @@ class ScatteredSolver(PathSolver):
     ) -> Geodesics:
         geometry, effort = self._geometry, careful_effort(self._geometry, tolerance)
         # The lower the dimension, the surer the graph's own choice.
-        routes = starts if geometry.intrinsic_dim > 3 else -(-starts * geometry.intrinsic_dim // 8)
+        routes = (
+            starts if geometry.intrinsic_dim > 3 else math.ceil(starts * geometry.intrinsic_dim / 8)
+        )
         return with_segments(geometry, partial(self._shortest, p, q, effort, routes), segments)
 
     def solve_many(

@@ -107,7 +107,8 @@ def _scored(name: str, with_field: bool) -> dict[str, Any]:
     return row | {"field": error, "reported": field.metrics["relative_l2"], "training, s": seconds}
 
 
-def _geomstats() -> Callable[[Tensor, Tensor], Tensor]:
+def _geomstats(p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+    """Its distances `(n,)`, which are the norms of its logs `(n, 9)`."""
     # Its release 2.8 imports a name that NumPy has since removed.
     vars(np).setdefault("trapz", np.trapezoid)
     from geomstats.geometry.invariant_metric import InvariantMetric
@@ -116,12 +117,9 @@ def _geomstats() -> Callable[[Tensor, Tensor], Tensor]:
     group = SpecialOrthogonal(3, equip=False)
     # Its basis of skew matrices has the squared norm 2.
     group.equip_with_metric(InvariantMetric, metric_mat_at_identity=np.diag(_INERTIA) / 2)
-
-    def distance(p: Tensor, q: Tensor) -> Tensor:
-        pairs = zip(p.view(-1, 3, 3).numpy(), q.view(-1, 3, 3).numpy(), strict=True)
-        return torch.tensor([float(group.metric.dist(*pair)) for pair in pairs], dtype=p.dtype)
-
-    return distance
+    starts, stops = (x.view(-1, 3, 3).numpy() for x in (p, q))
+    logs = np.array([group.metric.log(b, a) for a, b in zip(starts, stops, strict=True)])
+    return torch.tensor(group.metric.norm(logs, starts)), torch.tensor(logs).flatten(1)
 
 
 def _beside_geomstats() -> list[dict[str, Any]]:
@@ -129,7 +127,7 @@ def _beside_geomstats() -> list[dict[str, Any]]:
     solvers' lengths."""
     field = me.load(_FOLDER / "inertia")
     methods: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
-        "geomstats": _geomstats(),
+        "geomstats": lambda p, q: _geomstats(p, q)[0],
         "shortest_path": lambda p, q: me.shortest_path(field.manifold, p, q, 2).length,
         "field": field.distance,
     }
@@ -139,7 +137,14 @@ def _beside_geomstats() -> list[dict[str, Any]]:
     )
     on_arcs = {name: method(arcs.p, arcs.q) for name, method in methods.items()}
     found = {name: timed(partial(method, *pairs)) for name, method in methods.items()}
-    best = found["geomstats"][0].fmin(found["shortest_path"][0])
+    best = found["shortest_path"][0].clone()
+    # A shorter answer counts only if its geodesic does arrive.
+    rows = (found["geomstats"][0] < best * (1 - 1e-4)).nonzero()[:, 0]
+    if len(rows):
+        lengths, logs = _geomstats(pairs[0][rows], pairs[1][rows])
+        misses = (me.exp(field.manifold, pairs[0][rows], logs) - pairs[1][rows]).norm(dim=1)
+        print("The shorter geodesics of geomstats miss their ends by", misses.tolist())
+        best[rows] = torch.where(misses < 1e-3, lengths, best[rows])
     return [
         {
             "method": name,

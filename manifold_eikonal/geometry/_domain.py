@@ -119,6 +119,13 @@ class Domain:
         later = paths[..., 1:, :] - turns * (self.width * self.wraps).to(paths)
         return torch.cat([paths[..., :1, :], later], -2)
 
+    def stretched(self, x: Tensor, stretch: Tensor) -> Tensor:
+        """`(n, k)` places of points `(n, dim)`, with each axis scaled by `stretch` `(dim,)`. A
+        periodic axis becomes a circle."""
+        plain, radius = (x - self.centre) * stretch, self.width * stretch / (2 * np.pi)
+        circles = [(radius * f(plain / radius))[:, self.wraps] for f in (torch.cos, torch.sin)]
+        return torch.cat([plain[:, ~self.wraps], *circles], 1)
+
     def rounding(self, dtype: torch.dtype) -> Tensor:
         """`(dim,)`: how far rounding may have moved a point."""
         return 1e-6 * self.width + 2 * torch.finfo(dtype).eps * self.bounds.abs().amax(-1)

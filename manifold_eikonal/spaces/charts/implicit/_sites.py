@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from manifold_eikonal._core import Array, BuildsOnce, OnDevices, built_once, without_tracking
-from manifold_eikonal.geometry import Domain
 from manifold_eikonal.graphs import TREE_AXES, moving_least_squares, nearest_among, thinned
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
 
@@ -17,18 +15,11 @@ _SURPLUS = 3
 _LINES_AT_ONCE = 2**16
 
 
-def _places(domain: Domain, stretch: Tensor, x: Tensor) -> Array:
-    """`(n, k)`: about as far apart as in the usual metric. A periodic axis becomes a circle."""
-    plain, radius = (x - domain.centre) * stretch, domain.width * stretch / (2 * np.pi)
-    circles = [(radius * turn(plain / radius))[:, domain.wraps] for turn in (torch.cos, torch.sin)]
-    return torch.cat([plain[:, ~domain.wraps], *circles], 1).numpy()
-
-
 def even_points(geometry: ConstrainedGeometry, count: int, seed: int, for_paths: bool) -> Tensor:
     """`(count, dim)`, with no crowds and no wide gaps."""
     draw = geometry.draw_for_paths if for_paths else geometry.draw
     x = draw(_SURPLUS * count, torch.Generator().manual_seed(seed))
-    return x[thinned(_places(geometry.domain, geometry.stretch, x), count)]
+    return x[thinned(geometry.domain.stretched(x, geometry.stretch).numpy(), count)]
 
 
 class Sites(BuildsOnce):
@@ -50,7 +41,7 @@ class Sites(BuildsOnce):
     def scattered(cls, geometry: ConstrainedGeometry, count: int) -> "Sites":
         nodes = even_points(geometry, count, seed=0, for_paths=True)
         # Neighbours in space are then neighbours in memory.
-        order = KDTree(_places(geometry.domain, geometry.stretch, nodes)).indices
+        order = KDTree(geometry.domain.stretched(nodes, geometry.stretch).numpy()).indices
         return cls(geometry, {"nodes": nodes[order], "stretch": geometry.stretch})
 
     @property
@@ -58,7 +49,7 @@ class Sites(BuildsOnce):
         return {**self._layout, "rings": self._rings}
 
     def placed(self, x: Tensor) -> Array:
-        return _places(self._geometry.domain, self._stretch, x)
+        return self._geometry.domain.stretched(x, self._stretch).numpy()
 
     @built_once
     def _tree(self) -> KDTree:

@@ -53,12 +53,7 @@ class Roadmap:
             return torch.cat(
                 [(geometry.immerse(c) - self._middle) @ self._axes for c in chunks]
             ).float()
-        plain = (x - domain.centre) * self._stretch
-        radius = domain.width * self._stretch / 2 / np.pi
-        circles = [
-            (radius * turn(plain / radius))[:, domain.wraps] for turn in (torch.cos, torch.sin)
-        ]
-        return torch.cat([plain[:, ~domain.wraps], *circles], 1).float()
+        return domain.stretched(x, self._stretch).float()
 
     def _nearest(self, places: Tensor) -> Tensor:
         count, squares = min(_NEIGHBOURS, len(self._places)), self._places.square().sum(1)

@@ -1,15 +1,22 @@
 """From rough routes to geodesics, coarse to fine."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geodesics._newton import relax
+from manifold_eikonal.geodesics._first_order import (
+    FIRST_SEGMENTS,
+    TIGHTEST,
+    descend,
+    resampled,
+    suits_first_order,
+)
 from manifold_eikonal.geodesics._polylines import (
     arc_lengths,
     doubled,
+    evenly_spaced,
     fine_lengths,
     interpolate,
     laid,
@@ -19,6 +26,7 @@ from manifold_eikonal.geodesics._polylines import (
     unit_covectors,
 )
 from manifold_eikonal.geodesics._walls import are_one_point, holding_wall
+from manifold_eikonal.geodesics.relaxing import relax
 from manifold_eikonal.geometry import Geodesics, RegularChart, SmoothGeometry, dot, jacobian
 
 # A route is not relaxed until its segments are this close to their finely measured length:
@@ -242,6 +250,26 @@ def _in_regular_chart(
     return paths
 
 
+def _first_order_first(
+    geometry: SmoothGeometry, routes: Tensor, effort: Effort, segments: int
+) -> Geodesics:
+    """Newton's method takes over the paths that the first-order solver leaves unconverged."""
+    paths = descend(
+        geometry, routes, max(effort.tolerance, TIGHTEST), max(segments, FIRST_SEGMENTS)
+    )
+    rows = (~paths.converged | (effort.tolerance < TIGHTEST)).nonzero()[:, 0]
+    found = evenly_spaced(geometry, paths.points[rows], _ROUTE_SEGMENTS)
+    given = evenly_spaced(geometry, routes[rows], _ROUTE_SEGMENTS)
+    starts = torch.where(paths.error[rows, None, None].isfinite(), found, given)
+    paths = resampled(geometry, paths, segments)
+    if len(rows):
+        later = replace(effort, first_segments=FIRST_SEGMENTS)
+        finished = _coarse_to_fine(geometry, starts, later, segments)
+        paths.put(rows, finished)
+        paths.work += finished.work
+    return paths
+
+
 def shorten(
     geometry: SmoothGeometry, routes: Tensor, effort: Effort, segments: int = 1
 ) -> Geodesics:
@@ -250,6 +278,8 @@ def shorten(
     The number of segments doubles until the length stops changing. The result keeps `segments`
     of them, a power of two.
     """
+    if len(routes) and effort.first_segments <= FIRST_SEGMENTS and suits_first_order(geometry):
+        return _first_order_first(geometry, routes, effort, segments)
     chart = geometry.regular_chart
     if chart is None or len(routes) == 0:
         return _coarse_to_fine(geometry, routes, effort, segments)

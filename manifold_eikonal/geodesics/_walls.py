@@ -27,22 +27,25 @@ def _touching(geometry: Geometry, x: Tensor) -> Tensor:
     return torch.stack([x <= low + margin, x >= high - margin], -1)
 
 
+def wall_by_force(geometry: Geometry, paths: Tensor, turn: Tensor) -> Tensor:
+    """`(paths,)`, as `Geodesics.wall`, from the angles `(paths, inner nodes, dim)` by which the
+    nodes would turn along each axis if they were free."""
+    outward = torch.stack([-turn, turn], -1).nan_to_num(0, 0, 0).clamp_min(0)
+    most, which = (outward * _touching(geometry, paths[:, 1:-1])).sum(1).flatten(1).max(1)
+    return which.masked_fill(most <= _NOTABLE_TURN, -1)
+
+
 def holding_wall(geometry: Geometry, paths: Tensor) -> Tensor:
     """`(paths,)`, as `Geodesics.wall`, for relaxed paths with equal steps."""
-    inner = paths[:, 1:-1]
-    touching = _touching(geometry, inner)
     wall = torch.full((len(paths),), -1, device=paths.device)
-    rows = touching.flatten(1).any(1)
+    rows = _touching(geometry, paths[:, 1:-1]).flatten(1).any(1)
     if not rows.any():
         return wall
-    paths, inner = paths[rows], inner[rows]
+    paths, inner = paths[rows], paths[rows, 1:-1]
     force = -pull_back(lambda x: squared_lengths(geometry, x).sum(1), paths)[1][:, 1:-1] / 2
     unit = geometry.regular_metric(inner).diagonal(dim1=-2, dim2=-1).sqrt()
     step = segment_lengths(geometry, paths).mean(1)[:, None, None]
-    turn = (geometry.tangent(inner, force) / unit / step).nan_to_num(0, 0, 0)
-    outward = torch.stack([-turn, turn], -1).clamp_min(0) * touching[rows]
-    most, which = outward.sum(1).flatten(1).max(1)
-    wall[rows] = which.masked_fill(most <= _NOTABLE_TURN, -1)
+    wall[rows] = wall_by_force(geometry, paths, geometry.tangent(inner, force) / unit / step)
     return wall
 
 

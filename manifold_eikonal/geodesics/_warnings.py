@@ -30,7 +30,7 @@ def _is_regular(geometry: Geometry, x: Tensor) -> Tensor:
 
 def _on_wall(geometry: Geometry, wall: int, beyond: float = 0.0) -> Tensor:
     domain, (axis, side) = geometry.domain, divmod(wall, 2)
-    x = domain.spread(64)
+    x = domain.spread(64 if geometry.dim <= 3 else 8)
     x[:, axis] = domain.extent[axis, side] + (2 * side - 1) * beyond * domain.width[axis]
     return x if geometry.constraints is None else x[geometry.constraints.is_inside(x)]
 

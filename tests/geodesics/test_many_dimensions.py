@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.geodesics import Effort, shorten
-from manifold_eikonal.geodesics._block_cholesky import solve_by_cholesky
+from manifold_eikonal.geodesics.relaxing._block_cholesky import solve_by_cholesky
 from manifold_eikonal.geometry import space_of
 from scripts.problems.many_dimensions import KNOWN
 from tests.examples import double

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.geodesics._newton import _quadratic, relax
 from manifold_eikonal.geodesics._polylines import arc_lengths, squared_lengths, subdivide
-from manifold_eikonal.geodesics._tridiagonal import blocks_first, solve_tridiagonal
+from manifold_eikonal.geodesics.relaxing._newton import _quadratic, relax
+from manifold_eikonal.geodesics.relaxing._tridiagonal import blocks_first, solve_tridiagonal
 from manifold_eikonal.geometry._manifold import space_of
 from tests.examples import EVERY_KIND, double, relative_l2, round_sphere
 

@@ -3,6 +3,8 @@
 Above three dimensions this is several times quicker than cyclic reduction in torch.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,15 +13,15 @@ from manifold_eikonal._core import Array, compiled, compiled_vector, in_threads,
 
 
 @compiled_vector
-def _dot(a: Array, b: Array, count: int) -> float:
-    total = 0.0
+def _dot(a: Array, b: Array, count: int) -> Any:
+    total = a.dtype.type(0)
     for k in range(count):
         total += a[k] * b[k]
     return total
 
 
 @compiled_vector
-def _factorise(diagonal: Array, upper: Array, own: Array, link: Array) -> bool:
+def factorise(diagonal: Array, upper: Array, own: Array, link: Array) -> bool:
     """Write the factor's diagonal blocks into `own`, with their diagonals inverted, and those to
     their left into `link`. Returns whether the matrix is positive definite."""
     dim = diagonal.shape[1]
@@ -40,7 +42,7 @@ def _factorise(diagonal: Array, upper: Array, own: Array, link: Array) -> bool:
 
 
 @compiled_vector
-def _substitute(own: Array, link: Array, x: Array) -> None:
+def substitute(own: Array, link: Array, x: Array) -> None:
     """Turn the right-hand side `x` `(nodes, dim)` into the solution."""
     nodes, dim = x.shape
     for node in range(nodes):
@@ -61,9 +63,9 @@ def _substitute(own: Array, link: Array, x: Array) -> None:
 def _solve_all(diagonal: Array, upper: Array, x: Array, definite: Array) -> None:
     own, link = np.empty(diagonal.shape[1:]), np.empty(diagonal.shape[1:])
     for path in range(len(x)):
-        definite[path] = _factorise(diagonal[path], upper[path], own, link)
+        definite[path] = factorise(diagonal[path], upper[path], own, link)
         if definite[path]:
-            _substitute(own, link, x[path])
+            substitute(own, link, x[path])
             # The vector loops take all numbers to be finite.
             definite[path] = np.isfinite(x[path].sum())
 

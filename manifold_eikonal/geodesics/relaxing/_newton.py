@@ -5,9 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geodesics._block_cholesky import solve_by_cholesky
 from manifold_eikonal.geodesics._polylines import nodes_per_chunk, squared_lengths
-from manifold_eikonal.geodesics._tridiagonal import blocks_first, product, solve_tridiagonal
+from manifold_eikonal.geodesics.relaxing._block_cholesky import solve_by_cholesky
+from manifold_eikonal.geodesics.relaxing._tridiagonal import (
+    blocks_first,
+    product,
+    solve_tridiagonal,
+)
 from manifold_eikonal.geometry import Constraints, SmoothGeometry
 
 _TRIES_PER_STEP = 6

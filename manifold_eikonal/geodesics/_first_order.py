@@ -1,0 +1,125 @@
+"""Shortening with first derivatives alone, for immersions whose Jacobians are expensive."""
+
+import torch
+from torch import Tensor
+
+from manifold_eikonal.geodesics._polylines import doubled, evenly_spaced, interpolate
+from manifold_eikonal.geodesics._walls import wall_by_force
+from manifold_eikonal.geodesics.relaxing import Descent
+from manifold_eikonal.geometry import Geodesics, Geometry
+
+FIRST_SEGMENTS, _MOST_SEGMENTS = 16, 64
+# With fewer entries in a Jacobian, or in few dimensions, Newton's method is as quick.
+_LEAST_ENTRIES = 256
+# In nominal microseconds a point.
+_EXPENSIVE = 1.0
+# A tighter tolerance is left to Newton's method, which then starts from these paths.
+TIGHTEST = 2e-4
+# The share of the tolerance for the descent. The rest is for the number of segments.
+_DESCENT_SHARE = 0.7
+# A path is resolved if halving its segments lengthens it by at most this share.
+_RESOLVED = 0.02
+_NUMBERS_AT_ONCE = 2**22
+# So many passes over a node count as one of Newton's updates for each dimension.
+_PASSES_PER_DIMENSION = 2
+
+
+def suits_first_order(geometry: Geometry) -> bool:
+    return (
+        geometry.has_immersion
+        and geometry.dim > 3
+        and geometry.dim * geometry.output_size >= _LEAST_ENTRIES
+        and (geometry.output_size >= 2 * geometry.dim or geometry.point_cost > _EXPENSIVE)
+        and geometry.constraints is None
+        and geometry.regular_chart is None
+    )
+
+
+def _extrapolated(fine: Tensor, coarse: Tensor) -> Tensor:
+    """Richardson's arcs `(paths, n)`, from chords `(paths, 2 n)` and `(paths, n)`."""
+    both = fine[:, ::2] + fine[:, 1::2]
+    return both + (both - coarse) / 3
+
+
+def _measured(geometry: Geometry, descent: Descent) -> tuple[Geodesics, Tensor]:
+    """The smooth curves through the nodes, and the part of their error that is the segments'."""
+    paths = descent.paths
+    with torch.enable_grad():
+        curves = doubled(geometry, paths).requires_grad_()
+        tracked = geometry.immerse(curves)
+    places = tracked.detach()
+    fine, usual, coarse = (places[:, ::step].diff(dim=1).norm(dim=2) for step in (1, 2, 4))
+    arcs = _extrapolated(fine, usual)
+    length = arcs.sum(1)
+    coarseness = (_extrapolated(usual, coarse).sum(1) / length - 1).abs()
+    # A chord may jump through a ridge that only the finer measure sees.
+    is_resolved = (length <= (1 + _RESOLVED) * usual.sum(1)) & (arcs.amax(1) <= 1.5 * arcs.mean(1))
+    rounding = torch.finfo(paths.dtype).eps * places[:, 0].norm(dim=1) / fine.mean(1)
+    coarseness = (coarseness + rounding).nan_to_num(torch.inf).masked_fill(~is_resolved, torch.inf)
+
+    tangents = torch.nn.functional.normalize(torch.gradient(places, dim=1)[0], dim=2, eps=1e-30)
+    covectors = torch.autograd.grad(tracked, curves, tangents)[0][:, ::2]
+    sizes = descent.preconditioner.metrics.mean(1, keepdim=True).diagonal(dim1=2, dim2=3).sqrt()
+    solved = Geodesics(
+        points=paths,
+        covectors=covectors,
+        along=torch.nn.functional.pad(arcs.cumsum(1), (1, 0)),
+        error=(descent.remaining + coarseness).nan_to_num(torch.inf),
+        converged=is_resolved,
+        work=descent.work // (_PASSES_PER_DIMENSION * geometry.dim),
+        wall=wall_by_force(
+            geometry, paths, -descent.gradient / sizes / usual.mean(1)[:, None, None]
+        ),
+    )
+    return solved, coarseness
+
+
+def resampled(geometry: Geometry, paths: Geodesics, segments: int) -> Geodesics:
+    """The same paths with another power of two of segments. No function is called."""
+    while paths.points.shape[1] - 1 < segments:
+        steps = torch.ones_like(paths.along[:, 1:])
+        paths.points = doubled(geometry, paths.points)
+        paths.covectors = interpolate(paths.covectors, steps, 2 * steps.shape[1])
+        paths.along = interpolate(paths.along[..., None], steps, 2 * steps.shape[1])[..., 0]
+    step = (paths.points.shape[1] - 1) // segments
+    paths.points, paths.covectors, paths.along = (
+        part[:, ::step].clone() for part in (paths.points, paths.covectors, paths.along)
+    )
+    return paths
+
+
+def _descended(geometry: Geometry, starts: Tensor, tolerance: float, segments: int) -> Geodesics:
+    """From `starts` `(paths, 2^k + 1, dim)`, with twice the segments where they are too few."""
+    size = max(
+        8, _NUMBERS_AT_ONCE // (starts.shape[1] * max(geometry.output_size, geometry.dim**2))
+    )
+    if len(starts) > size:
+        first = _descended(geometry, starts[: len(starts) // 2], tolerance, segments)
+        return first.followed_by(
+            _descended(geometry, starts[len(starts) // 2 :], tolerance, segments)
+        )
+    descent = Descent(geometry, starts.clone())
+    descent.run(_DESCENT_SHARE * tolerance)
+    paths, coarseness = _measured(geometry, descent)
+    # What was not resolved may have left its route, so it starts from that again.
+    again = torch.where(paths.converged[:, None, None], descent.paths, starts)
+    paths.converged = paths.error <= tolerance
+    rows = (~paths.converged & (coarseness > (1 - _DESCENT_SHARE) * tolerance)).nonzero()[:, 0]
+    paths = resampled(geometry, paths, segments)
+    if len(rows) and starts.shape[1] - 1 < _MOST_SEGMENTS:
+        finer = _descended(geometry, doubled(geometry, again[rows]), tolerance, segments)
+        paths.put(rows, finer)
+        paths.work += finer.work
+    return paths
+
+
+def descend(geometry: Geometry, routes: Tensor, tolerance: float, segments: int) -> Geodesics:
+    """As `shorten`. A path whose `error` is inf was not resolved, and is of no use."""
+    starts = evenly_spaced(geometry, routes, FIRST_SEGMENTS)
+    starts = starts.float() if geometry.domain.suits_float32 else starts
+    paths = _descended(geometry, starts, tolerance, segments)
+    for name in ("points", "covectors", "along", "error"):
+        setattr(paths, name, getattr(paths, name).double())
+    paths.points = geometry.domain.clamp(paths.points, for_paths=True)
+    paths.points[:, 0], paths.points[:, -1] = routes[:, 0], routes[:, -1]
+    return paths

@@ -39,6 +39,7 @@ from manifold_eikonal.spaces import (
     from_formula,
     from_immersion,
     from_metric,
+    sensitivities,
 )
 
 if TYPE_CHECKING:
@@ -87,6 +88,7 @@ __all__ = [
     "load",
     "parallel_transport",
     "plots",
+    "sensitivities",
     "shortest_path",
     "write_distance_map",
     "write_geojson",

@@ -14,6 +14,6 @@ hub_features: null  # principal components of the table that the network reads
 close_pairs: null  # whether close pairs are measured directly
 loss:
   anchor: 1.0  # weight of the error in the anchors' distances
-  tangent: 0.04  # ... in their unit tangents
+  tangent: null  # ... in their unit tangents
   residual: null  # ... of the Eikonal residual
   squared_residual: false  # the paper's mean square, instead of Huber's loss

@@ -28,6 +28,13 @@ from manifold_eikonal._core._errors import (
     warn,
 )
 from manifold_eikonal._core._lazy import BuildsOnce, built_once, kept
+from manifold_eikonal._core._lazy_derivatives import (
+    LinearMap,
+    lazy_product,
+    on_derivative,
+    on_second_derivative,
+    refusal,
+)
 from manifold_eikonal._core._modes import (
     exact_derivatives,
     in_plain_mode,

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from manifold_eikonal._core._errors import InputError
 from manifold_eikonal._core._lazy import kept
+from manifold_eikonal._core._modes import is_tracked
 
 
 class OnDevices:
@@ -22,6 +23,11 @@ class OnDevices:
 
     def on(self, device: torch.device) -> Tensor:
         return kept(self._copies, device, lambda: self.cpu.to(device))
+
+    def take(self, index: Tensor) -> Tensor:
+        """The entries at a flat `index`, on its device. ONNX has no `Tensor.take`."""
+        table = self.on(index.device)
+        return table.flatten()[index] if is_tracked(index) else table.take(index)
 
 
 def pairs_at_once(device: torch.device) -> int:

@@ -16,8 +16,9 @@ Result = TypeVar("Result")
 
 
 def is_tracked(*tensors: Tensor) -> bool:
-    """Whether a derivative may be asked. Under `torch.func`, `requires_grad` alone does not say."""
-    return any(
+    """Whether a derivative may be asked, or a graph is being recorded. Under `torch.func`,
+    `requires_grad` alone does not say."""
+    return torch.compiler.is_exporting() or any(
         (x.requires_grad and torch.is_grad_enabled())
         or debug_unwrap(x, recurse=False) is not x
         or forward_ad.unpack_dual(x).tangent is not None

@@ -22,6 +22,8 @@ _WRITERS = {
     ".tif": ["field"],
     ".tiff": ["field"],
     **{ending: ["field", "cluster"] for ending in NODE_ENDINGS},
+    ".onnx": ["export"],
+    ".pt2": ["export"],
     ".xlsx": [],
     ".xls": [],
     ".npz": [],
@@ -87,13 +89,17 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sheet", metavar="NAME", help="of a workbook, by name or number from 1")
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
-    _add_input(parser)
+def _add_manifold(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--manifold",
         metavar="MODULE:NAME",
         help="a manifold written in Python, or a function that makes it",
     )
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    _add_input(parser)
+    _add_manifold(parser)
     parser.add_argument("--device", default="cpu", help="such as cuda or cuda:1 (default: cpu)")
 
 
@@ -252,6 +258,22 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_input(info)
     info.add_argument("--json", action="store_true", help="print JSON")
+    export = _command(
+        commands,
+        "export",
+        "_queries",
+        "write a model for ONNX Runtime or for torch.export.load",
+        "outputs/<run> -o field.onnx",
+    )
+    export.add_argument("model", metavar="MODEL", help="a run's folder, or its model.pt")
+    export.set_defaults(kind_of_space=None, device="cpu")
+    _add_manifold(export)
+    export.add_argument("-o", "--output", metavar="FILE", required=True, help=".onnx or .pt2")
+    export.add_argument(
+        "--dtype",
+        choices=["float32", "float64"],
+        help="of the points (default: float32, unless they lie too far from the origin for it)",
+    )
     plot = _query(
         commands,
         "plot",
@@ -290,6 +312,8 @@ def _protect_inputs(arguments: argparse.Namespace) -> None:
             path.is_file() and path.samefile(output) for path in inputs
         ):
             raise InputError(f"{output} is an input of this command. Write to another file.")
+        if arguments.command == "export":
+            continue
         ending = Path(output).suffix.lower()
         writers = _WRITERS.get(ending, [arguments.command])
         if arguments.command not in writers or (ending in _WRITERS and output != arguments.output):

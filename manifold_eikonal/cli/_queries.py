@@ -24,6 +24,7 @@ from manifold_eikonal.fields import MODEL_FORMAT, DistanceField, errors
 from manifold_eikonal.geometry import space_of
 from manifold_eikonal.io import (
     NODE_ENDINGS,
+    export_field,
     interpreting,
     model_path,
     output_stream,
@@ -237,3 +238,14 @@ def info(arguments: Namespace) -> None:
 def _show(facts: dict[str, Any], of_input: dict[str, Any], as_json: bool) -> None:
     lines = (f"{name}: {value}" for name, value in (facts | shown_facts(of_input)).items())
     print(json.dumps(facts, indent=2) if as_json else "\n".join(lines))
+
+
+def export(arguments: Namespace) -> None:
+    field = open_field(arguments)
+    dtype, miss = export_field(
+        arguments.output, field, arguments.dtype and getattr(torch, arguments.dtype)
+    )
+    say(
+        f"Wrote {arguments.output}. It takes p and q as {str(dtype).removeprefix('torch.')} "
+        f"(n, {field.manifold.dim}), and on trial pairs is within {miss:.0e} of the field."
+    )

@@ -53,7 +53,9 @@ def wants_a_map(arguments: Namespace, answerer: Answerer) -> bool:
 def solved_map(arguments: Namespace, answerer: Answerer, table: str | None = None) -> DistanceMap:
     manifold = answerer.manifold
     sources, offsets = read_sources(arguments, manifold)
-    targets = None if table is None else read_points(arguments, manifold, table)[1]
+    targets = (
+        None if table is None else read_points(arguments, manifold, table)[1].to(arguments.device)
+    )
     own = answerer if isinstance(answerer, DistanceField) else manifold
     return distance_map(own, sources, targets, offsets, arguments.cutoff, progress=True)
 

@@ -28,5 +28,7 @@ from manifold_eikonal.fields.queries import (
     field_from_parts,
     model_of,
     parts_of_field,
+    trial_pairs_of,
     warn_if_far,
+    warn_unless_alike,
 )

@@ -1,14 +1,24 @@
 """Geodesics without a network: shooting, and shortening routes."""
 
+from manifold_eikonal.geodesics._first_order import (
+    in_working_precision,
+    paths_at_once,
+    roughly_raised,
+    suits_first_order,
+    truth_tolerance,
+)
 from manifold_eikonal.geodesics._flow import flow_paths, flow_routes, refined_paths
 from manifold_eikonal.geodesics._multistart import MultiStart
 from manifold_eikonal.geodesics._paths import Paths, shortest_path, solve_in_chunks
 from manifold_eikonal.geodesics._polylines import (
+    arc_lengths,
     evenly_spaced,
     fine_lengths,
     interpolate,
     laid,
     nodes_per_chunk,
+    segment_lengths,
+    subdivide,
     unit_covectors,
 )
 from manifold_eikonal.geodesics._routes import (
@@ -21,7 +31,9 @@ from manifold_eikonal.geodesics._shooting import exp, parallel_transport, shoot
 from manifold_eikonal.geodesics._short import (
     chart_line_length,
     laid_length,
+    laid_length_without_branching,
     short_length,
+    short_length_by_differences,
     trusted_radius,
 )
 from manifold_eikonal.geodesics._shortening import Effort, shorten

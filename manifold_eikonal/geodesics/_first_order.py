@@ -6,7 +6,7 @@ from torch import Tensor
 from manifold_eikonal.geodesics._polylines import doubled, evenly_spaced, interpolate
 from manifold_eikonal.geodesics._walls import wall_by_force
 from manifold_eikonal.geodesics.relaxing import Descent
-from manifold_eikonal.geometry import Geodesics, Geometry
+from manifold_eikonal.geometry import Geodesics, Geometry, solve_small, value_and_differences
 
 FIRST_SEGMENTS, _MOST_SEGMENTS = 16, 64
 # With fewer entries in a Jacobian, or in few dimensions, Newton's method is as quick.
@@ -19,9 +19,12 @@ TIGHTEST = 2e-4
 _DESCENT_SHARE = 0.7
 # A path is resolved if halving its segments lengthens it by at most this share.
 _RESOLVED = 0.02
-_NUMBERS_AT_ONCE = 2**22
-# So many passes over a node count as one of Newton's updates for each dimension.
-_PASSES_PER_DIMENSION = 2
+_NUMBERS_AT_ONCE, _NUMBERS_IN_CACHE = 2**22, 2**17
+# It outweighs the rounding of a float32 metric, which so stays positive definite.
+_RIDGE = 2e-6
+# So many passes over a node, and one more for each microsecond of the function's price, take about
+# as long as one of Newton's updates.
+_PASSES_PER_UPDATE = 8
 
 
 def suits_first_order(geometry: Geometry) -> bool:
@@ -33,6 +36,41 @@ def suits_first_order(geometry: Geometry) -> bool:
         and geometry.constraints is None
         and geometry.regular_chart is None
     )
+
+
+def paths_at_once(geometry: Geometry) -> int:
+    """The first-order solver's steps are cheap, so it needs more paths to hide their overhead."""
+    return geometry.pairs_per_chunk * (8 if suits_first_order(geometry) else 1)
+
+
+def truth_tolerance(geometry: Geometry, usual: float) -> float:
+    """For lengths that score a field. An expensive function's is far coarser than `TIGHTEST`."""
+    return max(usual, TIGHTEST) if suits_first_order(geometry) else usual
+
+
+def in_working_precision(geometry: Geometry, x: Tensor) -> Tensor:
+    """Points as float32, if the function is expensive and its box allows."""
+    return x.float() if geometry.domain.suits_float32 and suits_first_order(geometry) else x
+
+
+def roughly_raised(geometry: Geometry, x: Tensor, covectors: Tensor) -> Tensor:
+    """As `raise_index` with no gradient. An expensive metric is taken by finite differences, which
+    is right to about 1e-3."""
+    if not suits_first_order(geometry):
+        return geometry.raise_index(x, covectors)
+    metrics = []
+    for some in (
+        x.detach()
+        .flatten(0, -2)
+        .split(max(16, _NUMBERS_IN_CACHE // (geometry.dim * geometry.output_size)))
+    ):
+        frame = value_and_differences(
+            geometry.immerse, some, geometry.domain.difference_steps(some)
+        )[1]
+        metrics.append((frame.mT @ frame).double())
+    metric = torch.cat(metrics).view(*x.shape, -1)
+    metric.diagonal(dim1=-2, dim2=-1).mul_(1 + _RIDGE)
+    return solve_small(metric, covectors.double()).to(covectors.dtype)
 
 
 def _extrapolated(fine: Tensor, coarse: Tensor) -> Tensor:
@@ -66,7 +104,7 @@ def _measured(geometry: Geometry, descent: Descent) -> tuple[Geodesics, Tensor]:
         along=torch.nn.functional.pad(arcs.cumsum(1), (1, 0)),
         error=(descent.remaining + coarseness).nan_to_num(torch.inf),
         converged=is_resolved,
-        work=descent.work // (_PASSES_PER_DIMENSION * geometry.dim),
+        work=int(descent.work / (_PASSES_PER_UPDATE + geometry.point_cost)),
         wall=wall_by_force(
             geometry, paths, -descent.gradient / sizes / usual.mean(1)[:, None, None]
         ),
@@ -115,8 +153,7 @@ def _descended(geometry: Geometry, starts: Tensor, tolerance: float, segments: i
 
 def descend(geometry: Geometry, routes: Tensor, tolerance: float, segments: int) -> Geodesics:
     """As `shorten`. A path whose `error` is inf was not resolved, and is of no use."""
-    starts = evenly_spaced(geometry, routes, FIRST_SEGMENTS)
-    starts = starts.float() if geometry.domain.suits_float32 else starts
+    starts = in_working_precision(geometry, evenly_spaced(geometry, routes, FIRST_SEGMENTS))
     paths = _descended(geometry, starts, tolerance, segments)
     for name in ("points", "covectors", "along", "error"):
         setattr(paths, name, getattr(paths, name).double())

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
+from manifold_eikonal.geodesics._first_order import in_working_precision, roughly_raised
 from manifold_eikonal.geodesics._polylines import (
     arc_lengths,
     fine_lengths,
@@ -32,11 +33,11 @@ def trace(
     domain, distance = geometry.domain, guide.from_source(p)
 
     def velocity(time: Tensor, x: Tensor) -> Tensor:
-        x = domain.clamp(x, for_paths=True)
+        x = in_working_precision(geometry, domain.clamp(x, for_paths=True))
         remaining, covector = pull_back(distance, x)
-        vector = geometry.raise_index(x, covector)
+        vector = roughly_raised(geometry, x, covector)
         speed = remaining / (1 - time) / dot(vector, covector).sqrt()
-        return (-vector * speed[:, None]).nan_to_num(0, 0, 0)
+        return (-vector * speed[:, None]).nan_to_num(0, 0, 0).to(q.dtype)
 
     times = torch.arange(segments, dtype=q.dtype, device=q.device) / segments
     track = domain.clamp(odeint(velocity, q, times, method="midpoint"), for_paths=True)

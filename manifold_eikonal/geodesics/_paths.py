@@ -1,8 +1,9 @@
 """Shortest paths as users get them."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,25 +11,33 @@ from torch import Tensor
 from manifold_eikonal._core import (
     InputError,
     exact_derivatives,
+    on_derivative,
+    on_second_derivative,
     progress_bar,
+    refusal,
     require_float64,
     without_tracking,
 )
+from manifold_eikonal.geodesics._expansion import expanded
+from manifold_eikonal.geodesics._first_order import paths_at_once
+from manifold_eikonal.geodesics._hessians import HESSIAN_SEGMENTS
 from manifold_eikonal.geodesics._warnings import warn_of_solver, warn_of_walls
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
     ArrayLike,
     Geodesics,
     Manifold,
+    Parameters,
     Space,
-    dot,
     flat_batch,
     space_of,
+    tracked_tensors,
     whole_number,
+    without_gradient,
 )
 
 _MOST_POINTS = 100_000
-Solver = Callable[[Tensor, Tensor, int], Geodesics]
+Solver = Callable[..., Geodesics]
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +50,8 @@ class Paths:
         At equal steps. The first and last are exactly those given, and periodic axes are wrapped
         between them. Among obstacles they include the path's corners.
     length : Tensor (...)
-        Differentiable in the two ends. It is inf for a pair that no path joins.
+        Twice differentiable in the two ends, and once in the weights or the grid that the manifold
+        follows. It is inf for a pair that no path joins.
     converged : Tensor (...) of bool
         Whether the path is a geodesic. Above three dimensions a shorter one may still exist.
     contested : Tensor (...) of bool, or None
@@ -89,31 +99,57 @@ def _shown_flags(flags: Tensor) -> str:
     return str(bool(flags)) if flags.ndim == 0 else f"{int(flags.sum())} of {flags.numel()}"
 
 
+class _Solved(NamedTuple):
+    """Of n pairs: float64 `curves` `(n, nodes, dim)`, unwrapped; `length` `(n,)`; `flags` `(4, n)`;
+    the covectors at the `ends` `(n, 2, dim)`; and `walls` `(n,)`, as `Geodesics.wall`."""
+
+    curves: Tensor
+    length: Tensor
+    flags: Tensor
+    ends: Tensor
+    walls: Tensor
+
+
 def _solved(
-    space: Space, p: Tensor, q: Tensor, n_points: int, solver: Solver, progress: bool
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For `(n, dim)` pairs: points, lengths, flags `(4, n)`, and end covectors `(n, 2, dim)`."""
-    segments = n_points - 1
-    points = p.new_zeros(len(p), n_points, space.dim)
+    space: Space,
+    p: Tensor,
+    q: Tensor,
+    routes: Tensor | None,
+    segments: int,
+    solver: Solver,
+    progress: bool = False,
+) -> _Solved:
+    curves = p.new_zeros(len(p), segments + 1, space.dim, dtype=torch.float64)
     length, flags = p.new_zeros(len(p)), p.new_zeros(4, len(p), dtype=torch.bool)
     ends, walls = p.new_zeros(len(p), 2, space.dim), p.new_zeros(len(p), dtype=torch.long)
-    size = max(1, space.geometry.pairs_per_chunk * 128 // max(128, segments))
+    size = max(1, paths_at_once(space.geometry) * 128 // max(128, segments))
     with progress_bar(len(p), "paths", "pair", progress) as bar:
         for first in range(0, len(p), size):
             rows = slice(first, first + size)
             start, stop = (space.points.project(x[rows].double()) for x in (p, q))
-            solved = solver(start, stop, segments)
-            points[rows] = space.domain.wrap(solved.points)
-            length[rows] = solved.length
-            walls[rows] = solved.wall
+            given = {} if routes is None else {"initial": routes[rows]}
+            solved = solver(start, stop, segments, **given)
+            curves[rows], length[rows], walls[rows] = solved.points, solved.length, solved.wall
             signs = solved.converged, solved.contested, solved.thin, solved.wall >= 0
             for flag, found in zip(flags, signs, strict=True):
                 flag[rows] = False if found is None else found
             ends[rows] = solved.covectors[:, [0, -1]]
             bar.update(len(start))
-    points[:, 0], points[:, -1] = p, q
-    warn_of_walls(space, walls)
-    return points, length, flags, ends
+    return _Solved(curves, length, flags, ends, walls)
+
+
+def _with_parameters(
+    parameters: Parameters, solved: _Solved, length: Tensor, log: Tensor, ends: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The lengths with their gradients in the parameters. Any further derivative is refused."""
+    tensors = tracked_tensors(parameters)
+    refuse = refusal(
+        "A length has only first derivatives in the tensors that its manifold was made from, and "
+        "a log has none. Ask for the derivative in the points alone, as backward(inputs=...) does."
+    )
+    changes = parameters.length_changes(solved.curves, solved.length.double()).to(length)
+    length = length + on_second_derivative(changes, refuse, *ends)
+    return on_second_derivative(length, refuse, *tensors), on_derivative(log, refuse, *tensors)
 
 
 def solve_in_chunks(
@@ -122,23 +158,82 @@ def solve_in_chunks(
     q: Tensor,
     n_points: int,
     solver: Solver,
+    *,
+    parameters: Parameters | None,
+    routes: Tensor | None = None,
     progress: bool = False,
 ) -> tuple[Paths, Tensor]:
-    """Run `solver(p, q, segments)` on pairs; also return the unit covectors at p `(..., dim)`.
+    """Run `solver(p, q, segments)` on pairs; also return the lowered logarithms `(..., dim)`.
 
-    The length is differentiable in p and q: its gradient is the unit tangent at each end.
+    Lengths are differentiable in p and q, and in the `parameters`. With `routes` `(n, nodes, dim)`,
+    the solver is given those of its pairs as `initial`.
     """
-    n_points = whole_number(n_points, "n_points", least=2, most=_MOST_POINTS)
+    segments = whole_number(n_points, "n_points", least=2, most=_MOST_POINTS) - 1
     shape, (p, q) = flat_batch(p, q)
     require_float64(p.device, "Move the points to the CPU first, with .cpu().")
-    points, length, flags, ends = without_tracking(_solved, space, p, q, n_points, solver, progress)
-    length = length + dot(ends[:, 1], q - q.detach()) - dot(ends[:, 0], p - p.detach())
+    parameters = parameters if tracked_tensors(parameters) else None
+    step = 1
+    while parameters is not None and segments * step < parameters.path_segments:
+        step *= 2
+
+    def solve(start: Tensor, stop: Tensor, given: Tensor | None) -> tuple[_Solved, Any]:
+        found = _solved(space, start, stop, given, segments * step, solver, progress)
+        warn_of_walls(space, found.walls)
+        return found, lambda: _solved(space, start, stop, given, HESSIAN_SEGMENTS, solver).curves
+
+    solved, solve_again = without_tracking(solve, p, q, routes)
+    length, log = expanded(space, p, q, (solved.length, solved.ends), solve_again)
+    if parameters is not None:
+        length, log = _with_parameters(parameters, solved, length, log, (p, q))
+    inner = space.domain.wrap(solved.curves[:, step:-1:step]).to(p)
+    points = torch.cat([p.detach()[:, None], inner, q.detach()[:, None]], 1)
+    points = without_gradient(parameters, points, "a path's points")
     paths = Paths(
         points.reshape(*shape, n_points, space.dim),
         length.reshape(shape),
-        *(flag.reshape(shape) for flag in flags),
+        *(flag.reshape(shape) for flag in solved.flags),
     )
-    return paths, ends[:, 0].reshape(*shape, space.dim)
+    return paths, log.reshape(*shape, space.dim)
+
+
+def _initial_routes(space: Space, initial: Paths, p: Tensor, q: Tensor) -> Tensor:
+    """`(n, nodes, dim)`: the earlier paths, shifted to the present ends."""
+    shape, (p, q) = flat_batch(p.detach(), q.detach())
+    if not isinstance(initial, Paths):
+        raise InputError(
+            f"initial must be the Paths of an earlier call, not {type(initial).__name__}."
+        )
+    if initial.length.shape != shape or initial.points.shape[-1] != space.dim:
+        raise InputError(
+            f"initial holds paths of shape {tuple(initial.points.shape)}, but the pairs have shape "
+            f"{(*shape, space.dim)}. Give the paths of the same pairs, or leave it out."
+        )
+    routes = initial.points.detach().reshape(-1, *initial.points.shape[-2:])
+    routes, p, q = (x.to(p.device, torch.float64) for x in (routes, p, q))
+    routes = space.domain.unwrap(torch.cat([p[:, None], routes], 1))[:, 1:]
+    first, last = p - routes[:, 0], space.domain.difference(routes[:, -1], q)
+    ticks = torch.linspace(0, 1, routes.shape[1]).to(routes)[:, None]
+    return space.domain.clamp(routes + first[:, None].lerp(last[:, None], ticks), for_paths=True)
+
+
+def _solved_from(
+    space: Space,
+    p: Tensor,
+    q: Tensor,
+    segments: int,
+    initial: Tensor | None = None,
+    **options: Any,
+) -> Geodesics:
+    """A path that does not converge from its `initial` route is searched for afresh."""
+    paths = (
+        None if initial is None else space.solver.resume(initial, segments, options["tolerance"])
+    )
+    if paths is None:
+        return space.solver.solve(p, q, segments, **options)
+    rows = (~(paths.converged & paths.length.isfinite())).nonzero()[:, 0]
+    if len(rows):
+        paths.put(rows, space.solver.solve(p[rows], q[rows], segments, **options))
+    return paths
 
 
 @exact_derivatives
@@ -150,6 +245,7 @@ def shortest_path(
     *,
     starts: int = CAREFUL_STARTS,
     tolerance: float | None = None,
+    initial: Paths | None = None,
     progress: bool = False,
 ) -> Paths:
     """Solve for the shortest paths between points, with no training.
@@ -173,6 +269,10 @@ def shortest_path(
         A path is shortened until the estimated relative error of its length is within this. By
         default 1e-6, or 1e-4 on grids. A function with kinks, as ReLU makes, is shortened towards
         1e-4 too, and its paths count as converged within 2e-3 unless less than 1e-4 is asked.
+    initial : Paths, optional
+        Earlier paths of the same pairs, or of pairs close by. They are shortened in place of a
+        search, which makes a step of learning cheap. Each then keeps its way round every hill, so
+        leave this out every few steps. Meshes, maps and clouds always search.
     progress : bool
         Whether to show a progress bar.
 
@@ -190,8 +290,11 @@ def shortest_path(
     space, starts = space_of(manifold), whole_number(starts, "starts")
     if tolerance is not None and not tolerance > 0:
         raise InputError(f"tolerance must be positive, not {tolerance}.")
-    solver = functools.partial(space.solver.solve, tolerance=tolerance, starts=starts)
+    solver = functools.partial(_solved_from, space, tolerance=tolerance, starts=starts)
     p, q = space.points.checked(p, "p"), space.points.checked(q, "q")
-    paths, _ = solve_in_chunks(space, p, q, n_points, solver, progress)
+    routes = None if initial is None else _initial_routes(space, initial, p, q)
+    paths, _ = solve_in_chunks(
+        space, p, q, n_points, solver, parameters=space.parameters, routes=routes, progress=progress
+    )
     warn_of_solver(space, paths.converged)
     return paths

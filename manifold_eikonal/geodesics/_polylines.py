@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from manifold_eikonal._core import is_tracked
 from manifold_eikonal.geometry import Geometry, dot, pull_back, safe_sqrt
 
 
@@ -11,6 +12,10 @@ def squared_lengths(geometry: Geometry, paths: Tensor) -> Tensor:
     size = max(1, nodes_per_chunk(geometry) // paths.shape[1])
     if len(paths) > size:
         return torch.cat([squared_lengths(geometry, chunk) for chunk in paths.split(size)])
+    return squared_lengths_at_once(geometry, paths)
+
+
+def squared_lengths_at_once(geometry: Geometry, paths: Tensor) -> Tensor:
     if geometry.has_immersion:
         chords = geometry.immerse(paths).diff(dim=1)
         return dot(chords, chords)
@@ -19,7 +24,8 @@ def squared_lengths(geometry: Geometry, paths: Tensor) -> Tensor:
 
 
 def segment_lengths(geometry: Geometry, paths: Tensor) -> Tensor:
-    return squared_lengths(geometry, paths).clamp_min(0).sqrt()
+    squares = squared_lengths(geometry, paths)
+    return safe_sqrt(squares) if is_tracked(squares) else squares.clamp_min(0).sqrt()
 
 
 def laid(geometry: Geometry, x: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from manifold_eikonal.geometry import (
     Manifold,
     Space,
     christoffel_of,
+    evaluated,
     flat_batch,
     jacobian,
     space_of,
@@ -126,8 +127,8 @@ def exp(manifold: Manifold, p: ArrayLike, v: ArrayLike) -> Tensor:
     >>> me.exp(me.Hyperbolic(2), [0, 1], [0, 1]).round(decimals=4).tolist()
     [0.0, 2.7183]
     """
-    end = _end_state(space_of(manifold), p, v=v)[..., 0, :]
-    return space_of(manifold).domain.wrap(end)
+    space = space_of(manifold)
+    return space.domain.wrap(evaluated(space, lambda: _end_state(space, p, v=v), "exp")[..., 0, :])
 
 
 @exact_derivatives
@@ -156,4 +157,5 @@ def parallel_transport(manifold: Manifold, p: ArrayLike, v: ArrayLike, w: ArrayL
     >>> me.parallel_transport(me.Hyperbolic(2), [0, 1], [0, 1], [1, 0]).round(decimals=4).tolist()
     [2.7183, 0.0]
     """
-    return _end_state(space_of(manifold), p, v=v, w=w)[..., 2, :]
+    space = space_of(manifold)
+    return evaluated(space, lambda: _end_state(space, p, v=v, w=w), "a transport")[..., 2, :]

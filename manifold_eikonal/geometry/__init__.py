@@ -1,6 +1,6 @@
 """Domains, differential geometry, `Manifold` as users see it, and `Space` as learning does."""
 
-from manifold_eikonal.geometry._algebra import dot, safe_sqrt, solve_small
+from manifold_eikonal.geometry._algebra import dot, safe_sqrt, solve_by_elimination, solve_small
 from manifold_eikonal.geometry._arguments import (
     ArrayLike,
     as_tensor,
@@ -19,11 +19,14 @@ from manifold_eikonal.geometry._checks import (
     seam_mismatch,
 )
 from manifold_eikonal.geometry._connection import Connection, LevelSetConnection, restricted_metric
-from manifold_eikonal.geometry._constraints import Constraints, pseudo_inverse
+from manifold_eikonal.geometry._constraints import CORNER, Constraints, pseudo_inverse
+from manifold_eikonal.geometry._cost import exports_in_float64
 from manifold_eikonal.geometry._derivatives import (
     PointFunction,
     jacobian,
     pull_back,
+    second_order,
+    value_and_differences,
     value_and_jacobian,
 )
 from manifold_eikonal.geometry._domain import (
@@ -36,7 +39,13 @@ from manifold_eikonal.geometry._domain import (
     unit_box,
 )
 from manifold_eikonal.geometry._geometry import FunctionGeometry, SmoothGeometry, identity_matrix
-from manifold_eikonal.geometry._manifold import Manifold, default_names, space_of
+from manifold_eikonal.geometry._manifold import (
+    Manifold,
+    copies_its_input,
+    default_names,
+    follow_parameters,
+    space_of,
+)
 from manifold_eikonal.geometry._pairs import (
     are_joined,
     draw_joined_pairs,
@@ -44,8 +53,16 @@ from manifold_eikonal.geometry._pairs import (
     one_point,
     rough_probe,
 )
+from manifold_eikonal.geometry._parameters import (
+    Parameters,
+    learned_tensors,
+    require_unchanged,
+    tracked_tensors,
+    without_gradient,
+)
 from manifold_eikonal.geometry._parts import (
     CAREFUL_STARTS,
+    Branchless,
     ClosePairs,
     DenseGraph,
     Geometry,
@@ -66,6 +83,7 @@ from manifold_eikonal.geometry._space import (
     Space,
     Tags,
     christoffel_of,
+    evaluated,
     graph_of,
     smooth_connection,
 )

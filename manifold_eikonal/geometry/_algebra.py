@@ -21,3 +21,16 @@ def solve_small(matrices: Tensor, vectors: Tensor) -> Tensor:
         return torch.linalg.solve_ex(matrices, vectors[..., None])[0][..., 0]
     (a, b, _, c), (x, y) = matrices.flatten(-2).unbind(-1), vectors.unbind(-1)
     return torch.stack([c * x - b * y, a * y - b * x], -1) / (a * c - b * b)[..., None]
+
+
+def solve_by_elimination(matrices: Tensor, right: Tensor) -> Tensor:
+    """`(..., dim, k)` solutions for positive definite `(..., dim, dim)`, by Gauss and Jordan.
+
+    It is arithmetic alone, as ONNX has no solver.
+    """
+    dim = matrices.shape[-1]
+    both, rows = torch.cat([matrices, right], -1), torch.arange(dim, device=right.device)[:, None]
+    for k in range(dim):
+        pivot = both[..., k : k + 1, :] / both[..., k : k + 1, k : k + 1]
+        both = torch.where(rows == k, pivot, both - both[..., k : k + 1] * pivot)
+    return both[..., dim:]

@@ -19,7 +19,7 @@ _WALL_SLACK = 4e-7
 # Tikhonov's term, which lets equations repeat each other.
 _RIDGE = 1e-12
 # The cosine of two inward normals below which a thin wall, or a corner, may lie between them.
-_OPPOSED, _TURNED = -0.3, 0.9
+_OPPOSED, CORNER = -0.3, 0.9
 _WALL_SAMPLES = 65
 
 
@@ -184,7 +184,7 @@ class Constraints:
             broken |= ~((turn[..., 0, 0] if turn.shape[-1] == 1 else turn.det()) > 0)
         if self.inside is not None:
             inward = self.boundary(paths).normals
-            suspect = (dot(inward[:, :-1], inward[:, 1:]) < (_TURNED if corners else _OPPOSED)).any(
+            suspect = (dot(inward[:, :-1], inward[:, 1:]) < (CORNER if corners else _OPPOSED)).any(
                 -1
             )
             if suspect.any():

@@ -1,5 +1,7 @@
-"""The price of a manifold's function: counted, not timed, so that a run can be repeated."""
+"""What a manifold's function does: its price, which is counted and not timed so that a run can be
+repeated, and the precision in which it can be exported."""
 
+import re
 from typing import Any, Self
 
 import torch
@@ -11,6 +13,10 @@ from manifold_eikonal.geometry._derivatives import PointFunction
 
 # Microseconds for each number that an operation writes, and for each flop of a matrix product.
 _PER_ENTRY, _PER_FLOP = 1e-3, 2.5e-5
+_SINGLE_ONLY = re.compile(
+    r"softplus|softsign|mish|hard.*|.*elu_?(?<!^relu)|erf.*|a(rc)?(sin|cos|tan)[h2]?|tan|sinh|cosh"
+    r"|conv.*|.*_norm|.*pool.*|interpolate|grid_sample|log_?sigmoid"
+)
 
 
 class _CountEntries(TorchFunctionMode):
@@ -49,3 +55,18 @@ def cost_per_point(function: PointFunction, x: Tensor) -> float:
     with _CountEntries() as counter:
         function(x)
     return (_PER_ENTRY * counter.entries + _PER_FLOP * flops.get_total_flops()) / len(x)
+
+
+class _FindSingleOnly(TorchFunctionMode):
+    found = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.found |= bool(_SINGLE_ONLY.fullmatch(getattr(func, "__name__", "")))
+        return func(*args, **(kwargs or {}))
+
+
+def exports_in_float64(function: PointFunction, x: Tensor) -> bool:
+    """Whether ONNX Runtime has float64 forms of all that `function` does at the points."""
+    with _FindSingleOnly() as finder:
+        function(x)
+    return not finder.found

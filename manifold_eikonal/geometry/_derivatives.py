@@ -51,3 +51,13 @@ def second_order(function: PointFunction, x: Tensor, weight: Tensor) -> tuple[Te
     push = vjp(lambda at, by: vjp(function, at)[1](by)[0], x, weight)[1]
     hessian, first = _along_axes(push, x)
     return first, hessian
+
+
+def value_and_differences(
+    function: PointFunction, x: Tensor, steps: Tensor
+) -> tuple[Tensor, Tensor]:
+    """As `value_and_jacobian` for a function `(..., dim) -> (..., out)`, by forward differences of
+    `steps` `(..., dim)`: in one call, and with no backward pass."""
+    axes = torch.eye(x.shape[-1] + 1, dtype=x.dtype, device=x.device)[:, 1:]
+    values = function(x[..., None, :] + axes * steps[..., None, :])
+    return values[..., 0, :], ((values[..., 1:, :] - values[..., :1, :]) / steps[..., None]).mT

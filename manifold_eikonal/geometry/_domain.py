@@ -122,9 +122,21 @@ class Domain:
     def stretched(self, x: Tensor, stretch: Tensor) -> Tensor:
         """`(n, k)` places of points `(n, dim)`, with each axis scaled by `stretch` `(dim,)`. A
         periodic axis becomes a circle."""
-        plain, radius = (x - self.centre) * stretch, self.width * stretch / (2 * np.pi)
-        circles = [(radius * f(plain / radius))[:, self.wraps] for f in (torch.cos, torch.sin)]
-        return torch.cat([plain[:, ~self.wraps], *circles], 1)
+        plain = (x - self.centre.to(x.device)) * stretch.to(x.device)
+        if not self.periodic:
+            return plain
+        radius = (self.width * stretch / (2 * np.pi)).to(x.device)
+        circles = [
+            (radius * f(plain / radius))[:, list(self.periodic)] for f in (torch.cos, torch.sin)
+        ]
+        return torch.cat(
+            [plain[:, [k for k in range(self.dim) if k not in self.periodic]], *circles], 1
+        )
+
+    def difference_steps(self, x: Tensor) -> Tensor:
+        """`(..., dim)` steps for finite differences at points, which lead away from the walls."""
+        size = torch.finfo(x.dtype).eps ** 0.5 * self.width.to(x)
+        return torch.where(x > self.centre.to(x), -size, size)
 
     def rounding(self, dtype: torch.dtype) -> Tensor:
         """`(dim,)`: how far rounding may have moved a point."""

@@ -111,6 +111,11 @@ class SmoothGeometry(FunctionGeometry):
     def kink(self) -> Tensor | None:
         return None if self.resolution else find_kink(self.function, *self.samples(16, 1).chunk(2))
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has no kink, no sharp contrast and no blocked cell."""
+        return self.kink is None
+
     def immersion_derivatives(self, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """`second_order` of the immersion. Grids override this and the next with closed forms."""
         return second_order(self.immerse, x, weight)

@@ -1,20 +1,33 @@
 """A Riemannian manifold as users see it: a space whose methods check their input."""
 
-from functools import partial
-from typing import Any, Self
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial, wraps
+from typing import Any, ParamSpec, Self, TypeVar
 from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import DataWarning, InputError, PicklesAsRecord, exact_derivatives, warn
+from manifold_eikonal._core import (
+    DataWarning,
+    InputError,
+    PicklesAsRecord,
+    exact_derivatives,
+    in_plain_mode,
+    warn,
+)
 from manifold_eikonal.geometry._algebra import safe_sqrt
 from manifold_eikonal.geometry._arguments import ArrayLike, abridged, common_type, whole_number
 from manifold_eikonal.geometry._checks import require_finite
 from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import show_box
-from manifold_eikonal.geometry._space import Space, christoffel_of, smooth_connection
+from manifold_eikonal.geometry._parameters import FixedInputs, Parameters
+from manifold_eikonal.geometry._space import Space, christoffel_of, evaluated, smooth_connection
 
+Arguments = ParamSpec("Arguments")
+Made = TypeVar("Made", bound="Manifold")
 # The manifolds that have been sampled with no seed.
 _SAMPLED: "WeakSet[Manifold]" = WeakSet()
 
@@ -64,9 +77,15 @@ class Manifold(PicklesAsRecord):
         if check:
             space.geometry.check()
 
-    def __deepcopy__(self, memo: object) -> Self:
-        # The space never changes, and its graph takes seconds to build.
-        return self.__copy__()
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        if not (self._space.code or {}).get("trainable"):
+            # The space never changes, and its graph takes seconds to build.
+            return self.__copy__()
+        # The copy of a model that holds this manifold must follow its own copy of the module.
+        make, arguments, state = self.__reduce__()
+        twin: Self = make(*copy.deepcopy(arguments, memo))
+        vars(twin).update(state)
+        return twin
 
     def __repr__(self) -> str:
         axes = [
@@ -164,7 +183,7 @@ class Manifold(PicklesAsRecord):
             )
         if seed is None:
             _SAMPLED.add(self)
-        return self._space.points.draw(count, torch.Generator().manual_seed(seed or 0))
+        return space_of(self).points.draw(count, torch.Generator().manual_seed(seed or 0))
 
     @exact_derivatives
     def project(self, x: ArrayLike) -> Tensor:
@@ -190,8 +209,9 @@ class Manifold(PicklesAsRecord):
         >>> me.Peaks().project([4, 1]).tolist()
         [3.0, 1.0]
         """
-        domain = self._space.domain
-        return domain.wrap(self._space.points.project(domain.coordinates(x, "x")))
+        space = space_of(self)
+        given = space.domain.coordinates(x, "x")
+        return space.domain.wrap(evaluated(space, lambda: space.points.project(given), "project"))
 
     def immerse(self, x: ArrayLike) -> Tensor:
         """Map points into the surrounding Euclidean space, if the manifold `has_immersion`.
@@ -214,7 +234,7 @@ class Manifold(PicklesAsRecord):
         """
         if not self.has_immersion:
             raise InputError(f"{self.name} is given by its metric and has no immersion.")
-        return self._evaluate(self._space.geometry.immerse, x, "immersion")
+        return self._evaluate(space_of(self).geometry.immerse, x, "immersion")
 
     def exact_distance(self, p: ArrayLike, q: ArrayLike) -> Tensor:
         """The closed-form distance, if the manifold `has_exact_distance`. Training never uses it.
@@ -259,7 +279,7 @@ class Manifold(PicklesAsRecord):
         >>> me.Hyperbolic(2).metric([0, 2]).tolist()
         [[0.25, 0.0], [0.0, 0.25]]
         """
-        return self._evaluate(self._space.geometry.tangent_metric, x, "metric")
+        return self._evaluate(space_of(self).geometry.tangent_metric, x, "metric")
 
     def inverse_metric(self, x: ArrayLike) -> Tensor:
         """The inverse metric gⁱʲ.
@@ -280,7 +300,7 @@ class Manifold(PicklesAsRecord):
         >>> me.Hyperbolic(2).inverse_metric([0, 2]).diagonal().tolist()
         [4.0, 4.0]
         """
-        metric = self._space.geometry.tangent_metric
+        metric = space_of(self).geometry.tangent_metric
         return self._evaluate(lambda at: torch.linalg.inv_ex(metric(at))[0], x, "inverse metric")
 
     def inner(self, x: ArrayLike, v: ArrayLike, w: ArrayLike) -> Tensor:
@@ -371,7 +391,7 @@ class Manifold(PicklesAsRecord):
         >>> float(me.Hyperbolic(2).christoffel([0, 2])[1, 0, 0])
         0.5
         """
-        symbols = christoffel_of(self._space.geometry, "Christoffel symbols")
+        symbols = christoffel_of(space_of(self).geometry, "Christoffel symbols")
         return self._evaluate(symbols, x, "connection")
 
     def riemann(self, x: ArrayLike) -> Tensor:
@@ -393,7 +413,7 @@ class Manifold(PicklesAsRecord):
         >>> round(float(me.Hyperbolic(2).riemann([0, 1])[0, 1, 0, 1]), 6)
         -1.0
         """
-        connection = smooth_connection(self._space.geometry, "curvature")
+        connection = smooth_connection(space_of(self).geometry, "curvature")
         return self._evaluate(connection.riemann, x, "curvature")
 
     def ricci(self, x: ArrayLike) -> Tensor:
@@ -415,7 +435,7 @@ class Manifold(PicklesAsRecord):
         >>> me.Hyperbolic(2).ricci([0, 1]).diagonal().round(decimals=6).tolist()
         [-1.0, -1.0]
         """
-        connection = smooth_connection(self._space.geometry, "curvature")
+        connection = smooth_connection(space_of(self).geometry, "curvature")
         return self._evaluate(connection.ricci, x, "curvature")
 
     def ricci_scalar(self, x: ArrayLike) -> Tensor:
@@ -460,7 +480,7 @@ class Manifold(PicklesAsRecord):
         >>> me.Hyperbolic(2).gradient(lambda x: x[..., 1], [0, 2]).tolist()
         [0.0, 4.0]
         """
-        return self._evaluate(partial(self._space.geometry.gradient, function), x, "gradient")
+        return self._evaluate(partial(space_of(self).geometry.gradient, function), x, "gradient")
 
     def divergence(self, vector_field: PointFunction, x: ArrayLike) -> Tensor:
         """The divergence ∂ᵢXⁱ + Xⁱ ∂ᵢ log √det g of a vector field.
@@ -483,7 +503,7 @@ class Manifold(PicklesAsRecord):
         >>> float(me.Euclidean(3).divergence(lambda x: 2 * x, [1, 0, 0]))
         6.0
         """
-        connection = self._space.geometry.connection("Christoffel symbols")
+        connection = space_of(self).geometry.connection("Christoffel symbols")
         return self._evaluate(partial(connection.divergence, vector_field), x, "divergence")
 
     def laplace_beltrami(self, function: PointFunction, x: ArrayLike) -> Tensor:
@@ -507,18 +527,52 @@ class Manifold(PicklesAsRecord):
         >>> float(me.Euclidean(2).laplace_beltrami(lambda x: x.square().sum(-1), [1, 2]))
         4.0
         """
-        return self.divergence(partial(self._space.geometry.gradient, function), x)
+        return self.divergence(partial(space_of(self).geometry.gradient, function), x)
 
     @exact_derivatives
     def _evaluate(self, function: PointFunction, x: ArrayLike, what: str) -> Tensor:
-        points = self._space.points.evaluable(x, "x")
-        return require_finite(function(points), points, what)
+        def value() -> Tensor:
+            points = self._space.points.evaluable(x, "x")
+            return require_finite(function(points), points, what)
+
+        return evaluated(self._space, value, f"the {what}")
 
 
 def space_of(manifold: object) -> Space:
-    """The space behind what a user passed as a manifold."""
+    """The space behind what a user passed as a manifold, made anew if its parameters changed."""
     if not isinstance(manifold, Manifold):
         raise InputError(
             f"Expected a manifold, like Peaks() or field.manifold, not {type(manifold).__name__}."
         )
-    return manifold._space  # noqa: SLF001 (the one way in, so that users see no such attribute)
+    space = manifold._space  # noqa: SLF001 (the one way in, so that users see no such attribute)
+    if space.remade is not None and space.parameters and space.parameters.have_changed():
+        space = manifold._space = in_plain_mode(space.remade)  # noqa: SLF001 (as above)
+    return space
+
+
+def follow_parameters(
+    manifold: Manifold, parameters: Parameters, remade: Callable[[], Space] | None = None
+) -> Manifold:
+    """The same new manifold, which now knows the tensors that it was made from."""
+    space = replace(manifold._space, parameters=parameters, remade=remade)  # noqa: SLF001 (as above)
+    manifold._space = space  # noqa: SLF001 (as above)
+    return manifold
+
+
+def copies_its_input(make: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
+    """For a constructor: a gradient in a tensor that it does not follow is refused, not dropped."""
+
+    @wraps(make)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Made:
+        given = [x for x in (*args, *kwargs.values()) if isinstance(x, Tensor) and x.requires_grad]
+        manifold = make(*args, **kwargs)
+        if given and space_of(manifold).parameters is None:
+            reason = (
+                f"Lengths have no gradient in the tensors that were given to {make.__name__}. They "
+                "have one in a grid of heights, speeds, costs or tensors, and in the weights of a "
+                "function. Give tensor.detach() if it is to stay fixed."
+            )
+            follow_parameters(manifold, FixedInputs(given, reason))
+        return manifold
+
+    return wrapper

@@ -225,6 +225,10 @@ class PathSolver(BuildsOnce, Protocol):
         Where the search is a choice, so many `routes` are tried; with 0 the straight line serves.
         """
 
+    def resume(self, routes: Tensor, segments: int, tolerance: float | None) -> Geodesics | None:
+        """The geodesics nearest to `routes` `(n, nodes, dim)`, or None if a search is as quick."""
+        return None
+
     def solve_guided(
         self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, thorough: bool
     ) -> Geodesics:
@@ -237,6 +241,12 @@ class PathSolver(BuildsOnce, Protocol):
     def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
         """Paths with the help of a learned distance, if the space has a use for it."""
         return self.solve(p, q, segments)
+
+    def follow_within(
+        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float
+    ) -> Geodesics:
+        """As `follow` with `refine`, if lengths need only be within `tolerance`."""
+        return self.follow(guide, p, q, segments, refine=True)
 
     def around(self, draw: Sampler) -> "PathSolver":
         """A solver that spends its search near such points."""
@@ -314,6 +324,25 @@ class ClosePairs(Protocol):
         """`(n,)` differentiable distances of close points, or inf where it cannot tell."""
 
 
+class Branchless(BuildsOnce, Protocol):
+    """What a field asks of a space, in torch operations that do not branch on values.
+
+    These run under `vmap` and can be exported. They never raise, and all take `(n, dim)` points.
+    """
+
+    @abstractmethod
+    def located(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The canonical points, which of them `(n,)` are admitted, and their regions if any."""
+
+    @abstractmethod
+    def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
+        """As `ClosePairs.distance`."""
+
+    @abstractmethod
+    def interpolation(self, stencil: Stencil) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """What a `stencil` of this space's graph gives."""
+
+
 class Numbered(NamedTuple):
     """Nodes that users know by number: the `given` points `(n, dim)`, and what came with them.
 
@@ -337,7 +366,7 @@ class Nodes(BuildsOnce, Protocol):
     georeference: Mapping[str, Any] | None = None
     # How the input stores the nodes: the coordinate along each of its axes (`order`), which
     # coordinates descend (`flips`), and their ascending `ticks` if the space has other nodes,
-    # or into how many `cuts` it has divided each cell.
+    # or into how many `cuts` it has divided each cell. A grid's values were multiplied by `scale`.
     storage: Mapping[str, Any] | None = None
 
     @abstractmethod

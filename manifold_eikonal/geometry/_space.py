@@ -11,7 +11,9 @@ from manifold_eikonal.geometry._arguments import show_point
 from manifold_eikonal.geometry._connection import Connection
 from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import Domain
+from manifold_eikonal.geometry._parameters import Parameters, learned_tensors
 from manifold_eikonal.geometry._parts import (
+    Branchless,
     ClosePairs,
     DenseGraph,
     Geometry,
@@ -62,12 +64,17 @@ class Space:
     graph: DenseGraph | None
     tags: Tags
     body: Callable[[], Body] | None = None
+    # None where points can be located only by a search.
+    branchless: Branchless | None = None
     # Plain values from which a model file rebuilds this space; None for Python code.
     spec: dict[str, Any] | None = None
     # In its place for Python code: the arguments that a pickle keeps.
     code: dict[str, Any] | None = None
     # What was understood of the input, as plain values for people to check.
     facts: dict[str, Any] = field(default_factory=dict)
+    # The user's tensors behind it, and how to make the space again once they have changed.
+    parameters: Parameters | None = None
+    remade: "Callable[[], Space] | None" = None
     # For scoring only.
     exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None
 
@@ -106,3 +113,10 @@ def christoffel_of(geometry: Geometry, purpose: str) -> PointFunction:
     if geometry.has_immersion:
         return smooth_connection(geometry, purpose).christoffel
     return geometry.connection(purpose).christoffel
+
+
+def evaluated(space: Space, function: Callable[[], Tensor], what: str) -> Tensor:
+    """The result of a function of the geometry, as `Parameters.evaluate` gives it."""
+    if space.parameters is None or not learned_tensors(space.parameters):
+        return function()
+    return space.parameters.evaluate(function, what)

@@ -109,7 +109,7 @@ class LatticeStencil:
             weights = [w * part for part in (1 - share, share) for w in weights]
         nodes, weight = torch.stack(index, -1), torch.stack(weights, -1)
         if self.size < numbers.numel():
-            nodes = numbers.take(nodes).long()
+            nodes = self._numbers.take(nodes).long()
         if layout.free is None:
             return nodes, weight
         free, corners = nodes >= 0, torch.arange(2**dim, device=x.device)

@@ -1,5 +1,7 @@
 """Scattered nodes: their nearest neighbours, thinning them, and interpolating between them."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from scipy.spatial import KDTree
@@ -38,7 +40,14 @@ def thinned(points: Array, count: int) -> Array:
     return rows
 
 
-def moving_least_squares(ring: Tensor, u: Tensor, corners: int) -> tuple[Tensor, Tensor]:
+def _solved(matrices: Tensor, right: Tensor) -> Tensor:
+    solution: Tensor = torch.linalg.solve_ex(matrices, right)[0]
+    return solution
+
+
+def moving_least_squares(
+    ring: Tensor, u: Tensor, corners: int, solve: Callable[[Tensor, Tensor], Tensor] = _solved
+) -> tuple[Tensor, Tensor]:
     """The nodes `(n, corners)` and weights of a linear fit at each of n points.
 
     `ring` `(n, k)` lists nodes around it, filled up with -1, and `u` `(n, k, dimension)` their
@@ -55,6 +64,6 @@ def moving_least_squares(ring: Tensor, u: Tensor, corners: int) -> tuple[Tensor,
     # The ridge keeps the weights small where the nodes lie in a line.
     spread = ((u - mean) * pull[..., None]).mT @ (u - mean)
     spread = spread + 1e-4 * torch.eye(dimension).to(spread)
-    slope = torch.linalg.solve_ex(spread, mean.mT)[0]
+    slope = solve(spread, mean.mT)
     index = ring.gather(1, nearest)
     return torch.where(index < 0, ring[:, :1], index), pull * (1 - ((u - mean) @ slope)[..., 0])

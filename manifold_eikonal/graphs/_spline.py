@@ -1,7 +1,5 @@
 """A table on a whole lattice as a quadratic spline, whose gradient has no steps."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -54,17 +52,18 @@ class SplineStencil:
     def __init__(self, layout: Layout) -> None:
         self._layout, self.size = layout, int(np.prod(layout.shape))
 
-    def _along(self, place: Tensor, axis: int) -> tuple[list[Tensor], list[Tensor]]:
-        size, wraps = self._layout.shape[axis], self._layout.wraps[axis]
+    def _along(self, place: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+        """Nodes and weights `(..., 3)`, for places `(..., 1)` on an axis."""
+        size, wraps = int(self._layout.shape[axis]), self._layout.wraps[axis]
         place = place % size if wraps else place.clamp(0, size - 1)
         middle = (place.detach() + 0.5).floor()
-        before, after = ((0.5 + side * (place - middle)).square() / 2 for side in (-1, 1))
-        nodes = [middle.long() + step for step in (-1, 0, 1)]
+        before, after = (middle + 0.5 - place).square() / 2, (place + 0.5 - middle).square() / 2
+        nodes = middle.long() + torch.arange(-1, 2, device=place.device)
         if not wraps:
             beyond = before * (middle == 0) + after * (middle == size - 1)
             before, after = before - beyond, after - beyond
-        nodes = [node % size if wraps else node.clamp(0, size - 1) for node in nodes]
-        return nodes, [before, 1 - before - after, after]
+        nodes = nodes % size if wraps else nodes.clamp(0, size - 1)
+        return nodes, torch.cat([before, 1 - before - after, after], -1)
 
     def _compiled(self, places: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         flat = places.reshape(-1, dim := places.shape[-1]).contiguous()
@@ -88,14 +87,22 @@ class SplineStencil:
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Nodes `(..., 3^dim)` and their weights, for points `(..., dim)`."""
-        low, step = (torch.tensor(part, device=x.device) for part in self._layout[:2])
-        places = (x.double() - low) / step
         if x.is_cpu and not is_tracked(x):
-            return without_tracking(self._compiled, places, x.dtype)
-        index: list[Any] = [0]
-        weights: list[Any] = [1]
-        for axis, place in enumerate(places.unbind(-1)):
+            return without_tracking(self._compiled, self._places(x), x.dtype)
+        return self.in_torch(x)
+
+    def _places(self, x: Tensor) -> Tensor:
+        low, step = (
+            torch.tensor(part.tolist(), dtype=torch.float64, device=x.device)
+            for part in self._layout[:2]
+        )
+        return (x.double() - low) / step
+
+    def in_torch(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        places = self._places(x).split(1, -1)
+        index, weights = self._along(places[0], 0)
+        for axis, place in enumerate(places[1:], 1):
             nodes, shares = self._along(place, axis)
-            index = [i * self._layout.shape[axis] + node for i in index for node in nodes]
-            weights = [weight * share for weight in weights for share in shares]
-        return torch.stack(index, -1), torch.stack(weights, -1).to(x.dtype)
+            index = (index[..., None] * self._layout.shape[axis] + nodes[..., None, :]).flatten(-2)
+            weights = (weights[..., None] * shares[..., None, :]).flatten(-2)
+        return index, weights.to(x.dtype)

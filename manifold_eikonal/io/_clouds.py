@@ -4,10 +4,12 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from manifold_eikonal.geometry import copies_its_input
 from manifold_eikonal.io.points import Choice, rows_of
 from manifold_eikonal.spaces import PointCloud, new_cloud
 
 
+@copies_its_input
 def from_points(
     X: Any,
     dim: int | None = None,

@@ -1,13 +1,16 @@
 """Terrain, speed and cost models, from arrays or files."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from manifold_eikonal._core import Array, InputError
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of, whole_number
+from manifold_eikonal.io._following import grid_manifold
 from manifold_eikonal.io.rasters import (
     Frame,
     Placing,
@@ -113,9 +116,26 @@ def _storage(frame: Frame, given: list[Array], kept: list[Array]) -> dict[str, A
     return {"order": np.argsort(frame.order).tolist(), "flips": flips, "ticks": ticks}
 
 
+def _selected(indices: list[Array], order: Sequence[int], scale: float, grid: Tensor) -> Tensor:
+    """The entries of a tensor at the `indices` along each coordinate, as values of its manifold."""
+    cells = grid.permute(*order).double()
+    for axis, index in enumerate(indices):
+        cells = cells.index_select(axis, torch.tensor(index.copy(), device=grid.device))
+    return cells * scale
+
+
 def _build(
     grid: ArrayLike, kind: str, reading: Reading, placing: Placing, options: _Cleaning
 ) -> Manifold:
+    return grid_manifold(
+        partial(_built, kind=kind, reading=reading, placing=placing, options=options), grid
+    )
+
+
+def _built(
+    grid: ArrayLike, kind: str, reading: Reading, placing: Placing, options: _Cleaning
+) -> tuple[Manifold, Callable[[Tensor], Tensor]]:
+    """See `Builder`."""
     most = None if options.max_hole is None else whole_number(options.max_hole, "max_hole", least=0)
     is_height = kind == "heights"
     with opened_grid(grid, reading) as raster:
@@ -130,12 +150,17 @@ def _build(
         values, mask = _read(raster, frame, chosen, kind, options)
     if not is_height and not scale > 0:
         raise InputError(f"{kind[:-1]}_scale must be positive, not {scale}.")
+    indices = list(chosen.indices)
     ticks, period = list(chosen.ticks), frame.period(chosen.ticks)
     if period:
         once = ticks[0] < ticks[0][0] + period - np.diff(ticks[0]).min() / 2
         values, mask, ticks[0] = values[once], mask[once], ticks[0][once]
+        indices[0] = indices[0][once]
     values, corner, filled = repair(values * scale, mask, most, keep_first_axis=bool(period))
-    ticks = [own[k : k + n] for own, k, n in zip(ticks, corner, values.shape, strict=True)]
+    ticks, indices = (
+        [own[k : k + n] for own, k, n in zip(axes, corner, values.shape, strict=True)]
+        for axes in (ticks, indices)
+    )
     if period:
         values, ticks[0] = _closed(values, ticks[0], period)
     if raster.turned is not None:
@@ -152,16 +177,18 @@ def _build(
         "filled": filled,
     }
     kept = [own[: -1 if period and k == 0 else None] for k, own in enumerate(ticks)]
-    return _MAKERS[kind](
+    storage = _storage(frame, chosen.ticks, kept) | {"scale": float(scale)}
+    manifold = _MAKERS[kind](
         torch.from_numpy(np.ascontiguousarray(values[:-1] if period else values)),
         np.ptp(box, axis=1) / (np.array(values.shape) - 1),
         box[:, 0],
         limited=True,
         periodic=bool(period),
         facts=facts,
-        storage=None if raster.turned is not None else _storage(frame, chosen.ticks, kept),
+        storage=None if raster.turned is not None else storage,
         **frame.ground(box),
     )
+    return manifold, partial(_selected, indices, frame.order, scale)
 
 
 def from_heights(
@@ -191,7 +218,8 @@ def from_heights(
     ----------
     grid : array_like, DataArray, str or path
         Values at the nodes of two axes, or their file: NumPy's, a table, netCDF, SEG-Y or a raster
-        that GDAL opens. Coordinate k of an array runs along its axis k.
+        that GDAL opens. Coordinate k of an array runs along its axis k. A tensor
+        that requires grad is followed, and `shortest_path` is differentiable in it.
     spacing : float or sequence, optional
         The step between nodes, for all axes or for each; an entry may instead list its axis's
         nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
@@ -285,7 +313,8 @@ def from_speeds(
     ----------
     grid : array_like, DataArray, str or path
         Values at the nodes of two or three axes, or their file: NumPy's, a table, netCDF, SEG-Y or
-        a raster that GDAL opens. Coordinate k of an array runs along its axis k.
+        a raster that GDAL opens. Coordinate k of an array runs along its axis k. A tensor
+        that requires grad is followed, and `shortest_path` is differentiable in it.
     spacing : float or sequence, optional
         The step between nodes, for all axes or for each; an entry may instead list its axis's
         nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
@@ -380,7 +409,8 @@ def from_costs(
     ----------
     grid : array_like, DataArray, str or path
         Values at the nodes of two or three axes, or their file: NumPy's, a table, netCDF, SEG-Y or
-        a raster that GDAL opens. Coordinate k of an array runs along its axis k.
+        a raster that GDAL opens. Coordinate k of an array runs along its axis k. A tensor
+        that requires grad is followed, and `shortest_path` is differentiable in it.
     spacing : float or sequence, optional
         The step between nodes, for all axes or for each; an entry may instead list its axis's
         nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from manifold_eikonal._core import Array, DataWarning, InputError, warn
-from manifold_eikonal.geometry import ArrayLike, Manifold, checked_steps, per_axis
+from manifold_eikonal.geometry import ArrayLike, Manifold, checked_steps, copies_its_input, per_axis
 from manifold_eikonal.io._files import existing_file
 from manifold_eikonal.io._grids import from_speeds
 from manifold_eikonal.io.maps import (
@@ -176,6 +176,7 @@ def _for_a_robot(cells: _Cells | _Curved, radius: Any) -> _Cells:
     return cells._replace(blocked=blocked, spacing=steps / cuts, storage=storage)
 
 
+@copies_its_input
 def from_occupancy(
     grid: ArrayLike,
     spacing: ArrayLike = None,

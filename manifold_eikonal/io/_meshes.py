@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from manifold_eikonal._core import Array, InputError, PathLike
-from manifold_eikonal.geometry import ArrayLike
+from manifold_eikonal.geometry import ArrayLike, copies_its_input
 from manifold_eikonal.io._files import needed_library
 from manifold_eikonal.io.meshes import (
     VTK_ENDINGS,
@@ -24,6 +24,7 @@ from manifold_eikonal.spaces import Mesh, new_mesh
 MESH_ENDINGS = (".ply", ".gii", *VTK_ENDINGS)
 
 
+@copies_its_input
 def from_mesh(
     vertices: ArrayLike,
     faces: ArrayLike = None,

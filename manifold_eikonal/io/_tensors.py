@@ -1,10 +1,15 @@
 """Grids of metric tensors, from arrays or NumPy's files."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.geometry import ArrayLike, Manifold
+from manifold_eikonal.io._following import grid_manifold
 from manifold_eikonal.io.rasters import Raster, Reading, mask_at, opened_grid
 from manifold_eikonal.spaces import check_grid_shape, tensor_model
 
@@ -33,6 +38,36 @@ def _read(grid: ArrayLike) -> Array:
     return tensors
 
 
+def _symmetric(grid: Tensor) -> Tensor:
+    return (grid.double() + grid.double().mT) / 2
+
+
+def _built(
+    grid: ArrayLike, spacing: ArrayLike, origin: ArrayLike, blocked: ArrayLike
+) -> tuple[Manifold, Callable[[Tensor], Tensor]]:
+    """See `Builder`."""
+    tensors = _read(grid)
+    dim, void = tensors.shape[-1], np.isnan(tensors).any((-1, -2))
+    out = np.zeros_like(void)
+    if blocked is not None:
+        with opened_grid(blocked, Reading(has_spacing=True)) as mask:
+            out = mask_at(
+                mask, Raster.of(void), crs=None, indices=[np.arange(n) for n in void.shape]
+            )
+    if (void & ~out).any():
+        warn(f"{(void & ~out).sum():,} tensor(s) with a NaN are obstacles.", DataWarning)
+    if (out := out | void).all():
+        raise InputError("Every node is blocked, so there is no free space. Check the mask.")
+    tensors[out] = np.eye(dim)
+    size = np.abs(tensors).max((-1, -2))
+    _refuse(~(size < 1e36), tensors, "finite")
+    _refuse(np.abs(tensors - tensors.mT).max((-1, -2)) > 1e-4 * size, tensors, "symmetric")
+    tensors = (tensors + tensors.mT) / 2
+    _refuse(np.linalg.eigvalsh(tensors)[..., 0] <= 1e-12 * size, tensors, "positive definite")
+    tensors[out] = np.nan
+    return tensor_model(torch.from_numpy(tensors), spacing, origin, limited=True), _symmetric
+
+
 def from_tensors(
     grid: ArrayLike,
     spacing: ArrayLike = None,
@@ -48,7 +83,8 @@ def from_tensors(
     ----------
     grid : array_like (n, m, 2, 2) or (n, m, k, 3, 3), str or path
         Symmetric, positive definite tensors, or their `.npy`. Coordinate k runs along axis k. A
-        tensor with a NaN is an obstacle.
+        tensor with a NaN is an obstacle. A grid that requires grad is followed,
+        and `shortest_path` is differentiable in it.
     spacing : float or sequence, optional
         The step between nodes, for all axes or for each. By default 1.
     origin : float or sequence, optional
@@ -70,23 +106,4 @@ def from_tensors(
     >>> round(float(me.shortest_path(stretched, [0, 0], [1, 1]).length), 4)
     5.0
     """
-    tensors = _read(grid)
-    dim, void = tensors.shape[-1], np.isnan(tensors).any((-1, -2))
-    out = np.zeros_like(void)
-    if blocked is not None:
-        with opened_grid(blocked, Reading(has_spacing=True)) as mask:
-            out = mask_at(
-                mask, Raster.of(void), crs=None, indices=[np.arange(n) for n in void.shape]
-            )
-    if (void & ~out).any():
-        warn(f"{(void & ~out).sum():,} tensor(s) with a NaN are obstacles.", DataWarning)
-    if (out := out | void).all():
-        raise InputError("Every node is blocked, so there is no free space. Check the mask.")
-    tensors[out] = np.eye(dim)
-    size = np.abs(tensors).max((-1, -2))
-    _refuse(~(size < 1e36), tensors, "finite")
-    _refuse(np.abs(tensors - tensors.mT).max((-1, -2)) > 1e-4 * size, tensors, "symmetric")
-    tensors = (tensors + tensors.mT) / 2
-    _refuse(np.linalg.eigvalsh(tensors)[..., 0] <= 1e-12 * size, tensors, "positive definite")
-    tensors[out] = np.nan
-    return tensor_model(torch.from_numpy(tensors), spacing, origin, limited=True)
+    return grid_manifold(partial(_built, spacing=spacing, origin=origin, blocked=blocked), grid)

@@ -1,7 +1,8 @@
 """`distance_map`, and its result."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,7 +10,15 @@ from torch import Tensor
 
 from manifold_eikonal._core import InputError, exact_derivatives
 from manifold_eikonal.fields import DistanceField
-from manifold_eikonal.geometry import ArrayLike, Manifold, Space, as_tensor, graph_of, space_of
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Manifold,
+    Space,
+    as_tensor,
+    graph_of,
+    space_of,
+    without_gradient,
+)
 from manifold_eikonal.graphs import Nearest, Sources
 from manifold_eikonal.nearest._sources import checked_offsets, places_of
 from manifold_eikonal.nearest._storage import as_stored, input_nodes, other_nodes
@@ -95,7 +104,6 @@ def _at_input_nodes(space: Space, sources: Sources) -> Nearest:
 
 
 @exact_derivatives
-@torch.no_grad()
 def distance_map(
     manifold: Manifold | DistanceField,
     sources: ArrayLike,
@@ -136,6 +144,20 @@ def distance_map(
     >>> found.distance.tolist(), found.source.tolist()
     ([[0.0, 1.0, 1.5, 0.5, 0.5]], [[0, 0, 1, 1, 1]])
     """
+    found = _searched(manifold, sources, targets, offsets, cutoff, progress)
+    parameters = space_of(found.manifold).parameters
+    return replace(found, distance=without_gradient(parameters, found.distance, "a distance map"))
+
+
+@torch.no_grad()
+def _searched(
+    manifold: Manifold | DistanceField,
+    sources: ArrayLike,
+    targets: ArrayLike,
+    offsets: ArrayLike,
+    cutoff: float | None,
+    progress: bool,
+) -> DistanceMap:
     learned = manifold if isinstance(manifold, DistanceField) else None
     own = manifold.manifold if isinstance(manifold, DistanceField) else manifold
     space, limit = space_of(own), _checked_cutoff(cutoff)
@@ -144,6 +166,7 @@ def distance_map(
         raise InputError("There are no sources. Give at least one point, vertex or masked node.")
     starts, delays = _flat(space, given), checked_offsets(offsets, len(given))
     ends = None if targets is None else places_of(space, targets, "targets")
+    device = (given if ends is None else ends).device
     search = Sources(starts.numpy(), delays.numpy(), limit, progress)
     if ends is None and space.graph is None:
         raise InputError(
@@ -156,15 +179,14 @@ def distance_map(
         distance, source = map(
             torch.from_numpy, space.graph.nearest(search, _flat(space, ends).numpy())
         )
-    elif learned is not None:
-        distance, source = by_field(learned, starts, delays, _flat(space, ends), progress)
     else:
-        distance, source = by_solver(own, starts, delays, _flat(space, ends), progress)
+        given_there = (x.to(device) for x in (starts, delays, _flat(space, ends)))
+        answer = partial(by_solver, own) if learned is None else partial(by_field, learned)
+        distance, source = answer(*given_there, progress=progress)
     lost = distance > min(limit, np.finfo(float).max)
     distance, source = distance.masked_fill_(lost, torch.inf), source.long().masked_fill_(lost, -1)
     if ends is not None:
         distance, source = distance.to(ends).view(ends.shape[:-1]), source.view(ends.shape[:-1])
-    device = (given if ends is None else ends).device
     return DistanceMap(
         distance=distance.to(device),
         source=source.to(device),

@@ -18,10 +18,12 @@ from manifold_eikonal.spaces.charts import (
 )
 from manifold_eikonal.spaces.clouds import PointCloud, Rows, new_cloud
 from manifold_eikonal.spaces.grids import (
+    GridValues,
     check_grid_shape,
     check_stored_shape,
     cost_model,
     filled_from_nearest,
+    sensitivities,
     speed_model,
     tensor_model,
     terrain,

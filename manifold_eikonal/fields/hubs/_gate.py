@@ -70,6 +70,9 @@ class Gate(nn.Module):
         given = [learned, upper, lower, chord, *self.parameters()]
         if learned.is_cpu and learned.dtype == torch.float32 and not is_tracked(*given):
             return without_tracking(_compiled_gate, *given)
+        return self.in_torch(learned, upper, lower, chord)
+
+    def in_torch(self, learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor) -> Tensor:
         upper = upper.clamp_min(0) + _TINY
         per_gap = _GAP_SCALE * (upper + _SHORT).rsqrt()
         excess = _squashed(per_gap * (upper - learned))

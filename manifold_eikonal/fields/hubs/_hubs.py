@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from manifold_eikonal._core import Array, OnDevices, built_once, is_tracked, without_tracking
 from manifold_eikonal.fields.hubs._minplus import all_bounds, best_hubs, pair_bounds
@@ -34,7 +34,7 @@ class Located(NamedTuple):
 def needs_float32(rows: Tensor, scale: float) -> bool:
     """Whether distances `(hubs, nodes)` span more than 16 bits resolve, as in a slow wall."""
     sample = rows[:, :: max(1, rows.shape[1] // 4096)]
-    lower_quartile = float(sample[sample.isfinite()].quantile(0.25))
+    lower_quartile = float(np.quantile(sample[sample.isfinite()].numpy(), 0.25))
     return float(rows.nan_to_num(0, 0).max()) > _WIDEST_RANGE * min(scale, 1.5 * lower_quartile)
 
 
@@ -92,12 +92,12 @@ class Hubs:
     lower one. Both are in units of the typical distance, and as exact as the table."""
 
     def __init__(self, space: Space, record: dict[str, Any]) -> None:
-        self.record, self._stencil = record, graph_of(space).stencil(record["layout"])
+        self.record, self.stencil = record, graph_of(space).stencil(record["layout"])
         table = record["table"]
-        if len(table) != self._stencil.size or table.dtype not in (torch.int16, torch.float32):
+        if len(table) != self.stencil.size or table.dtype not in (torch.int16, torch.float32):
             raise ValueError("the hubs' table does not match the manifold")
         self._shortlists = (
-            isinstance(self._stencil, SplineStencil)
+            isinstance(self.stencil, SplineStencil)
             and space.dim == 2
             and table.dtype == torch.int16
             and table.shape[1] >= _LEAST_FOR_SHORTLISTS
@@ -123,14 +123,17 @@ class Hubs:
     def _steps(self) -> Array | None:
         if not self._shortlists:
             return None
-        assert isinstance(self._stencil, SplineStencil)
-        neighbours = self._stencil.neighbours()
+        assert isinstance(self.stencil, SplineStencil)
+        neighbours = self.stencil.neighbours()
         steps = np.empty(neighbours.shape, np.float32)
         fill_steps(self.record["table"].numpy(), neighbours, steps)
         return steps
 
+    def as_buffers(self) -> "HubBuffers":
+        return HubBuffers(self._table.cpu, self._features.cpu, self._offset, self._quantum)
+
     def locate(self, x: Tensor, dtype: torch.dtype) -> Located:
-        nodes, weights = self._stencil(x)
+        nodes, weights = self.stencil(x)
         return Located(nodes, weights.to(dtype))
 
     def features(self, at: Located) -> Tensor:
@@ -173,3 +176,33 @@ class Hubs:
         table = self._table.on(a.nodes.device)
         upper, lower = all_bounds(table, self._offset, a, b, not table.is_cpu)
         return upper * self._quantum, lower * self._quantum
+
+
+class HubBuffers(nn.Module):
+    """The hubs' table as a module's state, searched in plain torch."""
+
+    table: Tensor
+    features: Tensor
+
+    def __init__(self, table: Tensor, features: Tensor, offset: float, quantum: float) -> None:
+        super().__init__()
+        self.register_buffer("table", table.clone())
+        self.register_buffer("features", features.clone())
+        self._offset, self._quantum = offset, quantum
+
+    def features_at(self, at: Located) -> Tensor:
+        return (self.features[at.nodes].to(at.weights.dtype) * at.weights[..., None]).sum(-2)
+
+    def bounds(self, at: Located) -> tuple[Tensor, Tensor]:
+        """As `Hubs.bounds`, for the two ends `(n, 2, corners)` of pairs."""
+        # A few corners at a time, so that memory stays small.
+        groups = zip(at.nodes.split(3, -1), at.weights.split(3, -1), strict=True)
+        rows = sum(
+            (
+                weights[..., None, :] @ self.table[nodes].to(weights.dtype)
+                for nodes, weights in groups
+            ),
+            at.weights.new_full((), self._offset),
+        )
+        p, q = rows[:, 0, 0], rows[:, 1, 0]
+        return (p + q).amin(1) * self._quantum, (p - q).abs().amax(1) * self._quantum

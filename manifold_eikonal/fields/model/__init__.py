@@ -7,6 +7,7 @@ from manifold_eikonal.fields.model._model import (
     DistanceModel,
     Encoded,
 )
+from manifold_eikonal.fields.model._plain import DistanceModule
 from manifold_eikonal.fields.model._record import (
     FORMAT_VERSION,
     MODEL_FORMAT,

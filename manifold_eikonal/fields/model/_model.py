@@ -157,7 +157,7 @@ class DistanceModel(nn.Module):
 
     def learned(self, a: Encoded, b: Encoded) -> Tensor:
         """`(...)`: the network's own distances, in the manifold's units."""
-        return self._bounded(a.lifted, b.lifted, self.network(a.code, b.code), self.chord(a, b))
+        return self.bounded(a.lifted, b.lifted, self.network(a.code, b.code), self.chord(a, b))
 
     def with_hubs(
         self, a: Encoded, b: Encoded, learned: Tensor, chord: Tensor | None = None
@@ -165,23 +165,27 @@ class DistanceModel(nn.Module):
         if self.hubs is None:
             return learned
         chord = self.chord(a, b) if chord is None else chord
-        return self._gated(learned, *self.hubs.bounds(a.located, b.located), chord)
+        return self.gated(learned, *self.hubs.bounds(a.located, b.located), chord)
 
-    def _gated(self, learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor) -> Tensor:
+    def gated(
+        self, learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor, in_torch: bool = False
+    ) -> Tensor:
+        """The network's distances, blended with the hubs' bounds."""
         assert self.gate is not None
+        gate = self.gate.in_torch if in_torch else self.gate
         scale = self.lift.scale.to(learned)
         chord = chord.expand_as(learned)
         floor = chord if self.space.geometry.has_immersion else 0.01 * learned / scale
-        distance: Tensor = self.gate(learned / scale, upper, lower.maximum(floor), chord)
+        distance: Tensor = gate(learned / scale, upper, lower.maximum(floor), chord)
         return distance.maximum(floor) * scale
 
     def _finished(self, a: Encoded, b: Encoded, output: Tensor) -> Tensor:
         first, second, chord = a.lifted, b.lifted, self.chord(a, b)
-        distance = self.with_hubs(a, b, self._bounded(first, second, output, chord), chord)
+        distance = self.with_hubs(a, b, self.bounded(first, second, output, chord), chord)
         # One point can be lifted with different rounding in different places of a batch.
         distance = distance.masked_fill((first.x == second.x).all(-1), 0)
         return self._with_close(
-            _infinite_between_regions(distance, first, second), first.x, second.x
+            infinite_between_regions(distance, first, second), first.x, second.x
         )
 
     def _with_close(
@@ -201,14 +205,15 @@ class DistanceModel(nn.Module):
             *(x.split(4 * self.space.geometry.pairs_per_chunk) for x in (p, q)), strict=True
         )
         known = torch.cat([self.space.close_pairs.distance(*chunk) for chunk in chunks])
-        inward = ((1 - self.space.close_pairs.separation(p, q) / self.close_radius) / _FADE).clamp(
-            0, 1
-        )
-        usable, far = known.isfinite() & flat[close].isfinite(), flat[close].double()
-        share = inward.square() * (3 - 2 * inward)
+        mixed = self.faded(flat[close].double(), known, self.space.close_pairs.separation(p, q))
+        return flat.index_put((close,), mixed.to(flat.dtype)).view(distance.shape)
+
+    def faded(self, far: Tensor, known: Tensor, separation: Tensor) -> Tensor:
+        """From the model's own distances at the close radius to the `known` ones within it."""
+        inward = ((1 - separation / self.close_radius) / _FADE).clamp(0, 1)
+        usable, share = known.isfinite() & far.isfinite(), inward.square() * (3 - 2 * inward)
         mixed = torch.lerp(far.masked_fill(~usable, 0), known.masked_fill(~usable, 0), share)
-        mixed = torch.where(usable, mixed, far).to(flat.dtype)
-        return flat.index_put((close,), mixed).view(distance.shape)
+        return torch.where(usable, mixed, far)
 
     def without_rare_close_pairs(self, points: Tensor, centres: int) -> "DistanceModel":
         """For a search among `points` `(n, dim)` and a few centres: a twin that lets the network
@@ -264,9 +269,9 @@ class DistanceModel(nn.Module):
             chord = _all_chords(a.lifted.position, second.position)
         else:
             chord = self.lift.chord(first, second, self.log_reach.exp())
-        distance = self._bounded(first, second, output, chord)
+        distance = self.bounded(first, second, output, chord)
         if self.hubs is not None:
-            distance = self._gated(distance, *self.hubs.all_bounds(a.located, b.located), chord)
+            distance = self.gated(distance, *self.hubs.all_bounds(a.located, b.located), chord)
         if torch.isin(first.x[:, 0, 0], second.x[:, 0]).any():
             distance = distance.masked_fill(_all_equal(a.lifted.x.detach(), second.x.detach()), 0)
         gap = None
@@ -275,10 +280,10 @@ class DistanceModel(nn.Module):
             unit = self.space.close_pairs.yardstick.to(first.x)
             start, stop = ((end.lifted.x.detach() - centre) / unit for end in (a, b))
             gap = torch.cdist(start, stop)
-        distance = _infinite_between_regions(distance, first, second)
+        distance = infinite_between_regions(distance, first, second)
         return self._with_close(distance, first.x, second.x, gap)
 
-    def _bounded(self, a: Lifted, b: Lifted, output: Tensor, chord: Tensor) -> Tensor:
+    def bounded(self, a: Lifted, b: Lifted, output: Tensor, chord: Tensor) -> Tensor:
         immersed, scale = self.space.geometry.has_immersion, self.lift.scale.to(output)
         if self.architecture.upper_bound:
             lower = chord * (scale if immersed else 0)
@@ -306,7 +311,7 @@ def _all_chords(a: Tensor, b: Tensor) -> Tensor:
     return safe_sqrt(chords.square() + (squares - squares.detach()).to(chords))
 
 
-def _infinite_between_regions(distance: Tensor, a: Lifted, b: Lifted) -> Tensor:
+def infinite_between_regions(distance: Tensor, a: Lifted, b: Lifted) -> Tensor:
     if a.region.shape[-1] == 0:
         return distance
     return distance.masked_fill(a.region[..., 0] != b.region[..., 0], torch.inf)

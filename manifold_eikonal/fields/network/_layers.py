@@ -67,11 +67,14 @@ class _FusedLinear(torch.autograd.Function):
 def dense(x: Tensor, weight: Tensor, bias: Tensor, activate: bool = True) -> Tensor:
     """A linear layer, followed by GELU if `activate`."""
     fuse = _CAN_FUSE and x.is_cpu and x.dtype == torch.float32
-    fuse = fuse and x.numel() * len(weight) >= _WORTH_FUSING
+    fuse = fuse and not torch.compiler.is_exporting() and x.numel() * len(weight) >= _WORTH_FUSING
     if fuse and not is_tracked(x, weight, bias):
         return _fused(x, weight, bias, "gelu" if activate else "none")
     training = (
-        isinstance(weight, nn.Parameter) and weight.requires_grad and x.numel() > 1024 * x.shape[-1]
+        fuse
+        and isinstance(weight, nn.Parameter)
+        and weight.requires_grad
+        and x.numel() > 1024 * x.shape[-1]
     )
-    value = _FusedLinear.apply(x, weight, bias) if fuse and training else linear(x, weight, bias)
+    value = _FusedLinear.apply(x, weight, bias) if training else linear(x, weight, bias)
     return gelu(value) if activate else value

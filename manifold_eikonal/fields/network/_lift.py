@@ -135,8 +135,11 @@ class Lift(nn.Module):
 
     def forward(self, x: Tensor, dtype: torch.dtype) -> Lifted:
         """Lift `(..., dim)` in its own precision, and return all but `x` as `dtype`."""
+        return self.lifted(self.space.points.canonical(x), self.space.points.region(x), dtype)
+
+    def lifted(self, x: Tensor, region: Tensor | None, dtype: torch.dtype) -> Lifted:
+        """The same for canonical points whose regions are known."""
         space, scale = self.space, self.scale.to(x)
-        x, region = space.points.canonical(x), space.points.region(x)
         if space.geometry.has_immersion:
             value = space.geometry.immerse(x)
         else:

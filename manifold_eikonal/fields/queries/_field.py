@@ -8,22 +8,29 @@ from typing import Any
 
 import torch
 from scipy.sparse import csr_matrix
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from manifold_eikonal._core import (
+    AccuracyWarning,
     InputError,
     PathLike,
     PicklesAsRecord,
     exact_derivatives,
+    in_plain_mode,
+    is_tracked,
     kept,
+    on_derivative,
+    on_second_derivative,
     pairs_at_once,
     require_float64,
+    warn,
     write_tensors,
 )
 from manifold_eikonal.fields.accuracy import Coverage, bounds_of, tight_bounds_of
 from manifold_eikonal.fields.model import (
     DistanceModel,
+    DistanceModule,
     Encoded,
     model_from_record,
     model_parts,
@@ -33,6 +40,7 @@ from manifold_eikonal.fields.network import NetworkFactory, store_by_columns
 from manifold_eikonal.fields.queries._fallback import LEEWAY, SolverFallback
 from manifold_eikonal.fields.queries._neighbours import nearest, within
 from manifold_eikonal.fields.queries._sparse import Edges, bridged
+from manifold_eikonal.fields.queries._trial import trial_pairs, warn_unless_alike
 from manifold_eikonal.geodesics import Paths, solve_in_chunks, warn_of_solver, warn_unconverged
 from manifold_eikonal.geometry import (
     ArrayLike,
@@ -41,14 +49,22 @@ from manifold_eikonal.geometry import (
     common_type,
     dot,
     flat_batch,
+    learned_tensors,
     pull_back,
     require_finite,
+    require_unchanged,
     safe_sqrt,
     show_point,
+    space_of,
     whole_number,
+    without_gradient,
 )
 
 _COLUMNS_PER_BLOCK = 512
+# The smaller matrices of a batch are quicker together, pair by pair.
+_WORTH_A_MATRIX = 2048
+# A field without hubs whose relative L2 error is below this has usable second derivatives.
+_SMOOTH_ENOUGH = 1e-5
 
 
 class DistanceField(PicklesAsRecord):
@@ -126,6 +142,7 @@ class DistanceField(PicklesAsRecord):
     def _pair(
         self, p: ArrayLike, q: ArrayLike, names: Sequence[str] = "pq", learned: bool = True
     ) -> list[Tensor]:
+        require_unchanged(self._space.parameters)
         domain = self._space.domain
         first = self._space.points.checked(p, names[0])
         second = self._space.points.checked(q, names[1])
@@ -181,6 +198,9 @@ class DistanceField(PicklesAsRecord):
         if refine:
             return self._paths(p, q, n_points=2, refine=True)[0].length
         p, q = self._pair(p, q)
+        return self._pairwise(p, q, tolerance)
+
+    def _pairwise(self, p: Tensor, q: Tensor, tolerance: float | None) -> Tensor:
         shape, (start, stop) = flat_batch(p, q)
         model = self._model_for(start)
         size = model.pairs_per_call(start.device)
@@ -190,7 +210,7 @@ class DistanceField(PicklesAsRecord):
         for a, b in chunks:
             distances[first : first + len(a)] = model(a, b)
             first += len(a)
-        self._finite(distances, start, stop)
+        distances = self._guarded(self._finite(distances, start, stop), start, stop)
         if tolerance is not None:
             pairs = torch.arange(len(start), device=start.device)
             distances = self._fallback(tolerance).checked(distances, start, stop, pairs, pairs)
@@ -198,7 +218,36 @@ class DistanceField(PicklesAsRecord):
 
     def _fallback(self, tolerance: float) -> SolverFallback:
         bounds = functools.partial(self.bounds, tight=True)
-        return SolverFallback(tolerance, bounds, functools.partial(self.distance, refine=True))
+        return SolverFallback(
+            tolerance, bounds, functools.partial(self._solved, tolerance=tolerance)
+        )
+
+    def _solved(self, p: Tensor, q: Tensor, tolerance: float) -> Tensor:
+        return self._paths(p, q, n_points=2, refine=True, tolerance=tolerance)[0].length
+
+    def _guarded(self, distances: Tensor, *points: Tensor) -> Tensor:
+        """With a warning for a second derivative that is not to be trusted, and an error for a
+        gradient in the manifold's parameters."""
+        if is_tracked(*points):
+            warning = functools.partial(self._warn_of_hessians, distances.detach())
+            distances = on_second_derivative(distances, warning, *points)
+        return without_gradient(self._space.parameters, distances, "a field's answer")
+
+    def _guarded_vectors(self, vectors: Tensor, *points: Tensor) -> Tensor:
+        """The same for vectors that come from the field's gradient."""
+        if is_tracked(*points):
+            vectors = on_derivative(vectors, self._warn_of_hessians, *points)
+        return without_gradient(self._space.parameters, vectors, "a field's answer")
+
+    def _warn_of_hessians(self, distances: Tensor | None = None) -> None:
+        is_exact = self._model.hubs is None and self.metrics.get("relative_l2", 1) < _SMOOTH_ENOUGH
+        if not is_exact or (distances is not None and (distances == 0).any()):
+            warn(
+                "This field's own second derivatives are not to be trusted: they can be wrong by "
+                "their whole size, and are 0 where p = q. Give refine=True to distance or log, for "
+                "the solver's.",
+                AccuracyWarning,
+            )
 
     def _finite(self, distances: Tensor, p: Tensor, q: Tensor) -> Tensor:
         total = distances.sum()
@@ -216,9 +265,9 @@ class DistanceField(PicklesAsRecord):
 
         Parameters
         ----------
-        a : array_like (n, dim)
-            The points of the rows.
-        b : array_like (m, dim), optional
+        a : array_like (..., n, dim)
+            The points of the rows. Leading axes are a batch, as in `torch.cdist`.
+        b : array_like (..., m, dim), optional
             Those of the columns. By default `a`, and the result is then exactly symmetric.
         tolerance : float, optional
             A relative error, such as 5e-3. Pairs whose tight `bounds` allow a larger one go to the
@@ -226,7 +275,7 @@ class DistanceField(PicklesAsRecord):
 
         Returns
         -------
-        Tensor (n, m)
+        Tensor (..., n, m)
             The distances, differentiable in `a` and `b`.
 
         Examples
@@ -238,11 +287,27 @@ class DistanceField(PicklesAsRecord):
         """
         among = b is None
         a, b = self._pair(a, a if among else b, "ab")
-        if a.ndim > 2 or b.ndim > 2:
-            raise InputError(
-                f"cdist takes lists of points (n, dim), not {tuple(a.shape)} and {tuple(b.shape)}."
-            )
         a, b = torch.atleast_2d(a), torch.atleast_2d(b)
+        if a.ndim == b.ndim == 2:
+            return self._matrix(a, b, among, tolerance)
+        try:
+            shape = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        except RuntimeError:
+            raise InputError(
+                f"Batches of shapes {tuple(a.shape)} and {tuple(b.shape)} do not broadcast. Give "
+                "(..., n, dim) and (..., m, dim) with the same leading axes."
+            ) from None
+        a, b = (x.expand(*shape, -1, -1).flatten(0, -3) for x in (a, b))
+        if len(a) and a.shape[1] * b.shape[1] >= _WORTH_A_MATRIX:
+            matrices = torch.stack(
+                [self._matrix(*both, among, tolerance) for both in zip(a, b, strict=True)]
+            )
+        else:
+            matrices = self._pairwise(a[:, :, None], b[:, None], tolerance)
+            matrices = matrices.triu(1) + matrices.triu(1).mT if among else matrices
+        return matrices.reshape(*shape, a.shape[1], b.shape[1])
+
+    def _matrix(self, a: Tensor, b: Tensor, among: bool, tolerance: float | None) -> Tensor:
         matrix = a.new_empty(len(a), len(b))
         for rows, columns, block in self._blocks(a, b, upper_only=among):
             if among and rows == columns:
@@ -250,6 +315,7 @@ class DistanceField(PicklesAsRecord):
             matrix[rows, columns] = block
             if among:
                 matrix[columns, rows] = block.T
+        matrix = self._guarded(matrix, a, b)
         return (
             matrix if tolerance is None else self._fallback(tolerance).matrix(matrix, a, b, among)
         )
@@ -511,17 +577,25 @@ class DistanceField(PicklesAsRecord):
         return self._paths(p, q, n_points, refine)[0]
 
     def _paths(
-        self, p: ArrayLike, q: ArrayLike, n_points: int, refine: bool
+        self,
+        p: ArrayLike,
+        q: ArrayLike,
+        n_points: int,
+        refine: bool,
+        tolerance: float | None = None,
     ) -> tuple[Paths, Tensor]:
         p, q = self._pair(p, q, learned=not refine)
         model = self._model_for(p.new_empty(0, dtype=torch.float32))
         solver = functools.partial(self._solver.follow, model, refine=refine)
-        paths, covectors = solve_in_chunks(self._space, p, q, n_points, solver)
+        if tolerance is not None:
+            solver = functools.partial(self._solver.follow_within, model, tolerance=tolerance)
+        learned = self._space.parameters if learned_tensors(self._space.parameters) else None
+        paths, logs = solve_in_chunks(self._space, p, q, n_points, solver, parameters=learned)
         if refine:
             warn_of_solver(self._space, paths.converged)
         else:
             warn_unconverged(paths.converged, "See .converged, or give refine=True.")
-        return paths, covectors
+        return paths, logs
 
     def _joined_pairs(self, p: ArrayLike, q: ArrayLike) -> tuple[torch.Size, list[Tensor]]:
         shape, (p, q) = flat_batch(*self._pair(p, q))
@@ -565,14 +639,16 @@ class DistanceField(PicklesAsRecord):
         [0.6, 0.8]
         """
         shape, (p, q) = self._joined_pairs(p, q)
-        return self._gradient(p, q)[1].reshape(*shape, self.manifold.dim)
+        return self._guarded_vectors(self._gradient(p, q)[1], p, q).reshape(
+            *shape, self.manifold.dim
+        )
 
     @exact_derivatives
     def log(self, p: ArrayLike, q: ArrayLike, refine: bool = False) -> Tensor:
         """The logarithmic map, which `exp` undoes.
 
         With `refine`, from a single-point field, and on a crease of the field (where the gradient
-        is no guide), it comes from the solver's path and has no derivative.
+        is no guide), it comes from the solver's path. Only those have derivatives to be trusted.
 
         Parameters
         ----------
@@ -598,14 +674,49 @@ class DistanceField(PicklesAsRecord):
         if not refine and self.source is None:
             distance, vector, norm = self._gradient(q, p)
             logs = -vector * (distance / norm.masked_fill(norm == 0, 1))[:, None]
+            logs = self._guarded_vectors(logs, p, q)
+            if is_tracked(p, q):
+                step = self._space.geometry.tangent(p, self._space.domain.difference(p, q))
+                logs = torch.where(distance[:, None] == 0, step - step.detach(), logs)
             unsure = ((norm - 1).abs() > 0.5) & (distance > 0)
         if unsure.any():
-            start = p[unsure].detach()
-            paths, covectors = self._paths(start, q[unsure].detach(), n_points=2, refine=True)
-            logs[unsure] = (
-                self._space.geometry.raise_index(start, covectors) * paths.length[:, None]
-            )
+            lowered = self._paths(p[unsure], q[unsure], n_points=2, refine=True)[1]
+            logs[unsure] = self._space.geometry.raise_index(p[unsure], lowered)
         return logs.reshape(*shape, self.manifold.dim)
+
+    @exact_derivatives
+    def module(self) -> nn.Module:
+        """The distance as a torch module of plain operations, with no branch on values.
+
+        It runs under `vmap`, `torch.export` and ONNX Runtime, and moves with `.to`. As it cannot
+        raise, it gives NaN for coordinates that are no point of the manifold. Formulas, functions,
+        level sets and grids have one; meshes, maps and clouds do not.
+
+        Returns
+        -------
+        torch.nn.Module
+            A frozen copy, called as `module(p, q)` on tensors `(..., dim)` that broadcast. It
+            needs about 30 kB for each pair.
+
+        Examples
+        --------
+        >>> import torch
+        >>> import manifold_eikonal as me
+        >>> module = me.fit(me.Euclidean(2), ["trainer.max_steps=2"]).module()
+        >>> torch.vmap(module)(torch.zeros(2, 2), torch.eye(2)).round(decimals=4).tolist()
+        [1.0, 1.0]
+        """
+        require_unchanged(self._space.parameters)
+        return in_plain_mode(self._checked_module)
+
+    def _checked_module(self) -> nn.Module:
+        model = self._replica(self._model, torch.device("cpu"), self._model.log_reach.dtype)
+        module = DistanceModule(model, self.source).eval()
+        p, q = trial_pairs_of(self)
+        # Both precisions, which also builds all that is lazy before anyone traces the module.
+        module(p.float(), q.float())
+        warn_unless_alike(module(p, q), self._pairwise(p, q, None), "The module")
+        return module
 
     @exact_derivatives
     def save(self, path: PathLike) -> None:
@@ -624,6 +735,7 @@ class DistanceField(PicklesAsRecord):
         >>> me.load("model.pt").manifold.name
         'Euclidean'
         """
+        require_unchanged(self._space.parameters)
         write_tensors(path, to_record(*self._contents()))
 
     def _contents(self) -> tuple[DistanceModel, Tensor | None, dict[str, Any], Tensor | None]:
@@ -651,6 +763,13 @@ def field_from_parts(
 def model_of(field: DistanceField, like: Tensor) -> DistanceModel:
     """The field's frozen model, in the precision and on the device of `like`."""
     return field._model_for(like)  # noqa: SLF001 (the one way in for other packages)
+
+
+def trial_pairs_of(field: DistanceField) -> tuple[Tensor, Tensor]:
+    space, coverage = space_of(field.manifold), field._coverage  # noqa: SLF001 (as above)
+    return trial_pairs(
+        space, space.points.draw if coverage is None else coverage.draw, field.source
+    )
 
 
 def warn_if_far(field: DistanceField, x: Tensor, name: str) -> None:

@@ -24,7 +24,8 @@ class _Quadratic(NamedTuple):
     """Half the energy to second order in the inner nodes, as `(dim, ·, nodes, paths)` blocks.
 
     The `stiff` blocks are the Hessian's positive definite (Gauss-Newton) part, which damps it.
-    `hold` `(m, nodes, paths)` says which boundaries of `inside` a node presses on.
+    `hold` `(m, nodes, paths)` says which boundaries of `inside` a node presses on, and `free`
+    projects on the directions in which it may move, unless those are all.
     """
 
     gradient: Tensor
@@ -33,6 +34,7 @@ class _Quadratic(NamedTuple):
     stiff_diagonal: Tensor
     stiff_upper: Tensor
     hold: Tensor | None = None
+    free: Tensor | None = None
 
     def of(self, paths: Tensor) -> "_Quadratic":
         parts = (None if part is None else part[..., paths] for part in self)
@@ -90,6 +92,7 @@ def _restricted(model: _Quadratic, constraints: Constraints, inner: Tensor) -> _
         stiff_diagonal=within(model.stiff_diagonal),
         stiff_upper=between(model.stiff_upper),
         hold=restriction.hold.permute(2, 0, 1),
+        free=free,
     )
 
 
@@ -121,6 +124,7 @@ def _quadratic(geometry: SmoothGeometry, paths: Tensor) -> _Quadratic:
         upper=model.upper * between,
         stiff_diagonal=model.stiff_diagonal * within,
         stiff_upper=model.stiff_upper * between,
+        free=within * torch.eye(len(free)).to(free)[..., None, None],
     )
 
 
@@ -174,6 +178,16 @@ def _step(
             break
         waiting, model = waiting[failed], model.of(failed)
     return converged
+
+
+def solve_hessian(geometry: SmoothGeometry, paths: Tensor, forces: Tensor) -> tuple[Tensor, Tensor]:
+    """How the inner nodes of relaxed paths yield to k sets of `forces` `(paths, inner nodes, dim,
+    k)`, and whether each path is a strict minimum."""
+    model = _quadratic(geometry, paths)
+    right = forces.permute(2, 3, 1, 0)
+    right = right if model.free is None else product(model.free, right)
+    moves, definite = solve_tridiagonal(model.diagonal, model.upper, right)
+    return moves.permute(3, 2, 0, 1), definite
 
 
 def relax(

@@ -11,11 +11,9 @@ from torch import Tensor
 from manifold_eikonal._core import Array, compiled, in_threads, spans
 from manifold_eikonal.geodesics.relaxing._block_cholesky import factorise, substitute
 from manifold_eikonal.geodesics.relaxing._tridiagonal import solve_tridiagonal
-from manifold_eikonal.geometry import Geometry
+from manifold_eikonal.geometry import Geometry, value_and_differences
 
 _SECTIONS = 4
-# In widths of the box: the step of the finite differences.
-_STEP = 2e-3
 # Each section's metric is drawn towards the path's mean by this share.
 _SMOOTHING = 0.25
 # Where the metric nearly vanishes, its curvature is what stiffens a path. These shares of each
@@ -27,10 +25,8 @@ def _section_metrics(geometry: Geometry, paths: Tensor) -> Tensor:
     """`(paths, sections, dim, dim)`, roughly."""
     domain, span = geometry.domain, (paths.shape[1] - 1) // _SECTIONS
     x = paths[:, span // 2 :: span]
-    inward = _STEP * domain.width.to(x) * torch.where(x > domain.centre.to(x), -1, 1)
-    shifted = x[:, :, None] + torch.diag_embed(inward)
-    frame = (geometry.immerse(shifted) - geometry.immerse(x)[:, :, None]).div_(inward[..., None])
-    metric = frame @ frame.mT
+    frame = value_and_differences(geometry.immerse, x, domain.difference_steps(x))[1]
+    metric = frame.mT @ frame
     metric = metric.lerp(metric.mean(1, keepdim=True), _SMOOTHING)
     area, sizes = domain.width.to(x).square(), metric.diagonal(dim1=-2, dim2=-1)
     common = (sizes * area).mean(-1, keepdim=True) / area

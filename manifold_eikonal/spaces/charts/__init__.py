@@ -1,5 +1,6 @@
 """Smooth charts, as a kind of space: the built-in ones, formulas and Python code."""
 
+from manifold_eikonal.spaces.charts._branchless import BranchlessChart
 from manifold_eikonal.spaces.charts._builtin import (
     Euclidean,
     GaussianMixture,

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from manifold_eikonal.geometry import Domain, PathSolver, PointFunction, SmoothGeometry, Space, Tags
+from manifold_eikonal.spaces.charts._branchless import BranchlessChart
 from manifold_eikonal.spaces.charts._close_pairs import ChartClosePairs
 from manifold_eikonal.spaces.charts._points import BoxPoints, LatticeNodes
 from manifold_eikonal.spaces.charts._regular import PolarGraph, attach_poles
@@ -39,6 +40,7 @@ def chart_space(
         solver=solver,
         close_pairs=ChartClosePairs(geometry, points),
         nodes=nodes,
+        branchless=BranchlessChart(geometry, points),
         graph=graph,
         tags=Tags(is_surface=domain.dim == 2, is_cropped=is_cropped),
         spec=spec,

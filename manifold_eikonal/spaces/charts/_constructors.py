@@ -25,6 +25,7 @@ def from_immersion(
     *,
     extent: ArrayLike = None,
     inside: Given | None = None,
+    trainable: bool = False,
 ) -> Manifold:
     """Make the manifold that a function, such as a decoder, traces out.
 
@@ -34,7 +35,7 @@ def from_immersion(
     ----------
     f : callable
         A torch function or module `(n, dim) -> (n, ambient)`. Further axes of its result are
-        flattened. A module is copied, frozen and put in evaluation mode.
+        flattened. By default a module is copied, frozen and put in evaluation mode.
     bounds : array_like (dim, 2), or dict
         The low and the high end of each axis. A dict names the coordinates, as in
         `{"r": [0, 1], "angle": [0, "2*pi"]}`.
@@ -45,6 +46,9 @@ def from_immersion(
     inside : callable or str or sequence of str, optional
         For a space that is only a part of its box: a torch function `(n, dim) -> (n,)` or `(n, m)`
         that is positive there, or formulas such as `"x^2 + y^2 < 1"`.
+    trainable : bool
+        Whether to use a module itself, in place of a frozen copy. The manifold then follows its
+        weights, and the lengths of `shortest_path` are differentiable in them.
 
     Returns
     -------
@@ -61,7 +65,9 @@ def from_immersion(
     >>> tube.immerse([0, 0.5]).tolist()
     [1.0, 0.0, 0.5]
     """
-    return own_manifold(bounds, periodic, extent, immersion=_code(f), inside=inside)
+    return own_manifold(
+        bounds, periodic, extent, immersion=_code(f), inside=inside, trainable=trainable
+    )
 
 
 def from_metric(
@@ -71,6 +77,7 @@ def from_metric(
     *,
     extent: ArrayLike = None,
     inside: Given | None = None,
+    trainable: bool = False,
 ) -> Manifold:
     """Make the manifold that has a given metric.
 
@@ -78,7 +85,7 @@ def from_metric(
     ----------
     g : callable
         A torch function or module `(n, dim) -> (n, dim, dim)`, whose matrices are symmetric and
-        positive definite. A module is copied, frozen and put in evaluation mode.
+        positive definite. By default a module is copied, frozen and put in evaluation mode.
     bounds : array_like (dim, 2), or dict
         The low and the high end of each axis. A dict names the coordinates, as in
         `{"r": [0, 1], "angle": [0, "2*pi"]}`.
@@ -89,6 +96,9 @@ def from_metric(
     inside : callable or str or sequence of str, optional
         For a space that is only a part of its box: a torch function `(n, dim) -> (n,)` or `(n, m)`
         that is positive there, or formulas such as `"x^2 + y^2 < 1"`.
+    trainable : bool
+        Whether to use a module itself, in place of a frozen copy. The manifold then follows its
+        weights, and the lengths of `shortest_path` are differentiable in them.
 
     Returns
     -------
@@ -103,7 +113,9 @@ def from_metric(
     >>> float(stretched.norm([2, 1], [1, 0]))
     2.0
     """
-    return own_manifold(bounds, periodic, extent, metric=_code(g), inside=inside)
+    return own_manifold(
+        bounds, periodic, extent, metric=_code(g), inside=inside, trainable=trainable
+    )
 
 
 def from_formula(
@@ -169,6 +181,7 @@ def from_constraint(
     periodic: Sequence[str | int] = (),
     extent: ArrayLike = None,
     inside: Given | None = None,
+    trainable: bool = False,
 ) -> Manifold:
     """Make the manifold on which equations hold: a level set, such as an implicit surface.
 
@@ -194,6 +207,9 @@ def from_constraint(
     inside : callable or str or sequence of str, optional
         For a space that is only a part of its box: a torch function `(n, dim) -> (n,)` or `(n, m)`
         that is positive there, or formulas such as `"x^2 + y^2 < 1"`.
+    trainable : bool
+        Whether to use a module itself, in place of a frozen copy. The manifold then follows its
+        weights, and the lengths of `shortest_path` are differentiable in them.
 
     Returns
     -------
@@ -209,4 +225,6 @@ def from_constraint(
     """
     if c is None:
         raise InputError('Give the constraint, as a function or a formula such as "x^2 + y^2 = 1".')
-    return own_manifold(bounds, periodic, extent, constraint=c, metric=metric, inside=inside)
+    return own_manifold(
+        bounds, periodic, extent, constraint=c, metric=metric, inside=inside, trainable=trainable
+    )

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from manifold_eikonal._core import InputError
 from manifold_eikonal.geometry import Domain, default_names
-from manifold_eikonal.spaces.charts._code import Role
 from manifold_eikonal.spaces.charts._expression import FUNCTIONS, Expression, constant
+from manifold_eikonal.spaces.charts.code import Role
 
 _MAX_TOTAL_LENGTH = 200_000
 _RELATION = re.compile(r"(<=?|>=?|==?)")

@@ -1,22 +1,23 @@
 """A manifold from the functions that a user gives, each as Python or as formulas."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
 from torch import Tensor
 
-from manifold_eikonal._core import exact_derivatives
+from manifold_eikonal._core import in_plain_mode
 from manifold_eikonal.geometry import AmbientDomain, Constraints, Domain, Manifold, Space
 from manifold_eikonal.spaces.charts._chart import chart_space
-from manifold_eikonal.spaces.charts._code import Role, UserFunction
 from manifold_eikonal.spaces.charts._faults import check_regular, search_for_faults
 from manifold_eikonal.spaces.charts._formula import Formulas, is_list, named_domain
+from manifold_eikonal.spaces.charts.code import Role, UserFunction, Weights
 from manifold_eikonal.spaces.charts.implicit import ConstrainedGeometry, implicit_space
 
 
-def _function(given: Any, role: Role, names: list[str]) -> Formulas | UserFunction:
+def _function(given: Any, role: Role, names: list[str], trainable: bool) -> Formulas | UserFunction:
     is_formula = isinstance(given, str) or is_list(given)
-    return Formulas(given, names, role) if is_formula else UserFunction(given, role)
+    return Formulas(given, names, role) if is_formula else UserFunction(given, role, trainable)
 
 
 def _check_code(functions: dict[Role, Any], domain: Domain) -> None:
@@ -53,14 +54,50 @@ def _arguments(functions: dict[Role, Any], names: list[str], domain: Domain) -> 
     }
 
 
-@exact_derivatives
-def own_manifold(
+def _following(
+    space: Space, functions: dict[Role, Any], trainable: bool, dimension: int | None
+) -> Space:
+    """With the weights of those functions that may change."""
+    live = [f for f in functions.values() if isinstance(f, UserFunction) and not f.is_frozen]
+    if not live:
+        return space
+    remade = partial(_remade, functions, space.domain, space.code, trainable, dimension)
+    return replace(space, parameters=Weights(space.geometry, live, trainable), remade=remade)
+
+
+def _remade(
+    before: dict[Role, Any],
+    domain: Domain,
+    code: dict[str, Any] | None,
+    trainable: bool,
+    dimension: int | None,
+) -> Space:
+    """The space as its functions are now. The slow searches for faults are not made again."""
+    functions = {
+        role: f
+        if isinstance(f, Formulas) or f.is_frozen
+        else UserFunction(f.given, role, trainable)
+        for role, f in before.items()
+    }
+    _check_code(functions, domain)
+    space = replace(_space(functions, domain, dimension), code=code)
+    space.geometry.check()
+    return _following(space, functions, trainable, dimension)
+
+
+def own_manifold(bounds: Any, periodic: Any = (), extent: Any = None, **options: Any) -> Manifold:
+    """As `_made`, also within a transform of `torch.func`."""
+    return in_plain_mode(partial(_made, bounds, periodic, extent, **options))
+
+
+def _made(
     bounds: Any,
-    periodic: Any = (),
-    extent: Any = None,
+    periodic: Any,
+    extent: Any,
     *,
     is_stored: bool = False,
     dimension: int | None = None,
+    trainable: bool = False,
     **given: Any,
 ) -> Manifold:
     """`given` has a function, formulas or None for each `Role`.
@@ -73,7 +110,7 @@ def own_manifold(
         bounds, periodic, extent, AmbientDomain if is_level_set else Domain
     )
     roles: list[Role] = [role for role in get_args(Role) if given.get(role) is not None]
-    functions = {role: _function(given[role], role, names) for role in roles}
+    functions = {role: _function(given[role], role, names, trainable) for role in roles}
     is_plain = all(isinstance(function, Formulas) for function in functions.values())
     if not is_stored:
         _check_code(functions, domain)
@@ -84,11 +121,14 @@ def own_manifold(
         if not is_stored:
             assert isinstance(space.geometry, ConstrainedGeometry)
             check_regular(space.geometry)
+    if trainable:
+        arguments["trainable"] = True
     stored: dict[str, Any] = (
         {"spec": {"kind": "formula", **arguments}} if is_plain else {"code": arguments}
     )
     name = "Level set" if is_level_set else "Formula" if is_plain else roles[0].capitalize()
-    manifold = Manifold(name, replace(space, **stored), check=not is_stored)
+    space = _following(replace(space, **stored), functions, trainable, arguments.get("dimension"))
+    manifold = Manifold(name, space, check=not is_stored)
     manifold.coordinate_names = tuple(names)
     if not is_stored:
         search_for_faults(space, names)

@@ -98,9 +98,9 @@ class GridPoints(FreePoints):
         self._turn = grid.reference.turn
 
     def _in_own_range(self, values: ArrayLike, name: str) -> Tensor:
-        return self._turned(self.domain.coordinates(values, name))
+        return self.turned(self.domain.coordinates(values, name))
 
-    def _turned(self, x: Tensor) -> Tensor:
+    def turned(self, x: Tensor) -> Tensor:
         domain = self.domain
         if self._turn is None or domain.periodic:
             return x
@@ -112,7 +112,7 @@ class GridPoints(FreePoints):
         return super().checked(self._in_own_range(values, name), name)
 
     def project(self, x: Tensor) -> Tensor:
-        return super().project(self._turned(x))
+        return super().project(self.turned(x))
 
     def admits(self, x: Tensor) -> Tensor:
         return super().admits(self._in_own_range(x, "x"))

@@ -8,6 +8,7 @@ from torch import Tensor
 from manifold_eikonal._core import exact_derivatives
 from manifold_eikonal.geometry import ArrayLike, Manifold, Space, Tags
 from manifold_eikonal.spaces.charts import attach_poles
+from manifold_eikonal.spaces.grids._branchless import BranchlessGrid
 from manifold_eikonal.spaces.grids._close_pairs import GridClosePairs
 from manifold_eikonal.spaces.grids._graph import GridGraph
 from manifold_eikonal.spaces.grids._grid import Grid, GridPoints, check_grid_shape
@@ -67,6 +68,7 @@ def _grid_manifold(
         solver=solver_type(geometry, points, graph),
         close_pairs=GridClosePairs(geometry, points),
         nodes=grid,
+        branchless=BranchlessGrid(geometry, points),
         graph=graph,
         tags=Tags(is_surface=len(shape) == 2, has_obstacles=grid.obstacles is not None),
         spec={

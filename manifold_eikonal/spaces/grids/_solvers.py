@@ -98,6 +98,14 @@ class TighteningSolver(PathSolver):
         self._graph.vet(paths, routes, p, q)
         return paths
 
+    def resume(self, routes: Tensor, segments: int, tolerance: float | None) -> Geodesics | None:
+        if self._obstacles is not None:
+            # A path's points may cut the corners of obstacles.
+            return None
+        tolerance = careful_effort(self._geometry, tolerance).tolerance
+        lines, reachable = list(routes.cpu().numpy()), np.ones(len(routes), bool)
+        return self._tighten(lines, reachable, tolerance, segments).to(routes.device)
+
     def solve_many(
         self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
     ) -> Geodesics:

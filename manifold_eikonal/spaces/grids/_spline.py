@@ -6,6 +6,7 @@ import math
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.linalg import solve_banded
 from torch import Tensor
 
@@ -19,6 +20,8 @@ _BASES = torch.from_numpy(
 )
 # The ends of a spline are felt 0.27 times less at each node, so not at all from this far.
 _PERIODIC_MARGIN = 28
+# From this far, by less than 1e-6.
+_REACH = 12
 
 
 def _coefficients_along(values: NDArray[np.float64], axis: int) -> NDArray[np.float64]:
@@ -33,6 +36,19 @@ def _coefficients_along(values: NDArray[np.float64], axis: int) -> NDArray[np.fl
     padded[1:-1] = values.reshape(size - 2, -1)
     solved = solve_banded((4, 4), bands, padded, overwrite_b=True)
     return np.moveaxis(solved.reshape(size, *values.shape[1:]), 0, axis)
+
+
+def coefficient_matrix(size: int, wraps: bool) -> sparse.csr_array:
+    """The map from an axis's values to its coefficients, less what is too small to matter."""
+    margin, period = _PERIODIC_MARGIN * wraps, 2 * _PERIODIC_MARGIN + 1
+    nodes = np.arange(-margin, size + wraps + margin)
+    # Nodes this far apart do not feel each other, so one solve serves them all.
+    combs = _coefficients_along((nodes[:, None] % period == np.arange(period)).astype(float), 0)
+    rows = np.arange(margin, len(combs) - margin)[:, None]
+    rows, near = np.broadcast_arrays(rows, rows - 1 + np.arange(-_REACH, _REACH + 1))
+    rows, near = (part[(near >= 0) & (near < len(nodes))] for part in (rows, near))
+    entries = combs[rows, nodes[near] % period], (rows - margin, nodes[near] % size)
+    return sparse.csr_array(entries, shape=(len(combs) - 2 * margin, size))
 
 
 class GridSpline:
@@ -67,7 +83,7 @@ class GridSpline:
             place.detach().nan_to_num().floor().clamp_min(0).minimum(self._last_cell.to(x.device))
         )
         first = (cell.long() * self._strides.to(x.device)).sum(-1)
-        block = self.table.on(x.device).take(self._offsets.to(x.device)[:, None] + first)
+        block = self.table.take(self._offsets.to(x.device)[:, None] + first)
         t = (place - cell).T.to(x.dtype)
         square = t * t
         return block.to(x.dtype), torch.stack([torch.ones_like(t), t, square, square * t], 1)

@@ -79,6 +79,16 @@ class Obstacles:
             blocked_rows = blocked_rows[region[blocked_rows] == 0]
         return cell.view(x.shape), region.view(x.shape[:-1])
 
+    def region_without_branching(self, x: Tensor) -> Tensor:
+        """`(...)`, as `locate` gives it, by looking on all sides of every point."""
+        spacing = self._spacing.to(x.device)
+        place = (x.detach() - self._corner.to(x.device)) / spacing
+        rounding = (self._domain.rounding(x.dtype).to(place) / spacing).clamp_max(0.25)
+        signs = place.new_tensor(list(itertools.product((-1, 1), repeat=x.shape[-1])))
+        own = self._index(place)[1].long()
+        around = self._index(place[..., None, :] + rounding * signs)[1].long().amax(-1)
+        return torch.where(own > 0, own, around)
+
     @built_once
     def _shore(self) -> KDTree:
         """The centres of the free cells beside blocked ones."""

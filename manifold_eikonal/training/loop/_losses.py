@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from manifold_eikonal.fields import DistanceModel
+from manifold_eikonal.geodesics import in_working_precision, roughly_raised
 from manifold_eikonal.geometry import dot
 from manifold_eikonal.training.loop._data import Batch
 from manifold_eikonal.training.planning import LossSettings
@@ -102,6 +103,12 @@ def _anchor_loss(
     return loss if values.tunnelling is None else loss + values.tunnelling
 
 
+def _ends(model: DistanceModel, p: Tensor, q: Tensor) -> Tensor:
+    """`(2, n, dim)`, in no more precision than an expensive function needs for this network."""
+    ends, is_float32 = torch.stack([p, q]), model.log_reach.dtype == torch.float32
+    return in_working_precision(model.space.geometry, ends) if is_float32 else ends
+
+
 def _distances(model: DistanceModel, points: Tensor) -> Tensor:
     """The network's own `(n,)`, for points `(2, n, dim)`, encoded in one pass."""
     return model.learned(*model.encode(points).halves())
@@ -110,7 +117,7 @@ def _distances(model: DistanceModel, points: Tensor) -> Tensor:
 def _values_of(model: DistanceModel, pairs: AnchorPairs, labelled: int) -> _Values:
     if len(pairs.p) == 0:
         return _Values(model.log_reach.new_zeros(0))
-    points = torch.stack([pairs.p, pairs.q])
+    points = _ends(model, pairs.p, pairs.q)
     if model.hubs is None:
         return _Values(_distances(model, points))
     a, b = model.encode(points).halves()
@@ -127,7 +134,7 @@ def _values_of(model: DistanceModel, pairs: AnchorPairs, labelled: int) -> _Valu
 def _squared_dual_norm(model: DistanceModel, x: Tensor, covectors: Tensor) -> Tensor:
     """The value and the gradient of wᵀ g⁻¹ w `(...)`, with no inverse to form or to track."""
     with torch.no_grad():
-        vectors = model.space.geometry.raise_index(x.detach(), covectors.detach())
+        vectors = roughly_raised(model.space.geometry, x.detach(), covectors.detach())
     return dot(2 * covectors - covectors.detach(), vectors)
 
 
@@ -136,7 +143,7 @@ def _gradients_of(model: DistanceModel, batch: Batch, both_ends: bool) -> _Gradi
     tangents, known = batch.tangents, len(batch.tangents.p)
     if known == 0 and len(batch.p) == 0:
         return None
-    ends = torch.stack([torch.cat([tangents.p, batch.p]), torch.cat([tangents.q, batch.q])])
+    ends = _ends(model, torch.cat([tangents.p, batch.p]), torch.cat([tangents.q, batch.q]))
     distance = _distances(model, ends.requires_grad_())
     covectors = torch.autograd.grad(distance.sum(), ends, create_graph=True)[0]
     known_distance, used = distance[:known], slice(0 if both_ends else 1, 2)

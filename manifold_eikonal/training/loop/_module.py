@@ -189,10 +189,10 @@ class EikonalModule(LightningModule):
             scalars["anchors/replaced"] = float(self.rounds.replaced)
         return scalars
 
-    def on_train_batch_start(self, *_: Any) -> None:
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self.rounds.note_step(self.global_step, total_steps(self.plan, self.trainer))
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self.global_step >= self.last_step:
             self.trainer.should_stop = True
 

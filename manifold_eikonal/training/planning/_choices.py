@@ -39,6 +39,7 @@ def _choose_losses(settings: Settings, regime: Regime) -> None:
         _choose(anchors, count=0)
     if anchors.count == 0:
         loss.anchor = loss.tangent = 0.0
+    _choose(loss, tangent=regime.tangent)
     _choose(loss, residual=1.0 if anchors.count == 0 else regime.residual)
     _choose(anchors, tolerance=regime.tolerance, close_share=regime.close_anchors)
     _choose(anchors, rounds=regime.rounds, routes=regime.routes)
@@ -90,7 +91,7 @@ def _learning_rate(settings: Settings, regime: Regime, survey: Survey, steps: in
 def complete(given: Settings, space: Space, survey: Survey, around_data: bool = False) -> Settings:
     """`given` with every None chosen, except the numbers of paths, which depend on their cost."""
     settings = copy.deepcopy(given)
-    if not (settings.model.loss.anchor or settings.model.loss.tangent):
+    if not settings.model.loss.anchor and settings.model.loss.tangent == 0:
         settings.anchors.count = 0
     regime = regime_of(space, survey, settings, around_data)
     # A costly function, such as a decoder, takes its share of the time from the steps.

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from manifold_eikonal.geodesics import suits_first_order
 from manifold_eikonal.geometry import Space
 from manifold_eikonal.training.planning._settings import Settings
 from manifold_eikonal.training.planning._survey import Survey
@@ -31,6 +32,7 @@ class Regime:
     steps: int
     rounds: int = 1
     routes: int = 0
+    tangent: float = 0.04
     hub_count: int = 768
     patience: int = 0
     learning_rate: float = 1e-2
@@ -127,6 +129,8 @@ WITH_ROADMAP = replace(
 )
 # Around data, where paths cross regions in which the residual is never sampled.
 AROUND_DATA = replace(WITH_ROADMAP, steps=4000, rounds=3)
+# The same for a decoder. Its anchors are cheap, and each tangent says much in many dimensions.
+DECODER = replace(AROUND_DATA, steps=2300, tangent=0.1)
 # With a graph, when the user has switched off the anchors, or the hubs.
 WITHOUT_ANCHORS = replace(ROUGH, width=96)
 WITHOUT_HUBS = replace(
@@ -159,7 +163,7 @@ def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) 
     """The regime of a space, short of any part that the `given` settings switch off."""
     model = given.model
     if around_data and space.graph is None and not (survey.flat or given.anchors.count == 0):
-        return AROUND_DATA
+        return DECODER if suits_first_order(space.geometry) else AROUND_DATA
     if survey.smooth:
         return _smooth(space, survey)
     if space.graph is None:

@@ -17,7 +17,7 @@ from manifold_eikonal.fields import NETWORKS
 @dataclass
 class LossSettings:
     anchor: float
-    tangent: float
+    tangent: float | None
     residual: float | None
     squared_residual: bool
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from manifold_eikonal._core import AccuracyWarning, warn
 from manifold_eikonal.fields import DistanceField, model_of
+from manifold_eikonal.geodesics import paths_at_once, truth_tolerance
 from manifold_eikonal.training.planning import Plan
 
 _TOLERANCE = 1e-5
@@ -23,11 +24,13 @@ def challenged(
     """The shorter of each `true` length and the flow's, and how often and far the flow won."""
     guide, better = model_of(field, p.float()), true.clone()
     count = min(len(p), _FEW_PAIRS) if plan.survey.smooth else len(p)
-    for rows in torch.arange(count).split(plan.space.geometry.pairs_per_chunk):
+    geometry = plan.space.geometry
+    tolerance = truth_tolerance(geometry, _TOLERANCE)
+    for rows in torch.arange(count).split(paths_at_once(geometry)):
         paths = plan.space.solver.solve_guided(
-            guide, p=p[rows], q=q[rows], segments=1, tolerance=_TOLERANCE, thorough=True
+            guide, p=p[rows], q=q[rows], segments=1, tolerance=tolerance, thorough=True
         )
-        wins = paths.converged & (paths.length < true[rows] * (1 - 100 * _TOLERANCE))
+        wins = paths.converged & (paths.length < true[rows] * (1 - max(2 * tolerance, 1e-3)))
         better[rows[wins]] = paths.length[wins]
     excess = (true / better - 1)[:count]
     return better, {

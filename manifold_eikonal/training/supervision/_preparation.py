@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import TrainingError, exact_derivatives, say
+from manifold_eikonal.geodesics import suits_first_order, truth_tolerance
 from manifold_eikonal.geometry import Space, middle_point
 from manifold_eikonal.training.cluster import Ranks
 from manifold_eikonal.training.planning import Plan, node_cost
@@ -43,8 +44,9 @@ def _true_distances(
         distance = space.exact_distance(p, q)
         converged, work = torch.ones_like(distance), 0
     else:
+        tolerance = truth_tolerance(space.geometry, 1e-4)
         paths = (
-            space.solver.solve_many(p, q, segments=1, tolerance=1e-4, routes=_TRUTH_ROUTES)
+            space.solver.solve_many(p, q, segments=1, tolerance=tolerance, routes=_TRUTH_ROUTES)
             if by_roadmap
             else space.solver.solve(p, q)
         )
@@ -135,7 +137,8 @@ class _Preparation:
         if plan.settings.trainer.patience:
             budget *= _USUAL_SHARE_OF_STEPS
         if self._has_roadmap:
-            budget, most = _ROADMAP_BUDGET, 3 * plan.max_steps // 2
+            per_step = 3.0 if suits_first_order(space.geometry) else 1.5
+            budget, most = _ROADMAP_BUDGET, int(per_step * plan.max_steps)
         elif settings.rounds != 1:
             budget, most = budget / (settings.rounds or 1), min(most, 3 * plan.max_steps)
         return self._solved(
@@ -170,6 +173,7 @@ class _Preparation:
             limits=limits,
         )
         close = math.ceil(min(len(rows) / 2, most_close))
+        careful = solver if suits_first_order(space.geometry) else careful
         return rows, self._solved("close pairs", careful, close, close_share=1, nearest=1e-3)
 
     def close_radius(self) -> float:

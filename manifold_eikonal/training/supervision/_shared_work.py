@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import progress_bar
+from manifold_eikonal.geodesics import paths_at_once
 from manifold_eikonal.geometry import are_joined, draw_joined_pairs
 from manifold_eikonal.training.cluster import NOTICE, Ranks, TimeIsUp
 from manifold_eikonal.training.planning import Plan
@@ -24,7 +25,7 @@ class SharedWork:
     def sizes(self, pairs: int) -> list[int]:
         """So many pairs in at least two parts, each of which the solver takes at once."""
         size = max(
-            1, min(_PAIRS_PER_PART, self._plan.space.geometry.pairs_per_chunk, -(-pairs // 2))
+            1, min(_PAIRS_PER_PART, paths_at_once(self._plan.space.geometry), -(-pairs // 2))
         )
         return [min(size, pairs - start) for start in range(0, pairs, size)]
 

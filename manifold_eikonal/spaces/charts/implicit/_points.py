@@ -52,16 +52,16 @@ class _SetPoints(PointSet):
         return x
 
     @built_once
-    def _regions(self) -> OnDevices | None:
+    def regions(self) -> OnDevices | None:
         if self._is_connected or self._graph.for_routes.regions.max() == 0:
             return None
         return OnDevices(self._graph.for_routes.regions)
 
     def region(self, x: Tensor) -> Tensor | None:
-        if self._regions is None:
+        if self.regions is None:
             return None
         homes = self._graph.sites.homes(x.reshape(-1, self.domain.dim))
-        return self._regions.on(x.device)[homes].view(x.shape[:-1])
+        return self.regions.on(x.device)[homes].view(x.shape[:-1])
 
     def _require(self, x: Tensor, admitted: Tensor, name: str) -> None:
         if not admitted.all():
@@ -110,8 +110,8 @@ class LevelSetPoints(_SetPoints):
     """A point that is a little off the set stands for its projection."""
 
     @built_once
-    def _tolerance(self) -> float:
-        low, high = self._geometry.samples(2048).aminmax(dim=0)
+    def tolerance(self) -> float:
+        low, high = self._spare.cpu.aminmax(dim=0)
         return _NEAR * float((high - low).norm())
 
     def _is_near(self, x: Tensor, projected: Tensor) -> Tensor:
@@ -119,16 +119,16 @@ class LevelSetPoints(_SetPoints):
         # What lies beyond a wall or a boundary is not brought back unasked.
         along = self._constraints.tangent(projected.detach(), move).norm(dim=-1)
         slack = float(self.domain.rounding(x.dtype).norm()) + 0.1 * move.norm(dim=-1)
-        return (move.norm(dim=-1) <= self._tolerance) & (along <= slack)
+        return (move.norm(dim=-1) <= self.tolerance) & (along <= slack)
 
     def admits(self, x: Tensor) -> Tensor:
         return self._is_near(x, self._constraints.project(x.detach(), for_paths=False))
 
     def fault(self, point: Tensor) -> str:
         gap = without_tracking(lambda x: float((self.project(x) - x).norm()), point)
-        if gap <= self._tolerance:
+        if gap <= self.tolerance:
             return "lies beyond the bounds, or where inside is not positive"
-        return f"is {gap:.3g} away from the manifold, and only {self._tolerance:.3g} passes as near"
+        return f"is {gap:.3g} away from the manifold, and only {self.tolerance:.3g} passes as near"
 
     def _projected(self, values: ArrayLike, name: str, for_paths: bool) -> Tensor:
         x = self.domain.coordinates(values, name)

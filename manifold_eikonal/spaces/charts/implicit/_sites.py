@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
@@ -13,6 +14,7 @@ from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometr
 # So many times more points are drawn than thinning keeps.
 _SURPLUS = 3
 _LINES_AT_ONCE = 2**16
+_BLOCK = 128
 
 
 def even_points(geometry: ConstrainedGeometry, count: int, seed: int, for_paths: bool) -> Tensor:
@@ -109,11 +111,39 @@ class Sites(BuildsOnce):
         around = geometry.domain.difference(self.nodes[:, None], self.nodes[rings]) @ frames
         return [OnDevices(part) for part in (self.nodes, rings, frames, around.float())]
 
+    def weighted(self, x: Tensor, homes: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
+        """The stencil of points `(n, dim)`, given their `homes`."""
+        corners = 4 * ((self._geometry.intrinsic_dim + 2) // 2)
+        node, ring, frame, around = (t.on(x.device).index_select(0, homes) for t in self._tables)
+        own = self._geometry.domain.difference(node, x.double())[:, None] @ frame
+        return moving_least_squares(ring, around - own.to(x.dtype), corners, **options)
+
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         flat = x.reshape(-1, x.shape[-1])
-        homes, corners = self.homes(flat), 4 * ((self._geometry.intrinsic_dim + 2) // 2)
-        node, ring, frame, around = (t.on(x.device).index_select(0, homes) for t in self._tables)
-        own = self._geometry.domain.difference(node, flat.double())[:, None] @ frame
-        index, weights = moving_least_squares(ring, around - own.to(x.dtype), corners)
-        shape = (*x.shape[:-1], corners)
+        index, weights = self.weighted(flat, self.homes(flat))
+        shape = (*x.shape[:-1], index.shape[1])
         return index.view(shape), weights.view(shape)
+
+    @built_once
+    def _blocks(self) -> list[OnDevices]:
+        """Groups of neighbouring nodes: their numbers `(blocks, size)`, their places
+        `(blocks, size, axes)`, and the low and the high corners of their boxes."""
+        leaves, pending = [], [KDTree(self.places, leafsize=_BLOCK).tree]
+        while pending:
+            part = pending.pop()
+            if isinstance(part, KDTree.leafnode):
+                leaves.append(np.resize(part.idx, _BLOCK))
+            else:
+                pending += [part.less, part.greater]
+        numbers = torch.from_numpy(np.stack(leaves))
+        places = torch.from_numpy(self.places)[numbers].float()
+        return [OnDevices(part) for part in (numbers, places, *places.aminmax(dim=1))]
+
+    def homes_without_branching(self, x: Tensor) -> Tensor:
+        """`(n,)`: the nearest node within the few nearest blocks, on whichever sheet."""
+        numbers, places, low, high = (part.on(x.device) for part in self._blocks)
+        own = self._geometry.domain.stretched(x.detach(), self._stretch).float()[:, None]
+        gaps = (own - own.maximum(low).minimum(high)).square().sum(2)
+        near = gaps.topk(min(len(numbers), 2 * places.shape[2] + 2), 1, False)[1]
+        nearest = (places[near].flatten(1, 2) - own).square().sum(2).argmin(1, keepdim=True)
+        return numbers[near].flatten(1).gather(1, nearest)[:, 0]

@@ -33,6 +33,7 @@ from manifold_eikonal.spaces.charts.solvers import (
     careful_effort,
     cheap_effort,
     refining_tolerance,
+    shortened_again,
 )
 
 # A laid chord is tried beside the graph's routes if it is at most this much longer.
@@ -127,6 +128,9 @@ class ScatteredSolver(PathSolver):
             starts if geometry.intrinsic_dim > 3 else math.ceil(starts * geometry.intrinsic_dim / 8)
         )
         return with_segments(geometry, partial(self._shortest, p, q, effort, routes), segments)
+
+    def resume(self, routes: Tensor, segments: int, tolerance: float | None) -> Geodesics | None:
+        return shortened_again(self._geometry, routes, segments, tolerance)
 
     def solve_many(
         self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int

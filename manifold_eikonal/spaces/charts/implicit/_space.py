@@ -10,6 +10,7 @@ from manifold_eikonal.geometry import Space, Tags
 from manifold_eikonal.spaces.charts._close_pairs import ChartClosePairs
 from manifold_eikonal.spaces.charts._points import LatticeNodes
 from manifold_eikonal.spaces.charts.implicit._body import level_set_body
+from manifold_eikonal.spaces.charts.implicit._branchless import BranchlessSet
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
 from manifold_eikonal.spaces.charts.implicit._graph import ScatteredGraph, ScatteredNodes
 from manifold_eikonal.spaces.charts.implicit._points import LevelSetPoints, SubdomainPoints
@@ -35,6 +36,7 @@ def implicit_space(
         solver=ScatteredSolver(geometry, points, graph),
         close_pairs=ChartClosePairs(geometry, points),
         nodes=lattice or ScatteredNodes(graph),
+        branchless=BranchlessSet(geometry, points, graph),
         graph=graph if dimension <= 3 else None,
         tags=Tags(is_surface=dimension == 2, has_obstacles=is_subdomain, is_cropped=is_cropped),
         body=None if is_subdomain else partial(level_set_body, geometry, points),

@@ -8,3 +8,4 @@ from manifold_eikonal.spaces.charts.solvers._effort import (
 )
 from manifold_eikonal.spaces.charts.solvers._graph_solver import GraphSolver
 from manifold_eikonal.spaces.charts.solvers._roadmap_solver import RoadmapSolver
+from manifold_eikonal.spaces.charts.solvers._unsearched import shortened_again

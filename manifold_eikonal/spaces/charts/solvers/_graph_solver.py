@@ -30,6 +30,7 @@ from manifold_eikonal.spaces.charts.solvers._unsearched import (
     best_of_flows,
     from_straight_lines,
     probe_by_bent_lines,
+    shortened_again,
 )
 
 
@@ -88,6 +89,9 @@ class GraphSolver(PathSolver):
         return with_segments(
             self._geometry, partial(self._shortest, p, q, effort, starts), segments
         )
+
+    def resume(self, routes: Tensor, segments: int, tolerance: float | None) -> Geodesics | None:
+        return shortened_again(self._geometry, routes, segments, tolerance)
 
     def solve_many(
         self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int

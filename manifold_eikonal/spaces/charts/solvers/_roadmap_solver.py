@@ -15,6 +15,7 @@ from manifold_eikonal.geodesics import (
     flow_paths,
     flow_routes,
     refined_paths,
+    suits_first_order,
     with_segments,
 )
 from manifold_eikonal.geometry import (
@@ -39,6 +40,7 @@ from manifold_eikonal.spaces.charts.solvers._unsearched import (
     best_of_flows,
     from_straight_lines,
     probe_by_bent_lines,
+    shortened_again,
 )
 
 _PROBE_STARTS = 4
@@ -47,6 +49,9 @@ _MOST_NODES = 16384
 _EXPENSIVE = (0.5, 2.0, 8.0)
 # The roadmap's routes that compete with a field's flow.
 _GUIDED_ROUTES = 8
+# For a field's `tolerance=`: the solver's loosest, its first routes, and the share by which a path
+# may exceed the field's distance before more are tried.
+_LOOSEST, _FEW_ROUTES, _SUSPICIOUS = 2e-3, 2, 1.5e-2
 
 
 class RoadmapSolver(PathSolver):
@@ -159,6 +164,9 @@ class RoadmapSolver(PathSolver):
         solver = partial(self._shortest, p, q, effort, bent=(starts + 2) // 3, routes=starts)
         return with_segments(self._geometry, solver, segments)
 
+    def resume(self, routes: Tensor, segments: int, tolerance: float | None) -> Geodesics | None:
+        return shortened_again(self._geometry, routes, segments, tolerance)
+
     def solve_many(
         self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
     ) -> Geodesics:
@@ -191,3 +199,19 @@ class RoadmapSolver(PathSolver):
         else:
             solver = partial(refined_paths, geometry, self, guide, p, q, tolerance=tolerance)
         return with_segments(self._geometry, solver, segments)
+
+    def follow_within(
+        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float
+    ) -> Geodesics:
+        tolerance = min(_LOOSEST, max(tolerance / 2, refining_tolerance(self._geometry)))
+        effort = careful_effort(self._geometry, tolerance)
+        search = partial(self._shortest, effort=effort, segments=segments, bent=1)
+        if not suits_first_order(self._geometry):
+            return search(p, q, routes=_GUIDED_ROUTES, guide=guide)
+        # A flow costs more than this solver does, so it is kept for the paths that look too long.
+        paths = search(p, q, routes=_FEW_ROUTES)
+        plausible = paths.length <= guide.from_source(p)(q) * (1 + _SUSPICIOUS)
+        rows = (~(plausible & paths.converged)).nonzero()[:, 0]
+        if len(rows):
+            paths.keep_shorter(rows, search(p[rows], q[rows], routes=_GUIDED_ROUTES, guide=guide))
+        return paths

@@ -1,5 +1,7 @@
 """What Newton's method finds from lines or from a field's flow, with no search for routes."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -11,9 +13,14 @@ from manifold_eikonal.geodesics import (
     flow_routes,
     shorten,
     shortest_of,
+    with_segments,
 )
 from manifold_eikonal.geometry import Geodesics, Guide, Probe, Sampler, SmoothGeometry
-from manifold_eikonal.spaces.charts.solvers._effort import accept_good_enough, cheap_effort
+from manifold_eikonal.spaces.charts.solvers._effort import (
+    accept_good_enough,
+    careful_effort,
+    cheap_effort,
+)
 
 _PROBE_STARTS = 3
 # A geodesic that is longer by this share is another one.
@@ -31,6 +38,14 @@ def from_straight_lines(
     geometry: SmoothGeometry, p: Tensor, q: Tensor, effort: Effort, segments: int
 ) -> Geodesics:
     return shorten(geometry, bent_routes(geometry, p, q, starts=1)[0], effort, segments)
+
+
+def shortened_again(
+    geometry: SmoothGeometry, routes: Tensor, segments: int, tolerance: float | None
+) -> Geodesics:
+    """Earlier paths, as `PathSolver.resume` gives them."""
+    effort = careful_effort(geometry, tolerance)
+    return with_segments(geometry, partial(shorten, geometry, routes, effort), segments)
 
 
 def best_of_flows(

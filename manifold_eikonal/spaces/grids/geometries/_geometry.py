@@ -1,7 +1,9 @@
 """What the geometries of all grids share: fitting the interpolants, and measuring lines."""
 
+import copy
 from abc import abstractmethod
-from typing import ClassVar
+from functools import partial
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -42,8 +44,8 @@ def filled_from_nearest(values: Array, blocked: Array) -> Array:
 class GridGeometry(SmoothGeometry):
     """Interpolates `values` between the nodes of a `grid`.
 
-    Unless `limited`, the spline is used throughout, as format 1 did. It `is_smooth` if it has no
-    sharp contrast and no obstacle. A coarser graph must not pass over the nodes in `features`.
+    Unless `limited`, the spline is used throughout, as format 1 did. A coarser graph must not pass
+    over the nodes in `features`.
     """
 
     # The manifold's name, its kind in a spec, and the numbers of axes that it may have.
@@ -61,7 +63,7 @@ class GridGeometry(SmoothGeometry):
         values_everywhere = filled_from_nearest(values.double().numpy(), grid.blocked)
         forms = self._forms(values_everywhere)
         sharp = self._sharp(values_everywhere, [smooth for smooth, _ in forms])
-        self._interpolants = [
+        self.interpolants = [
             Interpolant(
                 smooth,
                 linear,
@@ -74,8 +76,7 @@ class GridGeometry(SmoothGeometry):
             )
             for smooth, linear in forms
         ]
-        self._interpolant = self._interpolants[0]
-        self.is_smooth = self._interpolant.is_spline and not sharp.any()
+        self._is_smooth = self._interpolant.is_spline and not sharp.any()
 
         profile = self._profile(forms[0][0])
         self.features = self._features(profile, sharp) & ~grid.blocked
@@ -90,6 +91,14 @@ class GridGeometry(SmoothGeometry):
             ),
         )
 
+    @property
+    def _interpolant(self) -> Interpolant:
+        return self.interpolants[0]
+
+    @property
+    def is_smooth(self) -> bool:
+        return self._is_smooth
+
     @abstractmethod
     def _function(self, x: Tensor) -> Tensor:
         """The immersion or the metric."""
@@ -98,6 +107,10 @@ class GridGeometry(SmoothGeometry):
     def _forms(self, values: Array) -> list[tuple[Array, Array]]:
         """For each part of a value: what the spline passes through, and what is linear at a
         contrast."""
+
+    @abstractmethod
+    def form_slopes(self, values: Array) -> list[tuple[Array, Array]]:
+        """The derivatives `(nodes, entries)` of `_forms` in the entries of the values."""
 
     @abstractmethod
     def _sharp(self, values: Array, smooth: list[Array]) -> Array:
@@ -113,6 +126,13 @@ class GridGeometry(SmoothGeometry):
     @property
     def _has_closed_forms(self) -> bool:
         return self._interpolant.is_spline and isinstance(self.reference, Plane)
+
+    def with_interpolants(self, interpolants: list[Interpolant]) -> Self:
+        """A twin that reads other tables."""
+        twin = copy.copy(self)
+        twin.interpolants, twin.function = interpolants, partial(type(self)._function, twin)  # noqa: SLF001 (its own class)
+        twin.given_metric = None if self.is_height else twin.function
+        return twin
 
     def _reference_table(self) -> Array:
         """`Medium.reference_metric`. A plane needs one entry."""
@@ -131,8 +151,8 @@ class GridGeometry(SmoothGeometry):
         grid, sink = self.grid, self.reference.sink
         x_last, y_last, z_last = [*(self.domain.width / grid.spacing).round().tolist(), 0.0][:3]
         return Medium(
-            coefficients=stacked([part.spline.table.cpu for part in self._interpolants]),
-            nodes=stacked([part.nodes.cpu for part in self._interpolants]),
+            coefficients=stacked([part.spline.table.cpu for part in self.interpolants]),
+            nodes=stacked([part.nodes.cpu for part in self.interpolants]),
             flags=stacked([self._interpolant.flags.cpu]),
             blocked=np.zeros((0, 0, 0), bool) if grid.obstacles is None else grid.obstacles.volume,
             reference_metric=self._reference_table(),
@@ -142,7 +162,7 @@ class GridGeometry(SmoothGeometry):
             period=grid.shape[0] if self.domain.periodic else 0,
             is_height=self.is_height,
             is_creased=self._interpolant.is_creased,
-            parts=len(self._interpolants),
+            parts=len(self.interpolants),
         )
 
     def line_lengths(self, start: Array, stop: Array) -> Array:

@@ -18,6 +18,9 @@ class HeightGeometry(GridGeometry):
     def _forms(self, values: Array) -> list[tuple[Array, Array]]:
         return [(values, values)]
 
+    def form_slopes(self, values: Array) -> list[tuple[Array, Array]]:
+        return [(np.ones((len(values), 1)),) * 2]
+
     def _sharp(self, values: Array, smooth: list[Array]) -> Array:
         # Real terrain is rough at every node; only a cliff, or a step in level ground, matters.
         return overshooting(values, np.minimum(0.06 * self.grid.cell, 0.01 * np.ptp(values)))

@@ -88,24 +88,22 @@ class Interpolant:
         """`(...)` values at points `(..., dim)`, given the spline's there in the linear form."""
         if self.is_spline:
             return from_spline
-        nodes, flags = self.nodes.on(x.device), self.flags.on(x.device)
+        shape, strides = self.nodes.cpu.shape, self.nodes.cpu.stride()
         place = (x.double() - self._origin.to(x.device)) / self._spacing.to(x.device)
-        last = place.new_tensor(nodes.shape) - 2
+        last = place.new_tensor(shape) - 2
         cell = place.detach().nan_to_num().floor().clamp_min(0).minimum(last)
         corners = place.new_tensor(list(itertools.product((0, 1), repeat=x.shape[-1])))
-        index = dot(cell[..., None, :] + corners, place.new_tensor(nodes.stride())).long()
+        index = dot(cell[..., None, :] + corners, place.new_tensor(strides)).long()
         sides = 1 - corners + (2 * corners - 1) * (place - cell).clamp(0, 1)[..., None, :]
         weights = functools.reduce(torch.mul, sides.unbind(-1))
-        flag = flags.take(index)
-        used = weights * ((flag & FREE > 0) + 1e-12 * torch.ones_like(weights))
-        linear = (used * nodes.take(index)).sum(-1) / used.sum(-1)
+        values, flag = self.nodes.take(index), self.flags.take(index)
+        used = weights * ((flag >= FREE) + 1e-12 * torch.ones_like(weights))
+        linear = (used * values).sum(-1) / used.sum(-1)
         if self.is_creased:
-            twist = (nodes.take(index) @ nodes.new_tensor([1, -1, -1, 1])) * (flag & FREE > 0).all(
-                -1
-            )
+            twist = (values @ values.new_tensor([1, -1, -1, 1])) * (flag >= FREE).all(-1)
             u, v = (place - cell).clamp(0, 1).unbind(-1)
             linear = linear + twist * (
                 torch.where(twist < 0, u.minimum(v), (u + v - 1).relu()) - u * v
             )
-        share = (weights * (flag & SMOOTH)).sum(-1)
+        share = (weights * (flag % FREE)).sum(-1)
         return (linear + share * (from_spline - linear)).to(x.dtype)

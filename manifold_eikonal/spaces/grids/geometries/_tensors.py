@@ -32,6 +32,16 @@ class TensorGeometry(GridGeometry):
         parts = [root[..., i, j].copy() for i, j in _PARTS if j < values.shape[-1]]
         return [(part, part) for part in parts]
 
+    def form_slopes(self, values: Array) -> list[tuple[Array, Array]]:
+        # A change of the root solves Sylvester's equation, which is diagonal in its own axes.
+        squares, axes = np.linalg.eigh(values)
+        inverse = 1 / (np.sqrt(squares)[:, :, None] + np.sqrt(squares)[:, None])
+        slopes = []
+        for i, j in (part for part in _PARTS if part[1] < values.shape[-1]):
+            slope = axes @ (axes[:, i, :, None] * axes[:, j, None] * inverse) @ axes.mT
+            slopes.append(((slope + slope.mT) / 2).reshape(len(values), values.shape[-1] ** 2))
+        return [(slope, slope) for slope in slopes]
+
     def _sharp(self, values: Array, smooth: list[Array]) -> Array:
         sharp, dim = np.zeros(self._least.shape, bool), self._least.ndim
         for part in smooth:
@@ -45,6 +55,6 @@ class TensorGeometry(GridGeometry):
         return logarithm
 
     def _function(self, x: Tensor) -> Tensor:
-        parts = torch.stack([part.blend(x, part.spline(x)) for part in self._interpolants], -1)
+        parts = torch.stack([part.blend(x, part.spline(x)) for part in self.interpolants], -1)
         root = parts[..., torch.as_tensor(_ENTRIES[: x.shape[-1], : x.shape[-1]], device=x.device)]
         return (root[..., :, :, None] * root[..., None, :, :]).sum(-2)

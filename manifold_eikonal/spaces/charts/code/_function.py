@@ -2,56 +2,45 @@
 
 import copy
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
-from manifold_eikonal._core import InputError, kept
+from manifold_eikonal._core import InputError, in_plain_mode, kept
 from manifold_eikonal.geometry import jacobian
+from manifold_eikonal.spaces.charts.code._capture import (
+    FollowPoints,
+    Snapshot,
+    is_tracking_weights,
+    plain,
+)
 
 Role = Literal["immersion", "metric", "constraint", "inside"]
+_PROBES = 32
 _FOR_ONE_POINT = "If it is written for one point, pass torch.vmap(function)."
 
 
-class _FollowPoints(TorchFunctionMode):
-    """Give every tensor in a function the points' dtype and device, and detach its parameters.
-
-    A function that closes over float32 weights can then run in float64 without being changed.
-    """
-
-    def __init__(self, points: Tensor) -> None:
-        super().__init__()
-        self._dtype, self._device = points.dtype, points.device
-
-    def _cast(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._cast, value))
-        if not isinstance(value, Tensor):
-            return value
-        if isinstance(value, nn.Parameter):
-            value = value.detach()
-        return value.to(self._device, self._dtype if value.is_floating_point() else value.dtype)
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        named = {name: self._cast(value) for name, value in (kwargs or {}).items()}
-        return self._cast(func(*self._cast(args), **named))
-
-
 class _Scripted:
-    """A module with TorchScript in it, which `_FollowPoints` cannot see into: it is copied for
+    """A module with TorchScript in it, which `FollowPoints` cannot see into: it is copied for
     each dtype and device instead."""
 
     def __init__(self, module: nn.Module) -> None:
-        self.original = module
+        self._original, self._frozen = module, _frozen(module)
+        self.tensors = list(module.state_dict(keep_vars=True).values())
         self._copies: dict[tuple[torch.device, torch.dtype], nn.Module] = {}
 
-    def __call__(self, x: Tensor) -> Any:
+    def has_changed(self) -> bool:
+        now, before = (module.state_dict().values() for module in (self._original, self._frozen))
+        return not all(torch.equal(a.to(b), b) for a, b in zip(now, before, strict=True))
+
+    def __call__(self, x: Tensor, is_tracked: bool) -> Any:
         key = (x.device, x.dtype)
-        module = kept(self._copies, key, lambda: _frozen(self.original).to(*key))
+        if is_tracked:
+            module, x = self._original, x.to(next(self._original.parameters(), x))
+        else:
+            module = kept(self._copies, key, lambda: _frozen(self._frozen).to(*key))
         # Its fused kernels have no second derivatives.
         with torch.jit.optimized_execution(False):
             return module(x)
@@ -69,28 +58,57 @@ def _frozen(function: Any) -> Any:
 class UserFunction:
     """Calls a function on a flat batch `(n, dim)`, and gives back the batch's own shape."""
 
-    def __init__(self, function: Callable[..., Any], role: Role) -> None:
+    def __init__(self, function: Callable[..., Any], role: Role, trainable: bool = False) -> None:
         if not callable(function):
             raise InputError(f"Expected a torch function or module, not {type(function).__name__}.")
-        if isinstance(getattr(function, "__self__", function), nn.Module):
-            function = _frozen(function)
-        if isinstance(function, nn.Module) and any(
-            isinstance(part, torch.jit.ScriptModule) for part in function.modules()
+        is_module = isinstance(getattr(function, "__self__", function), nn.Module)
+        self.is_frozen = is_module and not trainable
+        self.given = _frozen(function) if self.is_frozen else function
+        self._role, self._scripted = role, None
+        if isinstance(self.given, nn.Module) and any(
+            isinstance(part, torch.jit.ScriptModule) for part in self.given.modules()
         ):
-            function = _Scripted(function)
-        self._function, self._role = function, role
+            self._scripted = _Scripted(self.given)
         self._shape: torch.Size | None = None
+        # Taken at the first call: while it is being unpickled, a function may not work yet.
+        self._snapshots: dict[None, Snapshot] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_snapshots": {}}
 
     @property
-    def given(self) -> Callable[..., Any]:
-        return self._function.original if isinstance(self._function, _Scripted) else self._function
+    def _watched(self) -> _Scripted | Snapshot | None:
+        return None if self.is_frozen else self._scripted or self._snapshots.get(None)
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """Those that it closes over, unless it is frozen."""
+        return [] if self._watched is None else self._watched.tensors
+
+    def has_changed(self) -> bool:
+        return self._watched is not None and in_plain_mode(self._watched.has_changed)
+
+    def _snapshot(self, flat: Tensor) -> Snapshot:
+        def taken() -> Snapshot:
+            probes = plain(flat).reshape(-1, flat.shape[1])[:_PROBES].to("cpu", torch.float64)
+            return Snapshot(self.given, probes.clone(), self.is_frozen)
+
+        return kept(self._snapshots, None, taken)
+
+    def _called(self, flat: Tensor) -> Any:
+        is_tracked = is_tracking_weights() and not self.is_frozen
+        if self._scripted is not None:
+            return self._scripted(flat, is_tracked)
+        copies = self._snapshot(flat).substitute_for(flat)
+        with FollowPoints(flat, (lambda tensor: tensor) if is_tracked else copies):
+            return self.given(flat)
 
     def _value(self, flat: Tensor) -> Tensor:
-        with nullcontext() if isinstance(self._function, _Scripted) else _FollowPoints(flat):
-            value = self._function(flat)
+        value = self._called(flat)
         if not isinstance(value, Tensor):
             raise InputError(
-                f"The function returned {type(value).__name__}; it must return a tensor."
+                f"The function returned {type(value).__name__}; it must return a tensor. Wrap it "
+                "to pick the one that you mean, as in lambda z: decoder(z)[0] for a tuple."
             )
         if value.dtype == torch.bool:
             raise InputError(
@@ -100,7 +118,7 @@ class UserFunction:
         return value.to(flat)
 
     def __call__(self, x: Tensor) -> Tensor:
-        if x.numel() == 0 and self._shape is not None:
+        if self._shape is not None and not torch.compiler.is_exporting() and x.numel() == 0:
             # Few functions are written for an empty batch.
             return x[..., 0].reshape(*x.shape[:-1], *[1] * len(self._shape)) * x.new_ones(
                 self._shape
@@ -112,7 +130,7 @@ class UserFunction:
     def _shaped(self, x: Tensor) -> Tensor:
         dim = x.shape[-1]
         flat = x.reshape(-1, dim)
-        value, count = self._value(flat), len(flat)
+        value, count = self._value(flat), flat.shape[0]
         if self._role == "metric":
             if value.shape not in ((dim, dim), (count, dim, dim)):
                 raise _wrong_shape(flat, value, f"({count}, {dim}, {dim})")

@@ -17,6 +17,7 @@ from tests.examples import ROOT, relative_l2
         "docs/whole-manifolds.md",
         "docs/grids-maps-meshes.md",
         "docs/queries.md",
+        "docs/pytorch.md",
         "docs/lightning.md",
         "docs/distance-maps.md",
         "docs/point-clouds.md",

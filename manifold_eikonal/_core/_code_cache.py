@@ -13,6 +13,7 @@ from types import CodeType
 from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.registry import cpu_target
 
 _PACKAGE = Path(__file__).parent
 # Each compiled function's file as it was when imported: an upgrade may replace it at any time.
@@ -62,17 +63,22 @@ class SourceKeyedCache(FunctionCache):
         super().__init__(function)
         self._key = ""
 
-    def _name_files(self) -> None:
+    def _name_files(self, signature: Any) -> None:
+        """Each signature has its own index. In a shared one, two processes that save at once can
+        give the same number to different code."""
         # On first use, as a callee may be defined further down its file.
         if not self._key:
             self._key = _digest(
                 "\n".join([_COMPILER_DIGEST, *_ingredients(self._py_func, set())]).encode()
             )
-            name = f"{self._impl.filename_base}.{self._key}"
-            self._cache_file = IndexDataCacheFile(self.cache_path, name, self._key)
+        machine = cpu_target.target_context.codegen().magic_tuple()
+        name = (
+            f"{self._impl.filename_base}.{self._key}.{_digest(repr((signature, machine)).encode())}"
+        )
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, self._key)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        self._name_files()
+        self._name_files(signature)
         try:
             return super().load_overload(signature, context)
         except Exception:
@@ -87,6 +93,8 @@ class SourceKeyedCache(FunctionCache):
             for file in Path(self.cache_path).glob(f"{stem}-*.nb[ic]"):
                 if self._key not in file.name:
                     file.unlink(missing_ok=True)
+            # A recursive function may have loaded another signature since.
+            self._name_files(signature)
             super().save_overload(signature, result)
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
+from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 
 import manifold_eikonal as me
@@ -36,13 +37,13 @@ def error_of(manifold: me.Manifold) -> float:
 def learned(steps: int = 150) -> me.Manifold:
     torch.manual_seed(0)
     first = nn.Linear(2, 32)
-    decoder = nn.Sequential(first, nn.SiLU(), nn.Linear(32, 3))
+    decoder = nn.Sequential(first, nn.Tanh(), nn.Linear(32, 3))
     # A flat sheet is a saddle of the loss, as bending it changes no distance at first.
-    first.weight.data *= 3
+    first.weight.data *= 2
     manifold = me.from_immersion(decoder, BOUNDS, extent=EXTENT, trainable=True)
     p, q = manifold.sample(192, seed=0).chunk(2)
     wanted, paths = wanted_distance(p, q), None
-    optimizer = torch.optim.Adam(decoder.parameters(), 3e-2)
+    optimizer = SOAP(decoder.parameters(), 3e-2, weight_decay=0.0, precondition_frequency=2)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for step in range(steps):
         initial = paths if step % 50 else None
@@ -63,7 +64,7 @@ def main() -> None:
     output = parser.parse_args().output
     manifold = learned()
     print(f"On new pairs its distances are {error_of(manifold):.2%} off.")
-    ticks = torch.linspace(*BOUNDS[0], 25)
+    ticks = torch.linspace(-1, 1, 25)
     with torch.no_grad():
         surface = manifold.immerse(torch.stack(torch.meshgrid(ticks, ticks, indexing="ij"), -1))
     figure = Figure((5, 4), layout="constrained")

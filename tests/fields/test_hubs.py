@@ -13,6 +13,7 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.cli._main import main
+from manifold_eikonal.fields import needs_float32
 from manifold_eikonal.fields.hubs._gate import Gate
 from manifold_eikonal.fields.hubs._minplus import all_bounds, best_hubs, pair_bounds
 from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
@@ -156,3 +157,8 @@ def test_directions_are_true(peaks_field, peaks_truth):
     miss = peaks_field.manifold.norm(p, peaks_field.log(p, q) - peaks_field.log(p, q, refine=True))
     assert (miss / true).median() < 0.02
     assert (peaks_field.geodesic(p, q, refine=False).length / true - 1).abs().median() < 4e-4
+
+
+def test_a_table_of_very_many_hubs_gets_its_precision():
+    # Past 2^24 entries, torch's quantile refuses.
+    assert not needs_float32(torch.ones(1, 1).expand(4096, 6000), scale=1.0)

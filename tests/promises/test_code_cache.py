@@ -65,3 +65,11 @@ def test_a_full_or_damaged_cache_only_costs_time(run, tmp_path):
     for file in indexes:
         file.write_bytes(b"damaged")
     assert run(2, 10) == (12, 0)
+
+
+def test_each_signature_has_an_index_of_its_own(tmp_path, monkeypatch):
+    # So two processes that save different ones at once cannot spoil each other's.
+    monkeypatch.setattr("numba.core.config.CACHE_DIR", str(tmp_path))
+    double = me._core.compiled(lambda x: 2 * x)
+    assert (double(1), double(0.25)) == (2, 0.5)
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2

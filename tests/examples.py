@@ -150,6 +150,9 @@ EVERY_KIND = {
     "level-set": implicit_torus,
     "whole-sphere-4": lambda: me.Sphere(4),
     "rotations": lambda: me.Rotations((1, 2, 3)),
+    "wind": lambda: me.from_wind(hills(), hills()[::-1], (0.2, 0.3), speed=3),
+    "walking": lambda: me.from_walking(hills() / 8, (0.2, 0.3)),
+    "finsler": lambda: me.from_finsler("hypot(dx, (1 + x)*dy) + y*dx/2", [[0, 1], [0, 1]]),
 }
 # One for each solver and set of points, for the quick tier.
 QUICK_KINDS = ["immersion", "sphere-4", "speeds", "layers", "map", "mesh", "cloud", "web"]

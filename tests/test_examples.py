@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from scripts.examples import learn_decoder, tomography
+import manifold_eikonal as me
+from scripts.examples import flights, huts, learn_decoder, tomography
 
 pytestmark = pytest.mark.slow
 
@@ -16,3 +17,17 @@ def test_tomography_recovers_the_body():
 def test_a_decoder_learns_the_distances_of_a_sphere():
     before, after = (learn_decoder.error_of(learn_decoder.learned(steps)) for steps in (0, 150))
     assert before > 0.3 and after < 0.04
+
+
+def test_the_flight_with_the_jet_is_quicker_and_further_south():
+    sky = flights.made_up_jet()
+    both = flights.out_and_back(sky)
+    assert both.length[0] < 0.9 * both.length[1]
+    assert both.points[0, :, 1].max() < both.points[1, :, 1].max() - 5
+    assert len(flights.picture(sky, both).axes) == 2
+
+
+def test_the_map_of_the_huts_has_the_walks_times():
+    times, walks = huts.to_the_huts()
+    by_map = me.distance_map(times.manifold, huts.HUTS, huts.WALKERS).distance
+    np.testing.assert_allclose(by_map, walks.length, rtol=0.04)

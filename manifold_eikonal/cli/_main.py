@@ -70,6 +70,9 @@ def _add_sources(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--sources", metavar="FILE", help="a table of them, or a mask")
     parser.add_argument("--offsets", metavar="COLUMN", help="the distance at which each starts")
+    parser.add_argument(
+        "--towards", action="store_true", help="the way to the sources, not from them, as on foot"
+    )
     parser.add_argument("--cutoff", type=float, help="the greatest distance of interest")
 
 
@@ -150,6 +153,13 @@ def _query(
         )
     if name in ("mean", "cluster"):
         parser.add_argument("--weights", metavar="COLUMN", help="a column of weights")
+    if name in ("mean", "cluster"):
+        parser.add_argument(
+            "--direction",
+            choices=["to", "from", "both"],
+            default="to",
+            help="where costs differ by direction: which way the points travel (default: to)",
+        )
     if name in ("cluster", "plot"):
         parser.add_argument(
             "-k",

@@ -160,7 +160,8 @@ def _fitted(
 def mean(arguments: Namespace) -> None:
     from manifold_eikonal.statistics import FrechetMean, GeometricMedian
 
-    field, _, found = _fitted(arguments, GeometricMedian if arguments.median else FrechetMean)
+    centre = GeometricMedian if arguments.median else FrechetMean
+    field, _, found = _fitted(arguments, lambda field: centre(field, direction=arguments.direction))
     say(
         f"Mean distance {found.mean_distance_:.6g}"
         if arguments.median
@@ -174,7 +175,8 @@ def cluster(arguments: Namespace) -> None:
 
     options = {"n_init": arguments.n_init, "random_state": arguments.seed, "verbose": True}
     field, table, found = _fitted(
-        arguments, lambda field: KMeans(field, arguments.clusters, **options)
+        arguments,
+        lambda field: KMeans(field, arguments.clusters, direction=arguments.direction, **options),
     )
     say(f"Inertia {found.inertia_:.6g} after {found.n_iter_} iterations")
     rows = (

@@ -47,6 +47,7 @@ def write_cluster_mesh(arguments: Namespace, learned: DistanceField, centres: An
 def wants_a_map(arguments: Namespace, answerer: Answerer) -> bool:
     """Whether the graph answers, and not a field from one source."""
     several = arguments.sources or len(arguments.source) > 1
+    several = several or (arguments.towards and answerer.manifold.directed)
     return bool(several or arguments.cutoff is not None or not isinstance(answerer, DistanceField))
 
 
@@ -57,6 +58,7 @@ def solved_map(arguments: Namespace, answerer: Answerer, table: str | None = Non
         None if table is None else read_points(arguments, manifold, table)[1].to(arguments.device)
     )
     own = answerer if isinstance(answerer, DistanceField) else manifold
+    own = manifold.reversed() if arguments.towards and manifold.directed else own
     return distance_map(own, sources, targets, offsets, arguments.cutoff, progress=True)
 
 

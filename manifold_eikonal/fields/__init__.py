@@ -19,6 +19,7 @@ from manifold_eikonal.fields.model import (
     NETWORKS,
     Architecture,
     DistanceModel,
+    Encoded,
     model_parts,
 )
 from manifold_eikonal.fields.network import Lift, NetworkFactory, SharedEncoder

@@ -36,7 +36,8 @@ def _schur_complement(
         """Of the two outer segments, from each one's end and its neighbour side by side."""
         end = laid(geometry, place(both[..., :dim]))
         end = end + (paths[:, [0, -1]] - end.detach())
-        segments = torch.stack([end, both[..., dim:]], 2).flatten(0, 1)
+        first, last = torch.stack([end, both[..., dim:]], 2).unbind(1)
+        segments = torch.stack([first, last.flip(1)], 1).flatten(0, 1)
         return squared_lengths(geometry, segments).view(count, 2, 1) / 2
 
     both = torch.cat([ends, paths[:, [1, -2]]], 2)

@@ -267,7 +267,8 @@ def shortest_path(
         that was found: `Paths` has the signs that a shorter one may exist.
     tolerance : float, optional
         A path is shortened until the estimated relative error of its length is within this. By
-        default 1e-6, or 1e-4 on grids. A function with kinks, as ReLU makes, is shortened towards
+        default 1e-6, or 1e-4 on grids and 1e-3 on foot. A function with kinks, as ReLU makes, is
+        shortened towards
         1e-4 too, and its paths count as converged within 2e-3 unless less than 1e-4 is asked.
     initial : Paths, optional
         Earlier paths of the same pairs, or of pairs close by. They are shortened in place of a

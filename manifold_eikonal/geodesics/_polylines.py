@@ -20,7 +20,7 @@ def squared_lengths_at_once(geometry: Geometry, paths: Tensor) -> Tensor:
         chords = geometry.immerse(paths).diff(dim=1)
         return dot(chords, chords)
     steps = paths.diff(dim=1)
-    return dot(geometry.lower(paths[:, :-1] + steps / 2, steps), steps)
+    return geometry.squared_cost(paths[:, :-1] + steps / 2, steps)
 
 
 def segment_lengths(geometry: Geometry, paths: Tensor) -> Tensor:
@@ -114,11 +114,16 @@ def unit_covectors(geometry: Geometry, paths: Tensor, step: int = 1) -> Tensor:
     neighbours = torch.cat([paths[:, 1:2], paths[:, step - 1 : -1 : step]], 1)
 
     def length(at: Tensor) -> Tensor:
-        segments = torch.stack([neighbours, at], -2).flatten(0, 1)
-        return safe_sqrt(squared_lengths(geometry, segments))
+        segments = torch.stack([neighbours, at], -2)
+        if geometry.directed:
+            segments = torch.cat([segments[:, :1].flip(2), segments[:, 1:]], 1)
+        return safe_sqrt(squared_lengths(geometry, segments.flatten(0, 1)))
 
     covectors = pull_back(length, nodes)[1].clone()
     covectors[:, 0] *= -1
+    if geometry.directed:
+        # Its dual norm takes a search, and is 1 to second order.
+        return covectors
     size = safe_sqrt(dot(geometry.raise_index(nodes, covectors), covectors))
     # Where the chart degenerates there is no size to correct by.
     return covectors / size.masked_fill((size == 0) | ~size.isfinite(), 1)[..., None]

@@ -73,7 +73,7 @@ def chart_line_length(geometry: Geometry, p: Tensor, q: Tensor, order: int) -> T
     ticks, weights = (p.new_tensor(part.tolist()) for part in _gauss_rule(order))
     step = geometry.domain.difference(p, q)[..., None, :]
     x = p[..., None, :] + step * (ticks[:, None] + 1) / 2
-    return safe_sqrt(dot(geometry.lower(x, step.expand_as(x)), step)) @ weights / 2
+    return safe_sqrt(geometry.squared_cost(x, step.expand_as(x))) @ weights / 2
 
 
 def _halved_once(geometry: Geometry, line: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ from manifold_eikonal.geometry._arguments import (
     whole_number,
 )
 from manifold_eikonal.geometry._checks import (
+    box_samples,
     check_metric,
     check_seams,
     find_kink,
@@ -43,8 +44,8 @@ from manifold_eikonal.geometry._manifold import (
     Manifold,
     copies_its_input,
     default_names,
-    follow_parameters,
     space_of,
+    with_space,
 )
 from manifold_eikonal.geometry._pairs import (
     are_joined,
@@ -85,5 +86,6 @@ from manifold_eikonal.geometry._space import (
     christoffel_of,
     evaluated,
     graph_of,
+    require_symmetry,
     smooth_connection,
 )

@@ -124,6 +124,10 @@ class SmoothGeometry(FunctionGeometry):
         """The Jacobian of g v and the Hessian of vᵀ g v, for fixed `v`."""
         return second_order(lambda at: self.lower(at, v), x, v)
 
+    def cost_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The second derivatives of F² / 2 in v and in (v, x), and those of F² in x."""
+        return self.metric(x), *self.metric_derivatives(x, v)
+
     def gradient(self, function: PointFunction, x: Tensor) -> Tensor:
         inverse = torch.linalg.inv_ex(self.metric(x))[0]
         gradient: Tensor = (inverse * pull_back(function, x)[1][..., None, :]).sum(-1)

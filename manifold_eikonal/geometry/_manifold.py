@@ -23,8 +23,14 @@ from manifold_eikonal.geometry._arguments import ArrayLike, abridged, common_typ
 from manifold_eikonal.geometry._checks import require_finite
 from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import show_box
-from manifold_eikonal.geometry._parameters import FixedInputs, Parameters
-from manifold_eikonal.geometry._space import Space, christoffel_of, evaluated, smooth_connection
+from manifold_eikonal.geometry._parameters import FixedInputs
+from manifold_eikonal.geometry._space import (
+    Space,
+    christoffel_of,
+    evaluated,
+    require_symmetry,
+    smooth_connection,
+)
 
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made", bound="Manifold")
@@ -99,6 +105,43 @@ class Manifold(PicklesAsRecord):
         is_cut = geometry.constraints is not None and geometry.constraints.inside is not None
         where = ", ".join(abridged(axes)) + ", where inside > 0" * is_cut
         return f"<{self.name}: {geometry.intrinsic_dim}-dimensional{within}, on {where}>"
+
+    @property
+    def directed(self) -> bool:
+        """Whether the way from p to q may cost more or less than the way back.
+
+        Returns
+        -------
+        bool
+            True for a wind, for walking and for any `from_finsler`.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> me.Peaks().directed
+        False
+        """
+        return self._space.geometry.directed
+
+    def reversed(self) -> "Manifold":
+        """The manifold whose distance from p to q is this one's from q to p.
+
+        So `distance_map(manifold.reversed(), sources)` gives the cost of reaching the sources.
+
+        Returns
+        -------
+        Manifold
+            This one itself, unless it is `directed`.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> river = me.from_finsler("abs(dx) - dx / 2", {"x": [0, 1]})
+        >>> [float(m.norm([0], [1])) for m in (river, river.reversed())]
+        [0.5, 1.5]
+        """
+        make = space_of(self).reversed
+        return self if make is None else with_space(self, in_plain_mode(make))
 
     @property
     def bounds(self) -> Tensor:
@@ -279,6 +322,7 @@ class Manifold(PicklesAsRecord):
         >>> me.Hyperbolic(2).metric([0, 2]).tolist()
         [[0.25, 0.0], [0.0, 0.25]]
         """
+        require_symmetry(self._space.geometry, "a metric")
         return self._evaluate(space_of(self).geometry.tangent_metric, x, "metric")
 
     def inverse_metric(self, x: ArrayLike) -> Tensor:
@@ -300,6 +344,7 @@ class Manifold(PicklesAsRecord):
         >>> me.Hyperbolic(2).inverse_metric([0, 2]).diagonal().tolist()
         [4.0, 4.0]
         """
+        require_symmetry(self._space.geometry, "a metric")
         metric = space_of(self).geometry.tangent_metric
         return self._evaluate(lambda at: torch.linalg.inv_ex(metric(at))[0], x, "inverse metric")
 
@@ -329,7 +374,7 @@ class Manifold(PicklesAsRecord):
         return (first[..., :, None] * g * second[..., None, :]).sum((-1, -2))
 
     def norm(self, x: ArrayLike, v: ArrayLike) -> Tensor:
-        """The length of tangent vectors.
+        """The length of tangent vectors, or on a `directed` manifold their cost.
 
         Parameters
         ----------
@@ -349,7 +394,16 @@ class Manifold(PicklesAsRecord):
         >>> float(me.Hyperbolic(2).norm([0, 2], [3, 4]))
         2.5
         """
-        return safe_sqrt(self.inner(x, v, v))
+        if not self.directed:
+            return safe_sqrt(self.inner(x, v, v))
+        geometry, steps = space_of(self).geometry, self._space.domain.coordinates(v, "v")
+
+        def cost(at: Tensor) -> Tensor:
+            return safe_sqrt(
+                geometry.squared_cost(*torch.broadcast_tensors(*common_type(at, steps)))
+            )
+
+        return self._evaluate(cost, x, "cost")
 
     def volume_element(self, x: ArrayLike) -> Tensor:
         """The volume of a unit of the chart, √det g.
@@ -550,13 +604,11 @@ def space_of(manifold: object) -> Space:
     return space
 
 
-def follow_parameters(
-    manifold: Manifold, parameters: Parameters, remade: Callable[[], Space] | None = None
-) -> Manifold:
-    """The same new manifold, which now knows the tensors that it was made from."""
-    space = replace(manifold._space, parameters=parameters, remade=remade)  # noqa: SLF001 (as above)
-    manifold._space = space  # noqa: SLF001 (as above)
-    return manifold
+def with_space(manifold: Made, space: Space) -> Made:
+    """A twin of the manifold on another space of the same box."""
+    twin = copy.copy(manifold)
+    twin._space = space  # noqa: SLF001 (as above)
+    return twin
 
 
 def copies_its_input(make: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
@@ -572,7 +624,8 @@ def copies_its_input(make: Callable[Arguments, Made]) -> Callable[Arguments, Mad
                 "have one in a grid of heights, speeds, costs or tensors, and in the weights of a "
                 "function. Give tensor.detach() if it is to stay fixed."
             )
-            follow_parameters(manifold, FixedInputs(given, reason))
+            space = replace(space_of(manifold), parameters=FixedInputs(given, reason))
+            return with_space(manifold, space)
         return manifold
 
     return wrapper

@@ -43,6 +43,9 @@ class Geometry(BuildsOnce, Protocol):
     `function` is the immersion if there is one, and else the metric. `resolution` is the number of
     cells of tabulated values along the longest axis, or 0 for a formula. With `constraints`, the
     space is only a part of the box, and `metric` is that of the coordinates around it.
+
+    A `directed` cost F(x, v) differs between v and -v. Its `metric` is then only the even part of a
+    fit, which gives scales, and `lower` and `raise_index` are Legendre's transform and its inverse.
     """
 
     domain: Domain
@@ -51,6 +54,7 @@ class Geometry(BuildsOnce, Protocol):
     has_immersion: bool
     resolution: int
     constraints: Constraints | None = None
+    directed: bool = False
 
     @property
     def intrinsic_dim(self) -> int:
@@ -112,7 +116,15 @@ class Geometry(BuildsOnce, Protocol):
 
     @abstractmethod
     def lower(self, x: Tensor, v: Tensor) -> Tensor:
-        """`(..., dim)`: gᵢⱼ vʲ."""
+        """`(..., dim)`: gᵢⱼ vʲ, which is the derivative of F² / 2 in v."""
+
+    def squared_cost(self, x: Tensor, v: Tensor) -> Tensor:
+        """`(...)`: F², the squared length of steps."""
+        return dot(self.lower(x, v), v)
+
+    def metric_and_drift(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """g, and the covector b `(..., dim)` for which F is about √(vᵀ g v) + b · v."""
+        return self.metric(x), torch.zeros_like(x)
 
     @abstractmethod
     def raise_index(self, x: Tensor, covectors: Tensor) -> Tensor:
@@ -188,7 +200,7 @@ class Guide(Protocol):
 
     @property
     def any_source(self) -> bool:
-        """Whether any point may be the source."""
+        """Whether any point may be the source, and a path may be followed from either end."""
 
     @property
     def scale(self) -> float:
@@ -269,7 +281,8 @@ class HubSites(NamedTuple):
     `rows(nodes)` gives the distances `(k, size)` to a table's nodes. With `only_corners`, every
     path bends exactly at nodes. The table's nodes lie at `places` `(size, dim)`, which may be left
     out where interpolation is good even beside a hub. It stores the `coefficients` of the rows.
-    On a `smooth` space, the close pairs' distance is a fair guess well beyond its radius.
+    On a `smooth` space, the close pairs' distance is a fair guess well beyond its radius. A
+    directed space has `rows_back`, the distances from the table's nodes to the hubs.
     """
 
     points: Array
@@ -279,6 +292,7 @@ class HubSites(NamedTuple):
     places: Array | None = None
     coefficients: Callable[[Array], Array] = lambda rows: rows
     smooth: bool = False
+    rows_back: Callable[[Array], Array] | None = None
 
 
 class DenseGraph(BuildsOnce, Protocol):

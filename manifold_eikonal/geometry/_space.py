@@ -37,6 +37,8 @@ class Tags:
     has_straight_paths: bool = False
     # The metric is the identity, of which a wide table could afford no matrices.
     has_unit_metric: bool = False
+    # Its paths wind in fine detail, which makes them several times as slow to solve.
+    has_switchbacks: bool = False
     # It is the user's own function, with no `extent`: the box may be an arbitrary cut of it.
     is_cropped: bool = False
 
@@ -75,6 +77,8 @@ class Space:
     # The user's tensors behind it, and how to make the space again once they have changed.
     parameters: Parameters | None = None
     remade: "Callable[[], Space] | None" = None
+    # Of a directed space: the one in which every step is taken backwards.
+    reversed: "Callable[[], Space] | None" = None
     # For scoring only.
     exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None
 
@@ -120,3 +124,13 @@ def evaluated(space: Space, function: Callable[[], Tensor], what: str) -> Tensor
     if space.parameters is None or not learned_tensors(space.parameters):
         return function()
     return space.parameters.evaluate(function, what)
+
+
+def require_symmetry(geometry: Geometry, purpose: str) -> None:
+    if geometry.directed:
+        raise InputError(
+            "This manifold's cost depends on the direction of travel, and a symmetric one is "
+            "needed "
+            f"for {purpose}. Distances, paths, maps, neighbours, log, norm, means and clusters "
+            "work."
+        )

@@ -74,7 +74,14 @@ def _write_route(front: Front, back: Front, via: int, route: Array) -> int:
 
 @compiled
 def _fill_routes(
-    edges: Links, entries: Links, exits: Links, places: Array, ends: Array, first: int, out: Array
+    edges: Links,
+    turned: Links,
+    entries: Links,
+    exits: Links,
+    places: Array,
+    ends: Array,
+    first: int,
+    out: Array,
 ) -> None:
     """Write the nodes of routes into `out` `(pairs, routes, hops)`, which is full of -1.
 
@@ -94,7 +101,7 @@ def _fill_routes(
             continue
         enter(back, exits, first + pair, none, goal)
         limit = least * (1 + (_SLACK if out.shape[1] > 1 else 1e-6))
-        count = _search_from_end(back, front, edges, limit, vias, none, goal)
+        count = _search_from_end(back, front, turned, limit, vias, none, goal)
         gaps[:count] = 1e30
         for number, route in enumerate(out[pair]):
             best, via = 0.0, -1
@@ -111,11 +118,12 @@ def _fill_routes(
 
 
 def alternative_routes(
-    links: tuple[Links, Links, Links], places: Array, ends: Array, count: int, most_hops: int
+    links: tuple[Links, Links, Links, Links], places: Array, ends: Array, count: int, most_hops: int
 ) -> Array:
     """The nodes `(pairs, count, most_hops)` of each pair's routes, filled up with -1.
 
-    `links` are the edges, and the access edges of the pairs' starts and of their ends.
+    `links` are the edges, the same turned round, and the access edges of the pairs' starts and of
+    their ends.
     """
     nodes = np.full((len(ends), count, most_hops), -1, np.int32)
     in_threads(

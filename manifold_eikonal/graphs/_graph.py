@@ -29,13 +29,18 @@ class Routes(NamedTuple):
     steps: Array
 
 
-def both_ways(count: int, first: Array, second: Array, costs: Array) -> Links:
-    """Links from edges that are each listed in one direction. Of twins, the cheaper counts."""
-    order = np.concatenate([first, second])
+def both_ways(
+    count: int, first: Array, second: Array, costs: Array, back: Array | None = None
+) -> Links:
+    """Links from edges that are each listed in one direction, and cost the same or `back` in the
+    other. Of twins, the cheaper counts."""
+    order, both = (
+        np.concatenate([first, second]),
+        np.concatenate([costs, costs if back is None else back]),
+    )
     # SciPy sorts by row in linear time; a column for each entry keeps it from adding up twins.
     table = coo_array(
-        (np.concatenate([costs, costs]), (order, np.arange(len(order), dtype=order.dtype))),
-        (count, max(1, len(order))),
+        (both, (order, np.arange(len(order), dtype=order.dtype))), (count, max(1, len(order)))
     ).tocsr()
     return Links.of(
         np.diff(table.indptr), np.concatenate([second, first])[table.indices], table.data
@@ -46,11 +51,18 @@ class Graph:
     """`points` `(nodes, dim)` joined by `edges`.
 
     `access_edges(x)` links any points `(n, dim)` to nodes. Routes are found by A* with the lower
-    bounds of landmarks (ALT).
+    bounds of landmarks (ALT). A directed graph also has `exit_edges(x)`, from nodes to the points.
     """
 
-    def __init__(self, points: Array, edges: Links, access_edges: Callable[[Array], Links]) -> None:
+    def __init__(
+        self,
+        points: Array,
+        edges: Links,
+        access_edges: Callable[[Array], Links],
+        exit_edges: Callable[[Array], Links] | None = None,
+    ) -> None:
         self.points, self.edges, self.access_edges = points, edges, access_edges
+        self._directed, self.exit_edges = exit_edges is not None, exit_edges or access_edges
 
     def rows(self, access_edges: Links) -> Array:
         """`(points, nodes)` float32 distances from points that enter by these edges."""
@@ -80,7 +92,7 @@ class Graph:
         Pairs that are known not to be `connected` are spared their search.
         """
         origins, sources, counts = np.unique(p, axis=0, return_inverse=True, return_counts=True)
-        entries, exits = self.access_edges(origins), self.access_edges(q)
+        entries, exits = self.access_edges(origins), self.exit_edges(q)
         # A direct way wins a tie, whatever the rounding of the edges.
         lengths, hops = direct * (1 - 1e-7), np.zeros(len(p), np.int64)
         order = np.argsort(sources, stable=True)
@@ -97,7 +109,10 @@ class Graph:
             for part in spans(len(pairs), 4)
         ]
         found = in_threads(
-            lambda job: find_routes(self.edges, entries, exits, sources, *job, lengths, hops), jobs
+            lambda job: find_routes(
+                self.edges, entries, exits, sources, *job, self._directed, lengths, hops
+            ),
+            jobs,
         )
         owners = np.concatenate([np.repeat(pairs, hops[pairs]) for pairs, _ in jobs])
         nodes = Polylines(starts_of(hops), np.concatenate(found)[np.argsort(owners, stable=True)])

@@ -21,7 +21,8 @@ class Lattice:
     """The graph of a layout. Every edge is measured, so coarse ones cannot pass through a wall.
 
     Coarse nodes are joined along `offsets` where `wanted(nodes, offset)`, and fine ones along
-    `fine_offsets`. `corners` `(k, dim)` are further nodes, half a step off on each axis.
+    `fine_offsets`. `corners` `(k, dim)` are further nodes, half a step off on each axis. A directed
+    one has `there_and_back`, which measures both ways `(2, n)`.
     """
 
     def __init__(
@@ -32,8 +33,10 @@ class Lattice:
         fine_offsets: Array | None = None,
         corners: Array | None = None,
         wanted: Callable[[Array, Array], Array] | None = None,
+        there_and_back: Measure | None = None,
     ) -> None:
-        self.layout, self._measure = layout, measure
+        self.layout, self._measure, self._there_and_back = layout, measure, there_and_back
+        self.directed = directed = there_and_back is not None
         self._size = np.array(layout.shape)
         (coarse, fine), self.numbers = layout.masks(), layout.numbers()
         nodes = np.argwhere(self.numbers >= 0)
@@ -51,11 +54,26 @@ class Lattice:
             self._corner_numbers = np.full(layout.shape, -1, np.int32)
             self._corner_numbers[tuple(corners.astype(int).T)] = own
             links = self._access_edges(corners)
-            edges.append((np.repeat(own, np.diff(links.starts)), links.nodes, links.costs))
+            owner, back = np.repeat(own, np.diff(links.starts)), links.costs[:0]
+            if directed:
+                start = np.concatenate([points, corners])
+                step = self._short_way(start[links.nodes] - start[owner])
+                back = measure(start[owner] + step, start[owner]).astype(np.float32)
+            edges.append((owner, links.nodes, links.costs, back))
             points = np.concatenate([points, corners])
-        first, second, costs = map(np.concatenate, zip(*edges, strict=True))
+        first, second, costs, back = map(np.concatenate, zip(*edges, strict=True))
         del edges
-        self.graph = Graph(points, both_ways(len(points), first, second, costs), self._access_edges)
+        onward = both_ways(len(points), first, second, costs, back if directed else None)
+        self.graph = Graph(
+            points, onward, self._access_edges, self._exit_edges if directed else None
+        )
+        # The same with every edge turned round.
+        self._backward = self.graph
+        if directed:
+            turned = both_ways(len(points), first, second, back, costs)
+            self._backward = Graph(
+                points, turned._replace(nodes=onward.nodes), self._exit_edges, self._access_edges
+            )
 
     def _number(self, table: Array, index: Array) -> Array:
         """The entries of `table` at `(..., dim)`, or -1 beyond the lattice."""
@@ -74,15 +92,22 @@ class Lattice:
         offset: Array,
         stride: int,
         wanted: Callable[[Array, Array], Array] | None,
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, ...]:
+        """Their two nodes and their costs; and if they are directed, those of the ways back."""
         if wanted is not None:
             start = start[wanted(start, offset)]
         stop = start + offset if stride == 1 else self._coarse(-(-start // stride) + offset)
         second = self._number(self.numbers, stop)
         start, stop, second = start[second >= 0], stop[second >= 0], second[second >= 0]
-        costs = self._measure(start.astype(np.float64), stop.astype(np.float64))
-        real = np.isfinite(costs)
-        return self.numbers[tuple(start[real].T)], second[real], costs[real].astype(np.float32)
+        ends = start.astype(np.float64), stop.astype(np.float64)
+        costs = (
+            self._measure(*ends)[None]
+            if self._there_and_back is None
+            else self._there_and_back(*ends)
+        )
+        real = np.isfinite(costs).all(0)
+        costs = costs[:, real].astype(np.float32)
+        return self.numbers[tuple(start[real].T)], second[real], costs[0], costs[1:].ravel()
 
     def _coarse(self, tick: Array) -> Array:
         """The nodes at coarse positions `(..., dim)`, unwrapped; -1 beyond a wall."""
@@ -92,14 +117,16 @@ class Lattice:
         around = tick // blocks * self._size + tick % blocks * stride
         return np.where(wraps, around, np.where(tick > blocks, -1, np.minimum(tick * stride, last)))
 
-    def _access_edges(self, x: Array) -> Links:
+    def _access_edges(self, x: Array, leaving: bool = False) -> Links:
+        parts = spans(len(x), least=64, most=4096)
         return Links.joined(
-            in_threads(
-                lambda part: self._some_access_edges(x[part]), spans(len(x), least=64, most=4096)
-            )
+            in_threads(lambda part: self._some_access_edges(x[part], leaving), parts)
         )
 
-    def _some_access_edges(self, x: Array) -> Links:
+    def _exit_edges(self, x: Array) -> Links:
+        return self._access_edges(x, leaving=self.directed)
+
+    def _some_access_edges(self, x: Array, leaving: bool) -> Links:
         reach, stride = _ACCESS_REACH[x.shape[1]], self.layout.stride
         box = np.array(list(itertools.product(range(1 - reach, reach + 1), repeat=x.shape[1])))
         near = np.floor(x).astype(int)[:, None] + box
@@ -113,7 +140,8 @@ class Lattice:
         number = np.concatenate(numbers, 1)
         chosen = np.flatnonzero(number >= 0)
         owner, stop = chosen // number.shape[1], np.concatenate(places, 1, dtype=np.float64)
-        costs = self._measure(x.take(owner, 0), stop.reshape(-1, x.shape[1]).take(chosen, 0))
+        ends = x.take(owner, 0), stop.reshape(-1, x.shape[1]).take(chosen, 0)
+        costs = self._measure(*ends[:: -1 if leaving else 1])
         real = np.isfinite(costs)
         counts = np.bincount(owner[real], minlength=len(x))
         return Links.of(counts, number.take(chosen[real]), costs[real])
@@ -128,13 +156,15 @@ class Lattice:
         points: Array = self.layout.low + self.graph.points * self.layout.step
         return points
 
-    def rows(self, nodes: Array) -> Array:
-        """`(k, lattice nodes)` distances from some nodes; the corners are left out."""
+    def rows(self, nodes: Array, back: bool = False) -> Array:
+        """`(k, lattice nodes)` distances from some nodes, or `back` to them. The corners are left
+        out."""
+        graph, turned = (self.graph, self._backward)[:: -1 if back else 1]
         rows = np.empty((len(nodes), self.numbers.max() + 1), np.float32)
 
         def fill(part: slice) -> None:
-            found = swept_rows(self.graph.edges, nodes[part])
-            found = self.graph.rows(Links.at(nodes[part])) if found is None else found
+            found = swept_rows(turned.edges, nodes[part])
+            found = graph.rows(Links.at(nodes[part])) if found is None else found
             rows[part] = found[:, : rows.shape[1]]
 
         in_threads(fill, spans(len(nodes), LANES, LANES))
@@ -171,7 +201,7 @@ class Lattice:
         nodes, in_steps = self._node_at(x), sources._replace(points=self.in_steps(sources.points))
         found, rest = at_nodes.take(nodes), np.flatnonzero(nodes < 0)
         found.put(
-            rest, nearest_to_points(at_nodes, self._access_edges, self._direct, in_steps, x[rest])
+            rest, nearest_to_points(at_nodes, self._exit_edges, self._direct, in_steps, x[rest])
         )
         return found
 

@@ -148,6 +148,7 @@ def find_routes(
     sources: Array,
     pairs: Array,
     landmarks: Array,
+    directed: bool,
     lengths: Array,
     hops: Array,
 ) -> Array:
@@ -163,6 +164,9 @@ def find_routes(
         if landmarks.shape[1] or sources[pair] != source:
             source = sources[pair]
             _aim(goal, landmarks, exits, pair)
+            if directed:
+                # This bound would need the distances to the landmarks, not from them.
+                goal[1] = np.inf
             enter(front, entries, source, landmarks, goal)
         last = -1
         for link in range(exits.starts[pair], exits.starts[pair + 1]):

@@ -76,7 +76,7 @@ def _sweep(edges: Links, table: Array, stale: Array, upward: bool, best: Array) 
 def swept_rows(edges: Links, sources: Array) -> Array | None:
     """`(k, nodes)` float32 distances from up to `LANES` nodes, or None if the sweeps are too many.
 
-    Every edge must be listed in both directions, at one cost.
+    Each node lists the edges that lead to it, and has one leading back along each.
     """
     count = len(edges.starts) - 1
     table, stale = np.full((count, LANES), np.inf, np.float32), np.zeros(count, bool)

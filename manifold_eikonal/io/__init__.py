@@ -1,6 +1,7 @@
 """Spaces and models from files, and results for other programs."""
 
 from manifold_eikonal.io._clouds import from_points
+from manifold_eikonal.io._directed import from_walking, from_wind
 from manifold_eikonal.io._export import export_field
 from manifold_eikonal.io._gis import write_geojson, write_geotiff
 from manifold_eikonal.io._grids import from_costs, from_heights, from_speeds

@@ -12,6 +12,7 @@ from torch import Tensor
 from manifold_eikonal._core import InputError, PathLike
 from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.io._clouds import from_points
+from manifold_eikonal.io._directed import from_walking, from_wind
 from manifold_eikonal.io._files import existing_file
 from manifold_eikonal.io._grids import from_costs, from_heights, from_speeds
 from manifold_eikonal.io._maps import from_occupancy
@@ -30,6 +31,8 @@ SPACE_READERS: dict[str, Callable[..., Manifold]] = {
     "speed": from_speeds,
     "cost": from_costs,
     "tensors": from_tensors,
+    "wind": from_wind,
+    "walking": from_walking,
     "occupancy": from_occupancy,
     "mesh": from_mesh,
     "points": from_points,

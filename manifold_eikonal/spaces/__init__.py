@@ -2,6 +2,7 @@
 
 from manifold_eikonal.spaces._specs import describe, from_spec, rebuild, shown_facts
 from manifold_eikonal.spaces.charts import (
+    DirectedGeometry,
     Euclidean,
     GaussianMixture,
     Hyperbolic,
@@ -12,21 +13,29 @@ from manifold_eikonal.spaces.charts import (
     Torus,
     from_code_spec,
     from_constraint,
+    from_finsler,
     from_formula,
     from_immersion,
     from_metric,
 )
 from manifold_eikonal.spaces.clouds import PointCloud, Rows, new_cloud
 from manifold_eikonal.spaces.grids import (
+    R_WALK_COEFFICIENTS,
+    R_WALK_SLOPE,
     GridValues,
     check_grid_shape,
     check_stored_shape,
     cost_model,
     filled_from_nearest,
+    r_walk_pace,
+    sampled_pace,
     sensitivities,
     speed_model,
     tensor_model,
     terrain,
+    tobler_pace,
+    walking_model,
+    wind_model,
 )
 from manifold_eikonal.spaces.maps import check_map_shape, occupancy, with_clearance
 from manifold_eikonal.spaces.meshes import Mesh, Polygons, area_vectors, new_mesh

@@ -24,7 +24,14 @@ from manifold_eikonal.spaces.charts import (
     own_manifold,
 )
 from manifold_eikonal.spaces.clouds import PointCloud
-from manifold_eikonal.spaces.grids import cost_model, speed_model, tensor_model, terrain
+from manifold_eikonal.spaces.grids import (
+    cost_model,
+    speed_model,
+    tensor_model,
+    terrain,
+    walking_model,
+    wind_model,
+)
 from manifold_eikonal.spaces.maps import occupancy
 from manifold_eikonal.spaces.meshes import Mesh
 
@@ -42,6 +49,8 @@ _KINDS: dict[str, Callable[..., Manifold]] = {
     "speeds": speed_model,
     "costs": cost_model,
     "tensors": tensor_model,
+    "wind": wind_model,
+    "walking": walking_model,
     "occupancy": occupancy,
     "mesh": Mesh,
     "points": PointCloud,
@@ -53,6 +62,10 @@ def _metric_at(manifold: Manifold, probes: Tensor) -> Tensor:
     """Of a wide table, whose metric is the identity, a corner is enough."""
     if space_of(manifold).tags.has_unit_metric:
         return space_of(manifold).geometry.metric(probes)[:, :3, :3]
+    if manifold.directed:
+        metric, drift = space_of(manifold).geometry.metric_and_drift(probes)
+        # Times a length, so that it has the metric's unit.
+        return torch.cat([metric, (drift * metric.diagonal(0, 1, 2).sqrt())[:, None]], 1)
     return manifold.metric(probes)
 
 

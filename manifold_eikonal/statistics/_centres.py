@@ -25,6 +25,8 @@ def chart_mean(domain: Domain, points: Tensor, weights: Tensor) -> Tensor:
 
 class _Centre(PicklesAsRecord, BaseEstimator):
     _power: ClassVar[int]
+    # Older pickles have none.
+    direction = "to"
 
     def __init__(
         self,
@@ -33,12 +35,15 @@ class _Centre(PicklesAsRecord, BaseEstimator):
         max_iter: int = 300,
         tol: float = 1e-6,
         random_state: Any = 0,
+        *,
+        direction: str = "to",
     ) -> None:
         self.field = field
         self.n_starts = n_starts
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.direction = direction
 
     def _starts(self, data: Dataset, weights: Tensor) -> Tensor:
         """The chart mean, then points spread over the box around the data."""
@@ -79,7 +84,7 @@ class _Centre(PicklesAsRecord, BaseEstimator):
         >>> me.FrechetMean(line).fit([[0], [4]], sample_weight=[1, 3]).estimate_.round(4)
         array([3.])
         """
-        data = Dataset(self.field, checked_rows(self, X, fitting=True))
+        data = Dataset(self.field, checked_rows(self, X, fitting=True), direction=self.direction)
         data.require_joined()
         weights = data.weights(sample_weight)
         weights = weights / weights.sum()
@@ -133,7 +138,7 @@ class _Centre(PicklesAsRecord, BaseEstimator):
         >>> round(me.FrechetMean(line).fit([[0], [4]]).score([[5]]), 4)
         -9.0
         """
-        data = Dataset(self.field, checked_rows(self, X, fitting=False))
+        data = Dataset(self.field, checked_rows(self, X, fitting=False), direction=self.direction)
         centre = data.points.new_tensor(self.estimate_)[None]
         weights = data.weights(sample_weight)
         return -float(weights @ data.matrix(centre)[:, 0] ** self._power / weights.sum())
@@ -159,6 +164,9 @@ class FrechetMean(_Centre):
         A descent has converged when its step is shorter than this share of the points' spread.
     random_state : int, RandomState or None
         Places the other starts.
+    direction : "to", "from" or "both"
+        On a `directed` manifold: whether the points travel to the centre, or from it, or each
+        counts the mean of both ways.
 
     Attributes
     ----------
@@ -205,6 +213,9 @@ class GeometricMedian(_Centre):
         A descent has converged when its step is shorter than this share of the points' spread.
     random_state : int, RandomState or None
         Places the other starts.
+    direction : "to", "from" or "both"
+        On a `directed` manifold: whether the points travel to the centre, or from it, or each
+        counts the mean of both ways.
 
     Attributes
     ----------

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import InputError
-from manifold_eikonal.fields import DistanceField, model_of, warn_if_far
+from manifold_eikonal.fields import DistanceField, Encoded, model_of, warn_if_far
 from manifold_eikonal.geometry import (
     ArrayLike,
     Domain,
@@ -18,24 +18,38 @@ from manifold_eikonal.geometry import (
     dot,
     first_point,
     pull_back,
+    require_symmetry,
     show_point,
     space_of,
 )
 
 CHUNK = 4096
+# For each direction, whether each of its ways leads from the centre.
+_WAYS = {"from": (True,), "to": (False,), "both": (True, False)}
 Measure = Callable[[Tensor, Tensor], Tensor]
 
 
 class Dataset:
     """Float64 `points` `(n, dim)` under the distance of a field, a manifold or a function.
 
-    A field's network runs in the precision `network`.
+    A field's network runs in the precision `network`. On a directed manifold, distances are
+    "to" the centres, "from" them, or the mean of "both".
     """
 
-    def __init__(self, distance: Any, X: ArrayLike, network: torch.dtype = torch.float64) -> None:
+    def __init__(
+        self,
+        distance: Any,
+        X: ArrayLike,
+        network: torch.dtype = torch.float64,
+        direction: str = "from",
+    ) -> None:
         self.field = distance if isinstance(distance, DistanceField) else None
         manifold = manifold_of(distance)
         self.space = None if manifold is None else space_of(manifold)
+        if direction not in _WAYS:
+            raise InputError(f'direction must be "to", "from" or "both", not {direction!r}.')
+        is_directed = manifold is not None and manifold.directed
+        self._ways = _WAYS[direction if is_directed else "from"]
         points = as_tensor(X, "X").detach()
         if points.ndim != 2 or len(points) == 0:
             raise InputError(
@@ -76,6 +90,10 @@ class Dataset:
         check = self.domain.points if self.space is None else self.space.points.checked
         return self.project(check(values, name).detach().double())
 
+    def require_symmetry(self, purpose: str) -> None:
+        if self.space is not None:
+            require_symmetry(self.space.geometry, purpose)
+
     def require_joined(self, others: Tensor | None = None, name: str = "X") -> None:
         """Statistics of points that no path joins do not exist."""
         x = self.points if others is None else others
@@ -95,15 +113,29 @@ class Dataset:
     def rows(self, chunk: int) -> slice:
         return slice(chunk * CHUNK, (chunk + 1) * CHUNK)
 
+    def _averaged(self, measure: Callable[..., Tensor], centres: Any, points: Any) -> Tensor:
+        found = [measure(*(centres, points)[:: 1 if outward else -1]) for outward in self._ways]
+        return found[0] if len(found) == 1 else (found[0] + found[1]) / 2
+
+    def _all_pairs(self, centres: Encoded, points: Encoded) -> Tensor:
+        def measure(a: Encoded, b: Encoded) -> Tensor:
+            return self._model.all_pairs(a, b) if a is centres else self._model.all_pairs(a, b).T
+
+        return self._averaged(measure, centres, points)
+
     def to_own(
         self, centres: Tensor, owner: Tensor, chunk: int, chosen: Tensor | None = None
     ) -> Tensor:
         """Distances from a chunk's points, or its `chosen` ones, to `centres[owner]`."""
         index = slice(None) if chosen is None else chosen
         if self.field is None:
-            return self._closed_form(centres[owner], self.points[self.rows(chunk)][index])
+            return self._averaged(
+                self._closed_form, centres[owner], self.points[self.rows(chunk)][index]
+            )
         sources = self._model.encode(centres).take(owner)
-        return self._model.between(sources, self._encoded[chunk].take(index)).double()
+        return self._averaged(
+            self._model.between, sources, self._encoded[chunk].take(index)
+        ).double()
 
     def to_all(self, centres: Tensor, chunk: int) -> Tensor:
         """`(centres, points of the chunk)` distances."""
@@ -114,12 +146,10 @@ class Dataset:
                 raise InputError(
                     "The distance function must map two tensors (..., dim) to a tensor (...)."
                 )
-            return distances
+            return distances if self._ways == (True,) else self._averaged(self._closed_form, *pairs)
         sources = self._model.encode(centres)
         groups = [sources.take(slice(k, k + 16)) for k in range(0, len(centres), 16)]
-        return torch.cat(
-            [self._model.all_pairs(some, self._encoded[chunk]) for some in groups]
-        ).double()
+        return torch.cat([self._all_pairs(some, self._encoded[chunk]) for some in groups]).double()
 
     def matrix(self, centres: Tensor) -> Tensor:
         """`(n, centres)` distances."""

@@ -106,6 +106,7 @@ class Isomap(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         0.0
         """
         data = Dataset(self.field, checked_rows(self, X, fitting=True))
+        data.require_symmetry("Isomap")
         data.require_joined()
         landmarks = self._chosen_landmarks(data)
         distances = Dataset(self.field, landmarks).matrix(landmarks)

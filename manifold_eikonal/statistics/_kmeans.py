@@ -118,6 +118,9 @@ class KMeans(
         Chooses the first centres.
     verbose : bool
         Whether to show a progress bar.
+    direction : "to", "from" or "both"
+        On a `directed` manifold: whether the points travel to the centre, or from it, or each
+        counts the mean of both ways.
 
     Attributes
     ----------
@@ -141,6 +144,9 @@ class KMeans(
     [[10.5], [0.5]]
     """
 
+    # Older pickles have none.
+    direction = "to"
+
     def __init__(
         self,
         field: Any,
@@ -152,6 +158,7 @@ class KMeans(
         tol: float = 1e-4,
         random_state: Any = None,
         verbose: bool = False,
+        direction: str = "to",
     ) -> None:
         self.field = field
         self.n_clusters = n_clusters
@@ -161,6 +168,7 @@ class KMeans(
         self.tol = tol
         self.random_state = random_state
         self.verbose = verbose
+        self.direction = direction
 
     def _first_centres(
         self, data: Dataset, weights: Tensor, random: np.random.RandomState
@@ -207,7 +215,9 @@ class KMeans(
         >>> kmeans.labels_.tolist()
         [1, 1, 0, 0]
         """
-        data = Dataset(self.field, checked_rows(self, X, fitting=True), torch.float32)
+        data = Dataset(
+            self.field, checked_rows(self, X, fitting=True), torch.float32, self.direction
+        )
         data.require_joined()
         weights = data.weights(sample_weight)
         if whole_number(self.n_clusters, "n_clusters") > len(weights):
@@ -286,7 +296,7 @@ class KMeans(
         check_is_fitted(self)
         if holds_no_rows(X):
             return np.empty((0, self.n_clusters))
-        data = Dataset(self.field, checked_rows(self, X, fitting=False))
+        data = Dataset(self.field, checked_rows(self, X, fitting=False), direction=self.direction)
         return as_array(
             data.matrix(data.domain.coordinates(self.cluster_centers_, "centres").to(data.points))
         )

@@ -77,6 +77,7 @@ class TangentPCA(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMi
         [[1.0, 0.0]]
         """
         data = Dataset(self.field, checked_rows(self, X, fitting=True))
+        data.require_symmetry("tangent PCA")
         dim = data.domain.dim if data.space is None else data.space.geometry.intrinsic_dim
         count = (
             dim

@@ -16,8 +16,10 @@ from manifold_eikonal.io import (
     from_points,
     from_speeds,
     from_tensors,
+    from_walking,
+    from_wind,
 )
-from manifold_eikonal.spaces import from_constraint, from_immersion, from_metric
+from manifold_eikonal.spaces import from_constraint, from_finsler, from_immersion, from_metric
 
 
 def terrain_from_config(path: str | None, **options: Any) -> Manifold:
@@ -46,6 +48,18 @@ def cost_from_config(path: str, **options: Any) -> Manifold:
 
 def tensors_from_config(path: str, **options: Any) -> Manifold:
     return from_tensors(str(path), **options)
+
+
+def wind_from_config(u: str, **options: Any) -> Manifold:
+    return from_wind(str(u), **options)
+
+
+def walking_from_config(path: str, model: Any = "tobler", **options: Any) -> Manifold:
+    return from_walking(str(path), model=model if model == "r.walk" else _given(model), **options)
+
+
+def finsler_from_config(cost: Any, **options: Any) -> Manifold:
+    return from_finsler(_given(cost), **options)
 
 
 def occupancy_from_config(path: str, **options: Any) -> Manifold:

@@ -40,6 +40,9 @@ def test_solved_lengths_are_a_metric_and_paths_lie_in_the_space(space):
     paths = space.solver.solve(torch.cat([p, q, p, via, p]), torch.cat([q, p, via, q, p]), 16)
     there, back, first, second, nowhere = paths.length.chunk(5)
     assert paths.converged.all()
+    if space.reversed is not None:
+        assert not torch.allclose(there, back, rtol=1e-2)
+        back = space.reversed().solver.solve(q, p).length
     assert_close(there, back, rtol=3e-3, atol=0)
     assert (there <= (first + second) * (1 + 3e-3)).all()
     assert (nowhere == 0).all()

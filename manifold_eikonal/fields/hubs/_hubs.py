@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from manifold_eikonal._core import Array, OnDevices, built_once, is_tracked, without_tracking
-from manifold_eikonal.fields.hubs._minplus import all_bounds, best_hubs, pair_bounds
+from manifold_eikonal.fields.hubs._minplus import all_bounds, best_hubs, pair_bounds, sums_and_gaps
 from manifold_eikonal.fields.hubs._shortlist import BLOCK, fill_steps, grouped_order
 from manifold_eikonal.fields.network import main_directions
 from manifold_eikonal.geometry import Space, dot, graph_of
@@ -89,16 +89,20 @@ def _group_hubs(record: dict[str, Any]) -> None:
 
 class Hubs:
     """With F the distance from a hub, min F(p) + F(q) is an upper bound and max |F(p) - F(q)| a
-    lower one. Both are in units of the typical distance, and as exact as the table."""
+    lower one. Both are in units of the typical distance, and as exact as the table.
+
+    On a directed space the table has the distances to the hubs, and then those from them.
+    """
 
     def __init__(self, space: Space, record: dict[str, Any]) -> None:
         self.record, self.stencil = record, graph_of(space).stencil(record["layout"])
-        table = record["table"]
+        table, self._directed = record["table"], space.geometry.directed
         if len(table) != self.stencil.size or table.dtype not in (torch.int16, torch.float32):
             raise ValueError("the hubs' table does not match the manifold")
         self._shortlists = (
             isinstance(self.stencil, SplineStencil)
             and space.dim == 2
+            and not self._directed
             and table.dtype == torch.int16
             and table.shape[1] >= _LEAST_FOR_SHORTLISTS
         )
@@ -130,7 +134,9 @@ class Hubs:
         return steps
 
     def as_buffers(self) -> "HubBuffers":
-        return HubBuffers(self._table.cpu, self._features.cpu, self._offset, self._quantum)
+        return HubBuffers(
+            self._table.cpu, self._features.cpu, self._offset, self._quantum, self._directed
+        )
 
     def locate(self, x: Tensor, dtype: torch.dtype) -> Located:
         nodes, weights = self.stencil(x)
@@ -152,16 +158,22 @@ class Hubs:
         )
         table, steps = self._table.on(nodes.device), self._steps if nodes.is_cpu else None
         if nodes.is_cpu and weights.dtype == torch.float32 and not is_tracked(weights):
-            both = without_tracking(pair_bounds, table, self._offset, nodes, weights, steps)
+            both = without_tracking(
+                pair_bounds, table, self._offset, nodes, weights, steps, self._directed
+            )
             both = both * self._quantum
             return both[:, 0].view(shape), both[:, 1].view(shape)
         chosen = without_tracking(
-            best_hubs, table, self._offset, nodes, weights, not nodes.is_cpu, steps
+            best_hubs, table, self._offset, nodes, weights, not nodes.is_cpu, steps, self._directed
         )
         # Only the two chosen hubs are interpolated again, with derivatives.
-        values = table.take(nodes[:, None] * table.shape[1] + chosen[:, :, None, None])
+        columns, half = chosen[:, :, None, None], table.shape[1] // 2
+        if self._directed:
+            columns = columns + chosen.new_tensor([[0, half], [0, 0]])[..., None]
+        values = table.take(nodes[:, None] * table.shape[1] + columns)
         ends = dot(values.to(weights.dtype) + self._offset, weights[:, None]) * self._quantum
-        upper, lower = ends[:, 0, 0] + ends[:, 0, 1], (ends[:, 1, 0] - ends[:, 1, 1]).abs()
+        upper, gap = ends[:, 0, 0] + ends[:, 0, 1], ends[:, 1, 0] - ends[:, 1, 1]
+        lower = torch.where(chosen[:, 1] < half, gap, -gap).relu() if self._directed else gap.abs()
         return upper.view(shape), lower.view(shape)
 
     def all_bounds(self, a: Located, b: Located) -> tuple[Tensor, Tensor]:
@@ -174,7 +186,7 @@ class Hubs:
             )
             return upper, lower
         table = self._table.on(a.nodes.device)
-        upper, lower = all_bounds(table, self._offset, a, b, not table.is_cpu)
+        upper, lower = all_bounds(table, self._offset, a, b, not table.is_cpu, self._directed)
         return upper * self._quantum, lower * self._quantum
 
 
@@ -184,11 +196,13 @@ class HubBuffers(nn.Module):
     table: Tensor
     features: Tensor
 
-    def __init__(self, table: Tensor, features: Tensor, offset: float, quantum: float) -> None:
+    def __init__(
+        self, table: Tensor, features: Tensor, offset: float, quantum: float, directed: bool
+    ) -> None:
         super().__init__()
         self.register_buffer("table", table.clone())
         self.register_buffer("features", features.clone())
-        self._offset, self._quantum = offset, quantum
+        self._offset, self._quantum, self._directed = offset, quantum, directed
 
     def features_at(self, at: Located) -> Tensor:
         return (self.features[at.nodes].to(at.weights.dtype) * at.weights[..., None]).sum(-2)
@@ -204,5 +218,5 @@ class HubBuffers(nn.Module):
             ),
             at.weights.new_full((), self._offset),
         )
-        p, q = rows[:, 0, 0], rows[:, 1, 0]
-        return (p + q).amin(1) * self._quantum, (p - q).abs().amax(1) * self._quantum
+        sums, gaps = sums_and_gaps(rows[:, 0, 0], rows[:, 1, 0], self._directed)
+        return sums.amin(1) * self._quantum, gaps.amax(1) * self._quantum

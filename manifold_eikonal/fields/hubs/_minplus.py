@@ -71,6 +71,29 @@ def _extremes(a: Array, b: Array) -> tuple[int, int]:
 
 
 @compiled_vector
+def _directed_extremes(a: Array, b: Array, want_hubs: bool) -> tuple[int, int]:
+    """The same for rows that hold the distances to the hubs, and then those from them. With
+    `want_hubs`, the hub of the sum and the column of the difference instead."""
+    half = len(a) // 2
+    leaves_a, reaches_a, leaves_b, reaches_b = a[:half], a[half:], b[:half], b[half:]
+    least, most = np.int32(2**31 - 1), np.int32(0)
+    for hub in range(half):
+        gap = max(leaves_a[hub] - leaves_b[hub], reaches_b[hub] - reaches_a[hub])
+        least = min(least, np.float32(leaves_a[hub] + reaches_b[hub]).view(np.int32))
+        most = max(most, np.float32(gap).view(np.int32))
+    if not want_hubs:
+        return int(least), int(most)
+    upper = lower = np.int32(0)
+    for hub in range(half):
+        total = np.float32(leaves_a[hub] + reaches_b[hub]).view(np.int32)
+        ahead = np.float32(leaves_a[hub] - leaves_b[hub]).view(np.int32)
+        behind = np.float32(reaches_b[hub] - reaches_a[hub]).view(np.int32)
+        upper = max(upper, np.int32(hub if total == least else 0))
+        lower = max(lower, np.int32(half + hub if behind == most else hub if ahead == most else 0))
+    return int(upper), int(lower)
+
+
+@compiled_vector
 def _extremes_at_once(
     table: Array, nodes: Array, weights: Array, offset: np.float32
 ) -> tuple[int, int]:
@@ -94,12 +117,15 @@ def _extremes_at_once(
 
 
 @compiled_vector
-def _fill_all_pairs(a: Array, b: Array, upper: Array, lower: Array) -> None:
+def _fill_all_pairs(a: Array, b: Array, upper: Array, lower: Array, directed: bool) -> None:
     # In tiles that stay in the fastest cache.
     for first in range(0, len(b), 8):
         for i in range(len(a)):
             for j in range(first, min(first + 8, len(b))):
-                upper[i, j], lower[i, j] = _extremes(a[i], b[j])
+                if directed:
+                    upper[i, j], lower[i, j] = _directed_extremes(a[i], b[j], False)
+                else:
+                    upper[i, j], lower[i, j] = _extremes(a[i], b[j])
 
 
 @compiled_vector
@@ -134,6 +160,7 @@ def _fill_pairs(
     rows: Array,
     found: Array,
     want_hubs: bool,
+    directed: bool,
 ) -> None:
     a, b = rows[0], rows[1]
     for turn in range(len(order)):
@@ -141,12 +168,15 @@ def _fill_pairs(
         for node in ahead[int(ahead[1, 0] > ahead[0, 0])]:
             _prefetch_row(table[node])
         n = order[turn]
-        if not want_hubs and 3 <= nodes.shape[2] <= 4:
+        if not (want_hubs or directed) and 3 <= nodes.shape[2] <= 4:
             found[n, 0], found[n, 1] = _extremes_at_once(table, nodes[n], weights[n], offset)
             continue
         _interpolate(table, nodes[n, 0], weights[n, 0], offset, a)
         _interpolate(table, nodes[n, 1], weights[n, 1], offset, b)
-        found[n, 0], found[n, 1] = _tightest(a, b, want_hubs)
+        if directed:
+            found[n, 0], found[n, 1] = _directed_extremes(a, b, want_hubs)
+        else:
+            found[n, 0], found[n, 1] = _tightest(a, b, want_hubs)
 
 
 @compiled_vector
@@ -202,6 +232,7 @@ def _search(
     weights: Tensor,
     want_hubs: bool,
     steps: Array | None,
+    directed: bool,
 ) -> Tensor:
     found, blocks = np.empty((len(nodes), 2), np.int32), -(-table.shape[1] // BLOCK)
     index, weight = nodes.contiguous().numpy(), weights.float().contiguous().numpy()
@@ -210,7 +241,7 @@ def _search(
     def some(part: slice) -> None:
         if steps is None or len(found) == 0:
             rows = np.empty((2, table.shape[1]), np.float32)
-            _fill_pairs(*given, order[part], rows, found, want_hubs)
+            _fill_pairs(*given, order[part], rows, found, want_hubs, directed)
         else:
             rows, lists = np.empty((2, blocks * BLOCK), np.float32), np.empty((4, blocks), np.int64)
             _fill_shortlisted_pairs(*given, order[part], rows, found, want_hubs, steps, lists)
@@ -220,10 +251,25 @@ def _search(
 
 
 def pair_bounds(
-    table: Tensor, offset: float, nodes: Tensor, weights: Tensor, steps: Array | None = None
+    table: Tensor,
+    offset: float,
+    nodes: Tensor,
+    weights: Tensor,
+    steps: Array | None = None,
+    directed: bool = False,
 ) -> Tensor:
     """`(n, 2)` float32 upper and lower bounds on the CPU, with the arguments of `best_hubs`."""
-    return _search(table, offset, nodes, weights, want_hubs=False, steps=steps).view(torch.float32)
+    return _search(
+        table, offset, nodes, weights, want_hubs=False, steps=steps, directed=directed
+    ).view(torch.float32)
+
+
+def sums_and_gaps(a: Tensor, b: Tensor, directed: bool) -> tuple[Tensor, Tensor]:
+    """Every upper and every lower bound `(..., k)` that two points' rows of the table give."""
+    if not directed:
+        return a + b, (a - b).abs()
+    (leaves_a, reaches_a), (leaves_b, reaches_b) = a.chunk(2, -1), b.chunk(2, -1)
+    return leaves_a + reaches_b, torch.cat([leaves_a - leaves_b, reaches_b - reaches_a], -1).relu()
 
 
 def _eager_rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
@@ -244,6 +290,7 @@ def best_hubs(
     weights: Tensor,
     eager: bool,
     steps: Array | None = None,
+    directed: bool = False,
 ) -> Tensor:
     """`(n, 2)`: the hubs that give the upper and the lower bound of pairs `(n, 2, corners)`.
 
@@ -254,25 +301,32 @@ def best_hubs(
         size = max(1, _EAGER_ENTRIES // (nodes.shape[1:].numel() * table.shape[1]))
         chunks = zip(nodes.split(size), weights.split(size), strict=True)
         ends = (_eager_rows(table, *chunk).unbind(1) for chunk in chunks)
-        return torch.cat(
-            [torch.stack([(a + b).argmin(1), (a - b).abs().argmax(1)], 1) for a, b in ends]
-        )
-    return _search(table, offset, nodes, weights, want_hubs=True, steps=steps).long()
+        both = (sums_and_gaps(a, b, directed) for a, b in ends)
+        return torch.cat([torch.stack([sums.argmin(1), gaps.argmax(1)], 1) for sums, gaps in both])
+    return _search(
+        table, offset, nodes, weights, want_hubs=True, steps=steps, directed=directed
+    ).long()
 
 
 def all_bounds(
-    table: Tensor, offset: float, a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor], eager: bool
+    table: Tensor,
+    offset: float,
+    a: tuple[Tensor, Tensor],
+    b: tuple[Tensor, Tensor],
+    eager: bool,
+    directed: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """`(n, m)` float32 upper and lower bounds between the stencils of two lists of points."""
     if eager:
         first, second = _eager_rows(table, *a) + offset, _eager_rows(table, *b) + offset
         chunks = first[:, None].split(max(1, _EAGER_ENTRIES // max(1, second.numel())))
-        sums = torch.cat([(chunk + second).amin(-1) for chunk in chunks])
-        return sums, torch.cdist(first, second, torch.inf)
+        both = (sums_and_gaps(chunk, second, directed) for chunk in chunks)
+        least, most = zip(*((sums.amin(-1), gaps.amax(-1)) for sums, gaps in both), strict=True)
+        return torch.cat(least), torch.cat(most)
     rows, columns = _rows(table, offset, *a), _rows(table, offset, *b)
     upper, lower = np.empty((2, len(rows), len(columns)), np.int32)
     in_threads(
-        lambda part: _fill_all_pairs(rows[part], columns, upper[part], lower[part]),
+        lambda part: _fill_all_pairs(rows[part], columns, upper[part], lower[part], directed),
         spans(len(rows), 128),
     )
     return torch.from_numpy(upper).view(torch.float32), torch.from_numpy(lower).view(torch.float32)

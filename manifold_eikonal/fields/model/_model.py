@@ -74,7 +74,8 @@ class DistanceModel(nn.Module):
 
     With `upper_bound`, a sigmoid places d between the chord and the straight chart line's length.
     Hubs then mend the far pairs, and the space itself answers for the close ones.
-    Each form is zero on the diagonal, positive elsewhere and symmetric, whatever the weights.
+    Each form is zero on the diagonal, positive elsewhere, and symmetric if the space is,
+    whatever the weights.
     """
 
     def __init__(
@@ -88,7 +89,7 @@ class DistanceModel(nn.Module):
         self.close_radius = 0.0
         # The weights that estimate each pair's error, which a run fits at its end.
         self.error_estimator: dict[str, Tensor] | None = None
-        self.inputs = lift.size + architecture.hub_features
+        self.inputs, directed = lift.size + architecture.hub_features, lift.space.geometry.directed
         if architecture.network == "shared_encoder":
             self.network = SharedEncoder(
                 self.inputs,
@@ -100,13 +101,18 @@ class DistanceModel(nn.Module):
                 architecture.creases,
                 architecture.fourier_features,
                 architecture.fourier_scale,
+                directed,
             )
         elif architecture.network == "modified_mlp":
             self.network = ModifiedMLP(
-                lift.chart_size, architecture.width, architecture.depth, architecture.single_point
+                lift.chart_size,
+                architecture.width,
+                architecture.depth,
+                architecture.single_point,
+                directed,
             )
         elif architecture.network == CUSTOM_NETWORK:
-            self.network = UserNetwork(network, self.inputs)
+            self.network = UserNetwork(network, self.inputs, directed)
         else:
             raise InputError(
                 f"Unknown network {architecture.network!r}. Choose one of {', '.join(NETWORKS)}."
@@ -251,7 +257,7 @@ class DistanceModel(nn.Module):
 
     @property
     def any_source(self) -> bool:
-        return not self.architecture.single_point
+        return not (self.architecture.single_point or self.space.geometry.directed)
 
     @property
     def scale(self) -> float:

@@ -15,7 +15,8 @@ _MOST_SHAPE_FEATURES = 32
 class Lifted(NamedTuple):
     """Points `x`, their network `features`, and their `position` for the chord.
 
-    Without an immersion, `position` is in the chart and `metric` `(..., dim²)` is the metric there.
+    Without an immersion, `position` is in the chart and `metric` `(..., dim²)` is the metric there,
+    followed by the drift `(..., dim)` of a directed cost.
     `region` is `(..., 1)`, or `(..., 0)` on a connected space.
     """
 
@@ -40,12 +41,19 @@ def _chart_features(space: Space, x: Tensor) -> Tensor:
     return torch.cat([unit[..., bounded], angle.cos(), angle.sin()], -1)
 
 
-def _shape_values(space: Space, value: Tensor) -> Tensor:
-    """What describes the manifold at a point: the immersion, or the metric's log diagonal."""
+def _shape_values(space: Space, value: Tensor, drift: Tensor | None) -> Tensor:
+    """What describes the manifold at a point: the immersion, or the metric's log diagonal and the
+    drift of a directed cost."""
     if space.geometry.has_immersion:
         return value
     diagonal = value.diagonal(dim1=-2, dim2=-1)
-    return (diagonal * space.domain.width.to(value).square()).log()
+    sizes = (diagonal * space.domain.width.to(value).square()).log()
+    return sizes if drift is None else torch.cat([sizes, drift / diagonal.sqrt()], -1)
+
+
+def _metric_and_drift(space: Space, x: Tensor) -> tuple[Tensor, Tensor | None]:
+    geometry = space.geometry
+    return geometry.metric_and_drift(x) if geometry.directed else (geometry.metric(x), None)
 
 
 def main_directions(values: Tensor, least: float, room: int = 0) -> tuple[Tensor, Tensor]:
@@ -75,6 +83,8 @@ def _is_flat_and_periodic(space: Space, x: Tensor) -> bool:
     """Whether a metric with periodic axes is diagonal, and the same at all points `(n, dim)`."""
     geometry = space.geometry
     if geometry.has_immersion or not space.domain.periodic or geometry.constraints is not None:
+        return False
+    if geometry.directed:
         return False
     metric = geometry.metric(x[:256])
     return bool((metric == torch.diag(metric[0].diagonal())).all()) and not geometry.resolution
@@ -111,7 +121,12 @@ class Lift(nn.Module):
         """
         space = space_of(manifold)
         chart = _chart_features(space, x)
-        shape = _shape_values(space, space.geometry.function(x))
+        geometry = space.geometry
+        shape = (
+            geometry.function(x)
+            if geometry.has_immersion
+            else _shape_values(space, *_metric_and_drift(space, x))
+        )
         mean = torch.cat([chart.mean(0), shape.mean(0)])
         chart, shape = chart - chart.mean(0), shape - shape.mean(0)
         diagonal = space.geometry.metric(x[:256]).diagonal(dim1=1, dim2=2)
@@ -141,10 +156,11 @@ class Lift(nn.Module):
         """The same for canonical points whose regions are known."""
         space, scale = self.space, self.scale.to(x)
         if space.geometry.has_immersion:
-            value = space.geometry.immerse(x)
+            value, drift = space.geometry.immerse(x), None
         else:
-            value = space.geometry.metric(x) + torch.diag((1e-6 * self.stretch.to(x)).square())
-        raw = torch.cat([_chart_features(space, x), _shape_values(space, value)], -1)
+            value, drift = _metric_and_drift(space, x)
+            value = value + torch.diag((1e-6 * self.stretch.to(x)).square())
+        raw = torch.cat([_chart_features(space, x), _shape_values(space, value, drift)], -1)
         raw = raw - self.mean.to(x)
         if space.geometry.has_immersion:
             position, metric = raw[..., self.chart_size :] / scale, x[..., :0]
@@ -152,15 +168,17 @@ class Lift(nn.Module):
             stretch = self.stretch.to(x)
             position = (space.domain.wrap(x) - space.domain.centre.to(x)) * (stretch / scale)
             metric = (value / stretch / stretch[:, None]).flatten(-2)
+            metric = metric if drift is None else torch.cat([metric, drift / stretch], -1)
         features = raw @ self.projection.to(x)
         region = x[..., :0] if region is None else region[..., None]
         return Lifted(x, features.to(dtype), position.to(dtype), metric.to(dtype), region)
 
     def chord(self, a: Lifted, b: Lifted, reach: Tensor) -> Tensor:
-        """`(...)`: a smooth symmetric length that agrees with the distance for close points.
+        """`(...)`: a smooth length that agrees with the distance for close points.
 
         Without an immersion it is the chart step in the mean of the two metrics. Beyond `reach`
-        that fades into the plain chart step, since the ends then say little about the way.
+        that fades into the plain chart step, since the ends then say little about the way. A
+        directed cost adds the mean of their drifts, and only then is this not symmetric.
 
         A subdomain's metric may grow without limit towards its boundary, and distances then grow as
         its logarithm. So there it is the geometric mean, and grows as a logarithm beyond `reach`.
@@ -196,4 +214,11 @@ class Lift(nn.Module):
             stretch = ((log_ratio(a.metric) + log_ratio(b.metric)) / 4).exp()
             return reach * torch.asinh(safe_sqrt(plain) * stretch / reach)
         fade = 2 + 2 * plain / reach.square()
-        return safe_sqrt(plain) * (log_ratio((a.metric + b.metric) / 2) / fade).exp()
+        mean, entries = (a.metric + b.metric) / 2, step.shape[-1] ** 2
+        if not self.space.geometry.directed:
+            return safe_sqrt(plain) * (log_ratio(mean) / fade).exp()
+        even = log_ratio(mean[..., :entries])
+        lean = (
+            dot(mean[..., entries:], step) / (plain.masked_fill(plain == 0, 1) * even.exp()).sqrt()
+        )
+        return safe_sqrt(plain) * ((even + 2 * (1 + lean).clamp_min(1e-3).log()) / fade).exp()

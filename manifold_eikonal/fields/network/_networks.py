@@ -1,4 +1,4 @@
-"""The networks. Each encodes points, then maps two codes to one symmetric number."""
+"""The networks. Each encodes points, then maps two codes to one number."""
 
 import copy
 import functools
@@ -23,6 +23,7 @@ class SharedEncoder(nn.Module):
 
     The result is a mean of `creases` minima, each over several `branches`: a minimum can form
     the fold at the cut locus, and one minimum alone ends up using only a branch or two.
+    If it is `directed`, each point has one code for leaving and another for arriving.
     """
 
     frequencies: Tensor
@@ -38,14 +39,17 @@ class SharedEncoder(nn.Module):
         creases: int,
         fourier_features: int,
         fourier_scale: float,
+        directed: bool = False,
     ) -> None:
         super().__init__()
         spread = fourier_scale * min(1, 3 / inputs) ** 0.5
         self.register_buffer("frequencies", torch.randn(inputs, fourier_features) * spread)
-        self.encoder = Layers(inputs + 2 * fourier_features, *[width] * depth)
+        self.encoder = Layers(
+            inputs + 2 * fourier_features, *[width] * (depth - 1), width * (1 + directed)
+        )
         self.head = Layers(2 * width, *[head_width] * head_depth)
         self.output = nn.Linear(head_width, branches * creases)
-        self._branches = branches
+        self._branches, self._directed = branches, directed
         with torch.no_grad():
             for weight, _ in (*self.encoder.tensors(), *self.head.tensors()):
                 weight.mul_(1.5)
@@ -60,6 +64,7 @@ class SharedEncoder(nn.Module):
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         """`(...)` for codes that broadcast."""
+        a, b = self._roles(a, b)
         if is_tracked(a, b):
             both = torch.cat([a + b, a * b], -1)
         else:
@@ -68,6 +73,9 @@ class SharedEncoder(nn.Module):
             torch.mul(a, b, out=both[..., 1, :])
             both = both.flatten(-2)
         return self._finish(dense(both, *next(self.head.tensors())))
+
+    def _roles(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        return (a.chunk(2, -1)[0], b.chunk(2, -1)[1]) if self._directed else (a, b)
 
     def _finish(self, hidden: Tensor) -> Tensor:
         shape, hidden = hidden.shape[:-1], hidden.reshape(-1, hidden.shape[-1])
@@ -84,6 +92,7 @@ class SharedEncoder(nn.Module):
         For a fixed point the first layer is linear in the other's code, so a few such layers
         side by side make one product, and no pair's input is ever formed.
         """
+        a, b = (code.contiguous() for code in self._roles(a, b))
         first_weight, first_bias = next(self.head.tensors())
         for_sum, for_product = first_weight.chunk(2, 1)
         biases = linear(a, for_sum, first_bias)
@@ -100,13 +109,16 @@ class SharedEncoder(nn.Module):
 class ModifiedMLP(nn.Module):
     """The paper's network (Wang, Teng and Perdikaris, 2021): each layer blends two embeddings.
 
-    It reads the chart features of both points and averages over their order; with
+    It reads the chart features of both points and averages over their order, unless it is
+    `directed`. With
     `single_point` it reads only the second.
     """
 
-    def __init__(self, inputs: int, width: int, depth: int, single_point: bool) -> None:
+    def __init__(
+        self, inputs: int, width: int, depth: int, single_point: bool, directed: bool = False
+    ) -> None:
         super().__init__()
-        self._inputs, self._single_point = inputs, single_point
+        self._inputs, self._single_point, self._directed = inputs, single_point, directed
         size = inputs if single_point else 2 * inputs
         self.embeddings = nn.Linear(size, 2 * width)
         self.hidden = Layers(size, *[width] * depth)
@@ -130,6 +142,8 @@ class ModifiedMLP(nn.Module):
         a, b = torch.broadcast_tensors(a, b)
         if self._single_point:
             return self._one_order(b)
+        if self._directed:
+            return self._one_order(torch.cat([a, b], -1))
         return (self._one_order(torch.cat([a, b], -1)) + self._one_order(torch.cat([b, a], -1))) / 2
 
     def all_pairs(self, a: Tensor, b: Tensor) -> Tensor:
@@ -137,10 +151,11 @@ class ModifiedMLP(nn.Module):
 
 
 class UserNetwork(nn.Module):
-    """A user's module, averaged over the two orders of its arguments so that it is symmetric."""
+    """A user's module, averaged over the two orders of its arguments unless it is `directed`."""
 
-    def __init__(self, factory: NetworkFactory | None, inputs: int) -> None:
+    def __init__(self, factory: NetworkFactory | None, inputs: int, directed: bool = False) -> None:
         super().__init__()
+        self._directed = directed
         if factory is None:
             raise InputError(
                 "This model's network was written as Python code, which a file never holds. "
@@ -154,7 +169,8 @@ class UserNetwork(nn.Module):
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         a, b = torch.broadcast_tensors(a, b)
-        output: Tensor = (self.inner(a, b) + self.inner(b, a)) / 2
+        output: Tensor = self.inner(a, b)
+        output = output if self._directed else (output + self.inner(b, a)) / 2
         if output.shape not in (a.shape[:-1], (*a.shape[:-1], 1)):
             raise InputError(
                 f"For codes of shape {tuple(a.shape)} the network returned {tuple(output.shape)}. "

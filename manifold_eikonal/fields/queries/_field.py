@@ -52,6 +52,7 @@ from manifold_eikonal.geometry import (
     learned_tensors,
     pull_back,
     require_finite,
+    require_symmetry,
     require_unchanged,
     safe_sqrt,
     show_point,
@@ -268,7 +269,8 @@ class DistanceField(PicklesAsRecord):
         a : array_like (..., n, dim)
             The points of the rows. Leading axes are a batch, as in `torch.cdist`.
         b : array_like (..., m, dim), optional
-            Those of the columns. By default `a`, and the result is then exactly symmetric.
+            Those of the columns. By default `a`, and the result is then exactly symmetric
+            unless the manifold is `directed`.
         tolerance : float, optional
             A relative error, such as 5e-3. Pairs whose tight `bounds` allow a larger one go to the
             solver.
@@ -285,8 +287,8 @@ class DistanceField(PicklesAsRecord):
         >>> field.cdist([[0, 0], [0, 2]]).round(decimals=4).tolist()
         [[0.0, 2.0], [2.0, 0.0]]
         """
-        among = b is None
-        a, b = self._pair(a, a if among else b, "ab")
+        among = b is None and not self.manifold.directed
+        a, b = self._pair(a, a if b is None else b, "ab")
         a, b = torch.atleast_2d(a), torch.atleast_2d(b)
         if a.ndim == b.ndim == 2:
             return self._matrix(a, b, among, tolerance)
@@ -446,6 +448,8 @@ class DistanceField(PicklesAsRecord):
         """
         if symmetric and queries is not None:
             raise InputError("A symmetric graph is among the points of X: leave out queries.")
+        if symmetric:
+            require_symmetry(self._space.geometry, "a symmetric graph")
         distances, indices = self.kneighbors(X, k, queries, tolerance=tolerance)
         own = torch.arange(len(indices), device=indices.device)[:, None]
         if queries is None:
@@ -469,7 +473,8 @@ class DistanceField(PicklesAsRecord):
     ) -> csr_matrix:
         """All distances up to a radius, as the matrix that DBSCAN and its like take.
 
-        Without `queries` it is symmetric, and each row holds its own point, at 0.
+        Without `queries` it is as symmetric as the manifold, and each row holds its own point, at
+        0.
 
         Parameters
         ----------
@@ -504,7 +509,8 @@ class DistanceField(PicklesAsRecord):
         edges = within(self._model_for(points), points, given, reach, self._finite)
         if tolerance is not None:
             edges = self._fallback(tolerance).within(edges, asked, points, float(radius))
-        return (edges.symmetric() if given is None else edges).matrix((len(asked), len(points)))
+        is_symmetric = given is None and not self.manifold.directed
+        return (edges.symmetric() if is_symmetric else edges).matrix((len(asked), len(points)))
 
     @exact_derivatives
     @torch.no_grad()
@@ -606,12 +612,18 @@ class DistanceField(PicklesAsRecord):
             )
         return shape, [p, q]
 
-    def _gradient(self, fixed: Tensor, moving: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For `(n, dim)` points: d, its gradient `(n, dim)` at `moving`, and its norm."""
-        model, size = self._model_for(moving), pairs_at_once(moving.device)
+    def _gradient(
+        self, p: Tensor, q: Tensor, at_start: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """For `(n, dim)` points: d, the onward gradient `(n, dim)` at one end, and its norm."""
+        model, size = self._model_for(q), pairs_at_once(q.device)
         parts = []
-        for other, x in zip(fixed.split(size), moving.split(size), strict=True):
-            distance, covector = pull_back(functools.partial(model, other), x)
+        for start, stop in zip(p.split(size), q.split(size), strict=True):
+            if at_start:
+                distance, covector = pull_back(functools.partial(model, q=stop), start)
+                x, covector = start, -covector
+            else:
+                x, (distance, covector) = stop, pull_back(functools.partial(model, start), stop)
             vector = require_finite(self._space.geometry.raise_index(x, covector), x, "gradient")
             parts.append((distance, vector, safe_sqrt(dot(vector, covector))))
         distance, vector, norm = map(torch.cat, zip(*parts, strict=True))
@@ -672,8 +684,8 @@ class DistanceField(PicklesAsRecord):
         shape, (p, q) = self._joined_pairs(p, q)
         logs, unsure = torch.zeros_like(p), p.new_ones(len(p), dtype=torch.bool)
         if not refine and self.source is None:
-            distance, vector, norm = self._gradient(q, p)
-            logs = -vector * (distance / norm.masked_fill(norm == 0, 1))[:, None]
+            distance, vector, norm = self._gradient(p, q, at_start=True)
+            logs = vector * (distance / norm.masked_fill(norm == 0, 1))[:, None]
             logs = self._guarded_vectors(logs, p, q)
             if is_tracked(p, q):
                 step = self._space.geometry.tangent(p, self._space.domain.difference(p, q))

@@ -54,11 +54,11 @@ def _chord_quadratic(geometry: SmoothGeometry, nodes: Tensor) -> _Quadratic:
 
 
 def _midpoint_quadratic(geometry: SmoothGeometry, nodes: Tensor) -> _Quadratic:
-    """Of ½ Σ vᵀ g v, where v is a segment and g the metric at its middle."""
+    """Of ½ Σ vᵀ g v, where v is a segment and g the metric at its middle, or of ½ Σ F²."""
     steps = nodes.diff(dim=0)
     middles = nodes[:-1] + steps / 2
-    slope, bend = map(blocks_first, geometry.metric_derivatives(middles, steps))
-    metric, step = blocks_first(geometry.metric(middles)), blocks_first(steps[..., None])
+    metric, slope, bend = map(blocks_first, geometry.cost_derivatives(middles, steps))
+    step = blocks_first(steps[..., None])
     transposed = slope.transpose(0, 1)
     momentum, force = product(metric, step), product(transposed, step) / 4
     shared, mixed = metric + bend / 8, (slope + transposed) / 2

@@ -7,4 +7,4 @@ from manifold_eikonal.io.rasters._masks import blocked_cells, mask_at
 from manifold_eikonal.io.rasters._raster import Raster
 from manifold_eikonal.io.rasters._resampling import evened, is_even, unturned
 from manifold_eikonal.io.rasters._voids import refuse_cells, values_of
-from manifold_eikonal.io.rasters._window import Selection, read_cells, select
+from manifold_eikonal.io.rasters._window import read_cells, select

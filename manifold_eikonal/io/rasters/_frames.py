@@ -1,6 +1,8 @@
 """Where a raster's nodes are and what its units mean: by the user's word, or else by the file's."""
 
+import copy
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -147,6 +149,19 @@ class Frame:
             warn(
                 f"The file's x, y could be degrees, but are read as lengths. {advice}", DataWarning
             )
+
+    def for_values_of(self, raster: Raster) -> "Frame":
+        """The same nodes, for the unit of another raster's values."""
+        twin = copy.copy(self)
+        twin._raster = replace(self._raster, name=raster.name, unit=raster.unit)  # noqa: SLF001 (its own class)
+        return twin
+
+    def east_angles(self, x: Array) -> Array | None:
+        """`(...)`: by how many radians east lies clockwise of the first axis, at points `(..., 2)`.
+        None unless they are projected."""
+        if self.system is None or not self.system.crs.is_projected:
+            return None
+        return self.system.east_angles(x * self._factor)
 
     def value_scale(self, is_height: bool, given: float | None) -> tuple[float, str]:
         """What makes the values metres, or metres a second, and how to describe their unit."""

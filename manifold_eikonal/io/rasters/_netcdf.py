@@ -84,6 +84,7 @@ def labelled_raster(
     ]
     raster = Raster(name, array.shape, read, unit=str(attributes.get("units", "")), voids=markers)
     raster.scale, raster.offset = _packing(attributes)
+    raster.standard_name = str(attributes.get("standard_name", ""))
     raster.valid = _valid_range(array, unsigned)
     place_nodes(raster, array, has_spacing)
     return raster

@@ -25,6 +25,7 @@ class Raster:
     are at `ticks[k]`, in `tick_units[k]`. If it is rotated, a node's place is `turned @ ticks +
     corner`. A file without coordinates may still say where its axes `start`. `unit` is the values'.
     `voids` are the file's own markers of no data, as is any cell outside the range `valid`.
+    `standard_name` is CF's for the values.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Raster:
     voids: Sequence[float] = ()
     valid: tuple[float, float] = (-math.inf, math.inf)
     start: Sequence[float] | None = None
+    standard_name: str = ""
 
     @classmethod
     def of(cls, cells: Any, name: str = "The grid") -> "Raster":

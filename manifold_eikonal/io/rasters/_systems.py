@@ -96,6 +96,20 @@ class System:
         metric: Array = frame @ frame.swapaxes(-1, -2)
         return metric
 
+    def east_angles(self, x: Array) -> Array:
+        """As `Frame.east_angles`, for points in the system's own unit."""
+        step = [1e-6 * self.body["radius"] / self.unit, 0]
+        heading = self._normals(x + step) - self._normals(x - step)
+        up, longitude = self._normals(x), np.radians(self._angles(x)[0])
+        east = np.stack([-np.sin(longitude), np.cos(longitude), 0 * longitude], -1)
+        # A turn of the normal is a shorter way northwards than eastwards, by this share.
+        squeeze = self.body["eccentricity_squared"]
+        share = (1 - squeeze) / (1 - squeeze * up[..., 2] ** 2)
+        angles: Array = np.arctan2(
+            share * (heading * np.cross(up, east)).sum(-1), (heading * east).sum(-1)
+        )
+        return angles
+
     def circles_the_world(self, box: Array) -> bool:
         """Whether the left and right sides of a projected box `(2, 2)` are one meridian."""
         x = _lattice(box, 3)

@@ -12,6 +12,7 @@ from manifold_eikonal.spaces.charts._builtin import (
 from manifold_eikonal.spaces.charts._close_pairs import ChartClosePairs
 from manifold_eikonal.spaces.charts._constructors import (
     from_constraint,
+    from_finsler,
     from_formula,
     from_immersion,
     from_metric,
@@ -21,5 +22,6 @@ from manifold_eikonal.spaces.charts._points import BoxPoints
 from manifold_eikonal.spaces.charts._poles import Poles
 from manifold_eikonal.spaces.charts._regular import attach_poles
 from manifold_eikonal.spaces.charts._whole import Rotations, Sphere
+from manifold_eikonal.spaces.charts.directed import DirectedGeometry
 from manifold_eikonal.spaces.charts.lattice import LatticeGraph
 from manifold_eikonal.spaces.charts.solvers import GraphSolver, accept_good_enough, careful_effort

@@ -24,8 +24,10 @@ def chart_space(
     exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None,
     spec: dict[str, Any] | None = None,
     is_cropped: bool = False,
+    geometry: SmoothGeometry | None = None,
 ) -> Space:
-    geometry = SmoothGeometry(domain, immersion, metric)
+    """Of the `immersion`, the `metric`, or else a `geometry` of another kind."""
+    geometry = geometry or SmoothGeometry(domain, immersion, metric)
     points, nodes = BoxPoints(domain, attach_poles(geometry)), LatticeNodes(domain)
     solver: PathSolver
     if domain.dim <= _GRAPH_DIMENSIONS:

@@ -228,3 +228,52 @@ def from_constraint(
     return own_manifold(
         bounds, periodic, extent, constraint=c, metric=metric, inside=inside, trainable=trainable
     )
+
+
+def from_finsler(
+    cost: Callable[..., Any] | str,
+    bounds: ArrayLike,
+    periodic: Sequence[str | int] = (),
+    *,
+    extent: ArrayLike = None,
+    trainable: bool = False,
+) -> Manifold:
+    """Make the manifold whose steps have a given cost, which may depend on their direction.
+
+    The cost must be positive, scale with the velocity, and be convex in it. One that is not is
+    refused, with a place at which it fails.
+
+    Parameters
+    ----------
+    cost : callable or str
+        A torch function or module of points and velocities, `(n, dim), (n, dim) -> (n,)`. Or a
+        formula, in which the velocity along `x` is `dx` or `vx`.
+    bounds : array_like (dim, 2), or dict
+        The low and the high end of each axis. A dict names the coordinates, which are otherwise x,
+        y and z, or x0, x1, ... if there are more.
+    periodic : sequence of int or str
+        The axes that wrap round, by number or by name. Their bounds must span one period.
+    extent : array_like (dim, 2) or dict, optional
+        A larger box for paths, if they may leave `bounds`.
+    trainable : bool
+        Whether to use a module itself, in place of a frozen copy. The manifold then follows its
+        weights, and the lengths of `shortest_path` are differentiable in them.
+
+    Returns
+    -------
+    Manifold
+        It is `directed`. A model file holds a formula; for Python, `load` needs the manifold again.
+
+    Examples
+    --------
+    >>> import manifold_eikonal as me
+    >>> river = me.from_finsler("abs(dx) - dx / 2", {"x": [0, 4]})
+    >>> me.shortest_path(river, [[0], [4]], [[4], [0]]).length.round(decimals=5).tolist()
+    [2.0, 6.0]
+    """
+    if cost is None or bounds is None:
+        raise InputError(
+            'Give a cost and its bounds, such as "sqrt(dx^2 + dy^2) + 0.5*dx" and {"x": [0, 1], '
+            '"y": [0, 1]}.'
+        )
+    return own_manifold(bounds, periodic, extent, cost=cost, trainable=trainable)

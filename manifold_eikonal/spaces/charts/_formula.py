@@ -13,6 +13,8 @@ from manifold_eikonal.spaces.charts._expression import FUNCTIONS, Expression, co
 from manifold_eikonal.spaces.charts.code import Role
 
 _MAX_TOTAL_LENGTH = 200_000
+# What a cost may call the velocity along a coordinate.
+_VELOCITY_NAMES = ("d{}", "v{}", "v_{}")
 _RELATION = re.compile(r"(<=?|>=?|==?)")
 
 
@@ -59,11 +61,19 @@ class Formulas:
                 f"a function, list the variables first: {[*names, texts[0]]}. For the points "
                 "where it is 0, use from_constraint."
             )
+        self._repeats = len(_VELOCITY_NAMES) if role == "cost" else 0
+        if role == "cost":
+            if len(self._texts) != 1:
+                raise InputError('A cost is one formula, such as "sqrt(dx^2 + dy^2) + 0.5*dx".')
+            names = [*names, *(form.format(name) for form in _VELOCITY_NAMES for name in names)]
         self._expressions = {text: Expression(text, names) for text in self._texts}
         self._shape = (dim, dim) if role == "metric" else (len(self._texts),)
 
     def __call__(self, x: Tensor) -> Tensor:
         coordinates = x.unbind(-1)
+        if self._repeats:
+            dim = len(coordinates) // 2
+            coordinates = coordinates[:dim] + coordinates[dim:] * self._repeats
         values = {text: expression(coordinates) for text, expression in self._expressions.items()}
         return torch.stack([values[text] for text in self._texts], -1).unflatten(-1, self._shape)
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
 
+import torch
 from torch import Tensor
 
 from manifold_eikonal._core import in_plain_mode
@@ -12,6 +13,7 @@ from manifold_eikonal.spaces.charts._chart import chart_space
 from manifold_eikonal.spaces.charts._faults import check_regular, search_for_faults
 from manifold_eikonal.spaces.charts._formula import Formulas, is_list, named_domain
 from manifold_eikonal.spaces.charts.code import Role, UserFunction, Weights
+from manifold_eikonal.spaces.charts.directed import FinslerGeometry
 from manifold_eikonal.spaces.charts.implicit import ConstrainedGeometry, implicit_space
 
 
@@ -22,6 +24,8 @@ def _function(given: Any, role: Role, names: list[str], trainable: bool) -> Form
 
 def _check_code(functions: dict[Role, Any], domain: Domain) -> None:
     x = domain.spread(domain.dim + 9)
+    if isinstance(cost := functions.get("cost"), UserFunction):
+        cost.check(torch.cat([x, x.flip(0) - domain.centre], 1))
     for role in ("inside", "constraint", "immersion", "metric"):
         if isinstance(function := functions.get(role), UserFunction):
             function.check(x)
@@ -30,9 +34,14 @@ def _check_code(functions: dict[Role, Any], domain: Domain) -> None:
             x = ConstrainedGeometry(Constraints(domain, inside=function)).samples(len(x))
 
 
-def _space(functions: dict[Role, Any], domain: Domain, dimension: int | None) -> Space:
+def _space(
+    functions: dict[Role, Any], domain: Domain, dimension: int | None, reverse: bool
+) -> Space:
     immersion, metric = functions.get("immersion"), functions.get("metric")
     is_cropped = not domain.has_extent
+    if "cost" in functions:
+        cost = FinslerGeometry(domain, functions["cost"], reverse)
+        return chart_space(domain, geometry=cost, is_cropped=is_cropped)
     if "constraint" not in functions and "inside" not in functions:
         return chart_space(domain, immersion=immersion, metric=metric, is_cropped=is_cropped)
     constraints = Constraints(domain, functions.get("constraint"), functions.get("inside"))
@@ -54,25 +63,28 @@ def _arguments(functions: dict[Role, Any], names: list[str], domain: Domain) -> 
     }
 
 
-def _following(
-    space: Space, functions: dict[Role, Any], trainable: bool, dimension: int | None
-) -> Space:
-    """With the weights of those functions that may change."""
+def _assembled(functions: dict[Role, Any], domain: Domain, arguments: dict[str, Any]) -> Space:
+    """The space with its stored form, and with the weights of those functions that may change."""
+    space = _space(functions, domain, arguments.get("dimension"), arguments.get("reverse", False))
+    if "constraint" in functions:
+        arguments = {**arguments, "dimension": space.geometry.intrinsic_dim}
+    if all(isinstance(function, Formulas) for function in functions.values()):
+        space = replace(space, spec={"kind": "formula", **arguments})
+    else:
+        space = replace(space, code=arguments)
+    if space.geometry.directed:
+        turned = {**arguments, "reverse": not arguments.get("reverse")}
+        space = replace(space, reversed=partial(_assembled, functions, domain, turned))
     live = [f for f in functions.values() if isinstance(f, UserFunction) and not f.is_frozen]
     if not live:
         return space
-    remade = partial(_remade, functions, space.domain, space.code, trainable, dimension)
-    return replace(space, parameters=Weights(space.geometry, live, trainable), remade=remade)
+    weights = Weights(space.geometry, live, arguments.get("trainable", False))
+    return replace(space, parameters=weights, remade=partial(_remade, functions, domain, arguments))
 
 
-def _remade(
-    before: dict[Role, Any],
-    domain: Domain,
-    code: dict[str, Any] | None,
-    trainable: bool,
-    dimension: int | None,
-) -> Space:
+def _remade(before: dict[Role, Any], domain: Domain, arguments: dict[str, Any]) -> Space:
     """The space as its functions are now. The slow searches for faults are not made again."""
+    trainable = arguments.get("trainable", False)
     functions = {
         role: f
         if isinstance(f, Formulas) or f.is_frozen
@@ -80,9 +92,9 @@ def _remade(
         for role, f in before.items()
     }
     _check_code(functions, domain)
-    space = replace(_space(functions, domain, dimension), code=code)
+    space = _assembled(functions, domain, arguments)
     space.geometry.check()
-    return _following(space, functions, trainable, dimension)
+    return space
 
 
 def own_manifold(bounds: Any, periodic: Any = (), extent: Any = None, **options: Any) -> Manifold:
@@ -98,6 +110,7 @@ def _made(
     is_stored: bool = False,
     dimension: int | None = None,
     trainable: bool = False,
+    reverse: bool = False,
     **given: Any,
 ) -> Manifold:
     """`given` has a function, formulas or None for each `Role`.
@@ -111,26 +124,19 @@ def _made(
     )
     roles: list[Role] = [role for role in get_args(Role) if given.get(role) is not None]
     functions = {role: _function(given[role], role, names, trainable) for role in roles}
-    is_plain = all(isinstance(function, Formulas) for function in functions.values())
     if not is_stored:
         _check_code(functions, domain)
-    arguments = _arguments(functions, names, domain)
-    space = _space(functions, domain, dimension)
-    if is_level_set:
-        arguments["dimension"] = space.geometry.intrinsic_dim
-        if not is_stored:
-            assert isinstance(space.geometry, ConstrainedGeometry)
-            check_regular(space.geometry)
-    if trainable:
-        arguments["trainable"] = True
-    stored: dict[str, Any] = (
-        {"spec": {"kind": "formula", **arguments}} if is_plain else {"code": arguments}
-    )
-    name = "Level set" if is_level_set else "Formula" if is_plain else roles[0].capitalize()
-    space = _following(replace(space, **stored), functions, trainable, arguments.get("dimension"))
+    options = {"dimension": dimension, "trainable": trainable, "reverse": reverse}
+    given_options = {name: value for name, value in options.items() if value}
+    space = _assembled(functions, domain, _arguments(functions, names, domain) | given_options)
+    if is_level_set and not is_stored:
+        assert isinstance(space.geometry, ConstrainedGeometry)
+        check_regular(space.geometry)
+    name = "Finsler" if "cost" in roles else "Formula" if space.spec else roles[0].capitalize()
+    name = "Level set" if is_level_set else name
     manifold = Manifold(name, space, check=not is_stored)
     manifold.coordinate_names = tuple(names)
-    if not is_stored:
+    if not (is_stored or manifold.directed):
         search_for_faults(space, names)
     return manifold
 

@@ -149,7 +149,8 @@ def _regular_chart(geometry: Geometry, poles: Poles) -> RegularChart | None:
 def attach_poles(geometry: SmoothGeometry) -> Poles:
     """The geometry's poles. From now on it offers its solvers a regular chart if it has any."""
     poles = Poles(geometry)
-    geometry.find_regular_chart = partial(_regular_chart, geometry, poles)
+    if not geometry.directed:
+        geometry.find_regular_chart = partial(_regular_chart, geometry, poles)
     return poles
 
 

@@ -1,6 +1,20 @@
 """Grids of heights, speeds, costs and tensors, as kinds of space."""
 
 from manifold_eikonal.spaces.grids._grid import check_grid_shape, check_stored_shape
-from manifold_eikonal.spaces.grids._manifold import cost_model, speed_model, tensor_model, terrain
+from manifold_eikonal.spaces.grids._manifold import (
+    cost_model,
+    speed_model,
+    tensor_model,
+    terrain,
+    walking_model,
+    wind_model,
+)
 from manifold_eikonal.spaces.grids._parameters import GridValues, sensitivities
-from manifold_eikonal.spaces.grids.geometries import filled_from_nearest
+from manifold_eikonal.spaces.grids.geometries import (
+    R_WALK_COEFFICIENTS,
+    R_WALK_SLOPE,
+    filled_from_nearest,
+    r_walk_pace,
+    sampled_pace,
+    tobler_pace,
+)

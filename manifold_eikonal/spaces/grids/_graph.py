@@ -35,7 +35,12 @@ class GridGraph(LatticeGraph):
         self._grid = grid = geometry.grid
         self._obstructed = grid.obstacles is not None
         self._blueprint = blueprint(
-            geometry.features, grid.cell, grid.domain.wraps.numpy(), self._obstructed, strict
+            geometry.features,
+            grid.cell,
+            grid.domain.wraps.numpy(),
+            self._obstructed,
+            strict,
+            geometry.fewest_nodes,
         )
 
     @property
@@ -96,7 +101,9 @@ class GridGraph(LatticeGraph):
     @built_once
     def _map_lattice(self) -> Lattice:
         """Rays bend within the cells of a contrast, and no solver shortens a map's routes."""
-        if self._is_smooth:
+        if self._is_smooth and not self._geometry.directed:
+            return self._lattice
+        if self._geometry.has_switchbacks or self._table_values(_MAP_NODES) is self._route_values:
             return self._lattice
         return self._lattice_of(self._layout_of(self._table_values(_MAP_NODES)))
 

@@ -1,12 +1,13 @@
 """A grid of values as a manifold, and its stored form."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from manifold_eikonal._core import exact_derivatives
-from manifold_eikonal.geometry import ArrayLike, Manifold, Space, Tags
+from manifold_eikonal.geometry import ArrayLike, Manifold, Space, Tags, space_of
 from manifold_eikonal.spaces.charts import attach_poles
 from manifold_eikonal.spaces.grids._branchless import BranchlessGrid
 from manifold_eikonal.spaces.grids._close_pairs import GridClosePairs
@@ -20,6 +21,8 @@ from manifold_eikonal.spaces.grids.geometries import (
     HeightGeometry,
     SpeedGeometry,
     TensorGeometry,
+    WalkingGeometry,
+    WindGeometry,
 )
 
 
@@ -38,12 +41,13 @@ def _grid_manifold(
     facts: dict[str, Any] | None = None,
     georeference: dict[str, Any] | None = None,
     storage: dict[str, Any] | None = None,
+    **options: Any,
 ) -> Manifold:
     """A NaN among the `values` blocks its node. With `degrees` the ellipsoid is WGS 84.
 
-    The other arguments are those of `Grid` and `GridGeometry`.
+    The other arguments are those of `Grid` and of the geometry.
     """
-    shape = tuple(values.shape[:-2] if geometry_type.is_tensor else values.shape)
+    shape = tuple(values.shape[: values.ndim - geometry_type.value_axes])
     check_grid_shape(shape, geometry_type.dimensions)
     grid = Grid(
         values.isnan().reshape(*shape, -1).any(-1).numpy(),
@@ -56,7 +60,7 @@ def _grid_manifold(
         georeference=georeference,
         storage=storage,
     )
-    geometry = geometry_type(grid, values, limited)
+    geometry = geometry_type(grid, values, limited, **options)
     points = GridPoints(grid, attach_poles(geometry))
     graph = GridGraph(geometry, points, strict=limited)
     solver_type = SmoothGridSolver if geometry.is_smooth else TighteningSolver
@@ -70,7 +74,11 @@ def _grid_manifold(
         nodes=grid,
         branchless=BranchlessGrid(geometry, points),
         graph=graph,
-        tags=Tags(is_surface=len(shape) == 2, has_obstacles=grid.obstacles is not None),
+        tags=Tags(
+            is_surface=len(shape) == 2,
+            has_obstacles=grid.obstacles is not None,
+            has_switchbacks=geometry.has_switchbacks,
+        ),
         spec={
             "kind": geometry.kind,
             "values": compact if is_exact else values,
@@ -84,13 +92,24 @@ def _grid_manifold(
             "facts": facts,
             "georeference": georeference,
             "storage": storage,
+            **options,
         },
         facts={**(facts or {}), "nodes": list(shape), "blocked": float(grid.blocked.mean())},
     )
+    if geometry.directed:
+        space = replace(space, reversed=partial(_reversed, geometry_type, space.spec))
     return Manifold(geometry.name, space)
+
+
+def _reversed(geometry_type: type[GridGeometry], spec: Any) -> Space:
+    arguments = {name: value for name, value in spec.items() if name != "kind"}
+    arguments["reverse"] = not spec["reverse"]
+    return space_of(_grid_manifold(geometry_type, **arguments))
 
 
 terrain = partial(_grid_manifold, HeightGeometry)
 speed_model = partial(_grid_manifold, SpeedGeometry)
 cost_model = partial(_grid_manifold, CostGeometry)
 tensor_model = partial(_grid_manifold, TensorGeometry)
+wind_model = partial(_grid_manifold, WindGeometry)
+walking_model = partial(_grid_manifold, WalkingGeometry)

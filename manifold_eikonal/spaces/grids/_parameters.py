@@ -36,24 +36,27 @@ def _segments_for(geometry: GridGeometry) -> int:
 
 
 class GridValues(Parameters):
-    """The user's `tensor`, which `select` takes to the values of the `space`, or to NaN for a node
-    that comes from several of its entries."""
+    """The user's `tensors`, which `select` takes to the values of the `space`, unless those were
+    filled or resampled."""
 
     are_learned = True
 
-    def __init__(self, space: Space, tensor: Tensor, select: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, space: Space, tensors: list[Tensor], select: Callable[..., Tensor]) -> None:
         assert isinstance(space.geometry, GridGeometry) and space.spec is not None
         self._geometry, self._values = space.geometry, space.spec["values"]
-        self._tensor, self._select = tensor, select
-        self._copy = debug_unwrap(tensor).detach().clone()
+        self._tensors, self._select = tensors, select
+        self._copies = [debug_unwrap(x).detach().clone() for x in tensors]
 
     @property
     def tensors(self) -> list[Tensor]:
-        return [self._tensor]
+        return self._tensors
 
     def have_changed(self) -> bool:
-        now = debug_unwrap(self._tensor).detach().to(self._copy)
-        return now.shape != self._copy.shape or not torch.allclose(now, self._copy, 0, 0, True)
+        pairs = (
+            (debug_unwrap(x).detach().to(before), before)
+            for x, before in zip(self._tensors, self._copies, strict=True)
+        )
+        return not all(a.shape == b.shape and torch.allclose(a, b, 0, 0, True) for a, b in pairs)
 
     @property
     def path_segments(self) -> int:
@@ -61,7 +64,7 @@ class GridValues(Parameters):
 
     def _is_selection(self) -> bool:
         """Whether each node's value is one entry of the tensor."""
-        own, values = self._select(self._copy.cpu()), self._values.double()
+        own, values = self._select(*self._copies).cpu(), self._values.double()
         if own.shape != values.shape:
             return False
         return bool((((own - values).abs() <= 1e-6 * values.abs()) | values.isnan()).all())
@@ -72,7 +75,7 @@ class GridValues(Parameters):
                 "Lengths have no gradient in this grid, as its holes were filled or its nodes "
                 "resampled. Give it with even spacing and no missing values; blocked= may stay."
             )
-            return on_derivative(torch.zeros_like(length), refusal(message), self._tensor)
+            return on_derivative(torch.zeros_like(length), refusal(message), *self._tensors)
         geometry, values = self._geometry, self._values
 
         joined, plain_paths = debug_unwrap(length.isfinite()), debug_unwrap(paths)
@@ -91,7 +94,7 @@ class GridValues(Parameters):
             )
             return torch.from_numpy(slopes.toarray()).view(values.shape)
 
-        own = self._select(self._tensor).to(length.device)
+        own = self._select(*self._tensors).to(length.device)
         change = torch.where(own.isfinite(), own - own.detach(), 0)
         return lazy_product(LinearMap(apply, transposed, own.shape, length.shape), change)
 
@@ -129,7 +132,7 @@ def sensitivities(manifold: Manifold, paths: Paths) -> sparse.csr_matrix:
     Parameters
     ----------
     manifold : Manifold
-        A grid of heights, speeds, costs or tensors.
+        A grid: of heights, speeds, costs or tensors, a wind, or for walking.
     paths : Paths
         Its shortest paths. If they have too few points to follow the grid, they are solved again.
 
@@ -137,7 +140,8 @@ def sensitivities(manifold: Manifold, paths: Paths) -> sparse.csr_matrix:
     -------
     scipy.sparse.csr_matrix (pairs, nodes)
         The derivatives in the values as they were given, such as speeds and not slownesses. Pairs
-        and nodes are in C order, and a tensor has a column for each entry. The nodes are those of
+        and nodes are in C order, and a node has a column for each entry of a tensor, for u, v and
+        speed, or for height and friction. The nodes are those of
         `distance_map`. Blocked ones, and pairs that no path joins, have no entries.
 
     Examples
@@ -162,7 +166,10 @@ def sensitivities(manifold: Manifold, paths: Paths) -> sparse.csr_matrix:
     slopes = length_slopes(geometry, values, _resolved_lines(manifold, geometry, paths))
     if storage is None:
         return sparse.csr_matrix(slopes)
-    return sparse.csr_matrix(slopes @ _from_input(space, storage) * storage.get("scale", 1.0))
+    scales = np.broadcast_to(storage.get("scale", 1.0), math.prod(values.shape[space.dim :]))
+    return sparse.csr_matrix(
+        slopes @ sparse.kron(_from_input(space, storage), np.diag(scales), "csr")
+    )
 
 
 def _from_input(space: Space, storage: Mapping[str, Any]) -> sparse.csr_array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,14 +16,13 @@ from manifold_eikonal.graphs import (
     priority,
     unit_volume,
 )
-from manifold_eikonal.spaces.grids.geometries import Medium, measure_lines
+from manifold_eikonal.spaces.grids.geometries import SYMMETRIC, Medium, measure_lines
 from manifold_eikonal.spaces.obstacles import Obstacles
 
 # For each dimension: the most coarse nodes, the most fine ones, and the directions at a node.
 _COARSE_NODES = {2: 90_000, 3: 45_000}
 _MOST_FINE_NODES = {2: 16_000_000, 3: 6_000_000}
 _DIRECTIONS = {2: 72, 3: 145}
-_FEWEST_NODES = 5000
 # Under a tensor: the `priority` up to which offsets are used, and the steps in the longest.
 _OWN_OFFSETS = {2: (17, 24), 3: (11, 6)}
 _FINE_EDGES = 16_000_000
@@ -52,14 +51,14 @@ def subdivision(shape: Sequence[int], cell: Array, nodes: int, obstructed: bool)
 
 
 def blueprint(
-    features: Array, cell: Array, wraps: Array, obstructed: bool, strict: bool
+    features: Array, cell: Array, wraps: Array, obstructed: bool, strict: bool, fewest_nodes: int
 ) -> Blueprint:
     """Choose the lattice. Too many `features` are an error if `strict`, or else passed over."""
     dim, most, whole = features.ndim, _COARSE_NODES[features.ndim], [1] * features.ndim
     if features.size <= most:
         # Oblong cells leave wide gaps between the directions.
         square = features.size * (cell / cell.min() / 1.5).clip(1).prod()
-        nodes = int(min(most, max(_FEWEST_NODES, square)))
+        nodes = int(min(most, max(fewest_nodes, square)))
         return Blueprint(subdivision(features.shape, cell, nodes, obstructed), stride=1, fine=None)
     stride = 2
     while math.prod(-(-size // stride) + 1 for size in features.shape) > most:
@@ -145,10 +144,13 @@ def grid_lattice(
     if obstacles is not None and dim == 2:
         corners = (obstacles.convex_corners()[0] - 0.5) * factor % layout.shape
 
-    def measure(start: Array, stop: Array) -> Array:
-        lengths = np.empty(len(start))
+    def there_and_back(start: Array, stop: Array) -> Array:
+        lengths = np.empty((2, len(start)))
         measure_lines(medium, in_three_axes(start / factor), in_three_axes(stop / factor), lengths)
         return lengths
+
+    def measure(start: Array, stop: Array) -> Any:
+        return there_and_back(start, stop)[0]
 
     xx, xy, yy, zz = np.median(medium.reference_metric, (0, 1))
     metric = np.array([[xx, xy, 0], [xy, yy, 0], [0, 0, zz]])[:dim, :dim] / np.outer(factor, factor)
@@ -158,4 +160,12 @@ def grid_lattice(
     if metric_at is not None:
         offsets, wanted = _own_directions(layout, metric_at, few)
         return Lattice(layout, measure, offsets, fine_offsets=few, corners=corners, wanted=wanted)
-    return Lattice(layout, measure, _first_directions(metric, _DIRECTIONS[dim]), few, corners)
+    offsets = _first_directions(metric, _DIRECTIONS[dim])
+    return Lattice(
+        layout,
+        measure,
+        offsets,
+        few,
+        corners,
+        there_and_back=None if medium.law == SYMMETRIC else there_and_back,
+    )

@@ -165,6 +165,6 @@ def length_slopes(
     entries = values.size // grid.blocked.size
     places = np.repeat(used, entries), (used[:, None] * entries + np.arange(entries)).ravel()
     total = sparse.csr_array((count, values.size))
-    for form, slope in zip(in_forms, chain(*geometry.form_slopes(at_nodes)), strict=True):
+    for form, slope in zip(in_forms, chain(*geometry.form_slopes(at_nodes, used)), strict=True):
         total += form @ sparse.csr_array((slope.ravel(), places), (grid.blocked.size, values.size))
     return total

@@ -35,6 +35,8 @@ from manifold_eikonal.spaces.grids.geometries import GridGeometry
 
 # Tightening converges slowly, and a grid with sharp contrasts is not this exact itself.
 _TIGHTEST = 1e-5
+# A tighter default would take ten times as long, and gain less than the choice of route can lose.
+_FOR_SWITCHBACKS = 1e-3
 
 
 class TighteningSolver(PathSolver):
@@ -43,6 +45,10 @@ class TighteningSolver(PathSolver):
     def __init__(self, geometry: GridGeometry, points: PointSet, graph: GridGraph) -> None:
         self._geometry, self._points, self._graph = geometry, points, graph
         self._obstacles = geometry.grid.obstacles
+
+    def _tolerance(self, given: float | None) -> float:
+        usual = _FOR_SWITCHBACKS if self._geometry.has_switchbacks else None
+        return careful_effort(self._geometry, given or usual).tolerance
 
     def _tighten(
         self, routes: list[Array], reachable: Array, tolerance: float, segments: int
@@ -93,7 +99,7 @@ class TighteningSolver(PathSolver):
         starts: int = CAREFUL_STARTS,
     ) -> Geodesics:
         routes = self._graph.routes(p, q)
-        tolerance = careful_effort(self._geometry, tolerance).tolerance
+        tolerance = self._tolerance(tolerance)
         paths = self.along(routes, np.arange(len(p)), tolerance, segments).to(p.device)
         self._graph.vet(paths, routes, p, q)
         return paths
@@ -102,7 +108,7 @@ class TighteningSolver(PathSolver):
         if self._obstacles is not None:
             # A path's points may cut the corners of obstacles.
             return None
-        tolerance = careful_effort(self._geometry, tolerance).tolerance
+        tolerance = self._tolerance(tolerance)
         lines, reachable = list(routes.cpu().numpy()), np.ones(len(routes), bool)
         return self._tighten(lines, reachable, tolerance, segments).to(routes.device)
 

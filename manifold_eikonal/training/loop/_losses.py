@@ -3,6 +3,8 @@
 All are free of units. Huber's loss counts an error below its `delta` by its square.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,7 +13,7 @@ from torch.nn.functional import smooth_l1_loss
 
 from manifold_eikonal.fields import DistanceModel
 from manifold_eikonal.geodesics import in_working_precision, roughly_raised
-from manifold_eikonal.geometry import dot
+from manifold_eikonal.geometry import Geometry, dot, solve_small
 from manifold_eikonal.training.loop._data import Batch
 from manifold_eikonal.training.planning import LossSettings
 from manifold_eikonal.training.supervision import AnchorPairs
@@ -131,11 +133,17 @@ def _values_of(model: DistanceModel, pairs: AnchorPairs, labelled: int) -> _Valu
     return _Values(own, blended, _tunnelling_loss(own, pairs.distance.to(chord), chord))
 
 
-def _squared_dual_norm(model: DistanceModel, x: Tensor, covectors: Tensor) -> Tensor:
-    """The value and the gradient of wᵀ g⁻¹ w `(...)`, with no inverse to form or to track."""
+def _squared_dual_norm(
+    raised: Callable[[Tensor, Tensor], Tensor], x: Tensor, covectors: Tensor
+) -> Tensor:
+    """The value and the gradient of wᵀ g⁻¹ w `(...)`, or of F*(w)², with no inverse to track."""
     with torch.no_grad():
-        vectors = roughly_raised(model.space.geometry, x.detach(), covectors.detach())
+        vectors = raised(x.detach(), covectors.detach())
     return dot(2 * covectors - covectors.detach(), vectors)
+
+
+def _evenly_raised(geometry: Geometry, x: Tensor, covectors: Tensor) -> Tensor:
+    return solve_small(geometry.regular_metric(x), covectors)
 
 
 def _gradients_of(model: DistanceModel, batch: Batch, both_ends: bool) -> _Gradients | None:
@@ -149,8 +157,17 @@ def _gradients_of(model: DistanceModel, batch: Batch, both_ends: bool) -> _Gradi
     known_distance, used = distance[:known], slice(0 if both_ends else 1, 2)
     true = torch.stack([tangents.p_covector, tangents.q_covector])
     measured = torch.cat([covectors[used, :known] - true[used], covectors[used, known:]], 1)
-    squares = _squared_dual_norm(model, ends[used], measured)
-    return _Gradients(known_distance, misses=squares[:, :known], norms=squares[:, known:])
+    geometry, x = model.space.geometry, ends[used]
+    if not geometry.directed:
+        squares = _squared_dual_norm(partial(roughly_raised, geometry), x, measured)
+        return _Gradients(known_distance, misses=squares[:, :known], norms=squares[:, known:])
+    # A miss has no sense of direction. At p, the way on is down the gradient.
+    misses = _squared_dual_norm(
+        partial(_evenly_raised, geometry), x[:, :known], measured[:, :known]
+    )
+    onward = measured[:, known:] * measured.new_tensor([-1, 1])[used, None, None]
+    norms = _squared_dual_norm(geometry.raise_index, x[:, known:], onward)
+    return _Gradients(known_distance, misses, norms)
 
 
 def loss_terms(

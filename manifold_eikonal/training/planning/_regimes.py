@@ -88,6 +88,8 @@ SURFACE_WITH_HUBS = replace(
     learning_rate=2e-2,
 )
 TABULATED_WITH_HUBS = replace(WITH_HUBS, hub_features=24)
+# On foot, the graph's routes are 2% too long, and exact anchors are expensive.
+WALKING_WITH_HUBS = replace(TABULATED_WITH_HUBS, tolerance=5e-3)
 # On a map the error goes on falling, too slowly for a look every few steps to show it.
 MAP_WITH_HUBS = replace(TABULATED_WITH_HUBS, patience=0)
 # Folds bring far points close, which the network learns badly, so more hubs must serve mid ranges.
@@ -176,6 +178,8 @@ def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) 
         return replace(VOLUME_WITH_HUBS, hub_features=48 if space.geometry.resolution else 0)
     if space.tags.has_folds:
         return BODY_WITH_HUBS
+    if space.tags.has_switchbacks:
+        return WALKING_WITH_HUBS
     if space.tags.has_straight_paths:
         return MAP_WITH_HUBS
     return TABULATED_WITH_HUBS if space.geometry.resolution else SURFACE_WITH_HUBS

@@ -43,6 +43,8 @@ def survey_manifold(manifold: Manifold, draw: Sampler, typical: Tensor) -> Surve
     p, q, length, smooth = space.solver.probe(draw)
     scale = float(length.nanmedian())
     lift = Lift.fitted(manifold, scale, typical)
-    ratio = length / (scale * lift.chord(lift(p, p.dtype), lift(q, q.dtype), p.new_tensor(1e3)))
+    # So far that the chord does not fade. A drift shows the slightest fading.
+    reach = p.new_tensor(1e6 if space.geometry.directed else 1e3)
+    ratio = length / (scale * lift.chord(lift(p, p.dtype), lift(q, q.dtype), reach))
     flat = smooth and bool((ratio - 1).abs().max() < 1e-8)
     return Survey(scale, float(ratio.nanmedian()), smooth, flat, space.geometry.point_cost)

@@ -90,7 +90,9 @@ def scored_field(
         "pairs": len(p),
         **checks,
         **{k: v for k, v in manifold.facts.items() if k.startswith("halves_")},
-        "hubs": 0 if samples.hubs is None else samples.hubs["table"].shape[1],
+        "hubs": 0
+        if samples.hubs is None
+        else samples.hubs["table"].shape[1] // (1 + manifold.directed),
         **progress,
         "seconds": round(time.monotonic() - plan.started, 1),
         "overrides": plan.named_overrides,

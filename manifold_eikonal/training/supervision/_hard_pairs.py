@@ -21,9 +21,10 @@ _WIDE = 0.1
 def _bounds(rows: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """Upper and lower `(n,)`, between the nodes `first` and `second` `(n,)`."""
     upper, lower = rows.new_full(first.shape, torch.inf), rows.new_zeros(first.shape)
-    for row in rows:
-        a, b = row[first], row[second]
-        upper, lower = upper.minimum(a + b), lower.fmax((a - b).abs())
+    for ways in rows:
+        outward, back = ways[0], ways[-1]
+        upper = upper.minimum(back[first] + outward[second])
+        lower = lower.fmax(outward[second] - outward[first]).fmax(back[first] - back[second])
     return upper, lower
 
 
@@ -39,7 +40,8 @@ def hard_pairs(
 ) -> Tensor:
     """Up to `(count, 2, dim)` pairs whose lower bound nothing else agrees with.
 
-    Some hubs have the distances `rows` `(k, size)` to the table's nodes, at `places` `(size, dim)`.
+    Some hubs have the distances `rows` `(k, ways, size)` of the table's nodes, at `places` `(size,
+    dim)`.
     """
     p, q = draw_joined_pairs(space.points, draw, count * _CANDIDATES_PER_PAIR, generator)
     q = space.points.project(p + _SHORTENED * space.domain.difference(p, q))

@@ -1,7 +1,9 @@
 """Filling a run's table of hubs, and taking its labels and hard pairs from it."""
 
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,9 +33,10 @@ class HubTable:
         model, graph = plan.settings.model, graph_of(plan.space)
         self._layout = graph.hub_layout(model.hub_nodes or 0)
         self._stencil = graph.stencil(self._layout)
+        self._row_size = self._stencil.size * (2 if plan.space.geometry.directed else 1)
         # A grid or a mesh can have more nodes than were asked for, and then gets fewer hubs.
         self._room = max(_TABLE_BYTES, 2 * (model.hubs or 0) * (model.hub_nodes or 0))
-        self._count = min(model.hubs or 0, max(8, self._room // (2 * self._stencil.size)))
+        self._count = min(model.hubs or 0, max(8, self._room // (2 * self._row_size)))
         # Each rank needs the graph, which is quicker to build again than to send or to save.
         self._sites = graph.hub_sites(self._layout)
         places = self._sites.places
@@ -48,13 +51,17 @@ class HubTable:
         return torch.from_numpy(choose_hubs(self._space, self._sites, plan.draw, count, generator))
 
     def _rows(self, label: str, hubs: Tensor) -> Tensor:
+        """`(hubs, ways, nodes)`: from each hub, and on a directed space then back to it."""
         groups = hubs.split(_HUBS_PER_PART)
+        searches = list(filter(None, (self._sites.rows, self._sites.rows_back)))
         parts = self._work.made(
             label,
             [len(group) for group in groups],
-            lambda index: torch.from_numpy(self._sites.rows(groups[index].numpy())),
+            lambda index: torch.from_numpy(
+                np.hstack([way(groups[index].numpy()) for way in searches])
+            ),
         )
-        return torch.cat(parts)
+        return torch.cat(parts).view(len(hubs), len(searches), -1)
 
     def _hard_pairs_and_their_hubs(self, hubs: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         plan, space = self._plan, self._space
@@ -83,18 +90,23 @@ class HubTable:
         return torch.cat([hubs, more]), torch.cat([rows, self._rows("more hubs", more)])
 
     def _labels(self, hubs: Tensor, rows: Tensor) -> Tensor:
-        plan = self._plan
-        return table_labels(
+        plan, dim = self._plan, self._space.dim
+        labels = partial(
+            table_labels,
             self._space,
             self._stencil,
-            hubs=torch.from_numpy(self._sites.points[hubs.numpy()]),
-            rows=rows,
+            torch.from_numpy(self._sites.points[hubs.numpy()]),
             places=self._places,
             scale=plan.survey.scale,
             draw=plan.draw,
-            count=_LABELS_PER_STEP * min(plan.max_steps, 4000),
+            count=_LABELS_PER_STEP * min(plan.max_steps, 4000) // rows.shape[1],
             generator=self._generator("labels"),
         )
+        outward = labels(rows[:, 0])
+        if rows.shape[1] == 1:
+            return outward
+        hub, point, distance = labels(rows[:, 1]).split([dim, dim, 1], 1)
+        return torch.cat([outward, torch.cat([point, hub, distance], 1)])
 
     def make(self) -> dict[str, Any] | None:
         plan, sites = self._plan, self._sites
@@ -108,10 +120,12 @@ class HubTable:
         rows = self._rows("hubs", hubs)
         if later and len(hubs) < self._count:
             hubs, rows = self._with_more_hubs(hubs, rows)
-        if needs_float32(rows, plan.survey.scale):
-            rows = rows[: max(8, self._room // (4 * rows.shape[1]))]
+        if needs_float32(rows[:, 0], plan.survey.scale):
+            rows = rows[: max(8, self._room // (4 * self._row_size))]
         if plan.source is None:
             plan.samples.labels = self._labels(hubs[: len(rows)], rows)
+        # The table has all the ways to the hubs first.
+        rows = torch.cat([rows[:, 1], rows[:, 0]]) if rows.shape[1] == 2 else rows[:, 0]
         for group in rows.split(_HUBS_PER_PART):
             group.copy_(torch.from_numpy(sites.coefficients(group.numpy())))
         features = plan.settings.model.hub_features or 0

@@ -29,6 +29,7 @@ _TRUTH_ROUTES = 12
 _PATH_OVERHEAD = 250
 _MOST_ANCHOR_ENTRIES = 10**8
 _TRIAL_PAIRS = 64
+_SHARE_WITH_SWITCHBACKS = 0.25
 # The most that hard pairs make up of the anchors.
 _HARD_SHARE = 0.3
 
@@ -97,7 +98,8 @@ class _Preparation:
         if count is None:
             path_cost = _PATH_OVERHEAD + work / sizes[0] * node_cost(space, plan.survey)
             affordable = budget * plan.max_steps * plan.batch_size / path_cost
-            count = int(max(limits[0], min(limits[1], affordable)))
+            share = _SHARE_WITH_SWITCHBACKS if space.tags.has_switchbacks else 1
+            count = int(max(limits[0], share * min(limits[1], affordable)))
         sizes += self._work.sizes(count - sizes[0])
         solved = torch.cat(
             [first, *(part for part, _ in self._work.made(label, sizes[1:], solve, 1))]

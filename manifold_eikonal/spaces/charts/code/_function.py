@@ -1,7 +1,7 @@
 """A user's torch function or module, made safe to call on any points."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -17,7 +17,7 @@ from manifold_eikonal.spaces.charts.code._capture import (
     plain,
 )
 
-Role = Literal["immersion", "metric", "constraint", "inside"]
+Role = Literal["immersion", "metric", "constraint", "inside", "cost"]
 _PROBES = 32
 _FOR_ONE_POINT = "If it is written for one point, pass torch.vmap(function)."
 
@@ -35,15 +35,16 @@ class _Scripted:
         now, before = (module.state_dict().values() for module in (self._original, self._frozen))
         return not all(torch.equal(a.to(b), b) for a, b in zip(now, before, strict=True))
 
-    def __call__(self, x: Tensor, is_tracked: bool) -> Any:
-        key = (x.device, x.dtype)
+    def __call__(self, arguments: Sequence[Tensor], is_tracked: bool) -> Any:
+        key = (arguments[0].device, arguments[0].dtype)
         if is_tracked:
-            module, x = self._original, x.to(next(self._original.parameters(), x))
+            module = self._original
+            arguments = [x.to(next(module.parameters(), x)) for x in arguments]
         else:
             module = kept(self._copies, key, lambda: _frozen(self._frozen).to(*key))
         # Its fused kernels have no second derivatives.
         with torch.jit.optimized_execution(False):
-            return module(x)
+            return module(*arguments)
 
 
 def _frozen(function: Any) -> Any:
@@ -88,20 +89,27 @@ class UserFunction:
     def has_changed(self) -> bool:
         return self._watched is not None and in_plain_mode(self._watched.has_changed)
 
+    def _arguments(self, flat: Tensor) -> Sequence[Tensor]:
+        """A cost takes points and velocities, which come side by side."""
+        return flat.chunk(2, 1) if self._role == "cost" else [flat]
+
+    def _applied(self, flat: Tensor) -> Any:
+        return self.given(*self._arguments(flat))
+
     def _snapshot(self, flat: Tensor) -> Snapshot:
         def taken() -> Snapshot:
             probes = plain(flat).reshape(-1, flat.shape[1])[:_PROBES].to("cpu", torch.float64)
-            return Snapshot(self.given, probes.clone(), self.is_frozen)
+            return Snapshot(self._applied, probes.clone(), self.is_frozen)
 
         return kept(self._snapshots, None, taken)
 
     def _called(self, flat: Tensor) -> Any:
         is_tracked = is_tracking_weights() and not self.is_frozen
         if self._scripted is not None:
-            return self._scripted(flat, is_tracked)
+            return self._scripted(self._arguments(flat), is_tracked)
         copies = self._snapshot(flat).substitute_for(flat)
         with FollowPoints(flat, (lambda tensor: tensor) if is_tracked else copies):
-            return self.given(flat)
+            return self._applied(flat)
 
     def _value(self, flat: Tensor) -> Tensor:
         value = self._called(flat)
@@ -138,6 +146,8 @@ class UserFunction:
         size, is_batch = value.shape[1:].numel(), value.shape[:1] == (count,)
         if self._role == "immersion" and not (is_batch and value.ndim > 1 and size >= dim):
             raise _wrong_shape(flat, value, f"({count}, ambient) with ambient >= {dim}")
+        if self._role == "cost" and not (is_batch and size == 1):
+            raise _wrong_shape(flat[:, : dim // 2], value, f"({count},)")
         if not is_batch:
             raise _wrong_shape(flat, value, f"({count},) or ({count}, k)")
         return value.reshape(*x.shape[:-1], size)

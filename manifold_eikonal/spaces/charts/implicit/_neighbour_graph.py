@@ -87,7 +87,8 @@ class NeighbourGraph:
     def alternatives(self, p: Tensor, q: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Up to `count` diverse routes `(m, nodes, dim)` for each pair, and their pairs `(m,)`."""
         ends = np.stack([self.sites.placed(p), self.sites.placed(q)], 1).astype(np.float32)
-        links = self.graph.edges, self._access_edges(p.numpy()), self._access_edges(q.numpy())
+        edges = self.graph.edges
+        links = edges, edges, self._access_edges(p.numpy()), self._access_edges(q.numpy())
         found = alternative_routes(
             links, self.sites.places.astype(np.float32), ends, count, _MOST_HOPS
         )

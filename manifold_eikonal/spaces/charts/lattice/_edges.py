@@ -129,6 +129,26 @@ def _curve_length(table: MetricTable, a: Vector, v: Vector, early: Vector, late:
 
 
 @compiled_inner
+def _bends(table: MetricTable, a: Vector, v: Vector) -> tuple[Vector, Vector, float]:
+    """The accelerations of the cubic that follows the geodesic, and their squared size."""
+    none = (0.0, 0.0, 0.0)
+    early, late, bend, square = none, none, 0.0, v[0] ** 2 + v[1] ** 2 + v[2] ** 2
+    for _ in range(2):
+        first = _on_curve(a, v, early, late, 0.25)
+        second = _on_curve(a, v, early, late, 0.75)
+        early, late = _turning(table, *first), _turning(table, *second)
+        x = _within_walls(table, 0, a, v, early, late)
+        y = _within_walls(table, 1, a, v, early, late)
+        z = _within_walls(table, 2, a, v, early, late)
+        early, late, bend = (x[0], y[0], z[0]), (x[1], y[1], z[1]), 0.0
+        for k in range(3):
+            bend += early[k] ** 2 + late[k] ** 2
+        if not 1e-2 * square < bend <= 16 * square:
+            break
+    return early, late, bend
+
+
+@compiled_inner
 def measure_edges(table: MetricTable, start: Array, stop: Array, lengths: Array) -> None:
     """Write the lengths from `start` to `stop` `(n, 3)`, along cubics that follow the geodesic.
 
@@ -138,21 +158,27 @@ def measure_edges(table: MetricTable, start: Array, stop: Array, lengths: Array)
     for n in range(len(start)):
         a = (start[n, 0], start[n, 1], start[n, 2])
         v = (stop[n, 0] - a[0], stop[n, 1] - a[1], stop[n, 2] - a[2])
-        early, late, bend, square = none, none, 0.0, v[0] ** 2 + v[1] ** 2 + v[2] ** 2
-        for _ in range(2):
-            first = _on_curve(a, v, early, late, 0.25)
-            second = _on_curve(a, v, early, late, 0.75)
-            early, late = _turning(table, *first), _turning(table, *second)
-            x = _within_walls(table, 0, a, v, early, late)
-            y = _within_walls(table, 1, a, v, early, late)
-            z = _within_walls(table, 2, a, v, early, late)
-            early, late, bend = (x[0], y[0], z[0]), (x[1], y[1], z[1]), 0.0
-            for k in range(3):
-                bend += early[k] ** 2 + late[k] ** 2
-            if not 1e-2 * square < bend <= 16 * square:
-                break
+        early, late, bend = _bends(table, a, v)
+        square = v[0] ** 2 + v[1] ** 2 + v[2] ** 2
         # A sharp turn, as at a pole, is beyond the cubic: the straight line may then be shorter.
         lengths[n] = _curve_length(table, a, v, early, late) if bend <= 16 * square else np.inf
         if not bend <= 2 * square:
             straight = _curve_length(table, a, v, none, none)
             lengths[n] = straight if not lengths[n] <= straight else lengths[n]
+
+
+@compiled_inner
+def trace_edges(table: MetricTable, start: Array, stop: Array, ticks: Array, curves: Array) -> None:
+    """Write the places and the speeds `(n, ticks, 2, 3)` along the same cubics, for another
+    measure. One that would turn sharply is left straight."""
+    none = (0.0, 0.0, 0.0)
+    for n in range(len(start)):
+        a = (start[n, 0], start[n, 1], start[n, 2])
+        v = (stop[n, 0] - a[0], stop[n, 1] - a[1], stop[n, 2] - a[2])
+        early, late, bend = _bends(table, a, v)
+        if not bend <= 4 * (v[0] ** 2 + v[1] ** 2 + v[2] ** 2):
+            early, late = none, none
+        for k in range(len(ticks)):
+            at, speed = _on_curve(a, v, early, late, ticks[k])
+            for axis in range(3):
+                curves[n, k, 0, axis], curves[n, k, 1, axis] = at[axis], speed[axis]

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -16,7 +17,6 @@ from manifold_eikonal.geometry import (
     PointSet,
     Stencil,
     are_joined,
-    dot,
 )
 from manifold_eikonal.graphs import (
     Lattice,
@@ -81,8 +81,8 @@ class LatticeGraph(DenseGraph):
 
     def vet(self, paths: Geodesics, routes: Routes, p: Tensor, q: Tensor) -> None:
         """Mark the paths whose lengths disagree with their routes' as not converged."""
-        step, lower = p.new_tensor(self._lattice.layout.step), self._geometry.lower
-        at_p, at_q = (dot(lower(x, step.expand_as(x)), step).abs().sqrt() for x in (p, q))
+        step, squared_cost = p.new_tensor(self._lattice.layout.step), self._geometry.squared_cost
+        at_p, at_q = (squared_cost(x, step.expand_as(x)).abs().sqrt() for x in (p, q))
         paths.compare(
             p.new_tensor(routes.lengths),
             longer=max(5e-3, self.error / 6),
@@ -111,6 +111,7 @@ class LatticeGraph(DenseGraph):
             places=lattice.points[: lattice.numbers.max() + 1],
             coefficients=lambda rows: spline_coefficients(rows, nodes) if smooth else rows,
             smooth=smooth,
+            rows_back=partial(lattice.rows, back=True) if lattice.directed else None,
         )
 
 

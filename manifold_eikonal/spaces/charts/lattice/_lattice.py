@@ -17,7 +17,7 @@ from manifold_eikonal.graphs import (
     priority,
     unit_volume,
 )
-from manifold_eikonal.spaces.charts.lattice._edges import MetricTable, measure_edges
+from manifold_eikonal.spaces.charts.lattice._edges import MetricTable, measure_edges, trace_edges
 
 # For each dimension: the fewest and the most nodes of a graph for routes.
 _NODES = {1: (1025, 4097), 2: (57**2, 225**2), 3: (15**3, 32**3)}
@@ -25,6 +25,7 @@ _NODES = {1: (1025, 4097), 2: (57**2, 225**2), 3: (15**3, 32**3)}
 _OFFSETS = {1: (0, 1), 2: (17, 24), 3: (11, 4)}
 # By how much of itself the metric may change over one step.
 _CHANGE_PER_STEP = 0.4
+_STEPS_PER_GAUSS_POINT = 2.5
 _UPPER = ([0, 0, 1, 0, 1, 2], [0, 1, 1, 2, 2, 2])
 
 
@@ -127,8 +128,44 @@ class _Edges:
         return priority(self._metrics, offset) <= self._most
 
 
+class _DirectedEdges(_Edges):
+    """They bend as the even part of the cost would have them, and are measured by the cost
+    itself."""
+
+    def __init__(self, geometry: Geometry, layout: Layout) -> None:
+        super().__init__(geometry, layout)
+        self._geometry, self._layout = geometry, layout
+
+    def _measured(self, start: Array, stop: Array, order: int) -> Array:
+        (ticks, weights), layout = np.polynomial.legendre.leggauss(order), self._layout
+        curves = np.empty((len(start), order, 2, 3))
+        trace_edges(
+            self._table, in_three_axes(2 * start), in_three_axes(2 * stop), (ticks + 1) / 2, curves
+        )
+        at, speed = torch.from_numpy(curves[..., : start.shape[1]] * (layout.step / 2)).unbind(2)
+        x = self._geometry.domain.clamp(at + torch.from_numpy(layout.low), for_paths=True)
+        lengths: Array = self._geometry.squared_cost(x, speed).sqrt().numpy() @ weights / 2
+        return lengths
+
+    @torch.no_grad()
+    def measure(self, start: Array, stop: Array) -> Array:
+        lengths, spans = np.empty(len(start)), np.linalg.norm(stop - start, axis=1)
+        orders = 2 + (spans / _STEPS_PER_GAUSS_POINT).astype(int)
+        for order in np.unique(orders).tolist():
+            rows = np.flatnonzero(orders == order)
+            for some in np.array_split(rows, 1 + order * len(rows) // 2**15):
+                lengths[some] = self._measured(start[some], stop[some], order)
+        return lengths
+
+    def there_and_back(self, start: Array, stop: Array) -> Array:
+        return np.stack([self.measure(start, stop), self.measure(stop, start)])
+
+
 @torch.no_grad()
 def chart_lattice(geometry: Geometry, layout: Layout) -> Lattice:
     longest = [min(_OFFSETS[geometry.dim][1], max(1, size // 4)) for size in layout.shape]
-    edges = _Edges(geometry, layout)
-    return Lattice(layout, edges.measure, directions(longest), wanted=edges.wanted)
+    edges = (_DirectedEdges if geometry.directed else _Edges)(geometry, layout)
+    both = edges.there_and_back if isinstance(edges, _DirectedEdges) else None
+    return Lattice(
+        layout, edges.measure, directions(longest), wanted=edges.wanted, there_and_back=both
+    )

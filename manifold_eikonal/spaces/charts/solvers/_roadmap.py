@@ -3,6 +3,8 @@
 Its own lengths are tens of percent too long, so they are never an answer or a label.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -41,9 +43,14 @@ class Roadmap:
         first, second = keys // len(nodes), keys % len(nodes)
         some = slice(None, None, max(1, len(keys) // 2048))
         self._pieces = self._pieces_needed(nodes[first[some]], nodes[second[some]])
-        parts = zip(first.split(2**16), second.split(2**16), strict=True)
-        costs = torch.cat([self._costs(nodes[a], nodes[b]) for a, b in parts])
-        self._edges = both_ways(len(nodes), first.numpy(), second.numpy(), costs.numpy())
+        parts = list(zip(first.split(2**16), second.split(2**16), strict=True))
+        costs = torch.cat([self._costs(nodes[a], nodes[b]) for a, b in parts]).numpy()
+        links = partial(both_ways, len(nodes), first.numpy(), second.numpy())
+        if geometry.directed:
+            back = torch.cat([self._costs(nodes[b], nodes[a]) for a, b in parts]).numpy()
+            self._edges = links(costs, back), links(back, costs)
+        else:
+            self._edges = (links(costs),) * 2
 
     def _placed(self, x: Tensor) -> Tensor:
         """`(n, k)` float32 places, which are about as far apart as in the median metric."""
@@ -92,10 +99,11 @@ class Roadmap:
             lengths += _AVERSION * (lengths - usual.float()).clamp_min(0)
         return lengths.nan_to_num(torch.inf, torch.inf)
 
-    def _access_edges(self, x: Tensor, places: Tensor) -> Links:
+    def _access_edges(self, x: Tensor, places: Tensor, leaving: bool = False) -> Links:
         near = self._nearest(places)
         metric = None if self._geometry.has_immersion else self._geometry.metric(x)
         start, stop = x.repeat_interleave(near.shape[1], 0), self._nodes[near.flatten()]
+        start, stop = (stop, start) if leaving and self._geometry.directed else (start, stop)
         costs = self._costs(start, stop, metric)
         return Links.of(np.full(len(x), near.shape[1]), near.flatten().numpy(), costs.numpy())
 
@@ -104,9 +112,9 @@ class Roadmap:
         start, stop = p.cpu(), q.cpu()
         ends = torch.stack([self._placed(start), self._placed(stop)], 1)
         links = (
-            self._edges,
+            *self._edges,
             self._access_edges(start, ends[:, 0]),
-            self._access_edges(stop, ends[:, 1]),
+            self._access_edges(stop, ends[:, 1], leaving=True),
         )
         found = alternative_routes(links, self._places.numpy(), ends.numpy(), count, _MOST_HOPS)
         routes, owner = routes_through(self._geometry.domain, self._nodes, found, start, stop)

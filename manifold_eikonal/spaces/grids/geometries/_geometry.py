@@ -16,7 +16,8 @@ from manifold_eikonal.geometry import Domain, SmoothGeometry
 from manifold_eikonal.spaces.grids._grid import Grid
 from manifold_eikonal.spaces.grids._reference import Plane
 from manifold_eikonal.spaces.grids.geometries._interpolant import Interpolant
-from manifold_eikonal.spaces.grids.geometries._lines import Medium, measure_lines
+from manifold_eikonal.spaces.grids.geometries._lines import measure_lines
+from manifold_eikonal.spaces.grids.geometries._medium import SYMMETRIC, Medium
 
 
 def _resolution_of(values: Tensor, cell: Tensor | None) -> int:
@@ -54,9 +55,15 @@ class GridGeometry(SmoothGeometry):
     dimensions: ClassVar[tuple[int, ...]]
     is_height: ClassVar[bool] = False
     is_tensor: ClassVar[bool] = False
+    # How many axes one node's value has.
+    value_axes: ClassVar[int] = 0
     is_creased: ClassVar[bool] = False
     # How many times as long a step can usually be in one direction as in another.
     anisotropy = 1.0
+    # A graph for routes has at least about so many nodes.
+    fewest_nodes = 5000
+    # Whether the cost has flat sides, so that a path gains a little from each of very many bends.
+    has_switchbacks = False
 
     def __init__(self, grid: Grid, values: Tensor, limited: bool) -> None:
         self.grid, self.reference = grid, grid.reference
@@ -109,8 +116,8 @@ class GridGeometry(SmoothGeometry):
         contrast."""
 
     @abstractmethod
-    def form_slopes(self, values: Array) -> list[tuple[Array, Array]]:
-        """The derivatives `(nodes, entries)` of `_forms` in the entries of the values."""
+    def form_slopes(self, values: Array, nodes: Array) -> list[tuple[Array, Array]]:
+        """The derivatives `(nodes, entries)` of `_forms` in the values of some flat `nodes`."""
 
     @abstractmethod
     def _sharp(self, values: Array, smooth: list[Array]) -> Array:
@@ -144,6 +151,9 @@ class GridGeometry(SmoothGeometry):
 
     @built_once
     def medium(self) -> Medium:
+        return self._as_medium()
+
+    def _as_medium(self) -> Medium:
         def stacked(tables: list[Tensor]) -> Array:
             table = torch.cat(tables) if len(tables) > 1 else tables[0]
             return table.reshape(*table.shape, *[1] * (3 - self.dim)).numpy()
@@ -163,10 +173,14 @@ class GridGeometry(SmoothGeometry):
             is_height=self.is_height,
             is_creased=self._interpolant.is_creased,
             parts=len(self.interpolants),
+            law=SYMMETRIC,
+            paces=np.zeros((0, 0)),
+            frictions=(0.0, 1.0),
         )
 
     def line_lengths(self, start: Array, stop: Array) -> Array:
         """`(n,)`, of the straight lines between points `(n, dim)`; inf through an obstacle."""
-        lengths = np.empty(len(start))
+        lengths = np.empty((2, len(start)))
         measure_lines(self.medium, self.grid.in_nodes(start), self.grid.in_nodes(stop), lengths)
-        return lengths
+        onward: Array = lengths[0]
+        return onward

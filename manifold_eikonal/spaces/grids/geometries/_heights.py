@@ -10,6 +10,11 @@ from manifold_eikonal.spaces.grids.geometries._geometry import GridGeometry
 from manifold_eikonal.spaces.grids.geometries._interpolant import overshooting
 
 
+def cliffs(heights: Array, cell: Array) -> Array:
+    """Real terrain is rough at every node; only a cliff, or a step in level ground, is sharp."""
+    return overshooting(heights, np.minimum(0.06 * cell, 0.01 * np.ptp(heights)))
+
+
 class HeightGeometry(GridGeometry):
     name, kind = "Terrain", "heights"
     is_height = True
@@ -18,12 +23,11 @@ class HeightGeometry(GridGeometry):
     def _forms(self, values: Array) -> list[tuple[Array, Array]]:
         return [(values, values)]
 
-    def form_slopes(self, values: Array) -> list[tuple[Array, Array]]:
+    def form_slopes(self, values: Array, nodes: Array) -> list[tuple[Array, Array]]:
         return [(np.ones((len(values), 1)),) * 2]
 
     def _sharp(self, values: Array, smooth: list[Array]) -> Array:
-        # Real terrain is rough at every node; only a cliff, or a step in level ground, matters.
-        return overshooting(values, np.minimum(0.06 * self.grid.cell, 0.01 * np.ptp(values)))
+        return cliffs(values, self.grid.cell)
 
     def _function(self, x: Tensor) -> Tensor:
         at = x.double() if self.reference.curvature else x

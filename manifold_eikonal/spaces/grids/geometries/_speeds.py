@@ -21,7 +21,7 @@ class SpeedGeometry(GridGeometry):
         # time across a layer is the sum over its cells.
         return [(-2 * np.log(values), 1 / values)]
 
-    def form_slopes(self, values: Array) -> list[tuple[Array, Array]]:
+    def form_slopes(self, values: Array, nodes: Array) -> list[tuple[Array, Array]]:
         return [(-2 / values[:, None], -1 / values[:, None] ** 2)]
 
     def _sharp(self, values: Array, smooth: list[Array]) -> Array:
@@ -75,7 +75,7 @@ class CostGeometry(SpeedGeometry):
         least = min(_FREE * usual, float(positive.min()))
         return super()._forms(1 / np.maximum(values, least))
 
-    def form_slopes(self, values: Array) -> list[tuple[Array, Array]]:
+    def form_slopes(self, values: Array, nodes: Array) -> list[tuple[Array, Array]]:
         # A free node lies at a contrast, where only the linear form counts.
         costs = np.where(values > 0, values, np.inf)[:, None]
         return [(2 / costs, np.ones_like(costs))]

@@ -23,6 +23,7 @@ class TensorGeometry(GridGeometry):
     name, kind = "Tensors", "tensors"
     dimensions = (2, 3)
     is_tensor = True
+    value_axes = 2
 
     def _forms(self, values: Array) -> list[tuple[Array, Array]]:
         squares, axes = np.linalg.eigh(values)
@@ -32,7 +33,7 @@ class TensorGeometry(GridGeometry):
         parts = [root[..., i, j].copy() for i, j in _PARTS if j < values.shape[-1]]
         return [(part, part) for part in parts]
 
-    def form_slopes(self, values: Array) -> list[tuple[Array, Array]]:
+    def form_slopes(self, values: Array, nodes: Array) -> list[tuple[Array, Array]]:
         # A change of the root solves Sylvester's equation, which is diagonal in its own axes.
         squares, axes = np.linalg.eigh(values)
         inverse = 1 / (np.sqrt(squares)[:, :, None] + np.sqrt(squares)[:, None])

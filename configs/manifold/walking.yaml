@@ -1,0 +1,23 @@
+_target_: manifold_eikonal.training._config.walking_from_config
+path: ???
+model: tobler  # or r.walk, or the dotted name of a function of the slope
+friction: 0.0  # seconds a metre, or a file of them
+walk_coeff: null  # r.walk's four
+slope_factor: null
+spacing: null  # a step for each axis, or the list of its nodes
+origin: null
+degrees: null
+crs: null  # such as EPSG:32633, in place of the file's own
+height_scale: null  # null follows the file's unit
+blocked: null  # a raster that is nonzero where blocked
+nodata: null
+max_hole: null
+window: null  # [[low, high], ...] in the grid's coordinates
+stride: null  # read every nth node
+key: null  # the array of an .npz or netCDF file
+band: null
+decimal: null
+encoding: null
+sheet: null
+shape: null  # of a file of raw numbers
+dtype: null

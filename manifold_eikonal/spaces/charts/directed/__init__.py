@@ -1,0 +1,4 @@
+"""Costs that depend on direction: Finsler's geometry."""
+
+from manifold_eikonal.spaces.charts.directed._geometry import DirectedGeometry
+from manifold_eikonal.spaces.charts.directed._own import FinslerGeometry

@@ -18,6 +18,7 @@ from tests.examples import ROOT, relative_l2
         "docs/grids-maps-meshes.md",
         "docs/queries.md",
         "docs/pytorch.md",
+        "docs/directed.md",
         "docs/lightning.md",
         "docs/distance-maps.md",
         "docs/point-clouds.md",

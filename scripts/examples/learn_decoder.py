@@ -67,6 +67,9 @@ def main() -> None:
     ticks = torch.linspace(-1, 1, 25)
     with torch.no_grad():
         surface = manifold.immerse(torch.stack(torch.meshgrid(ticks, ticks, indexing="ij"), -1))
+    # Distances fix no pose, so it is turned onto its principal axes.
+    surface = surface - surface.mean((0, 1))
+    surface = surface @ torch.linalg.svd(surface.flatten(0, 1), full_matrices=False)[2].T
     figure = Figure((5, 4), layout="constrained")
     axes = figure.add_subplot(projection="3d", title="The learned surface", aspect="equal")
     axes.plot_surface(*surface.permute(2, 0, 1).numpy(), cmap="viridis")

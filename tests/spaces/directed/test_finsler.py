@@ -73,6 +73,17 @@ def test_what_is_no_cost_is_refused_with_the_place(cost, fault):
         me.from_finsler(cost, {"x": [0, 1], "y": [0, 1]})
 
 
+@pytest.mark.slow
+def test_a_cost_with_kinks_and_flat_sides():
+    def cost(x, v):
+        return (2 * v[:, 0] + v[:, 1]).abs().maximum(v[:, 1].abs() / 4) + v[:, 1] / 8
+
+    flat = me.from_finsler(cost, [[0, 1]] * 2)
+    p, q = flat.sample(16, seed=1).chunk(2)
+    assert torch.linalg.eigvalsh(space_of(flat).geometry.metric(p)).min() > 1e-3
+    assert_close(me.shortest_path(flat, p, q).length, cost(p, q - p), rtol=2e-3, atol=0)
+
+
 def test_a_field_learns_both_ways(field, tilted):
     p, q = tilted.sample(600, seed=1).chunk(2)
     true = tilted_distance(p, q)

@@ -65,6 +65,12 @@ def test_a_pace_of_ones_own(exp):
     assert_close(own.norm([20, 20], steps), ramp(0.2).norm([20, 20], steps), rtol=1e-4, atol=0)
 
 
+def test_the_fit_is_regular_where_every_axis_and_diagonal_zigzags():
+    ground = space_of(me.from_walking(np.indices((6, 6)).T @ [30.0, 15.0], 10)).geometry
+    metric = ground.metric(double([20, 20]))
+    assert torch.linalg.eigvalsh(metric)[0].sqrt() == pytest.approx(0.6 * math.exp(0.175), 1e-3)
+
+
 def test_a_bad_pace_is_refused():
     with pytest.raises(me.InputError, match=r"slope of -0\.5 is"):
         ramp(0, model=lambda slope: 1 + 2 * slope)

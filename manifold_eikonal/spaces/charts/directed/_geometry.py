@@ -60,8 +60,11 @@ class DirectedGeometry(SmoothGeometry):
         conditions = conditions[..., None, :].expand(*conditions.shape[:-1], steps.shape[-2], -1)
         return self.cost_under(conditions, steps.expand(*conditions.shape[:-1], -1))
 
-    def _fitted(self, conditions: Tensor) -> tuple[Tensor, Tensor]:
-        """Randers's form through the costs along each axis and each diagonal, in both senses."""
+    def _fitted_with(self, conditions: Tensor, coupling: float) -> tuple[Tensor, Tensor]:
+        """Randers's form through the costs along each axis and each diagonal, in both senses.
+
+        What the diagonals say of the metric counts by the share `coupling`.
+        """
         unit, dim = self.fitting_steps.to(conditions), self.dim
         axes = torch.eye(dim, dtype=unit.dtype, device=unit.device)
         first, second = ([pair[k] for pair in combinations(range(dim), 2)] for k in (0, 1))
@@ -76,8 +79,11 @@ class DirectedGeometry(SmoothGeometry):
         across = ((sums - differences) / 4 @ (places + places.mT).flatten(1)).unflatten(
             -1, (dim, dim)
         )
-        metric = (squares[..., None] * axes + across) / (unit * unit[:, None])
+        metric = (squares[..., None] * axes + coupling * across) / (unit * unit[:, None])
         return metric, (there - back)[..., :dim] / (2 * unit)
+
+    def _fitted(self, conditions: Tensor) -> tuple[Tensor, Tensor]:
+        return self._fitted_with(conditions, coupling=1)
 
     @property
     def fitting_steps(self) -> Tensor:

@@ -9,6 +9,7 @@ from manifold_eikonal.geometry import (
     PointFunction,
     box_samples,
     check_seams,
+    dot,
     find_kink,
     require_finite,
     show_point,
@@ -17,6 +18,8 @@ from manifold_eikonal.spaces.charts.directed._geometry import DirectedGeometry
 
 _DIRECTIONS = 8
 _SLACK = 1e-6
+# The first wins a tie, and is always positive definite.
+_COUPLINGS = (0.0, 0.5, 0.75, 0.9, 0.99, 1.0)
 
 
 class FinslerGeometry(DirectedGeometry):
@@ -38,6 +41,24 @@ class FinslerGeometry(DirectedGeometry):
         axes = torch.eye(self.dim, dtype=torch.float64)
         there, back = (self._costs_along(self.samples(64), way) for way in (axes, -axes))
         return 2 / (there + back).median(0)[0]
+
+    @built_once
+    def _coupling(self) -> float:
+        """A cost with flat sides can make the whole fit singular, and a weaker one closer."""
+        x = self.samples(64).repeat(16, 1)
+        v = self._random_steps(x, 2)
+
+        def worst_miss(coupling: float) -> float:
+            metric, drift = self._fitted_with(x, coupling)
+            fit = dot(dot(metric, v[:, None]), v).sqrt() + dot(drift, v)
+            is_regular = bool((torch.linalg.cholesky_ex(metric)[1] == 0).all())
+            miss = (fit / self.cost_under(x, v)).log().abs().nan_to_num(torch.inf).max()
+            return float(miss) if is_regular else torch.inf
+
+        return min(_COUPLINGS, key=worst_miss)
+
+    def _fitted(self, conditions: Tensor) -> tuple[Tensor, Tensor]:
+        return self._fitted_with(conditions, self._coupling)
 
     def _random_steps(self, x: Tensor, seed: int) -> Tensor:
         noise = torch.empty_like(x).normal_(generator=torch.Generator().manual_seed(seed))

@@ -16,6 +16,8 @@ from manifold_eikonal.spaces.grids.geometries._paces import PaceTable
 
 # In cells: the step of the differences that give a slope.
 _SLOPE_STEP = 1e-6
+# A slope that counts as level.
+_LEVEL = 1e-3
 _FINE_NODES = 70_000
 
 
@@ -184,6 +186,19 @@ class WalkingGeometry(_DirectedGrid):
         slope, friction, frame = conditions.split([2, 1, 3], -1)
         step = _over_ground(frame, v)
         return self._paces(dot(step, step).sqrt(), dot(slope, v), friction[..., 0])
+
+    def _fitted(self, conditions: Tensor) -> tuple[Tensor, Tensor]:
+        """Through the costs along the contour, straight up and straight down."""
+        slope, friction, frame = conditions.split([2, 1, 3], -1)
+        (a, b, c), (first, second) = frame.unbind(-1), slope.unbind(-1)
+        grade = (first / a).square() + ((second - b * first / a) / c).square()
+        grade = (grade + _LEVEL**2).sqrt()[..., None]
+        rises = grade * grade.new_tensor([0, 1, -1])
+        level, up, down = self._paces(torch.ones_like(rises), rises, friction).split(1, -1)
+        ground = torch.stack([a * a, a * b, a * b, b * b + c * c], -1).unflatten(-1, (2, 2))
+        uphill, steeper = slope / grade, ((up + down) / 2).square() - level.square()
+        along = (steeper * uphill)[..., None] * uphill[..., None, :]
+        return level[..., None].square() * ground + along, (up - down) / 2 * uphill
 
     def _as_medium(self) -> Medium:
         paces = self._paces.table.cpu.numpy()[: 1 if self._paces.is_uniform else None]

@@ -56,6 +56,7 @@ from manifold_eikonal.geometry._pairs import (
 )
 from manifold_eikonal.geometry._parameters import (
     Parameters,
+    fixed_inputs,
     learned_tensors,
     require_unchanged,
     tracked_tensors,

@@ -23,7 +23,7 @@ from manifold_eikonal.geometry._arguments import ArrayLike, abridged, common_typ
 from manifold_eikonal.geometry._checks import require_finite
 from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import show_box
-from manifold_eikonal.geometry._parameters import FixedInputs
+from manifold_eikonal.geometry._parameters import fixed_inputs
 from manifold_eikonal.geometry._space import (
     Space,
     christoffel_of,
@@ -616,16 +616,12 @@ def copies_its_input(make: Callable[Arguments, Made]) -> Callable[Arguments, Mad
 
     @wraps(make)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Made:
-        given = [x for x in (*args, *kwargs.values()) if isinstance(x, Tensor) and x.requires_grad]
-        manifold = make(*args, **kwargs)
-        if given and space_of(manifold).parameters is None:
-            reason = (
-                f"Lengths have no gradient in the tensors that were given to {make.__name__}. They "
-                "have one in a grid of heights, speeds, costs or tensors, and in the weights of a "
-                "function. Give tensor.detach() if it is to stay fixed."
-            )
-            space = replace(space_of(manifold), parameters=FixedInputs(given, reason))
-            return with_space(manifold, space)
-        return manifold
+        manifold, fixed = (
+            make(*args, **kwargs),
+            fixed_inputs(make.__name__, *args, *kwargs.values()),
+        )
+        if fixed is None or space_of(manifold).parameters is not None:
+            return manifold
+        return with_space(manifold, replace(space_of(manifold), parameters=fixed))
 
     return wrapper

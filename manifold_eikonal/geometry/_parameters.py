@@ -90,3 +90,14 @@ class FixedInputs(Parameters):
 
     def length_changes(self, paths: Tensor, length: Tensor) -> Tensor:
         return on_derivative(torch.zeros_like(length), refusal(self._reason), *self._tensors)
+
+
+def fixed_inputs(maker: str, *given: object) -> FixedInputs | None:
+    """For those arguments of a constructor that require gradients, if any does."""
+    tensors = [x for x in given if isinstance(x, Tensor) and x.requires_grad]
+    reason = (
+        f"Lengths have no gradient in the tensors that were given to {maker}. They have one in a "
+        "grid of values, and in the weights of a function. Give tensor.detach() if it is to stay "
+        "fixed."
+    )
+    return FixedInputs(tensors, reason) if tensors else None

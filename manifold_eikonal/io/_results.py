@@ -106,7 +106,10 @@ def write_distance_map(path: PathLike | None, found: DistanceMap) -> None:
     [[0.0, 1.0, 2.0]]
     """
     require_writable(path, found.manifold)
-    ending, values = Path(path or "").suffix.lower(), {"distance": found.distance.cpu().numpy()}
+    ending, values = (
+        Path(path or "").suffix.lower(),
+        {"distance": found.distance.detach().cpu().numpy()},
+    )
     if len(found.sources) > 1:
         values["source"] = found.source.cpu().numpy()
     if path is not None and ending == ".npy":

@@ -74,7 +74,7 @@ def distance_map(found: DistanceMap, *, ax: Axes | None = None) -> Figure:
     if view := view_of(manifold, ax, _TITLE, found.sources):
         return _in_view(found, view)
     x, distance, source = (
-        part.cpu().numpy() for part in (found.points, found.distance, found.source)
+        part.detach().cpu().numpy() for part in (found.points, found.distance, found.source)
     )
     if manifold.dim not in (2, 3) or distance.ndim != manifold.dim or min(distance.shape) < 2:
         raise InputError(

@@ -203,6 +203,7 @@ def test_a_gradient_that_cannot_be_given_is_an_error():
         torch.autograd.grad(paths.length, scale, create_graph=True)[0],
         me.shortest_path(filled, *ends).length,
         filled.metric(ends),
+        me.shortest_path(me.GaussianMixture(vertices[:2, :1]), [0], [1]).length,
         me.shortest_path(me.from_mesh(vertices, cube()[1]), [0, 0, 0], [1, 1, 1]).length,
     ):
         with pytest.raises(me.InputError, match=r"no gradient|only first derivatives"):

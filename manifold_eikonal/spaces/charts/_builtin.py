@@ -1,6 +1,7 @@
 """The manifolds that come with the package."""
 
 import math
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,7 @@ from manifold_eikonal.geometry import (
     Domain,
     Manifold,
     as_tensor,
+    fixed_inputs,
     identity_matrix,
     safe_sqrt,
     whole_number,
@@ -255,14 +257,20 @@ class GaussianMixture(Manifold):
         if means is None:
             means = [[-1.0, -0.6], [1.3, -0.8], [1.2, 1.3], [-0.7, 1.4]]
             weights = [0.2, 0.25, 0.35, 0.2] if weights is None else weights
-        self.means = as_tensor(means, "means").double().cpu()
+        fixed = fixed_inputs("GaussianMixture", means, covariances, weights, height)
+        self.means = as_tensor(means, "means").detach().double().cpu()
         if self.means.ndim != 2 or self.means.numel() == 0:
             raise InputError("means must have shape (components, dim).")
         count, dim = self.means.shape
         if covariances is None:
             covariances = 0.3 * identity_matrix(self.means)
-        self.covariances = as_tensor(covariances, "covariances").double().cpu()
-        shares = as_tensor([1.0] * count if weights is None else weights, "weights").double().cpu()
+        self.covariances = as_tensor(covariances, "covariances").detach().double().cpu()
+        shares = (
+            as_tensor([1.0] * count if weights is None else weights, "weights")
+            .detach()
+            .double()
+            .cpu()
+        )
         if self.covariances.shape != (count, dim, dim) or shares.shape != (count,):
             raise InputError(
                 f"{count} means need covariances of shape {(count, dim, dim)} and {count} weights."
@@ -274,7 +282,9 @@ class GaussianMixture(Manifold):
             raise InputError("weights must be positive.")
         self.weights = shares / shares.sum()
         self._precisions = torch.linalg.inv(self.covariances)
-        self._summits = height * self.weights / torch.det(2 * math.pi * self.covariances).sqrt()
+        self._summits = (
+            float(height) * self.weights / torch.det(2 * math.pi * self.covariances).sqrt()
+        )
         box = _box(dim, bounds, [-3, 3])
         spec = _spec(
             "gaussian_mixture",
@@ -284,9 +294,8 @@ class GaussianMixture(Manifold):
             weights=self.weights.tolist(),
             height=float(height),
         )
-        super().__init__(
-            "GaussianMixture", chart_space(Domain(box), immersion=self._surface, spec=spec)
-        )
+        space = chart_space(Domain(box), immersion=self._surface, spec=spec)
+        super().__init__("GaussianMixture", replace(space, parameters=fixed))
 
     def _surface(self, x: Tensor) -> Tensor:
         density = torch.zeros_like(x[..., :1])

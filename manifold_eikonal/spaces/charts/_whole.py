@@ -1,6 +1,7 @@
 """The built-in level sets: spheres and rotations. They project and sample in closed form."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from manifold_eikonal.geometry import (
     Manifold,
     as_tensor,
     dot,
+    fixed_inputs,
     safe_sqrt,
     whole_number,
 )
@@ -218,5 +220,6 @@ class Rotations(Manifold):
             exact_distance=partial(_turning_distance, moment) if is_round else None,
             spec={"kind": "rotations", "inertia": matrix.tolist()},
         )
+        space = replace(space, parameters=fixed_inputs("Rotations", inertia))
         super().__init__("Rotations", space, check=False)
         self.coordinate_names = tuple(f"r{row}{column}" for row in "123" for column in "123")

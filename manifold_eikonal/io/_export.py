@@ -6,6 +6,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -42,12 +43,22 @@ def _as_pt2(module: nn.Module, p: Tensor, q: Tensor) -> tuple[bytes, Runner]:
 
 
 def _as_onnx(module: nn.Module, p: Tensor, q: Tensor) -> tuple[bytes, Runner]:
-    runtime, _ = (
+    runtime, script = (
         needed_library(name, "Exporting to ONNX", "onnxscript onnxruntime")
         for name in ("onnxruntime", "onnxscript")
     )
+    op = script.opset18
+
+    def hypot(a: Any, b: Any) -> Any:
+        """Formulas have it, and ONNX has not."""
+        return op.Sqrt(op.Add(op.Mul(a, a), op.Mul(b, b)))
+
     program = torch.onnx.export(
-        _program(module, p, q), input_names=["p", "q"], output_names=["distance"], verbose=False
+        _program(module, p, q),
+        input_names=["p", "q"],
+        output_names=["distance"],
+        custom_translation_table={torch.ops.prims.hypot.default: hypot},
+        verbose=False,
     )
     assert program is not None
     for node in program.model.graph:

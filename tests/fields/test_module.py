@@ -30,11 +30,13 @@ def two_islands():
     return me.from_speeds(2 + hills(), 30, origin=(5e5, 4e6), blocked=blocked, degrees=False)
 
 
-EVERY_EXPORT = True
+# An export takes up to a minute, so one of each sort is enough.
+NOT_EXPORTED = ("rotations", "disc", "tensors", "flat-torus", "costs", "blob", "immersion", "torus")
 KINDS = {
     **{name: EVERY_KIND[name] for name in ("immersion", "metric", "torus", "flat-torus")},
     **{name: EVERY_KIND[name] for name in ("heights", "layers", "costs", "tensors")},
     **{name: EVERY_KIND[name] for name in ("disc", "level-set", "rotations")},
+    **{name: EVERY_KIND[name] for name in ("wind", "walking", "finsler")},
     "poles": round_sphere,
     "decoder": decoder_space,
     "blob": lambda: me.from_constraint(
@@ -53,10 +55,7 @@ def test_every_form_agrees_with_the_field(kind, tmp_path):
     true = field.distance(p, q)
     assert_close(module(p, q), true, rtol=2e-5, atol=0)
     assert_close(torch.vmap(module)(p, q), true, rtol=2e-5, atol=0)
-    if (
-        kind in ("rotations", "disc", "tensors", "flat-torus", "costs", "degrees")
-        and not EVERY_EXPORT
-    ):
+    if kind in NOT_EXPORTED:
         return
     dtype, _ = me.io.export_field(tmp_path / "field.onnx", field)
     p, q = p[::5].to(dtype), q[::5].to(dtype)

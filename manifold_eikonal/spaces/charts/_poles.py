@@ -20,7 +20,7 @@ class Pole(NamedTuple):
 
     def holds(self, x: Tensor, domain: Domain) -> Tensor:
         rounding = max(1e-9, 2 * torch.finfo(x.dtype).eps)
-        return (x[..., self.axis] - self.value).abs() <= rounding * float(domain.width[self.axis])
+        return (x[..., self.axis] - self.value).abs() <= rounding * domain.width[self.axis].to(x)
 
     def is_on_the_way(self, geometry: Geometry, p: Tensor, q: Tensor) -> Tensor:
         """`(n,)`: whether the way through it does not bend, as the ends lie on opposite sides."""
@@ -81,12 +81,12 @@ class Poles(BuildsOnce):
         domain = self._geometry.domain
         for place, axis in reversed(list(enumerate(self.chain))):
             for pole in (pole for pole in self if pole.axis == axis):
-                beyond = (x[..., axis] - pole.value) * (float(domain.centre[axis]) - pole.value) < 0
+                beyond = (x[..., axis] - pole.value) * (domain.centre[axis] - pole.value) < 0
                 mirrored = x.clone()
                 mirrored[..., axis] = 2 * pole.value - x[..., axis]
-                mirrored[..., pole.longitude] += float(domain.width[pole.longitude]) / 2
+                mirrored[..., pole.longitude] += domain.width[pole.longitude] / 2
                 for earlier in self.chain[:place]:
-                    mirrored[..., earlier] = float(domain.extent[earlier].sum()) - x[..., earlier]
+                    mirrored[..., earlier] = domain.extent[earlier].sum() - x[..., earlier]
                 x = torch.where(beyond[..., None], mirrored, x)
         return x
 

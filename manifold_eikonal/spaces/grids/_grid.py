@@ -104,7 +104,7 @@ class GridPoints(FreePoints):
         domain = self.domain
         if self._turn is None or domain.periodic:
             return x
-        turns = ((x.detach()[..., :1] - float(domain.centre[0])) / self._turn).round()
+        turns = ((x.detach()[..., :1] - domain.centre[0].to(x)) / self._turn).round()
         turned = x - turns * x.new_tensor([self._turn, 0, 0][: domain.dim])
         return torch.where(domain.outside(turned)[..., None], x, turned)
 

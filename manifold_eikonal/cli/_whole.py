@@ -80,7 +80,7 @@ def _from_one_source(arguments: Namespace, learned: DistanceField) -> None:
 def field(arguments: Namespace) -> None:
     answerer = open_answerer(arguments)
     require_writable(arguments.output, answerer.manifold)
-    of_maps = arguments.targets or ending(arguments) in (*_PICTURES, ".npy")
+    of_maps = arguments.targets or ending(arguments) in (*_PICTURES, ".npy", ".nc")
     if isinstance(answerer, DistanceField) and not (of_maps or wants_a_map(arguments, answerer)):
         return _from_one_source(arguments, answerer)
     found = solved_map(arguments, answerer, arguments.targets)

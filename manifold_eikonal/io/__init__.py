@@ -24,6 +24,7 @@ from manifold_eikonal.io._spaces import (
     read_point_file,
 )
 from manifold_eikonal.io._tensors import from_tensors
+from manifold_eikonal.io.ground import metres_a_second_in, metres_in
 from manifold_eikonal.io.tables import (
     Table,
     is_number,

@@ -114,9 +114,10 @@ def cut_off(file: Path, sign: str) -> InputError:
     )
 
 
-def plain_text(content: bytes, file: Path) -> str:
+def plain_text(content: bytes, file: Path, decimal_commas: bool = True) -> str:
     """Text of numbers, whose names and comments do not matter, with a locale's marks mended."""
     text = _guessed(content)[0].replace("\ufeff", "").replace("\N{MINUS SIGN}", "-")
     if "\0" in (text := text.rstrip("\0\x1a")):
         raise cut_off(file, "it should be text, but has other bytes")
-    return text.replace(",", ".").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace(",", ".") if decimal_commas else text
+    return text.replace("\r\n", "\n").replace("\r", "\n")

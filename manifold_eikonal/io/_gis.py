@@ -168,8 +168,13 @@ def write_layers(
             for number, (name, band) in enumerate(zip(layers, bands, strict=True), 1):
                 file.write(np.where(np.isfinite(band), band, np.nan).astype(np.float32), number)
                 file.set_band_description(number, name)
-        with atomic_write(path) as stream:
-            stream.write(memory.read())
+        content = memory.read()
+    with rasterio.MemoryFile(content) as memory, memory.open() as file:
+        if wkt and not file.crs:
+            message = f"A GeoTIFF cannot hold this coordinate system, so {path} has none."
+            warn(f"{message} Write a .nc file instead.", DataWarning)
+    with atomic_write(path) as stream:
+        stream.write(content)
 
 
 @torch.no_grad()

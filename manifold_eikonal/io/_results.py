@@ -12,8 +12,8 @@ from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.io._gis import write_layers
 from manifold_eikonal.io._meshes import MESH_ENDINGS, write_on_vertices
 from manifold_eikonal.io.points import POINT_ENDINGS, write_at_points
-from manifold_eikonal.io.rasters import is_even
-from manifold_eikonal.io.tables import write_table
+from manifold_eikonal.io.rasters import is_even, write_netcdf
+from manifold_eikonal.io.tables import require_table_ending, write_table
 from manifold_eikonal.nearest import DistanceMap
 from manifold_eikonal.spaces import Rows
 
@@ -33,6 +33,10 @@ def require_writable(path: PathLike | None, manifold: Manifold) -> None:
         raise InputError(f"{ending} holds three columns, not {space.dim}. Write .csv or .h5ad.")
     if ending in RASTER_ENDINGS and space.dim != 2:
         raise InputError("GeoTIFF needs a map in two dimensions. Write a .csv file instead.")
+    if ending == ".nc" and space.nodes.numbered:
+        raise InputError("Only a grid can be written as .nc. Write a .csv file instead.")
+    if ending not in (*NODE_ENDINGS, *RASTER_ENDINGS, ".nc", ".npy", ".png", ".pdf"):
+        require_table_ending(path)
 
 
 def write_at_vertices(path: PathLike, manifold: Manifold, values: dict[str, Array]) -> None:
@@ -83,6 +87,15 @@ def _on_even_nodes(found: DistanceMap, nodes: Array, layers: dict[str, Array]) -
     return even
 
 
+def _write_on_grid(path: PathLike, found: DistanceMap, values: dict[str, Array]) -> None:
+    layers = {name: np.where(found.source.cpu() < 0, np.nan, v) for name, v in values.items()}
+    manifold, nodes = found.manifold, found.points.cpu().numpy()
+    if Path(path).suffix.lower() in RASTER_ENDINGS:
+        return write_layers(path, manifold, _on_even_nodes(found, nodes, layers), layers)
+    georeference = space_of(manifold).nodes.georeference
+    return write_netcdf(path, nodes, layers, manifold.coordinate_names, georeference)
+
+
 def write_distance_map(path: PathLike | None, found: DistanceMap) -> None:
     """Write a distance map in the format that the file's ending names.
 
@@ -91,8 +104,8 @@ def write_distance_map(path: PathLike | None, found: DistanceMap) -> None:
     Parameters
     ----------
     path : str, path or None
-        A `.tif` for a grid; `.ply`, `.vtk`, `.gii`, `.las` and their like for a mesh or a cloud;
-        `.npy` for the distances alone. Any other is CSV, and None is CSV on standard output.
+        A `.tif` or `.nc` for a grid; `.ply`, `.vtk`, `.gii`, `.las` and their like for a mesh or a
+        cloud; `.npy` for the distances alone. A `.csv`, or None for CSV on standard output.
     found : DistanceMap
         The result of `distance_map`.
 
@@ -115,10 +128,8 @@ def write_distance_map(path: PathLike | None, found: DistanceMap) -> None:
     if path is not None and ending == ".npy":
         with atomic_write(path) as stream:
             np.save(stream, values["distance"])
-    elif path is not None and ending in RASTER_ENDINGS:
-        layers = {name: np.where(found.source.cpu() < 0, np.nan, v) for name, v in values.items()}
-        nodes = _on_even_nodes(found, found.points.cpu().numpy(), layers)
-        write_layers(path, found.manifold, nodes, layers)
+    elif path is not None and ending in (*RASTER_ENDINGS, ".nc"):
+        _write_on_grid(path, found, values)
     elif path is not None and ending in NODE_ENDINGS:
         if found.targets is not None:
             raise InputError(f"{ending} needs all vertices. Leave out the targets, or write .csv.")

@@ -58,7 +58,7 @@ def kind_of_file(path: PathLike) -> str | None:
         return None
     with warnings.catch_warnings(action="ignore"):
         faces = read_mesh(path)[1]
-    return "points" if faces is None else "mesh"
+    return "points" if faces is None or not len(getattr(faces, "counts", faces)) else "mesh"
 
 
 def read_point_file(manifold: Manifold, path: PathLike) -> tuple[Table, Tensor] | None:
@@ -100,7 +100,7 @@ def read_node_mask(manifold: Manifold, path: PathLike) -> Any:
     space = space_of(manifold)
     nodes = input_nodes(space)
     if space.nodes.numbered:
-        return np.asarray(mesh_values(path, "The mask", mesh=None, vertices=len(nodes))) != 0
+        return np.nan_to_num(mesh_values(path, "The mask", mesh=None, vertices=len(nodes))) != 0
     placed = space.nodes.georeference if space.dim == 2 else None
     grid = _as_raster(nodes, placed) if placed else Raster.of(nodes[..., 0])
     with opened_grid(path, Reading(has_spacing=True)) as mask:

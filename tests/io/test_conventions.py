@@ -9,8 +9,8 @@ import xarray as xr
 from rasterio.transform import Affine
 
 import manifold_eikonal as me
+from manifold_eikonal.io import metres_a_second_in, metres_in
 from manifold_eikonal.io.rasters._gdal import _REMOTE
-from manifold_eikonal.io.rasters._units import metres_a_second_in, metres_in
 from tests.examples import write_raster
 
 LEVEL = (("row", "col"), np.zeros((4, 5)))

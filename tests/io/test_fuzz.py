@@ -7,7 +7,7 @@ import warnings
 import pytest
 
 import manifold_eikonal as me
-from manifold_eikonal.io.rasters._units import metres_a_second_in, metres_in
+from manifold_eikonal.io import metres_a_second_in, metres_in
 from manifold_eikonal.io.tables._tables import read_table
 
 

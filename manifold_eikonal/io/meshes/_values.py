@@ -1,6 +1,7 @@
 """Values for a mesh's vertices or faces, from a file of their own or from the mesh's."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,20 +9,69 @@ import numpy as np
 
 from manifold_eikonal._core import Array, InputError, PathLike, atomic_write
 from manifold_eikonal.io._files import cut_off, existing_file, needed_library, plain_text
-from manifold_eikonal.io.meshes._vtk import VTK_ENDINGS
+from manifold_eikonal.io.meshes._vtk import VTK_ENDINGS, dataset_values
+from manifold_eikonal.io.tables import looks_numeric
+
+
+def _at_numbers(numbers: Array, values: Array, vertices: int, file: Path) -> Array:
+    """`values` at the vertices with these `numbers`, and 0 at all others."""
+    if (wrong := (numbers < 0) | (numbers >= vertices) | (numbers % 1 != 0)).any():
+        raise InputError(
+            f"{file} names vertex {numbers[wrong][0]:g}, but they are numbered from 0 to "
+            f"{vertices - 1}. Give the file that belongs to this mesh."
+        )
+    found = np.zeros((vertices, *values.shape[1:]), values.dtype)
+    found[numbers.astype(int)] = values
+    return found
+
+
+def _from_gifti(file: Path, vertices: int) -> Array:
+    from nibabel import gifti
+
+    image = gifti.GiftiImage.from_filename(file)
+    numbers = image.get_arrays_from_intent("node index")
+    geometry = [a for kind in ("pointset", "triangle") for a in image.get_arrays_from_intent(kind)]
+    maps = [array.data for array in image.darrays if array not in (*numbers, *geometry)]
+    if not maps:
+        raise InputError(f"{file} holds no values. Give a .func.gii, .shape.gii or .label.gii.")
+    return _at_numbers(numbers[0].data.ravel(), maps[0], vertices, file) if numbers else maps[0]
+
+
+def _are_vertex_numbers(cells: list[str], vertices: int) -> bool:
+    """Whether what stands before each row's first comma numbers vertices, each once."""
+    whole = all(map(str.isdecimal, cells))
+    return whole and len(set(cells)) == len(cells) and max(map(int, cells)) <= vertices
+
+
+def _from_text(file: Path, vertices: int) -> Array:
+    """A value or a tensor in each row, or a vertex's number and then its value."""
+    lines = plain_text(file.read_bytes(), file, decimal_commas=False).splitlines()
+    lines = [line for line in lines if line.partition("#")[0].strip()]
+    lines = lines[not looks_numeric(re.split(r"[\s,;]+", lines[0].strip())[0]) :]
+    parts = [line.strip().split(",") for line in lines]
+    paired = min(map(len, parts)) == 2 and _are_vertex_numbers([own[0] for own in parts], vertices)
+    # Otherwise a comma is a decimal mark, as in 7,2.
+    delimits = paired or any("." in line or re.search(r",[^\s;]*,", line) for line in lines)
+    table = np.loadtxt(
+        [line.replace(",", " " if delimits else ".").replace(";", " ") for line in lines], ndmin=2
+    )
+    if table.shape[1] == 2:
+        return _at_numbers(table[:, 0], table[:, 1], vertices, file)
+    return table.squeeze()
 
 
 def _from_file(file: Path, vertices: int) -> Any:
-    import nibabel
-
     name = file.name.lower()
     if name.endswith(".npy"):
         return np.load(file, allow_pickle=False)
     if name.endswith((".gii", ".gii.gz")):
-        return nibabel.gifti.GiftiImage.from_filename(file).darrays[0].data
+        return _from_gifti(file, vertices)
     if name.endswith(".label"):
-        return np.isin(np.arange(vertices), nibabel.freesurfer.read_label(file))
-    return np.loadtxt(plain_text(file.read_bytes(), file).splitlines())
+        from nibabel import freesurfer
+
+        numbers = np.atleast_1d(freesurfer.read_label(file))
+        return _at_numbers(numbers, np.ones(len(numbers), bool), vertices, file)
+    return _from_text(file, vertices)
 
 
 def mesh_values(given: Any, option: str, mesh: Any, vertices: int) -> Any:
@@ -34,7 +84,7 @@ def mesh_values(given: Any, option: str, mesh: Any, vertices: int) -> Any:
         if names := getattr(mesh, "array_names", None):
             if given not in names:
                 raise InputError(f"{option}={given} is no file, nor one of {', '.join(names)}.")
-            return np.asarray(mesh[given])
+            return dataset_values(mesh, str(given))
     file = existing_file(given)
     try:
         return _from_file(file, vertices)

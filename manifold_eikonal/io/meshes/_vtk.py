@@ -18,10 +18,12 @@ from manifold_eikonal.spaces import Polygons
 
 VTK_ENDINGS = (".vtk", ".vtp", ".vtu")
 _PACKAGES = "pyvista meshio"
+# VTK keeps a symmetric tensor as xx, yy, zz, xy, yz, xz.
+_SYMMETRIC = [[0, 3, 5], [3, 1, 4], [5, 4, 2]]
 
 
-def _in_file_order(surface: Any) -> Polygons:
-    """The polygons and strips of a surface, in the order of the cells that they came from."""
+def _in_file_order(surface: Any) -> tuple[Polygons, Array]:
+    """The polygons and strips of a surface, and the cells that they came from, which ascend."""
     counts, corners = Polygons.of_padded(surface.faces)
     cells = surface["vtkOriginalCellIds"][surface.n_verts + surface.n_lines :]
     sizes, strips = Polygons.of_padded(surface.strips)
@@ -31,7 +33,32 @@ def _in_file_order(surface: Any) -> Polygons:
     corners = np.append(corners, strips[first[:, None] + np.arange(3)])
     order = np.argsort(cells, stable=True)
     index = np.repeat(starts_of(counts)[order], counts[order]) + ranks_within(counts[order])
-    return Polygons(counts[order], corners[index])
+    return Polygons(counts[order], corners[index]), cells[order]
+
+
+def _surface(dataset: Any) -> Any:
+    """Its points and its cells each have their `number` in the dataset."""
+    cells = dataset.cast_to_unstructured_grid().copy(deep=False)
+    cells.clear_data()
+    cells.point_data["number"] = np.arange(cells.n_points)
+    cells.cell_data["number"] = np.arange(cells.n_cells)
+    if cells.max_cell_dimensionality == 3:
+        cells = cells.extract_cells_by_type(
+            [k for k in cells.distinct_cell_types if k.dimension == 3]
+        )
+    return cells.extract_surface(algorithm="dataset_surface")
+
+
+def dataset_values(dataset: Any, name: str) -> Array:
+    """A named array, for each point or for each face that `surface_of_dataset` gives."""
+    if name in dataset.point_data or name not in dataset.cell_data:
+        values = np.asarray(dataset[name])
+    else:
+        surface = _surface(dataset)
+        owners = np.empty(surface["vtkOriginalCellIds"].max() + 1, int)
+        owners[surface["vtkOriginalCellIds"]] = surface.cell_data["number"]
+        values = np.asarray(dataset.cell_data[name])[owners[_in_file_order(surface)[1]]]
+    return values[:, _SYMMETRIC] if values.shape[1:] == (6,) else values
 
 
 def surface_of_dataset(dataset: Any, name: str) -> tuple[Array, Polygons | None]:
@@ -41,22 +68,16 @@ def surface_of_dataset(dataset: Any, name: str) -> tuple[Array, Polygons | None]
     points = np.asarray(dataset.points, np.float64)
     if dataset.n_cells == 0:
         return points, None
-    cells = dataset.cast_to_unstructured_grid().copy(deep=False)
-    cells.clear_data()
-    cells.point_data["number"] = np.arange(len(points))
-    if cells.max_cell_dimensionality == 3:
+    if dataset.max_cell_dimensionality == 3:
         warn(
             f"{name} is a volume mesh. Its surface is used, so no path passes through its inside.",
             DataWarning,
         )
-        cells = cells.extract_cells_by_type(
-            [k for k in cells.distinct_cell_types if k.dimension == 3]
-        )
-    surface = cells.extract_surface(algorithm="dataset_surface")
-    counts, corners = _in_file_order(surface)
+    surface = _surface(dataset)
+    counts, corners = _in_file_order(surface)[0]
     # Curved cells are cut at points that the file does not have.
     added = surface["vtkOriginalPointIds"] < 0
-    numbers = np.where(added, len(points) + added.cumsum() - 1, surface["number"])
+    numbers = np.where(added, len(points) + added.cumsum() - 1, surface.point_data["number"])
     return np.concatenate([points, surface.points[added]]), Polygons(counts, numbers[corners])
 
 

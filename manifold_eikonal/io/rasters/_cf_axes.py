@@ -1,12 +1,16 @@
 """Which of a labelled array's coordinates place its nodes, and in which system, by CF's rules."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from manifold_eikonal._core import DataWarning, InputError, warn
+from manifold_eikonal.io.ground import metres_in
 from manifold_eikonal.io.rasters._raster import LATITUDE, LONGITUDE, Raster, in_role_order, role_of
+
+_SCANNING_ANGLES = {"rad": 1, "radian": 1, "urad": 1e-6, "microradian": 1e-6}
 
 
 def axis_role(coordinate: Any) -> int | None:
@@ -47,22 +51,40 @@ def _mapping_name(array: Any, axes: list[Any]) -> str | None:
     return None if parts else text.strip() or None
 
 
-def _system(array: Any, axes: list[Any], name: str) -> Any:
+def _mapping(array: Any, axes: list[Any], name: str) -> dict[str, Any]:
+    """The grid mapping's attributes, or none."""
+    named = _mapping_name(array, axes)
+    key = next((key for key in (named, "spatial_ref", "crs") if key in array.coords), None)
+    mapping = {} if key is None else dict(array[key].attrs)
+    if named and not mapping and "crs" not in array.attrs:
+        warn(
+            f"{name} names the grid mapping {named!r}, which is not with it. Give crs=, or pass "
+            "the file or the whole dataset.",
+            DataWarning,
+        )
+    return mapping
+
+
+def _as_length(unit: str | None, mapping: dict[str, Any]) -> str | None:
+    """A geostationary axis is a scanning angle, which the satellite's height makes a length."""
+    angle = _SCANNING_ANGLES.get((unit or "").lower().removesuffix("s"))
+    if angle is None or mapping.get("grid_mapping_name") != "geostationary":
+        return unit
+    return f"{angle * float(mapping.get('perspective_point_height', 0))!r} m"
+
+
+def _system(mapping: dict[str, Any], units: Sequence[str | None], name: str) -> Any:
     import pyproj
 
-    named = _mapping_name(array, axes)
-    mapping = next((key for key in (named, "spatial_ref", "crs") if key in array.coords), None)
-    if mapping is None or not array[mapping].attrs:
-        if named and "crs" not in array.attrs:
-            warn(
-                f"{name} names the grid mapping {named!r}, which is not with it. Give crs=, or "
-                "pass the file or the whole dataset.",
-                DataWarning,
-            )
-        return array.attrs.get("crs")
     try:
-        return pyproj.CRS.from_cf(dict(array[mapping].attrs))
-    except (pyproj.exceptions.CRSError, KeyError, ValueError) as error:
+        # CF gives these in the axes' units, and pyproj takes metres.
+        origin = {
+            key: float(mapping[key]) * (metres_in(unit) or 1)
+            for key, unit in zip(("false_easting", "false_northing"), units, strict=False)
+            if key in mapping
+        }
+        return pyproj.CRS.from_cf(mapping | origin)
+    except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError) as error:
         return f"the grid mapping of {name} ({error})"
 
 
@@ -103,9 +125,12 @@ def place_nodes(raster: Raster, array: Any, has_spacing: bool) -> None:
             f"{name}: the coordinate {wrong[0]} is no place. Choose a layer with band=."
         )
     raster.ticks = [axis.to_numpy() for axis in axes]
-    raster.tick_units = [axis.attrs.get("units") and str(axis.attrs["units"]) for axis in axes]
+    mapping = _mapping(array, axes, name)
+    units = [axis.attrs.get("units") and str(axis.attrs["units"]) for axis in axes]
+    raster.tick_units = [_as_length(unit, mapping) for unit in units]
     raster.axis_names = [str(axis.name) for axis in axes]
-    raster.crs, raster.upward = _system(array, axes, name), _is_upward(axes[-1])
+    raster.crs = _system(mapping, raster.tick_units, name) if mapping else array.attrs.get("crs")
+    raster.upward = _is_upward(axes[-1])
     angles = [
         _is_angle(axis, names) for axis, names in zip(axes, (LONGITUDE, LATITUDE), strict=False)
     ]

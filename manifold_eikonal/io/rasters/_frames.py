@@ -9,9 +9,8 @@ import numpy as np
 
 from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.geometry import as_tensor, checked_steps, per_axis
+from manifold_eikonal.io.ground import System, metres_a_second_in, metres_in, per_metre_in
 from manifold_eikonal.io.rasters._raster import Raster, role_of
-from manifold_eikonal.io.rasters._systems import System
-from manifold_eikonal.io.rasters._units import metres_a_second_in, metres_in, per_metre_in
 
 # Beyond this, or below its inverse, the square of a length leaves the range of floats.
 _MOST = 1e50

@@ -91,7 +91,10 @@ def labelled_raster(
 
 
 def _is_coordinate(variable: Any) -> bool:
-    return axis_role(variable) in ((0, 1, 2) if variable.ndim == 1 else (0, 1))
+    if variable.ndim == 1:
+        return axis_role(variable) is not None
+    # Along a section this names an axis, but over a grid it is a result.
+    return axis_role(variable) in (0, 1) and variable.name != "distance"
 
 
 def only_grid(dataset: Any, key: str | None, name: str) -> Any:

@@ -13,12 +13,23 @@ _UNIT = re.compile(
     r"|([kcdmµn]?(m|s|g|met(er|re)s?)|f(t|eet|oot)|in|mi|yd|h|min|sec)([/ .^]\S{1,6})?",
     re.IGNORECASE,
 )
+_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|\.\.\.1|level_0|__index_level_\d__")
 
 
 def column_key(name: str) -> str:
     """A column's name without case, punctuation or a bracketed unit."""
     bare = name.strip()[:200]
     return re.sub(r"[\W_]", "", re.sub(r"(?<=\S)\s*[(\[].*[)\]]$", "", bare)).casefold()
+
+
+def is_index_column(header: Sequence[str], column: int) -> bool:
+    """Whether a column has no name but one that pandas, R or polars gives a saved row index."""
+    name = header[column].strip()
+    return bool(_INDEX.fullmatch(name)) or (column == 0 and not name and any(header))
+
+
+def names_a_total(cells: Sequence[str]) -> bool:
+    return any(column_key(cell) in ("total", "totals", "grandtotal", "sum") for cell in cells)
 
 
 def _filled(cells: list[str]) -> list[str]:

@@ -2,11 +2,14 @@
 
 import csv
 import io
+import itertools
+import re
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -14,8 +17,21 @@ from numpy.typing import NDArray
 
 from manifold_eikonal._core import DataWarning, InputError, PathLike, atomic_write, warn
 from manifold_eikonal.io.tables._cells import Row, display_name, read_rows
-from manifold_eikonal.io.tables._headers import column_key, split_header
+from manifold_eikonal.io.tables._headers import (
+    column_key,
+    is_index_column,
+    names_a_total,
+    split_header,
+)
 from manifold_eikonal.io.tables._numbers import is_number, looks_numeric, parse_numbers
+
+# Endings under which another program would take CSV for a format of its own.
+_OTHER_FORMATS = re.compile(
+    r"\.(asc|fgb|feather|geojson|gii|gpkg|gpx|gz|h5|h5ad|hdf5?|json|kml|la[sz]|mat|nc|nii|np[yz]|obj"
+    r"|off|parquet|pcd|pdf|pkl|ply|png|pt|shp|stl|tiff?|vt[ikpu]|xlsx?|zarr|zip)"
+)
+# A spreadsheet may end a cell at any of these, unless it is quoted.
+_BREAKS = re.compile("[\r;\t]")
 
 
 @dataclass
@@ -64,8 +80,7 @@ def _choose(
     sample = [row.cells for row in rows[:1000]]
     used = [k for k in range(width) if (header and header[k]) or any(c[k].strip() for c in sample)]
     numeric = [k for k in used if 2 * sum(looks_numeric(c[k]) for c in sample) >= len(sample)]
-    # An unnamed first column under a header is a data frame's index.
-    numeric = [k for k in numeric if k or not header or header[0]]
+    numeric = [k for k in numeric if not (header and is_index_column(header, k))]
     if len(used) == needed and not len(numeric) == fewest < needed:
         return used
     if len(numeric) not in (needed, fewest):
@@ -103,7 +118,7 @@ def read_table(
     header, rows = split_header(rows, needed, name, namings)
     width = max([len(header or ()), *(len(row.cells) for row in rows)])
     _require_aligned(rows, header, name)
-    if rows and any(column_key(cell) in ("total", "totals", "sum") for cell in rows[-1].cells):
+    if rows and names_a_total(rows[-1].cells):
         message = f"{name}, row {rows[-1].number}: this looks like a total, but is read as data."
         warn(message, DataWarning)
     for row in rows:
@@ -178,15 +193,27 @@ def output_stream(path: PathLike | None) -> Iterator[IO[bytes]]:
             yield stream
 
 
+def require_table_ending(path: PathLike | None) -> None:
+    if _OTHER_FORMATS.fullmatch(ending := Path(path or "").suffix.lower()):
+        raise InputError(f"This result cannot be written as {ending}. Write a .csv file instead.")
+
+
 def write_table(
     path: PathLike | None, header: Sequence[str], rows: Iterable[Sequence[Any]]
 ) -> None:
-    """Write UTF-8 CSV to a file, or to standard output."""
+    """Write UTF-8 CSV to a file, or to standard output. A `.tsv` has tabs."""
+    require_table_ending(path)
+    delimiter = "\t" if Path(path or "").suffix.lower() == ".tsv" else ","
     with output_stream(path) as stream:
         text = io.TextIOWrapper(stream, "utf-8", newline="")
+        plain, quoting = (
+            csv.writer(text, delimiter=delimiter, lineterminator="\n", quoting=style)
+            for style in (csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC)
+        )
         try:
-            writer = csv.writer(text, lineterminator="\n")
-            writer.writerow(map(as_text, header))
-            writer.writerows([as_text(c) if isinstance(c, str) else c for c in row] for row in rows)
+            for row in itertools.chain([header], rows):
+                cells = [as_text(cell) if isinstance(cell, str) else cell for cell in row]
+                breaks = any(isinstance(cell, str) and _BREAKS.search(cell) for cell in cells)
+                (quoting if breaks else plain).writerow(cells)
         finally:
             text.detach()

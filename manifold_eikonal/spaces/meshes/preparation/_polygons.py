@@ -120,6 +120,22 @@ def _checked_polygons(faces: Any, vertices: int) -> Polygons:
     return Polygons(counts.astype(np.int64), corners.astype(np.int32))
 
 
+def _refuse_tetrahedra(vertices: Array, rows: Array) -> None:
+    """For rows `(m, 4)`. Quads never share three corners with a neighbour; tetrahedra mostly do."""
+    rows = np.unique(np.sort(rows, 1), axis=0)
+    rows = rows[np.diff(rows).all(1)]
+    triples = np.concatenate([np.delete(rows, corner, 1) for corner in range(4)])
+    shared = len(triples) - len(np.unique(triples, axis=0))
+    edges = vertices[rows[:, 1:]] - vertices[rows[:, :1]]
+    solid = np.abs(np.linalg.det(edges)) > 0.01 * np.linalg.norm(edges, axis=2).prod(1)
+    if 2 * shared >= len(rows) > 0 and solid.mean() > 0.5:
+        raise InputError(
+            "The faces are tetrahedra, and a mesh is a surface. For their surface, give "
+            "meshio.Mesh(vertices, {'tetra': faces}). For their inside, give the vertices to "
+            "from_points with dim=3."
+        )
+
+
 def _clipped_ears(outline: Array, normal: Array) -> Array | None:
     """The slots `(k - 2, 3)` of triangles inside an outline `(k, 3)`; None if it crosses itself."""
     from mapbox_earcut import triangulate_float64
@@ -145,6 +161,8 @@ def triangulated(vertices: Array, faces: Any) -> Triangles:
     counts, corners = _checked_polygons(faces, len(vertices))
     if counts.max() == 3:
         return Triangles.whole(corners.reshape(-1, 3))
+    if (counts == 4).all():
+        _refuse_tetrahedra(vertices, corners.reshape(-1, 4))
     owners, step = np.repeat(np.arange(len(counts)), counts - 2), ranks_within(counts - 2)
     slots = np.stack([0 * step, step + 1, step + 2], 1)
     starts, firsts = starts_of(counts), starts_of(counts - 2)

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from manifold_eikonal._core import Array, InputError, built_once
-from manifold_eikonal.geometry import Domain
 
 # A projection whose scale varies less over the grid is taken as flat, which is far quicker.
 _EVEN_SCALE = 3e-4
@@ -25,7 +24,8 @@ class System:
         import pyproj
 
         try:
-            whole = pyproj.CRS.from_user_input(given)
+            # pyproj's subclasses, which CF's parameters give, cannot make copies of themselves.
+            whole = pyproj.CRS(given.to_wkt() if isinstance(given, pyproj.CRS) else given)
             flat = whole.sub_crs_list[0] if whole.is_compound else whole
             self.crs = (flat.source_crs or flat if flat.is_bound else flat).to_2d()
             axis, self.name = self.crs.axis_info[0], whole.name
@@ -87,7 +87,7 @@ class System:
     def _metric(self, x: Array) -> Array:
         """`(..., 2, 2)` on the ground, by central differences."""
         radius, squeeze = self.body.values()
-        step = 1e-6 * radius / self.unit
+        step = 1e-6 * (1 if self.angular else radius) / self.unit
         normals = self._normals(x[..., None, None, :] + step * np.stack([np.eye(2), -np.eye(2)]))
         places = (
             normals * [1, 1, 1 - squeeze] * radius / np.sqrt(1 - squeeze * normals[..., 2:] ** 2)
@@ -118,23 +118,26 @@ class System:
             halves = np.diff(longitude, axis=0) % 360
             return bool(np.abs(halves - 180).max() < 0.01 and np.ptp(latitude, axis=0).max() < 1e-6)
 
-    def ground(self, box: Array, factor: float) -> tuple[Array, dict[str, Any] | None]:
-        """For a projected box `(2, 2)`, whose coordinates are `factor` of the system's units: the
-        matrix that gives metres at its centre, and an ellipsoid if that is not enough."""
+    def plane(self, box: Array, factor: float = 1.0) -> tuple[Array, float]:
+        """For a box `(2, 2)`, whose coordinates are `factor` of the system's units: the matrix that
+        gives metres at its centre, and the share by which that is off elsewhere."""
         inner = box.mean(1, keepdims=True) + 0.99 * (box - box.mean(1, keepdims=True))
         metric = self._metric(_lattice(inner * factor, 5)) * factor**2
         if not np.linalg.eigvalsh(metric).min() > 0:
-            raise InputError(f"{self.name} is degenerate on this grid. Crop it, or correct crs=.")
+            raise InputError(f"{self.name} is degenerate here. Crop the input, or correct its CRS.")
         matrix = np.linalg.cholesky(metric[2, 2]).T
         inverse = np.linalg.inv(matrix)
-        if (
-            np.abs(np.sqrt(np.linalg.eigvalsh(inverse.T @ metric @ inverse)) - 1).max()
-            <= _EVEN_SCALE
-        ):
+        scales = np.sqrt(np.linalg.eigvalsh(inverse.T @ metric @ inverse))
+        return matrix, float(np.abs(scales - 1).max())
+
+    def ground(self, box: Array, factor: float) -> tuple[Array, dict[str, Any] | None]:
+        """The matrix of `plane` for a projected box, and an ellipsoid if that is not enough."""
+        matrix, error = self.plane(box, factor)
+        if error <= _EVEN_SCALE:
             return matrix, None
         normals = torch.from_numpy(self._normals(_lattice(box * factor, _NORMALS)))
         return matrix, {**self.body, "turn": None, "normals": normals}
 
 
 def _lattice(box: Array, count: int) -> Array:
-    return Domain(box).lattice(count).numpy()
+    return np.stack(np.meshgrid(*np.linspace(*box.T, count).T, indexing="ij"), -1)

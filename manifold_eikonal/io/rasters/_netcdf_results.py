@@ -1,0 +1,53 @@
+"""Values at a grid's nodes as netCDF, by CF's rules."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from manifold_eikonal._core import Array, InputError, PathLike, atomic_write
+from manifold_eikonal.io._files import needed_library
+
+
+def _placed(georeference: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The attributes of the grid mapping, and of x and y."""
+    import pyproj
+
+    crs = pyproj.CRS(georeference["wkt"])
+    axes = sorted(crs.cs_to_cf(), key=lambda axis: str(axis.get("axis")))
+    return crs.to_cf(), axes
+
+
+def write_netcdf(
+    path: PathLike,
+    nodes: Array,
+    layers: Mapping[str, Array],
+    names: Sequence[str],
+    georeference: Mapping[str, Any] | None,
+) -> None:
+    """`layers` over `nodes` `(..., dim)`, whose coordinates have these `names`."""
+    xarray, _ = (
+        needed_library(module, f"Writing {path}", "xarray netCDF4")
+        for module in ("xarray", "netCDF4")
+    )
+    coordinates, dims = {}, []
+    mapping, attributes = _placed(georeference) if georeference else ({}, [])
+    for axis in range(nodes.ndim - 1):
+        line = np.moveaxis(nodes, axis, 0)[(slice(None), *[0] * (nodes.ndim - 2))]
+        varying = np.flatnonzero(np.ptp(line, axis=0))
+        if len(varying) != 1 or nodes.ndim - 1 != len(names):
+            raise InputError("netCDF needs results over a grid's axes. Write .tif or .csv instead.")
+        (k,) = varying
+        is_placed = k < len(attributes)
+        ticks = line[:, k] * (georeference["factor"] if georeference and is_placed else 1)
+        coordinates[names[k]] = (names[k], ticks, attributes[k] if is_placed else {})
+        dims.append(names[k])
+    link = {"grid_mapping": "crs"} if mapping else {}
+    variables = {
+        name: (dims, np.where(np.isfinite(layer), layer, np.nan), link)
+        for name, layer in layers.items()
+    }
+    variables |= {"crs": ((), 0, mapping)} if mapping else {}
+    dataset = xarray.Dataset(variables, coordinates, {"Conventions": "CF-1.8"})
+    with atomic_write(path) as stream:
+        stream.write(dataset.to_netcdf(engine="netcdf4"))

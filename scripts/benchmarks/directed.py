@@ -154,7 +154,7 @@ def tables(arguments: argparse.Namespace) -> Rows:
 
 def _calm_sky(data: Path) -> me.Manifold:
     """The jet's grid, with the eastward wind added to the speed in every direction."""
-    wind = xarray.load_dataarray(found_in(data, "uwnd_mean.nc"))[0]
+    wind = xarray.load_dataset(found_in(data, "uwnd_mean.nc")).uwnd[0]
     return me.from_speeds(wind.copy(data=wind.values + 240), window=((100, 260), (0, 70)))
 
 

@@ -89,7 +89,7 @@ SURFACE_WITH_HUBS = replace(
 )
 TABULATED_WITH_HUBS = replace(WITH_HUBS, hub_features=24)
 # On foot, the graph's routes are 2% too long, and exact anchors are expensive.
-WALKING_WITH_HUBS = replace(TABULATED_WITH_HUBS, tolerance=5e-3)
+WALKING_WITH_HUBS = replace(TABULATED_WITH_HUBS, tolerance=1e-2)
 # On a map the error goes on falling, too slowly for a look every few steps to show it.
 MAP_WITH_HUBS = replace(TABULATED_WITH_HUBS, patience=0)
 # Folds bring far points close, which the network learns badly, so more hubs must serve mid ranges.

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal.fields import hub_record, needs_float32
+from manifold_eikonal.fields import Hubs, hub_record, needs_float32
 from manifold_eikonal.geometry import graph_of
 from manifold_eikonal.training.planning import Plan
+from manifold_eikonal.training.supervision._anchors import anchor_ends
 from manifold_eikonal.training.supervision._hard_pairs import hard_pairs
 from manifold_eikonal.training.supervision._hubs import choose_hubs, hubs_between
 from manifold_eikonal.training.supervision._labels import table_labels
@@ -23,6 +24,27 @@ _TABLE_BYTES = 128_000_000
 # pairs hard everywhere: its far pairs would lose more than those gain.
 _FOR_HARD_PAIRS = 0.33
 _HARD_PAIRS_PER_HUB = 4
+# In typical distances: shorter pairs are left to the network.
+_LEAST_SERVED = 0.15
+
+
+def shrink_to_anchors(plan: Plan) -> None:
+    """Scale the hubs' table and labels to the anchors' lengths, where the graph's ways are too long
+    by more than the gate could learn to take off."""
+    space, samples = plan.space, plan.samples
+    assert samples.hubs is not None and samples.anchors is not None
+    p, q, true = anchor_ends(samples.anchors, space, scale=1.0)
+    hubs = Hubs(space, dict(samples.hubs))
+    upper, lower = hubs.bounds(hubs.locate(p, torch.float64), hubs.locate(q, torch.float64))
+    if not (served := true > _LEAST_SERVED).any():
+        return
+    # The gate keeps above the lower bound, so that must seldom exceed the truth.
+    samples.hubs["quantum"] *= min(
+        1.0, float((true / lower)[served].nan_to_num(1, 1).quantile(0.1))
+    )
+    if samples.labels is not None:
+        # A label makes no detour through a hub, and the longest pairs hardly do.
+        samples.labels[:, -1] *= float(true @ upper / (upper @ upper))
 
 
 class HubTable:

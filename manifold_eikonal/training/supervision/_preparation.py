@@ -14,7 +14,7 @@ from manifold_eikonal.geometry import Space, middle_point
 from manifold_eikonal.training.cluster import Ranks
 from manifold_eikonal.training.planning import Plan, node_cost
 from manifold_eikonal.training.supervision._anchors import SEGMENTS, solve_anchors
-from manifold_eikonal.training.supervision._hub_table import HubTable
+from manifold_eikonal.training.supervision._hub_table import HubTable, shrink_to_anchors
 from manifold_eikonal.training.supervision._samplers import keyed_generator
 from manifold_eikonal.training.supervision._shared_work import SharedWork
 
@@ -29,7 +29,8 @@ _TRUTH_ROUTES = 12
 _PATH_OVERHEAD = 250
 _MOST_ANCHOR_ENTRIES = 10**8
 _TRIAL_PAIRS = 64
-_SHARE_WITH_SWITCHBACKS = 0.25
+# On foot a path takes several times as long to solve, and errors are large enough to show in few.
+_SHARE_WITH_SWITCHBACKS, _HELD_OUT_WITH_SWITCHBACKS = 0.25, 160
 # The most that hard pairs make up of the anchors.
 _HARD_SHARE = 0.3
 
@@ -161,6 +162,8 @@ class _Preparation:
         careful = solver = functools.partial(_true_distances, space)
         limits = (128, 4096 if space.exact_distance else 1024 if plan.survey.smooth else 2048)
         most_close = math.inf
+        if space.tags.has_switchbacks:
+            limits = (_HELD_OUT_WITH_SWITCHBACKS,) * 2
         if self._has_roadmap:
             # Where routes compete, a few bad pairs make most of the error, so many must be seen.
             # The flow has its turn at them later, in place of the bent lines.
@@ -201,6 +204,8 @@ def prepare(plan: Plan, ranks: Ranks) -> None:
     if all(ranks.gather(samples.held_out is not None)):
         return
     samples.hubs, samples.anchors = work.hubs(), work.anchors()
+    if samples.hubs is not None and len(samples.anchors) and plan.space.tags.has_switchbacks:
+        shrink_to_anchors(plan)
     samples.close_radius = work.close_radius()
     samples.held_out, samples.close_held_out = work.held_out()
     if ranks.rank == 0:

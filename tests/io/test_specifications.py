@@ -165,3 +165,13 @@ def test_tetrahedra_are_not_taken_for_quads():
     with pytest.warns(me.DataWarning, match="volume mesh|unused vertices"):
         hull = me.from_mesh(meshio.Mesh(vertices, {"tetra": cells}))
     assert len(hull.faces) == len(Delaunay(vertices).convex_hull)
+
+
+def test_all_blocked_sources_are_named_and_can_be_moved():
+    costs = np.ones((9, 9))
+    costs[3:6, 3:6] = np.nan
+    model, sources = me.from_costs(costs), [[0.0, 0], [3.2, 4], [8, 8], [4, 4.8]]
+    with pytest.raises(me.InputError, match=r"sources\[1\].*sources\[3\].*project"):
+        me.distance_map(model, sources)
+    found = me.distance_map(model, model.project(sources))
+    assert float(found.distance[2, 4]) == pytest.approx(0.5, abs=1e-2)

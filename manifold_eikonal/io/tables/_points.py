@@ -54,10 +54,12 @@ def _inside(table: Table, manifold: Manifold, points: Tensor) -> Tensor:
         return space.points.checked(points, table.name)
     except InputError:
         # Only now are the points located again, to name the row at fault.
-        index = int((~space.points.admits(points)).nonzero()[0])
+        index, *others = (~space.points.admits(points)).nonzero()[:, 0].tolist()
+        rows = ", ".join(str(table.rows[k].number) for k in others[:20])
+        also = f" {len(others):,} more fail, among them row {rows}." if others else ""
         raise InputError(
             f"{table.name}, row {table.rows[index].number}: the point {show_point(points[index])} "
-            f"{space.points.fault(points[index])}. Correct or remove that row."
+            f"{space.points.fault(points[index])}. Correct or remove that row.{also}"
         ) from None
 
 

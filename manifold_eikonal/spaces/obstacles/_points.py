@@ -8,6 +8,16 @@ from manifold_eikonal.geometry import ArrayLike, Domain, first_point, unit_box
 from manifold_eikonal.spaces.charts import BoxPoints, Poles
 from manifold_eikonal.spaces.obstacles._obstacles import Obstacles
 
+_MOST_NAMED = 20
+
+
+def _others(wrong: Tensor, name: str) -> str:
+    """A sentence that names the wrong points after the first, if there are any."""
+    others = without_tracking(Tensor.tolist, wrong.nonzero()[1:])
+    named = ", ".join(f"{name}{index}" for index in others[:_MOST_NAMED])
+    rest = f", and {len(others) - _MOST_NAMED:,} more" if len(others) > _MOST_NAMED else ""
+    return f" So {'is' if len(others) == 1 else 'are'} {named}{rest}." if others else ""
+
 
 class FreePoints(BoxPoints):
     def __init__(
@@ -24,7 +34,8 @@ class FreePoints(BoxPoints):
         x = super().checked(values, name)
         if self.obstacles is not None and not (free := self.admits(x)).all():
             raise InputError(
-                f"{first_point(x, ~free, name)} {self.fault(x[~free][0])}. Move it out."
+                f"{first_point(x, ~free, name)} {self.fault(x[~free][0])}.{_others(~free, name)} "
+                "manifold.project(points) moves each to the nearest free place."
             )
         return x
 

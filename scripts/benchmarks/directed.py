@@ -45,7 +45,7 @@ np.savez(sys.argv[1], values=values, seconds=time.perf_counter() - start)
 
 
 def _row(case: str, method: str, found: Tensor, true: Tensor, seconds: float) -> dict[str, Any]:
-    excess = (found / true - 1)[true > 0]
+    excess = (found / true - 1)[true > 1e-9 * true.max()]
     scores = {"bias": excess.mean(), "mean": excess.abs().mean(), "worst": excess.abs().max()}
     return {
         "case": case,

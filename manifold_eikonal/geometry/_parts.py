@@ -361,6 +361,7 @@ class Numbered(NamedTuple):
     """Nodes that users know by number: the `given` points `(n, dim)`, and what came with them.
 
     `faces` is `(m, 3)`, `names` are the columns', `labels` are the rows', and `crs` is WKT.
+    `extras` are what else the file had, for a result in its format.
     """
 
     given: Array
@@ -368,6 +369,7 @@ class Numbered(NamedTuple):
     names: list[str] | None = None
     labels: list[str] | None = None
     crs: str | None = None
+    extras: Mapping[str, Any] | None = None
 
 
 class Nodes(BuildsOnce, Protocol):

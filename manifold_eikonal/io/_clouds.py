@@ -24,7 +24,8 @@ def from_points(
     """Make the surface that points lie near: a scan, or a table of data.
 
     There is no number of neighbours to choose. Outliers, separate parts and unstable distances
-    raise warnings, and `facts` says what was found.
+    raise warnings, and `facts` says what was found. With a coordinate system, or columns of
+    longitude and latitude, distances are metres on the ground.
 
     Parameters
     ----------

@@ -44,7 +44,8 @@ def write_at_vertices(path: PathLike, manifold: Manifold, values: dict[str, Arra
     assert nodes is not None
     if Path(path).suffix.lower() not in POINT_ENDINGS:
         return write_on_vertices(path, nodes.given, nodes.faces, values)
-    return write_at_points(path, Rows(nodes.given, nodes.names, nodes.labels, nodes.crs), values)
+    rows = Rows(nodes.given, nodes.names, nodes.labels, nodes.crs, extras=nodes.extras)
+    return write_at_points(path, rows, values)
 
 
 def write_rows(

@@ -18,7 +18,7 @@ from manifold_eikonal.spaces.charts import (
     from_immersion,
     from_metric,
 )
-from manifold_eikonal.spaces.clouds import PointCloud, Rows, new_cloud
+from manifold_eikonal.spaces.clouds import PointCloud, Rows, check_cloud_shape, new_cloud
 from manifold_eikonal.spaces.grids import (
     R_WALK_COEFFICIENTS,
     R_WALK_SLOPE,

@@ -1,4 +1,5 @@
 """From a file's coordinate system and units to metres on the ground."""
 
+from manifold_eikonal.io.ground._scans import ground_unit
 from manifold_eikonal.io.ground._systems import System
 from manifold_eikonal.io.ground._units import metres_a_second_in, metres_in, per_metre_in

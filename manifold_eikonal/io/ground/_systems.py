@@ -140,4 +140,5 @@ class System:
 
 
 def _lattice(box: Array, count: int) -> Array:
-    return np.stack(np.meshgrid(*np.linspace(*box.T, count).T, indexing="ij"), -1)
+    ticks = [np.linspace(low, high, count) for low, high in box]
+    return np.stack(np.meshgrid(*ticks, indexing="ij"), -1)

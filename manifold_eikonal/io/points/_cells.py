@@ -29,7 +29,9 @@ def of_cells(cells: Any, choice: Choice, name: str) -> Rows:
     genes = key not in cells.obsm and cells.var_names.is_unique
     names = list(map(str, cells.var_names)) if genes else None
     labels = cells.obs_names if choice.label is None else cells.obs[choice.label]
-    return Rows(points, names, list(map(str, labels)))
+    own = {"label": choice.label, "names": list(map(str, cells.obs_names))}
+    extras = None if choice.label is None else {"cells": own}
+    return Rows(points, names, list(map(str, labels)), extras=extras)
 
 
 def read_cells(file: Path, choice: Choice) -> Rows:
@@ -47,12 +49,14 @@ def cells_bytes(rows: Rows, values: Mapping[str, Array], ending: str) -> bytes:
     def index(names: list[str] | None, count: int) -> Any:
         return pandas.Index(names or list(map(str, range(count))), dtype=object)
 
-    distinct = rows.labels is not None and len(set(rows.labels)) == len(rows.labels)
-    cells = pandas.DataFrame(
-        dict(values), index(rows.labels if distinct else None, len(rows.points))
-    )
+    own = (rows.extras or {}).get("cells", {})
+    distinct = not own and rows.labels is not None and len(set(rows.labels)) == len(rows.labels)
+    names = rows.labels if distinct else own.get("names")
+    cells = pandas.DataFrame(dict(values), index(names, len(rows.points)))
     if rows.labels is not None and not distinct:
-        cells["label"] = pandas.Categorical(rows.labels, index(sorted(set(rows.labels)), 0))
+        cells[own.get("label", "label")] = pandas.Categorical(
+            rows.labels, index(sorted(set(rows.labels)), 0)
+        )
     genes = pandas.DataFrame(index=index(rows.names, rows.points.shape[1]))
     with (
         tempfile.TemporaryDirectory() as folder,

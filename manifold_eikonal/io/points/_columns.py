@@ -1,5 +1,6 @@
 """Points in a table: a text file, a spreadsheet, an array or a data frame."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,19 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import issparse
 
-from manifold_eikonal._core import DataWarning, InputError, warn
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.geometry import as_tensor
+from manifold_eikonal.io.points._degrees import on_the_globe
 from manifold_eikonal.io.tables import (
+    Row,
     column_key,
+    is_index_column,
     looks_numeric,
+    names_a_total,
     parse_numbers,
     read_rows,
     split_header,
 )
-from manifold_eikonal.spaces import Rows
+from manifold_eikonal.spaces import Rows, check_cloud_shape
 
 _LABELS = {"label", "labels", "class", "cluster", "id", "index", "name", "target", "celltype"}
 _PLACES = (["x", "y", "z"], ["easting", "northing", "elevation"])
+# A sparse matrix is filled in, and beyond this it would not fit.
+_MOST_SPARSE_ENTRIES = 3 * 10**8
 
 
 class Choice(NamedTuple):
@@ -48,11 +55,10 @@ def _chosen(
 ) -> tuple[list[int], int | None]:
     """The columns of coordinates, and that of the labels."""
     keys = [column_key(cell) for cell in header]
-    # An unnamed first column under a header is a data frame's index.
     others = [
         k
         for k, key in enumerate(keys)
-        if not numeric[k] or key in _LABELS or (k == 0 and not key and any(keys))
+        if not numeric[k] or key in _LABELS or is_index_column(header, k)
     ]
     label = (
         next(iter(others), None) if choice.label is None else _position(header, choice.label, name)
@@ -67,7 +73,9 @@ def _chosen(
     if not columns:
         raise InputError(f"{name} has no column of numbers. Give a row of numbers for each point.")
     # A label that is a named column of numbers might have been meant as a coordinate.
-    guessed = choice.label is None and label is not None and numeric[label] and keys[label]
+    guessed = (
+        choice.label is None and label is not None and numeric[label] and keys[label] in _LABELS
+    )
     if unused := [k for k in range(len(header)) if k not in columns and (k != label or guessed)]:
         listed = ", ".join(header[k] or str(k + 1) for k in unused[:10])
         warn(
@@ -82,17 +90,53 @@ def _names(header: list[str], columns: list[int]) -> list[str] | None:
     return names if all(names) and len(set(names)) == len(names) else None
 
 
+def _without_counts(rows: list[Row]) -> list[Row]:
+    """In PTS, each scan follows a line with its number of points."""
+    kept, at = [], 0
+    while at < len(rows):
+        first, *others = filter(None, map(str.strip, rows[at].cells))
+        if others or not first.isdecimal() or at + int(first) >= len(rows):
+            break
+        kept += rows[at + 1 : at + 1 + int(first)]
+        at += 1 + int(first)
+    return kept + rows[at:]
+
+
+def _ends_in_sums(points: Array) -> bool:
+    others, last = points[:-1], points[-1]
+    if len(others) < 3 or not (np.abs(last) > 2 * np.abs(others).max(0)).any():
+        return False
+    return np.allclose(np.nansum(others, 0), last, rtol=1e-3, atol=1e-3 * np.abs(last).max())
+
+
+def _as_meant(rows: Rows, choice: Choice, name: str) -> Rows:
+    """Without a last row of totals, and on the globe if the columns' names say so."""
+    if _ends_in_sums(rows.points):
+        warn(f"{name}: skipped the last row, which is the total of the others.", DataWarning)
+        rows = rows._replace(points=rows.points[:-1], labels=rows.labels and rows.labels[:-1])
+    for column, values in zip(rows.names or (), rows.points.T, strict=False):
+        counts = len(values) > 10 and values[0] in (0, 1) and (np.diff(values) == 1).all()
+        if counts and choice.columns is None and column_key(column) not in ("x", "y", "z"):
+            warn(
+                f"{name}: column {column} counts the rows, but is taken as a coordinate. Choose "
+                "with columns=.",
+                DataWarning,
+            )
+    return on_the_globe(rows, name)
+
+
 def read_text(file: Path, choice: Choice) -> Rows:
     """CSV, a spreadsheet, or XYZ, whose columns after the third are colours or normals."""
     name, is_scan = str(file), file.suffix.lower() in (".xyz", ".pts")
     needed = 3 if is_scan else 2
     if not (rows := read_rows(file, needed)):
         raise InputError(f"{name} is empty.")
-    if is_scan and len(rows[0].cells) == 1 and rows[0].cells[0].strip() == str(len(rows) - 1):
-        rows = rows[1:]
+    rows = _without_counts(rows) if is_scan else rows
     header, rows = split_header(rows, needed, name)
     if not rows:
         raise InputError(f"{name} has no rows of numbers.")
+    if len(rows) > 1 and names_a_total(rows[-1].cells) and not names_a_total(rows[-2].cells):
+        warn(f"{name}: skipped row {rows.pop().number} as a total.", DataWarning)
     width = len(rows[0].cells)
     if ragged := next((row for row in rows if len(row.cells) != width), None):
         raise InputError(
@@ -114,7 +158,9 @@ def read_text(file: Path, choice: Choice) -> Rows:
 
     values = parse_numbers([row.cells[k] for row in rows for k in columns], where, gaps=True)[0]
     labels = None if label is None else [row.cells[label].strip() for row in rows]
-    return Rows(values.reshape(len(rows), -1), _names(header, columns), labels)
+    return _as_meant(
+        Rows(values.reshape(len(rows), -1), _names(header, columns), labels), choice, name
+    )
 
 
 def of_frame(frame: Any, choice: Choice, name: str) -> Rows:
@@ -130,13 +176,24 @@ def of_frame(frame: Any, choice: Choice, name: str) -> Rows:
     points = as_tensor(np.stack([np.asarray(series[k]) for k in columns], 1), name).numpy()
     named = any(isinstance(column, str) for column in frame.columns)
     labels = None if label is None else [str(value) for value in series[label]]
-    return Rows(points, _names(header, columns) if named else None, labels)
+    return _as_meant(Rows(points, _names(header, columns) if named else None, labels), choice, name)
+
+
+def _filled_in(values: Any, name: str) -> Any:
+    """A sparse matrix as an array. That of a backed AnnData is still in its file."""
+    if not (issparse(values) or hasattr(values, "to_memory")):
+        return values
+    check_cloud_shape(values.shape, name)
+    if math.prod(values.shape) > _MOST_SPARSE_ENTRIES:
+        raise InputError(
+            f"{name} is sparse, of shape {values.shape}, and the limit is {_MOST_SPARSE_ENTRIES:,} "
+            "entries with the zeros. Reduce it by PCA first, as scanpy.pp.pca does."
+        )
+    return (values if issparse(values) else values.to_memory()).toarray()
 
 
 def of_array(values: Any, choice: Choice, name: str) -> Rows:
-    points = (
-        as_tensor(values.toarray() if issparse(values) else values, name).detach().cpu().numpy()
-    )
+    points = as_tensor(_filled_in(values, name), name).detach().cpu().numpy()
     if points.ndim != 2 or (choice.columns is None and choice.label is None):
         return Rows(points)
     columns, label = _chosen([""] * points.shape[1], [True] * points.shape[1], choice, name)

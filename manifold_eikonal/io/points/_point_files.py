@@ -13,7 +13,8 @@ from manifold_eikonal.io._files import cut_off, existing_file
 from manifold_eikonal.io.meshes import is_mesh_file, read_mesh
 from manifold_eikonal.io.points._cells import cells_bytes, of_cells, read_cells
 from manifold_eikonal.io.points._columns import Choice, of_array, of_frame, read_array, read_text
-from manifold_eikonal.io.points._scans import las_bytes, pcd_bytes, read_las, read_pcd
+from manifold_eikonal.io.points._las import las_bytes, read_las
+from manifold_eikonal.io.points._pcd import pcd_bytes, read_pcd
 from manifold_eikonal.spaces import Rows
 
 _OF_TABLES = ("columns", "label")

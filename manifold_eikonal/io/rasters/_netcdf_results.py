@@ -33,17 +33,17 @@ def write_netcdf(
     coordinates, dims = {}, []
     mapping, attributes = _placed(georeference) if georeference else ({}, [])
     for axis in range(nodes.ndim - 1):
-        line = np.moveaxis(nodes, axis, 0)[(slice(None), *[0] * (nodes.ndim - 2))]
+        line = np.moveaxis(nodes, axis, 0).reshape(nodes.shape[axis], -1, len(names))[:, 0]
         varying = np.flatnonzero(np.ptp(line, axis=0))
         if len(varying) != 1 or nodes.ndim - 1 != len(names):
             raise InputError("netCDF needs results over a grid's axes. Write .tif or .csv instead.")
-        (k,) = varying
+        k = int(varying[0])
         is_placed = k < len(attributes)
         ticks = line[:, k] * (georeference["factor"] if georeference and is_placed else 1)
         coordinates[names[k]] = (names[k], ticks, attributes[k] if is_placed else {})
         dims.append(names[k])
     link = {"grid_mapping": "crs"} if mapping else {}
-    variables = {
+    variables: dict[str, Any] = {
         name: (dims, np.where(np.isfinite(layer), layer, np.nan), link)
         for name, layer in layers.items()
     }

@@ -23,7 +23,7 @@ def gaps_to_support(x: Array, subspace: Subspace, support: Support) -> tuple[Arr
     for rows in (slice(first, first + size) for first in range(0, len(x), size)):
         places = support.places(y := subspace.reduced(x[rows]))
         foot = support.foot(torch.from_numpy(y), torch.from_numpy(places)).numpy()
-        gaps[rows] = np.linalg.norm(x[rows] - subspace.restored(foot), axis=1)
+        gaps[rows] = np.linalg.norm(subspace.on_ground(x[rows] - subspace.restored(foot)), axis=1)
         radii[rows] = support.radius[support.homes(places)]
     return gaps, radii
 
@@ -34,16 +34,26 @@ class Cloud:
 
     def __init__(self, given: Array, subspace: Subspace, support: Support, blur: float) -> None:
         self.given, self.subspace, self.support, self.blur = given, subspace, support, blur
-        self._centre, self._basis = (OnDevices(torch.from_numpy(part)) for part in subspace)
+        self._centre, self._inward, self._outward = (
+            OnDevices(torch.from_numpy(part))
+            for part in (subspace.centre, subspace.inward, subspace.outward)
+        )
+        unit = subspace.unit
+        # How long a step of 1 in each column is.
+        self.strides = np.ones(given.shape[1]) if unit is None else np.linalg.norm(unit, axis=0)
+        self._unit = None if unit is None else OnDevices(torch.from_numpy(unit))
         real, margin = given[np.isfinite(given).all(1)], NEAR * np.median(support.radius) + blur
         box = np.stack([real.min(0), real.max(0)], 1).astype(np.float64)
-        self.domain = Domain(box + np.array([-margin, margin]), most=MOST_COLUMNS)
+        self.domain = Domain(box + np.outer(margin / self.strides, [-1, 1]), most=MOST_COLUMNS)
 
     def reduced(self, x: Tensor) -> Tensor:
-        return (x.double() - self._centre.on(x.device)) @ self._basis.on(x.device)
+        return (x.double() - self._centre.on(x.device)) @ self._inward.on(x.device)
 
     def restored(self, y: Tensor) -> Tensor:
-        return y @ self._basis.on(y.device).T + self._centre.on(y.device)
+        return y @ self._outward.on(y.device) + self._centre.on(y.device)
+
+    def unit(self, like: Tensor) -> Tensor | None:
+        return None if self._unit is None else self._unit.on(like.device).to(like.dtype)
 
     def flat(self, x: Tensor) -> Array:
         """As `reduced`, for NumPy."""
@@ -62,4 +72,4 @@ class Cloud:
 
     def body(self) -> Body:
         vertices = self.subspace.restored(self.support.nodes[:_MOST_DRAWN])
-        return Body(vertices, centre=self.subspace.centre, axes=self.subspace.basis)
+        return Body(vertices, centre=self.subspace.centre, axes=self.subspace.inward)

@@ -1,4 +1,4 @@
-"""The metric of a cloud, which is that of its columns."""
+"""The metric of a cloud: that of its columns, or for a scan on a map, of the ground."""
 
 import math
 from typing import NoReturn
@@ -37,6 +37,8 @@ class CloudGeometry(Geometry):
         return self._cloud.reduced(x).to(x.dtype)
 
     def metric(self, x: Tensor) -> Tensor:
+        if (unit := self._cloud.unit(x)) is not None:
+            return (unit.T @ unit).expand(*x.shape, self.dim)
         # A view, as a matrix for each point of a wide table would not fit.
         return torch.eye(self.dim, dtype=x.dtype, device=x.device).expand(*x.shape, self.dim)
 
@@ -44,10 +46,12 @@ class CloudGeometry(Geometry):
         return self.metric(x)
 
     def lower(self, x: Tensor, v: Tensor) -> Tensor:
-        return v
+        unit = self._cloud.unit(v)
+        return v if unit is None else v @ unit.T @ unit
 
     def raise_index(self, x: Tensor, covectors: Tensor) -> Tensor:
-        return covectors
+        unit = self._cloud.unit(covectors)
+        return covectors if unit is None else covectors @ unit.inverse() @ unit.inverse().T
 
     def gradient(self, function: PointFunction, x: Tensor) -> Tensor:
         return pull_back(lambda at: function(self._project(at)), x)[1]

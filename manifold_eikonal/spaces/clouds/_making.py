@@ -1,6 +1,7 @@
 """Making a cloud of a user's points, and saying what was found in them."""
 
 import math
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -40,21 +41,30 @@ _UNSTABLE_PATCHES = 0.02
 
 
 class Rows(NamedTuple):
-    """`points` `(n, columns)`, with any `names` of columns, `labels` of rows, and `crs` as WKT."""
+    """`points` `(n, columns)`, with any `names` of columns, `labels` of rows, and `crs` as WKT.
+
+    Any `unit` `(columns, columns)` turns a step into metres on the ground. `extras` are what else
+    the file had, as tensors and plain values, for a result in its format.
+    """
 
     points: Array
     names: list[str] | None = None
     labels: list[str] | None = None
     crs: str | None = None
+    unit: Array | None = None
+    extras: Mapping[str, Any] | None = None
+
+
+def check_cloud_shape(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2 or not 1 <= shape[1] <= MOST_COLUMNS:
+        raise InputError(
+            f"{name} has shape {shape}. Give a row for each point, with 1 to "
+            f"{MOST_COLUMNS:,} columns; flatten images, and reduce wider tables by PCA."
+        )
 
 
 def _distinct_rows(points: Array, name: str) -> Array:
     """The first of each group of equal, finite points, in an order that suits any sample."""
-    if points.ndim != 2 or not 1 <= points.shape[1] <= MOST_COLUMNS:
-        raise InputError(
-            f"{name} has shape {points.shape}. Give a row for each point, with 1 to "
-            f"{MOST_COLUMNS:,} columns; flatten images, and reduce wider tables by PCA."
-        )
     rows = np.flatnonzero(np.isfinite(points).all(1))
     random = np.random.default_rng(0)
     if len(rows):
@@ -131,7 +141,11 @@ def _warn_if_unstable(name: str, stability: Stability | None, rows: Array, most:
 
 
 def _tensors(arrays: dict[str, Array]) -> dict[str, torch.Tensor]:
-    return {name: torch.from_numpy(np.ascontiguousarray(part)) for name, part in arrays.items()}
+    return {
+        name: torch.from_numpy(np.ascontiguousarray(part))
+        for name, part in arrays.items()
+        if part is not None
+    }
 
 
 def _reduced(points: Array, rows: Array, noise: float | None) -> tuple[Subspace, Array, float]:
@@ -150,9 +164,15 @@ def new_cloud(
 ) -> PointCloud:
     """`name` is what messages call the points."""
     points = given.points
-    rows = _distinct_rows(points, name)
+    check_cloud_shape(points.shape, name)
+    on_ground = points if given.unit is None else points @ given.unit.T
+    rows = _distinct_rows(on_ground, name)
     _checked_options(points.shape[1], dim, noise, bridge)
-    subspace, y, left_out = _reduced(points, rows, noise)
+    subspace, y, left_out = _reduced(on_ground, rows, noise)
+    if given.unit is not None:
+        subspace = Subspace(
+            np.linalg.solve(given.unit, subspace.centre), subspace.basis, given.unit
+        )
     shape = shape_of(y, dim and int(dim))
     if noise is None:
         noise = left_out or (estimated_noise(y, shape) if shape.neighbours else 0.0)
@@ -168,6 +188,7 @@ def new_cloud(
     facts = {
         "points": len(points),
         "columns": points.shape[1],
+        "distance_unit": "that of the columns" if given.unit is None else "metres on the ground",
         "signal_directions": y.shape[1],
         "dimension": shape.dimension,
         "noise": float(f"{noise:.3g}"),
@@ -199,4 +220,5 @@ def new_cloud(
         names=given.names,
         labels=given.labels,
         crs=given.crs,
+        extras=given.extras,
     )

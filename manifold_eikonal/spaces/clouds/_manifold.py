@@ -1,5 +1,6 @@
 """A cloud as users see it, and its stored form."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ class PointCloud(Manifold):
         names: list[str] | None,
         labels: list[str] | None,
         crs: str | None,
+        extras: Mapping[str, Any] | None = None,
     ) -> None:
         # A file holds the fitted support, under the key `ground`, so that no later release fits
         # another under its hubs.
@@ -71,15 +73,18 @@ class PointCloud(Manifold):
             "names": names,
             "labels": labels,
             "crs": crs,
+            **({"extras": extras} if extras else {}),
         }
         space = Space(
             geometry=CloudGeometry(cloud, point_set),
             points=point_set,
             solver=CloudSolver(cloud, point_set),
             close_pairs=CloudClosePairs(cloud),
-            nodes=CloudNodes(Numbered(cloud.given, names=names, labels=labels, crs=crs)),
+            nodes=CloudNodes(
+                Numbered(cloud.given, names=names, labels=labels, crs=crs, extras=extras)
+            ),
             graph=CloudGraph(cloud),
-            tags=Tags(is_surface=True, has_folds=True, has_unit_metric=True),
+            tags=Tags(is_surface=True, has_folds=True, has_unit_metric="unit" not in subspace),
             body=cloud.body,
             spec=spec,
             facts=facts,

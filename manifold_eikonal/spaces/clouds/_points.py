@@ -33,10 +33,14 @@ class CloudPoints(PointSet):
         cloud = self._cloud
         flat = x.reshape(-1, self.domain.dim).nan_to_num(0).cpu().double().numpy()
         gaps, radii = gaps_to_support(flat, cloud.subspace, cloud.support)
-        allowed = np.hypot(NEAR * radii, cloud.blur) + float(self.domain.rounding(x.dtype).norm())
+        rounding = self.domain.rounding(x.dtype) * torch.from_numpy(cloud.strides)
+        allowed = np.hypot(NEAR * radii, cloud.blur) + float(rounding.norm())
         if len(self._outliers) and (far := gaps > allowed).any():
-            centre = cloud.subspace.centre
-            to_outlier = nearest_among(self._outliers - centre, flat[far] - centre, k=1)[0][:, 0]
+            outliers, asked = (
+                cloud.subspace.on_ground(some - cloud.subspace.centre)
+                for some in (self._outliers, flat[far])
+            )
+            to_outlier = nearest_among(outliers, asked, k=1)[0][:, 0]
             allowed[far] += np.where(to_outlier <= 0.1 * allowed[far], np.inf, 0)
         return torch.from_numpy(np.stack([gaps, allowed], 1)).to(x.device).view(*x.shape[:-1], 2)
 

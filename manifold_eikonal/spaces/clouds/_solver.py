@@ -62,7 +62,7 @@ def _paths_along(
     covectors = normalize(directions, dim=-1, eps=1e-300) * (reached & (lengths > 0))[:, None, None]
     return Geodesics(
         points=torch.from_numpy(subspace.restored(points.numpy())),
-        covectors=covectors @ torch.from_numpy(subspace.basis).T,
+        covectors=covectors @ torch.from_numpy(subspace.inward).T,
         along=along,
         error=torch.zeros_like(lengths),
         converged=torch.ones_like(reached),

@@ -15,17 +15,34 @@ _SMOOTH = 0.25
 
 
 class Subspace(NamedTuple):
-    """The plane through `centre` `(columns,)` with the orthonormal `basis` `(columns, rank)`."""
+    """The plane through `centre` `(columns,)` with the `basis` `(columns, rank)`.
+
+    That is orthonormal on the ground. Any `unit` `(columns, columns)` takes a step there.
+    """
 
     centre: Array
     basis: Array
+    unit: Array | None = None
+
+    @property
+    def inward(self) -> Array:
+        """`(columns, rank)`: a step's coordinates in the plane."""
+        return self.basis if self.unit is None else self.unit.T @ self.basis
+
+    @property
+    def outward(self) -> Array:
+        """`(rank, columns)`: the steps along the basis."""
+        return (self.basis if self.unit is None else np.linalg.solve(self.unit, self.basis)).T
+
+    def on_ground(self, steps: Array) -> Array:
+        return steps if self.unit is None else steps @ self.unit.T
 
     def reduced(self, x: Array) -> Array:
-        y: Array = (x - self.centre) @ self.basis
+        y: Array = (x - self.centre) @ self.inward
         return y
 
     def restored(self, y: Array) -> Array:
-        x: Array = y @ self.basis.T + self.centre
+        x: Array = y @ self.outward + self.centre
         return x
 
 

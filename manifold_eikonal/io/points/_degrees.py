@@ -1,0 +1,46 @@
+"""Tables whose columns are a longitude, a latitude and perhaps a height."""
+
+import re
+
+import numpy as np
+
+from manifold_eikonal._core import DataWarning, warn
+from manifold_eikonal.io.ground import System, ground_unit, metres_in
+from manifold_eikonal.io.tables import column_key
+from manifold_eikonal.spaces import Rows
+
+_ROLES = (
+    re.compile(r"(decimal)?(lon|lng|long|longitude)(deg(rees)?|dd)?"),
+    re.compile(r"(decimal)?(lat|latitude)(deg(rees)?|dd)?"),
+    re.compile(r"(z|ele|elev|elevation|alt|altitude|height|depth)(m|km|ft|feet|met(er|re)s)?"),
+)
+
+
+def _height_unit(name: str) -> float:
+    """In metres, from a name such as "elevation (ft)" or "alt_km"."""
+    return metres_in(re.split(r"[\s_(\[]+", name.strip(" )]"))[-1]) or 1.0
+
+
+def on_the_globe(rows: Rows, name: str) -> Rows:
+    """With a unit that gives metres on WGS 84, if the names say that the rows are such places."""
+    names = rows.names or []
+    found = [
+        [k for k, own in enumerate(names) if role.fullmatch(column_key(own))] for role in _ROLES
+    ]
+    if not (found[0] and found[1]) or (np.abs(rows.points[:, found[1][0]]) > 90).any():
+        return rows
+    order = [columns[0] for columns in found if columns]
+    if len(order) < len(names):
+        warn(
+            f"{name}: the degrees in {names[order[0]]} and {names[order[1]]} are taken as lengths, "
+            "like the other columns. For metres, choose only those and a height with columns=.",
+            DataWarning,
+        )
+        return rows
+    system = System("EPSG:4326")
+    unit = ground_unit(system, rows.points[:, order], _height_unit(names[order[-1]]), name)
+    if unit is None:
+        return rows
+    # A file that names its system has the longitude first.
+    crs = system.crs.to_wkt() if order == sorted(order) else None
+    return rows._replace(crs=crs, unit=unit[:, np.argsort(order)])

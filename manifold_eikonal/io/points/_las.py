@@ -1,0 +1,106 @@
+"""LAS and LAZ, by laspy."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+from manifold_eikonal._core import Array, DataWarning, InputError, warn
+from manifold_eikonal.io._files import cut_off, needed_library, too_large
+from manifold_eikonal.io.ground import System, ground_unit
+from manifold_eikonal.io.points._columns import Choice
+from manifold_eikonal.io.points._geokeys import system_of
+from manifold_eikonal.spaces import Rows
+
+_MOST_POINTS = 10**8
+_LASPY = '"laspy[lazrs]"'
+_COLOURS = ("red", "green", "blue")
+_KEPT = (
+    *("classification", "return_number", "number_of_returns", "intensity", "user_data"),
+    *("point_source_id", "gps_time", "synthetic", "key_point", *_COLOURS),
+)
+
+
+def _chosen(scan: Any, classes: Any, file: Path) -> Array:
+    """`(n,)`. The format says to treat a withheld point as deleted."""
+    kept, own = ~np.asarray(scan.withheld, bool), np.asarray(scan.classification)
+    present = ", ".join(map(str, np.unique(own[kept])))
+    if classes is None and "," in present:
+        warn(
+            f"{file} has classes {present}, and all are used. The ground alone is classes=[2].",
+            DataWarning,
+        )
+    if classes is not None and kept.any() and not (kept := kept & np.isin(own, classes)).any():
+        raise InputError(f"{file} has no point of class {classes}. It has {present}.")
+    return kept
+
+
+def read_las(file: Path, choice: Choice) -> Rows:
+    """The `classes` are ASPRS's, in which 2 is the ground. Rows are numbered after choosing.
+
+    Heights come in the unit of x and y, or beside degrees in metres.
+    """
+    with needed_library("laspy", f"Reading {file}", _LASPY).open(file) as reader:
+        if (promised := reader.header.point_count) > _MOST_POINTS:
+            raise too_large(file)
+        scan = reader.read()
+    if len(scan) != promised:
+        raise cut_off(file, f"its header promises {promised:,} points")
+    (crs, height), kept = system_of(scan.header, file), _chosen(scan, choice.classes, file)
+    points, system = np.array(scan.xyz)[kept], None if crs is None else System(crs)
+    metres = 1.0 if system is None or system.angular else system.unit
+    factor = (height or metres) / metres if system else 1.0
+    points[:, 2] *= factor
+    fields = {n: np.array(scan[n])[kept] for n in _KEPT if n in scan.point_format.dimension_names}
+    extras = {
+        "fields": {name: torch.from_numpy(part) for name, part in fields.items() if part.any()},
+        "scales": scan.header.scales.tolist(),
+        "offsets": scan.header.offsets.tolist(),
+        # Where the CRS alone would not tell the heights' unit, they are written as converted.
+        "height_factor": factor if system and system.vertical else 1.0,
+    }
+    unit = None if system is None else ground_unit(system, points, metres, str(file))
+    return Rows(
+        points, crs=None if crs is None else crs.to_wkt(), unit=unit, extras={"las": extras}
+    )
+
+
+def _as_wkt1(wkt: str) -> str:
+    """LAS 1.4 asks for this version, in which a few systems cannot be said."""
+    try:
+        return CRS(wkt).to_wkt("WKT1_GDAL")
+    except CRSError:
+        return wkt
+
+
+def las_bytes(rows: Rows, values: Mapping[str, Array], ending: str) -> bytes:
+    """Each of the `values` is an extra dimension. LAS has no way to hold a point with NaN."""
+    laspy, stream = needed_library("laspy", "Writing LAS", _LASPY), io.BytesIO()
+    real, extras = np.isfinite(rows.points).all(1), (rows.extras or {}).get("las", {})
+    points = rows.points[real] / np.array([1, 1, extras.get("height_factor", 1)])
+    fields = {name: part.numpy() for name, part in extras.get("fields", {}).items()}
+    header = laspy.LasHeader(point_format=7 if fields.keys() & _COLOURS else 6, version="1.4")
+    offsets = np.floor(points.min(0))
+    spans = (points.max(0) - offsets).clip(1e-3)
+    header.offsets = extras.get("offsets", offsets)
+    header.scales = extras.get("scales", 10 ** np.ceil(np.log10(spans / 2e9)))
+    header.add_extra_dims([laspy.ExtraBytesParams(name, np.float64) for name in values])
+    if rows.crs:
+        header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(_as_wkt1(rows.crs)))
+        header.global_encoding.wkt = True
+    scan, once = laspy.LasData(header), np.ones(len(rows.points), np.uint8)
+    scan.x, scan.y, scan.z = points.T
+    for name, part in {
+        "return_number": once,
+        "number_of_returns": once,
+        **fields,
+        **values,
+    }.items():
+        scan[name] = part[real]
+    scan.write(stream, do_compress=ending == ".laz")
+    return stream.getvalue()

@@ -115,14 +115,14 @@ def from_wind(
         The flow along the first and the second coordinate, on the same nodes of two axes. On a
         globe or a projection they point east and north. One file may hold both: leave out `v`,
         and give a pair as `key` or `band`.
+    spacing : float or sequence, optional
+        The step between nodes, for all axes or for each; an entry may instead list its axis's
+        nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
     speed : float, or a grid as `u` is
         The vehicle's own. On a map it is in metres a second, and times are in seconds.
     along_grid : bool, optional
         Whether `u` and `v` follow a projection's own axes instead. By default they do if the
         file's `standard_name` says so, as `x_wind` does.
-    spacing : float or sequence, optional
-        The step between nodes, for all axes or for each; an entry may instead list its axis's
-        nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
     origin : float or sequence, optional
         The coordinates of the first node. By default the file's, or 0.
     degrees : bool, optional
@@ -298,6 +298,9 @@ def from_walking(
     ----------
     dem : array_like, DataArray, str or path
         Heights at the nodes of two axes, or their file, as `from_heights` takes them.
+    spacing : float or sequence, optional
+        The step between nodes, for all axes or for each; an entry may instead list its axis's
+        nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
     model : "tobler", "r.walk" or callable
         The pace: Tobler's hiking function, that of GRASS's r.walk, or a function that gives the
         seconds for a metre of run at each slope (rise over run).
@@ -307,9 +310,6 @@ def from_walking(
         r.walk's coefficients. By default 0.72, 6.0, 1.9998 and -1.9998.
     slope_factor : float, optional
         r.walk's slope below which a descent is steep. By default -0.2125.
-    spacing : float or sequence, optional
-        The step between nodes, for all axes or for each; an entry may instead list its axis's
-        nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
     origin : float or sequence, optional
         The coordinates of the first node. By default the file's, or 0.
     degrees : bool, optional

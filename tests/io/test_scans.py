@@ -141,7 +141,7 @@ def test_row_numbers_and_totals_are_no_coordinates(tmp_path):
     table.to_csv(file := tmp_path / "points.csv")
     assert across(pd.read_csv(file)) == pytest.approx(across(FIELD))
     with pytest.warns(me.DataWarning, match="column n counts the rows"):
-        me.from_points(table.assign(n=range(802)))
+        me.from_points(table.assign(n=range(802)), dim=3)
     table.loc["Total"] = table.sum()
     for index in (True, False):
         table.to_csv(file, index=index)

@@ -31,8 +31,9 @@ from manifold_eikonal.training.supervision._samplers import (
 from tests.examples import QUIET, mostly_slow, planned, relative_l2, train
 
 CONFIGS = [f"{file.parent.name}={file.stem}" for file in sorted(config_folder().glob("*/*.yaml"))]
-FROM_FILES = ("speed", "cost", "tensors", "occupancy", "mesh", "points")
+FROM_FILES = ("speed", "cost", "tensors", "occupancy", "mesh", "points", "walking", "wind")
 NEEDS = {
+    "manifold=finsler": ['manifold.cost="abs(dx)+0.5*dx"', "manifold.bounds={x:[0,1]}"],
     "manifold=constraint": ['manifold.constraint="x^2+y^2=1"', "manifold.bounds=[[-1,1],[-1,1]]"],
     "manifold=formula": ["manifold.immersion=[u,v,'u*v']", "manifold.bounds={u:[0,1],v:[0,pi]}"],
     "manifold=immersion": ["manifold.function=torch.sinh", "manifold.bounds=[[0,1]]"],
@@ -44,7 +45,7 @@ NEEDS = {
 def test_every_config_composes(choice):
     config = compose_config([choice, *NEEDS.get(choice, [])])
     if choice.removeprefix("manifold=") in FROM_FILES:
-        with pytest.raises(me.InputError, match=r"manifold\.path has no value"):
+        with pytest.raises(me.InputError, match=r"manifold\.(path|u) has no value"):
             manifold_of(config)
     else:
         assert settings_of(config).seed == 0

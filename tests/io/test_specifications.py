@@ -127,6 +127,7 @@ def test_values_may_follow_their_vertex_numbers(strip, tmp_path):
         "bare.csv": "".join(f"{n},2\n" for n in numbers),
         "named.csv": "vertex,value\n" + "".join(f"{n},2.0\n" for n in numbers),
         "german.csv": "vertex;value\n" + "".join(f"{n};2,0\n" for n in numbers),
+        "quoted.csv": '"vertex","value"\n' + "".join(f'"{n}","2"\n' for n in numbers),
         "commas.txt": "2,0\n" * 22,
     }
     for name, text in texts.items():

@@ -45,9 +45,12 @@ def _are_vertex_numbers(cells: list[str], vertices: int) -> bool:
 
 def _from_text(file: Path, vertices: int) -> Array:
     """A value or a tensor in each row, or a vertex's number and then its value."""
-    lines = plain_text(file.read_bytes(), file, decimal_commas=False).splitlines()
+    lines = plain_text(file.read_bytes(), file, decimal_commas=False).replace('"', "").splitlines()
     lines = [line for line in lines if line.partition("#")[0].strip()]
-    lines = lines[not looks_numeric(re.split(r"[\s,;]+", lines[0].strip())[0]) :]
+    if len(lines) < 2:
+        raise InputError(f"{file} has no rows of numbers. Give one for each vertex or face.")
+    first = re.split(r"[\s,;]+", lines[0].strip())[0]
+    lines = lines[not looks_numeric(first) :]
     parts = [line.strip().split(",") for line in lines]
     paired = min(map(len, parts)) == 2 and _are_vertex_numbers([own[0] for own in parts], vertices)
     # Otherwise a comma is a decimal mark, as in 7,2.
@@ -55,6 +58,8 @@ def _from_text(file: Path, vertices: int) -> Array:
     table = np.loadtxt(
         [line.replace(",", " " if delimits else ".").replace(";", " ") for line in lines], ndmin=2
     )
+    if table.shape[1] == 1 and first.lower() == "vertex":
+        raise InputError(f"{file} has vertex numbers but no values. Add a column of those.")
     if table.shape[1] == 2:
         return _at_numbers(table[:, 0], table[:, 1], vertices, file)
     return table.squeeze()

@@ -30,4 +30,7 @@ def test_the_flight_with_the_jet_is_quicker_and_further_south():
 def test_the_map_of_the_huts_has_the_walks_times():
     times, walks = huts.to_the_huts()
     by_map = me.distance_map(times.manifold, huts.HUTS, huts.WALKERS).distance
-    np.testing.assert_allclose(by_map, walks.length, rtol=0.04)
+    # The manual's limits for a map of rough terrain.
+    excess = by_map / walks.length - 1
+    np.testing.assert_array_less(0, excess)
+    np.testing.assert_array_less(excess, 0.11)

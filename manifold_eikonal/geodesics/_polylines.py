@@ -121,8 +121,8 @@ def unit_covectors(geometry: Geometry, paths: Tensor, step: int = 1) -> Tensor:
 
     covectors = pull_back(length, nodes)[1].clone()
     covectors[:, 0] *= -1
-    if geometry.directed:
-        # Its dual norm takes a search, and is 1 to second order.
+    if geometry.directed and not geometry.resolution:
+        # A formula's dual norm takes a search, and is 1 to second order.
         return covectors
     size = safe_sqrt(dot(geometry.raise_index(nodes, covectors), covectors))
     # Where the chart degenerates there is no size to correct by.

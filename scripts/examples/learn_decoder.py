@@ -30,7 +30,8 @@ def error_of(manifold: me.Manifold) -> float:
     """The relative L2 error on pairs that training does not see."""
     p, q = manifold.sample(400, seed=1).chunk(2)
     with torch.no_grad():
-        found, wanted = me.shortest_path(manifold, p, q).length, wanted_distance(p, q)
+        found = me.shortest_path(manifold, p, q, tolerance=1e-3).length
+    wanted = wanted_distance(p, q)
     return float((found - wanted).norm() / wanted.norm())
 
 

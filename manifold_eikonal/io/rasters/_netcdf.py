@@ -126,13 +126,16 @@ def _with_decoded_coordinates(xarray: Any, stored: Any) -> Any:
     return dataset.assign_coords(xarray.decode_cf(dataset.coords.to_dataset(), **options).coords)
 
 
+def xarray_for(task: str) -> Any:
+    """xarray, once its netCDF engine is known to be there too."""
+    xarray, _ = (needed_library(name, task, "xarray netCDF4") for name in ("xarray", "netCDF4"))
+    return xarray
+
+
 def open_netcdf(
     file: Path, key: str | None, band: int | None, has_spacing: bool, stack: ExitStack
 ) -> Raster:
-    xarray, _ = (
-        needed_library(module, f"Reading {file}", "xarray netCDF4")
-        for module in ("xarray", "netCDF4")
-    )
+    xarray = xarray_for(f"Reading {file}")
     options = {
         "engine": "netcdf4",
         "decode_cf": False,

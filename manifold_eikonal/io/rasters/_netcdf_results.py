@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from manifold_eikonal._core import Array, InputError, PathLike, atomic_write
-from manifold_eikonal.io._files import needed_library
+from manifold_eikonal.io.rasters._netcdf import xarray_for
 
 
 def _placed(georeference: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
@@ -26,10 +26,7 @@ def write_netcdf(
     georeference: Mapping[str, Any] | None,
 ) -> None:
     """`layers` over `nodes` `(..., dim)`, whose coordinates have these `names`."""
-    xarray, _ = (
-        needed_library(module, f"Writing {path}", "xarray netCDF4")
-        for module in ("xarray", "netCDF4")
-    )
+    xarray = xarray_for(f"Writing {path}")
     coordinates, dims = {}, []
     mapping, attributes = _placed(georeference) if georeference else ({}, [])
     for axis in range(nodes.ndim - 1):

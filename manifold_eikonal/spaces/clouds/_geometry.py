@@ -50,8 +50,10 @@ class CloudGeometry(Geometry):
         return v if unit is None else v @ unit.T @ unit
 
     def raise_index(self, x: Tensor, covectors: Tensor) -> Tensor:
-        unit = self._cloud.unit(covectors)
-        return covectors if unit is None else covectors @ unit.inverse() @ unit.inverse().T
+        if (unit := self._cloud.unit(covectors)) is None:
+            return covectors
+        inverse = unit.inverse()
+        return covectors @ inverse @ inverse.T
 
     def gradient(self, function: PointFunction, x: Tensor) -> Tensor:
         return pull_back(lambda at: function(self._project(at)), x)[1]

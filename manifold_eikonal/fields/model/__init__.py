@@ -1,12 +1,8 @@
 """The function that is trained, and its stored form."""
 
-from manifold_eikonal.fields.model._model import (
-    CUSTOM_NETWORK,
-    NETWORKS,
-    Architecture,
-    DistanceModel,
-    Encoded,
-)
+from manifold_eikonal.fields.model._architecture import CUSTOM_NETWORK, NETWORKS, Architecture
+from manifold_eikonal.fields.model._encoded import Encoded
+from manifold_eikonal.fields.model._model import DistanceModel
 from manifold_eikonal.fields.model._plain import DistanceModule
 from manifold_eikonal.fields.model._record import (
     FORMAT_VERSION,

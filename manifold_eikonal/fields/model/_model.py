@@ -3,30 +3,21 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
 
-from manifold_eikonal._core import InputError, is_tracked, pairs_at_once
+from manifold_eikonal._core import pairs_at_once
 from manifold_eikonal.fields.hubs import EarlyExit, Gate, Hubs, Located
+from manifold_eikonal.fields.model._architecture import Architecture, build_network
 from manifold_eikonal.fields.model._close_pairs import FineBounds, with_close_pairs
-from manifold_eikonal.fields.network import (
-    Lift,
-    Lifted,
-    ModifiedMLP,
-    NetworkFactory,
-    SharedEncoder,
-    UserNetwork,
-)
+from manifold_eikonal.fields.model._encoded import Encoded
+from manifold_eikonal.fields.model._matrices import all_chords, zero_where_equal
+from manifold_eikonal.fields.network import Lift, Lifted, NetworkFactory, SharedEncoder
 from manifold_eikonal.geodesics import chart_line_length
 from manifold_eikonal.geometry import PointFunction, dot, safe_sqrt
 
-NETWORKS = ("shared_encoder", "modified_mlp")
-CUSTOM_NETWORK = "custom"
-_EXACTLY = "donot_use_mm_for_euclid_dist"
 # The share of points near their own centre, below which close pairs count as rare.
 _RARE = 0.2
 # Without an immersion, the gate may lower a distance to this share of it, and no further.
@@ -36,54 +27,6 @@ _CHUNKS = 2
 # Among so few encoded pairs, picking those that need the network takes longer than running it.
 _FEW_PAIRS = 512
 Both = tuple[Tensor, Tensor]
-
-
-@dataclass(frozen=True)
-class Architecture:
-    """The plain values that, with the weights, define a model."""
-
-    network: str
-    width: int
-    depth: int
-    head_width: int
-    head_depth: int
-    branches: int
-    creases: int
-    fourier_features: int
-    fourier_scale: float
-    upper_bound: bool
-    single_point: bool
-    gated: bool = False
-    hub_features: int = 0
-
-
-class Encoded(NamedTuple):
-    """All that the model works out once for each point. Without hubs, `located` is `(..., 0)`."""
-
-    lifted: Lifted
-    code: Tensor
-    located: Located
-
-    def take(self, index: Any) -> "Encoded":
-        located = Located(*(part[index] for part in self.located))
-        return Encoded(self.lifted.take(index), self.code[index], located)
-
-    def for_network(self, rows: Tensor) -> "Encoded":
-        """As `take`, but far quicker, and with only what the network and the chord read."""
-        x, _, position, metric, _ = self.lifted
-        x, position, code = (part.index_select(0, rows) for part in (x, position, self.code))
-        nothing = code[:, :0]
-        metric = metric.index_select(0, rows) if metric.numel() else nothing
-        return Encoded(
-            Lifted(x, nothing, position, metric, nothing), code, Located(nothing, nothing)
-        )
-
-    def halves(self) -> tuple["Encoded", "Encoded"]:
-        """The two ends of pairs that were encoded together as `(2, ...)`."""
-        first, second = map(
-            Encoded, map(Lifted, *self.lifted), self.code, map(Located, *self.located)
-        )
-        return first, second
 
 
 class DistanceModel(nn.Module):
@@ -100,7 +43,6 @@ class DistanceModel(nn.Module):
     ) -> None:
         super().__init__()
         self.architecture, self.lift, self.space = architecture, lift, lift.space
-        self.network: SharedEncoder | ModifiedMLP | UserNetwork
         self.hubs: Hubs | None = None
         # In a plain module, whose hubs are its own buffers, this stays while `hubs` is None.
         self.early_exit: EarlyExit | None = None
@@ -108,34 +50,8 @@ class DistanceModel(nn.Module):
         self.close_radius = 0.0
         # The weights that estimate each pair's error, which a run fits at its end.
         self.error_estimator: dict[str, Tensor] | None = None
-        self.inputs, directed = lift.size + architecture.hub_features, lift.space.geometry.directed
-        if architecture.network == "shared_encoder":
-            self.network = SharedEncoder(
-                self.inputs,
-                architecture.width,
-                architecture.depth,
-                architecture.head_width,
-                architecture.head_depth,
-                architecture.branches,
-                architecture.creases,
-                architecture.fourier_features,
-                architecture.fourier_scale,
-                directed,
-            )
-        elif architecture.network == "modified_mlp":
-            self.network = ModifiedMLP(
-                lift.chart_size,
-                architecture.width,
-                architecture.depth,
-                architecture.single_point,
-                directed,
-            )
-        elif architecture.network == CUSTOM_NETWORK:
-            self.network = UserNetwork(network, self.inputs, directed)
-        else:
-            raise InputError(
-                f"Unknown network {architecture.network!r}. Choose one of {', '.join(NETWORKS)}."
-            )
+        self.inputs = lift.size + architecture.hub_features
+        self.network = build_network(architecture, lift, network)
         self.log_reach = nn.Parameter(
             torch.zeros(()),
             requires_grad=not (lift.space.geometry.has_immersion or architecture.upper_bound),
@@ -362,7 +278,7 @@ class DistanceModel(nn.Module):
             else self.hubs.all_bounds(a.located, b.located, self._far, is_half)
         )
         immersed = self.space.geometry.has_immersion
-        chord = _all_chords(a.lifted.position, second.position) if immersed else None
+        chord = all_chords(a.lifted.position, second.position) if immersed else None
         if bounds is not None and self.early_exit is not None:
             distance = self._exiting_early(
                 bounds,
@@ -374,8 +290,7 @@ class DistanceModel(nn.Module):
             chord = self.lift.chord(first, second, self.log_reach.exp()) if chord is None else chord
             distance = self.bounded(first, second, self.network.all_pairs(a.code, b.code), chord)
             distance = distance if bounds is None else self.gated(distance, *bounds, chord)
-        if _may_coincide(a.lifted.x, second.x):
-            distance = distance.masked_fill(_all_equal(a.lifted.x.detach(), second.x.detach()), 0)
+        distance = zero_where_equal(distance, a.lifted.x, second.x)
         gap = None
         if self.close_radius and not self.space.domain.periodic:
             centre = self.space.domain.centre.to(first.x)
@@ -396,30 +311,6 @@ class DistanceModel(nn.Module):
             ).clamp_min(0)
             return lower + gap * output.sigmoid()
         return chord * scale * (1 + softplus(output) if immersed else output.exp())
-
-
-def _may_coincide(a: Tensor, b: Tensor) -> bool:
-    fewer, more = sorted((a[:, 0], b[:, 0]), key=len)
-    return bool(
-        torch.isin(more, fewer).any() if len(fewer) > 16 else (fewer[:, None] == more).any()
-    )
-
-
-def _all_equal(a: Tensor, b: Tensor) -> Tensor:
-    """`(n, m)`: which points coincide. All coordinates are compared only where the first agree."""
-    equal = a[:, :1] == b[:, 0]
-    rows, columns = equal.nonzero().T
-    return equal.index_put((rows, columns), (a[rows] == b[columns]).all(1))
-
-
-def _all_chords(a: Tensor, b: Tensor) -> Tensor:
-    """`(n, m)`. `torch.cdist` has no second derivative, so those come from a matrix product."""
-    chords = torch.cdist(a.detach(), b.detach(), compute_mode=_EXACTLY)
-    if not is_tracked(a, b):
-        return chords
-    a, b = a.double(), b.double()
-    squares = dot(a, a)[:, None] + dot(b, b) - 2 * a @ b.T
-    return safe_sqrt(chords.square() + (squares - squares.detach()).to(chords))
 
 
 def infinite_between_regions(distance: Tensor, first: Tensor, second: Tensor) -> Tensor:

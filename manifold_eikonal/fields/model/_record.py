@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal.fields.hubs import Hubs, packed_hubs, unpacked_hubs
-from manifold_eikonal.fields.model._model import CUSTOM_NETWORK, Architecture, DistanceModel
+from manifold_eikonal.fields.model._architecture import CUSTOM_NETWORK, Architecture
+from manifold_eikonal.fields.model._model import DistanceModel
 from manifold_eikonal.fields.network import Lift, NetworkFactory, UserNetwork
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.spaces import describe

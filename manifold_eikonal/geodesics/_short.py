@@ -156,7 +156,9 @@ def short_length(geometry: Geometry, p: Tensor, q: Tensor, moves: Moves | None =
         nodes = _interleaved(nodes, middles)
         positions = _interleaved(positions, geometry.immerse(middles))
     chords = torch.cat([positions.diff(dim=1), positions[:, ::2].diff(dim=1)], 1)
-    fine, coarse = (part.sum(1) for part in safe_sqrt(dot(chords, chords)).split(2**_HALVINGS, 1))
+    # Sliced, as older ONNX exporters turn a `split` into equal parts.
+    lengths, pieces = safe_sqrt(dot(chords, chords)), 2**_HALVINGS
+    fine, coarse = lengths[:, :pieces].sum(1), lengths[:, pieces:].sum(1)
     return fine + (fine - coarse) / 3
 
 

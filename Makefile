@@ -24,7 +24,8 @@ test-slow: install
 # Both tiers again, on the oldest release of each dependency that pyproject.toml allows.
 test-lowest:
 	test -x .venv-lowest/bin/pip || $(PYTHON) -m venv .venv-lowest
-	grep -oE '[A-Za-z0-9_-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv-lowest/lowest.txt
+	sed -E 's/\[[a-z,]+\]>=/>=/g' pyproject.toml | grep -oE '[A-Za-z0-9_-]+>=[0-9.]+' \
+		| sed 's/>=/==/' > .venv-lowest/lowest.txt
 	.venv-lowest/bin/pip install -c .venv-lowest/lowest.txt -e ".[test]"
 	.venv-lowest/bin/pytest -n 2 --dist worksteal
 

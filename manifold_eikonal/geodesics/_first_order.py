@@ -28,8 +28,10 @@ _PASSES_PER_UPDATE = 8
 
 
 def suits_first_order(geometry: Geometry) -> bool:
+    """Data never does: a wide cloud's immersion drops directions, so it pulls back no metric."""
     return (
         geometry.has_immersion
+        and not geometry.resolution
         and geometry.dim > 3
         and geometry.dim * geometry.output_size >= _LEAST_ENTRIES
         and (geometry.output_size >= 2 * geometry.dim or geometry.point_cost > _EXPENSIVE)

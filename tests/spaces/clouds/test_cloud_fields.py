@@ -8,7 +8,7 @@ import torch
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import manifold_eikonal as me
-from scripts.problems.point_sets import swiss_roll, unrolled
+from scripts.problems.point_sets import in_more_columns, swiss_roll, unrolled
 from tests.examples import relative_l2, train, untrained, web
 
 ROLL = swiss_roll(2500, 12, 0.01)
@@ -38,6 +38,22 @@ def test_its_gradient_is_a_unit_vector_along_the_data(field):
     assert (flow.norm(dim=1) - 1).abs().median() < 0.03
     gain = field.distance(p, q + 0.2 * flow, refine=True) - field.distance(p, q, refine=True)
     assert gain.median() == pytest.approx(0.2, 0.05)
+
+
+@pytest.mark.slow
+def test_a_field_learns_a_wide_table_with_blank_columns():
+    """As images are, whose corners never light up."""
+    random, frequencies = np.random.default_rng(0), np.arange(1, 6)
+    flat = 1.2 * random.random((1500, 2))
+    # Circles in each coordinate bend the square, and stretch it evenly.
+    angles = (flat[..., None] * frequencies).reshape(len(flat), -1)
+    lit = in_more_columns(np.hstack([np.cos(angles), np.sin(angles)]), 1400, 0, random)
+    cloud = me.from_points(np.pad(lit, [(0, 0), (0, 8)]))
+    field = train(cloud, 60, "anchors.count=256", "evaluation.pairs=16", "model.hubs=256")
+    p, q = cloud.points[:100].chunk(2)
+    true = np.linalg.norm(frequencies) * torch.from_numpy(flat[:50] - flat[50:100]).norm(dim=1)
+    assert relative_l2(field.distance(p, q), true) < 0.02
+    assert relative_l2(untrained(cloud).distance(p, q), true) > 0.2
 
 
 @pytest.mark.slow

@@ -23,6 +23,7 @@ def _row(name: str, overrides: list[str], output: Path, pairs: int) -> dict[str,
         "decoder": name,
         "error": errors(field.distance(p, q), true)["relative_l2"],
         "reported": field.metrics["relative_l2"],
+        "tolerance=1e-3": errors(field.distance(p, q, tolerance=1e-3), true)["relative_l2"],
         "anchors": field.metrics["anchors"],
         "steps": field.metrics["steps"],
     }

@@ -2,7 +2,8 @@
 
 python -m scripts.benchmarks.directed --data FOLDER [PART ...] [--grass PROGRAM] [--hfm PYTHON]
 
-The folder holds NCEP's winds, jet.csv and tobler.csv. --hfm names a Python that has agd and hfmpy.
+The folder holds NCEP's winds, jet.csv and tobler.csv. --hfm names a Python that has agd, hfmpy
+and SciPy.
 """
 
 import argparse
@@ -186,7 +187,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--data", type=Path)
     parser.add_argument("--grass", help="GRASS's program")
-    parser.add_argument("--hfm", help="a Python that has agd and hfmpy")
+    parser.add_argument("--hfm", help="a Python that has agd, hfmpy and SciPy")
     arguments = parser.parse_args()
     for name in arguments.parts:
         print(markdown(list(parts[name](arguments))), flush=True)

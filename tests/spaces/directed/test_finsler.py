@@ -108,15 +108,20 @@ def test_every_query_keeps_the_direction(field):
 
 
 def test_logs_and_flows_lead_the_right_way(field):
+    def true_log(p, q):
+        # The paths are the half-plane's own.
+        way = -PLANE.gradient(lambda x: PLANE.exact_distance(x, q), p)
+        return way * (tilted_distance(p, q) / field.manifold.norm(p, way))[:, None]
+
     p, q = field.manifold.sample(20, seed=3).chunk(2)
-    # The paths are the half-plane's own.
-    way = -PLANE.gradient(lambda x: PLANE.exact_distance(x, q), p)
-    true = way * (tilted_distance(p, q) / field.manifold.norm(p, way))[:, None]
-    assert_close(field.log(p, q, refine=True), true, rtol=0, atol=5e-3)
-    assert relative_l2(field.log(p, q), true) < 0.1
+    assert_close(field.log(p, q, refine=True), true_log(p, q), rtol=0, atol=5e-3)
     assert_close(
         field.geodesic(p, q, refine=False).length, tilted_distance(p, q), rtol=1e-2, atol=0
     )
+    # Among a few pairs, the worst one alone would decide.
+    p, q = field.manifold.sample(2000, seed=3).chunk(2)
+    assert relative_l2(field.log(p, q), true_log(p, q)) < 0.1
+    assert relative_l2(untrained(field.manifold).log(p, q), true_log(p, q)) > 0.1
 
 
 def test_the_compiled_bounds_are_torchs(field):

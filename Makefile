@@ -38,7 +38,7 @@ check-pythons: install
 	done
 
 test-gpu: install
-	$(BIN)/pytest -k gpu
+	$(BIN)/pytest --device $(DEVICE) -m "not slow"
 	$(BIN)/python -m scripts.benchmarks.devices --device $(DEVICE)
 
 # A warning, such as that of a broken link, is an error.

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from manifold_eikonal._core import AccuracyWarning, DataWarning, InputError, TrainingError
 from manifold_eikonal.fields import DistanceField
+from manifold_eikonal.formats import install_pickling as _install_pickling
+from manifold_eikonal.formats import unpickle as _unpickle  # noqa: F401 (every pickle names it)
 from manifold_eikonal.geodesics import Paths, exp, parallel_transport, shortest_path
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.io import (
@@ -27,8 +29,6 @@ from manifold_eikonal.io import (
     write_geotiff,
 )
 from manifold_eikonal.nearest import DistanceMap, distance_map
-from manifold_eikonal.pickles import install_pickling as _install_pickling
-from manifold_eikonal.pickles import unpickle as _unpickle  # noqa: F401 (every pickle names it)
 from manifold_eikonal.spaces import (
     Euclidean,
     GaussianMixture,

@@ -10,7 +10,9 @@ import torch
 from hypothesis import settings
 
 import manifold_eikonal as me
+from manifold_eikonal._core import checked_device
 from scripts.problems.measuring import REFERENCE, read_truth
+from tests.devices import use_device
 from tests.examples import round_sphere, shared_peaks, train
 from tests.lattices import share_lattices
 
@@ -19,6 +21,23 @@ torch.set_num_threads(1)
 gc.set_threshold(100_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where fields are trained and queried")
+
+
+def pytest_configure(config):
+    if (name := config.getoption("device")) != "cpu":
+        try:
+            use_device(checked_device(name))
+        except me.InputError as error:
+            raise pytest.UsageError(str(error)) from None
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return torch.device(request.config.getoption("device"))
 
 
 @pytest.hookimpl(tryfirst=True)

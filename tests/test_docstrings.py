@@ -83,3 +83,14 @@ def test_each_example_runs_by_itself(name, tmp_path, monkeypatch):
     assert any(step.want for step in example.examples), "The example must show a result."
     report = []
     assert doctest.DocTestRunner().run(example, out=report.append).failed == 0, "".join(report)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*poor")
+@pytest.mark.parametrize("name", ["fit", "load", "DistanceField.distance", "DistanceField.cdist"])
+def test_an_example_of_a_field_needs_its_training(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    untrained = PUBLIC[name].__doc__.replace("max_steps=200", "max_steps=1")
+    example, report = doctest.DocTestParser().get_doctest(untrained, {}, name, None, None), []
+    assert doctest.DocTestRunner().run(example, out=report.append).failed == 1
+    assert "Got:" in report[0]

@@ -1,4 +1,4 @@
-_target_: manifold_eikonal.training._config.image_from_config
+_target_: manifold_eikonal.from_image
 path: ???  # a picture, a NIfTI volume or an .npy
 weight: 1.0  # the length of one unit of intensity
 spacing: null

@@ -1,4 +1,4 @@
-_target_: manifold_eikonal.training._config.mesh_from_config
+_target_: manifold_eikonal.from_mesh
 path: ???  # OBJ, PLY, STL, OFF, GLB, VTK, VTP, VTU, MSH, GIfTI or FreeSurfer
 weld: true  # false keeps a slit or a cut open
 speeds: null  # for each vertex or face: a file, or the name of an array in a VTK mesh

@@ -1,4 +1,4 @@
-_target_: manifold_eikonal.training._config.occupancy_from_config
+_target_: manifold_eikonal.from_occupancy
 path: ???  # a MovingAI .map, a ROS .yaml, an image, or a raster that is nonzero where blocked
 spacing: null
 origin: null

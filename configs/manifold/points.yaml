@@ -1,4 +1,4 @@
-_target_: manifold_eikonal.training._config.points_from_config
+_target_: manifold_eikonal.from_points
 path: ???  # PLY, OBJ, XYZ, PCD, LAS, LAZ, CSV, NPY or H5AD
 dim: null  # of the surface that the points lie near
 noise: null  # the standard deviation of each coordinate

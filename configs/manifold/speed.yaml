@@ -1,4 +1,4 @@
-_target_: manifold_eikonal.training._config.speed_from_config
+_target_: manifold_eikonal.from_speeds
 path: ???
 spacing: null  # a step for each axis, or the list of its nodes
 origin: null

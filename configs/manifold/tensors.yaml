@@ -1,4 +1,4 @@
-_target_: manifold_eikonal.training._config.tensors_from_config
+_target_: manifold_eikonal.from_tensors
 path: ???  # an .npy of the metric at each node: (n, m, 2, 2) or (n, m, k, 3, 3); or a NIfTI file
 spacing: null
 origin: null

@@ -1,4 +1,4 @@
-_target_: manifold_eikonal.training._config.wind_from_config
+_target_: manifold_eikonal.from_wind
 u: ???  # the file of the flow's eastward component
 v: null  # that of the northward one; or give a pair as key or band
 speed: ???  # the vehicle's own, or a file of it

@@ -1,6 +1,6 @@
 """What every package needs: errors, files, compiled loops, devices and torch's modes."""
 
-from manifold_eikonal._core._atomic import PathLike, atomic_write, write_tensors, write_text
+from manifold_eikonal._core._atomic import PathLike, atomic_write, write_text
 from manifold_eikonal._core._compiled import (
     Array,
     Vector,
@@ -12,6 +12,7 @@ from manifold_eikonal._core._compiled import (
 )
 from manifold_eikonal._core._devices import (
     OnDevices,
+    beside,
     checked_device,
     is_out_of_memory,
     pairs_at_once,
@@ -25,6 +26,7 @@ from manifold_eikonal._core._errors import (
     TrainingError,
     warn,
 )
+from manifold_eikonal._core._kernels import KERNELS, Kernel, references_only
 from manifold_eikonal._core._lazy import BuildsOnce, built_once, kept
 from manifold_eikonal._core._lazy_derivatives import (
     LinearMap,
@@ -43,5 +45,14 @@ from manifold_eikonal._core._modes import (
 )
 from manifold_eikonal._core._pickling import PicklesAsRecord, register_pickling
 from manifold_eikonal._core._progress import progress_bar, say
+from manifold_eikonal._core._records import (
+    CHECKPOINT_FORMAT,
+    FORMAT_VERSION,
+    MODEL_FORMAT,
+    RUN_FORMAT,
+    SAMPLES_FORMAT,
+    checksum_of,
+    write_record,
+)
 from manifold_eikonal._core._threads import in_threads, spans
 from manifold_eikonal._core._waiting import building

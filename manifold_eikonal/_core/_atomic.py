@@ -1,14 +1,11 @@
 """Writing a file so that it is either complete or untouched."""
 
-import io
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
-
-import torch
 
 PathLike = str | os.PathLike[str]
 
@@ -45,11 +42,3 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
 def write_text(path: PathLike, text: str) -> None:
     with atomic_write(path) as stream:
         stream.write(text.encode())
-
-
-def write_tensors(path: PathLike, content: object) -> None:
-    # Through memory, because torch.save reports a full disk as an obscure RuntimeError.
-    buffer = io.BytesIO()
-    torch.save(content, buffer)
-    with atomic_write(path) as stream:
-        stream.write(buffer.getbuffer())

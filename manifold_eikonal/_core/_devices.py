@@ -1,11 +1,36 @@
 """What depends on the points' device: copies of large tables, and the sizes of chunks."""
 
+import functools
+from typing import Any
+
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from manifold_eikonal._core._errors import InputError
 from manifold_eikonal._core._lazy import kept
 from manifold_eikonal._core._modes import is_tracked
+
+_COPIES = WeakIdKeyDictionary()
+_TENSORS: dict[tuple[Any, ...], Tensor] = {}
+
+
+def beside(constant: Tensor | tuple[Any, ...], x: Tensor | torch.device) -> Tensor:
+    """Numbers that never change, on a device; or on that of `x` and, if floating, in its precision.
+
+    They are sent there once, as each copy from the host makes an accelerator wait.
+    """
+    if isinstance(constant, tuple):
+        made = functools.partial(torch.tensor, constant, dtype=torch.float64)
+        return beside(
+            made() if torch.compiler.is_compiling() else kept(_TENSORS, constant, made), x
+        )
+    device = x if isinstance(x, torch.device) else x.device
+    dtype = x.dtype if isinstance(x, Tensor) and constant.is_floating_point() else constant.dtype
+    if constant.device == device or torch.compiler.is_compiling():
+        return constant.to(device, dtype)
+    copies: dict[Any, Tensor] = _COPIES.setdefault(constant, {})
+    return kept(copies, (device, dtype), lambda: constant.to(device, dtype))
 
 
 class OnDevices:

@@ -2,8 +2,8 @@
 
 import functools
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 from typing import Any, ParamSpec, TypeVar, cast
 
 import torch
@@ -20,7 +20,7 @@ _transforms_are_active = getattr(torch._C, "_are_functorch_transforms_active", l
 def is_tracked(*tensors: Tensor) -> bool:
     """Whether a derivative may be asked, or a graph is being recorded. Under `torch.func`,
     `requires_grad` alone does not say."""
-    return torch.compiler.is_exporting() or any(
+    return torch.compiler.is_compiling() or any(
         (x.requires_grad and torch.is_grad_enabled())
         or debug_unwrap(x, recurse=False) is not x
         or forward_ad.unpack_dual(x).tangent is not None
@@ -37,30 +37,39 @@ def ordinary(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
 
+def _precision_switches() -> list[Any]:
+    """Torch's own first, then its libraries', then their operations'. Each follows the one above it
+    unless it was set. The one at `cudnn` is above all of CUDA's."""
+    backends: Any = torch.backends
+    # That of oneDNN as a whole is left out: setting it sets torch's own.
+    return [
+        *(backends, backends.cudnn, backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn),
+        *(backends.mkldnn.matmul, backends.mkldnn.conv, backends.mkldnn.rnn),
+    ]
+
+
 class _FullFloat32:
-    """TF32 is one switch for all threads, so it is restored when the last of them leaves."""
+    """TF32's switches serve all threads, so they are restored when the last of them leaves."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock, self._users, self._switches = threading.Lock(), 0, _precision_switches()
         self._reduced: list[tuple[Any, str]] = []
 
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        libraries: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+    def __enter__(self) -> None:
         with self._lock:
             self._users += 1
-            for backend in (library.matmul for library in libraries):
-                if backend.fp32_precision not in ("ieee", "none"):
-                    self._reduced.append((backend, backend.fp32_precision))
-                    backend.fp32_precision = "ieee"
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                while self._reduced and not self._users:
-                    backend, precision = self._reduced.pop(0)
-                    backend.fp32_precision = precision
+            # From the top, so that a switch which only follows another is never set.
+            for switch in self._switches:
+                if (precision := switch.fp32_precision) != "ieee":
+                    self._reduced.append((switch, precision))
+                    switch.fp32_precision = "ieee"
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            while self._reduced and not self._users:
+                switch, precision = self._reduced.pop(0)
+                switch.fp32_precision = precision
 
 
 _FULL_FLOAT32 = _FullFloat32()
@@ -78,7 +87,7 @@ def exact_derivatives(function: Callable[Arguments, Result]) -> Callable[Argumen
                 modes.enter_context(torch.no_grad())
             for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
                 modes.enter_context(torch.autocast(device, enabled=False))
-            modes.enter_context(_FULL_FLOAT32.held())
+            modes.enter_context(_FULL_FLOAT32)
             plain: Any = {name: ordinary(value) for name, value in kwargs.items()}
             return function(*map(ordinary, args), **plain)
 

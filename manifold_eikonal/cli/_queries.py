@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import InputError, progress_bar, say
+from manifold_eikonal._core import MODEL_FORMAT, InputError, progress_bar, say
 from manifold_eikonal.cli._inputs import (
     Answerer,
     open_answerer,
@@ -20,7 +20,7 @@ from manifold_eikonal.cli._inputs import (
 )
 from manifold_eikonal.cli._untrained import Untrained
 from manifold_eikonal.cli._whole import ending, write_cluster_mesh
-from manifold_eikonal.fields import MODEL_FORMAT, DistanceField, errors
+from manifold_eikonal.fields import DistanceField, errors
 from manifold_eikonal.geometry import space_of
 from manifold_eikonal.io import (
     NODE_ENDINGS,
@@ -223,7 +223,7 @@ def info(arguments: Namespace) -> None:
             "dimension": len(stored["bounds"]),
             "bounds": stored["bounds"].tolist(),
             "periodic": stored["periodic"],
-            **stored.get("facts", {}),
+            **stored["facts"],
             "needs_python_manifold": stored["recipe"] is None,
             "source": record["source"],
             "network": record["architecture"]["network"],
@@ -231,10 +231,10 @@ def info(arguments: Namespace) -> None:
                 v.numel() for k, v in record["weights"].items() if k.startswith("network.")
             ),
             "megabytes": round(file.stat().st_size / 1e6, 1),
-            "format_version": record["version"],
+            "format_version": record["stored_version"],
             **record["metrics"],
         }
-        return _show(facts, stored.get("facts", {}), arguments.json)
+        return _show(facts, stored["facts"], arguments.json)
 
 
 def _show(facts: dict[str, Any], of_input: dict[str, Any], as_json: bool) -> None:

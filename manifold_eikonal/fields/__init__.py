@@ -22,13 +22,13 @@ from manifold_eikonal.fields.hubs import (
 )
 from manifold_eikonal.fields.model import (
     CUSTOM_NETWORK,
-    FORMAT_VERSION,
-    MODEL_FORMAT,
-    NETWORKS,
     Architecture,
     DistanceModel,
     Encoded,
-    model_parts,
+    ansatz_of,
+    eikonal,
+    learned,
+    squared_dual_norm,
 )
 from manifold_eikonal.fields.network import Lift, NetworkFactory, SharedEncoder
 from manifold_eikonal.fields.queries import (

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import is_tracked
+from manifold_eikonal._core import beside, is_tracked
 from manifold_eikonal.geodesics._polylines import laid, squared_lengths_at_once
 from manifold_eikonal.geodesics._shortening import Effort, shorten
 from manifold_eikonal.geometry import (
@@ -79,7 +79,7 @@ def _interleaved(ends: Tensor, middles: Tensor) -> Tensor:
 
 def chart_line_length(geometry: Geometry, p: Tensor, q: Tensor, order: int) -> Tensor:
     """`(...)` lengths of straight chart lines, by Gauss's rule at `order` points."""
-    ticks, weights = (p.new_tensor(part.tolist()) for part in _gauss_rule(order))
+    ticks, weights = (beside(tuple(part.tolist()), p) for part in _gauss_rule(order))
     step = geometry.domain.difference(p, q)[..., None, :]
     x = p[..., None, :] + step * (ticks[:, None] + 1) / 2
     return safe_sqrt(geometry.squared_cost(x, step.expand_as(x))) @ weights / 2
@@ -168,7 +168,7 @@ def short_length_by_differences(geometry: Geometry, p: Tensor, q: Tensor) -> Ten
         return short_length(geometry, p, q, _differenced_equations)
     # A pair that is too close is drawn apart about its middle, and its length scaled back.
     domain = geometry.domain
-    step, width = domain.difference(p, q), domain.width.to(p)
+    step, width = domain.difference(p, q), beside(domain.width, p)
     share = ((step / width).detach().abs().amax(1, keepdim=True) / _SHORTEST_IN_FLOAT32).clamp(
         1e-9, 1.0
     )

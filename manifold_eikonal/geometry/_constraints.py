@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import is_tracked
+from manifold_eikonal._core import beside, is_tracked
 from manifold_eikonal.geometry._algebra import dot
 from manifold_eikonal.geometry._derivatives import PointFunction, second_order, value_and_gradients
 from manifold_eikonal.geometry._domain import Domain
@@ -98,7 +98,10 @@ class Constraints:
     def projector(self, x: Tensor) -> Tensor:
         """`(..., dim, dim)`: the orthogonal projection on the tangent space."""
         normals = self.level(x.double()).normals
-        return (torch.eye(x.shape[-1]).to(normals) - pseudo_inverse(normals) @ normals).to(x.dtype)
+        return (
+            torch.eye(x.shape[-1], dtype=normals.dtype, device=x.device)
+            - pseudo_inverse(normals) @ normals
+        ).to(x.dtype)
 
     def tangent(self, x: Tensor, vectors: Tensor) -> Tensor:
         """`(..., dim)`: the parts of vectors or covectors along the set."""
@@ -106,7 +109,7 @@ class Constraints:
 
     def _walls(self, like: Tensor, for_paths: bool) -> tuple[Tensor, Tensor]:
         low, high = self.domain.walls(like, for_paths)
-        slack = (self.equations is not None) * _WALL_SLACK * self.domain.width.to(like)
+        slack = (self.equations is not None) * _WALL_SLACK * beside(self.domain.width, like)
         return low - slack, high + slack
 
     def _gauss_newton(
@@ -123,7 +126,7 @@ class Constraints:
         blocked = ((x == walls[0]) & (step < 0)) | ((x == walls[1]) & (step > 0))
         if blocked.any():
             step = -dot(pseudo_inverse(normals * ~blocked[:, None]), gaps[:, None])
-        reach = (step.detach() / self.domain.width.to(x)).abs().amax(1, keepdim=True)
+        reach = (step.detach() / beside(self.domain.width, x)).abs().amax(1, keepdim=True)
         step = step * (_LONGEST_STEP / reach).clamp_max(1)
         beyond = (x - x.clamp(*walls)).detach().abs().amax(1)
         return (x + step).clamp(*walls), gaps.detach().abs().amax(1).maximum(beyond)
@@ -158,7 +161,7 @@ class Constraints:
         level, boundary, (low, high) = self.level(x), self.boundary(x), self._walls(x, True)
         rates = dot(level.normals, gradient[..., None, :])
         across = dot(pseudo_inverse(level.normals), rates[..., None, :])
-        along, margin = gradient - across, _SETTLED * self.domain.width.to(x)
+        along, margin = gradient - across, _SETTLED * beside(self.domain.width, x)
         hold = (boundary.gaps <= margin.min()) & (dot(boundary.normals, along[..., None, :]) > 0)
         free = ~(((x <= low + margin) & (along > 0)) | ((x >= high - margin) & (along < 0)))
         normals = torch.cat([level.normals, boundary.normals * hold[..., None]], -2)

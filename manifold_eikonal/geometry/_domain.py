@@ -10,6 +10,7 @@ from torch.quasirandom import SobolEngine
 from manifold_eikonal._core import (
     AccuracyWarning,
     InputError,
+    beside,
     built_once,
     is_under_vmap,
     kept,
@@ -77,6 +78,8 @@ class Domain:
             )
         )
         self.wraps = torch.tensor([k in self.periodic for k in range(self.dim)], device="cpu")
+        self.bounded_first = self.wraps.int().argsort(stable=True)
+        self._periods = self.width * self.wraps
         self.has_extent = extent is not None
         self.extent = self.bounds if extent is None else _checked_box(extent, "extent", most)
         if (
@@ -85,6 +88,11 @@ class Domain:
             or (self.extent[:, 1] < self.high).any()
         ):
             raise InputError("extent must contain bounds: it is the box that paths may use.")
+        everywhere = self.bounds.new_tensor([-torch.inf, torch.inf])
+        self._walls = [
+            torch.where(self.wraps, everywhere[:, None], box.T)
+            for box in (self.bounds, self.extent)
+        ]
 
     @built_once
     def _limits(self) -> dict[tuple[torch.device, torch.dtype, bool], tuple[Tensor, Tensor]]:
@@ -92,11 +100,8 @@ class Domain:
 
     def walls(self, like: Tensor, for_paths: bool = False) -> tuple[Tensor, Tensor]:
         """Lower and upper limits `(dim,)`, infinite on periodic axes."""
-        low, high = (self.extent if for_paths else self.bounds).unbind(-1)
-        return (
-            low.masked_fill(self.wraps, -torch.inf).to(like),
-            high.masked_fill(self.wraps, torch.inf).to(like),
-        )
+        low, high = beside(self._walls[for_paths], like).unbind()
+        return low, high
 
     def clamp(self, x: Tensor, for_paths: bool = False) -> Tensor:
         return x.clamp(*self.walls(x, for_paths))
@@ -105,24 +110,24 @@ class Domain:
         """Bring periodic coordinates into the bounds."""
         if not self.periodic:
             return x
-        turns = ((x.detach() - self.low.to(x)) / self.width.to(x)).floor()
-        return x - turns * (self.width * self.wraps).to(x)
+        turns = ((x.detach() - beside(self.low, x)) / beside(self.width, x)).floor()
+        return x - turns * beside(self._periods, x)
 
     def difference(self, p: Tensor, q: Tensor) -> Tensor:
         """`q - p`, the short way round on periodic axes."""
         step = q - p
         if not self.periodic:
             return step
-        return step - (step.detach() / self.width.to(step)).round() * (self.width * self.wraps).to(
-            step
+        return step - (step.detach() / beside(self.width, step)).round() * beside(
+            self._periods, step
         )
 
     def unwrap(self, paths: Tensor) -> Tensor:
         """Remove the jumps at seams from `(..., nodes, dim)` paths."""
         if not self.periodic:
             return paths
-        turns = (paths.diff(dim=-2) / self.width.to(paths)).round().cumsum(-2)
-        later = paths[..., 1:, :] - turns * (self.width * self.wraps).to(paths)
+        turns = (paths.diff(dim=-2) / beside(self.width, paths)).round().cumsum(-2)
+        later = paths[..., 1:, :] - turns * beside(self._periods, paths)
         return torch.cat([paths[..., :1, :], later], -2)
 
     def stretched(self, x: Tensor, stretch: Tensor) -> Tensor:
@@ -141,8 +146,8 @@ class Domain:
 
     def difference_steps(self, x: Tensor) -> Tensor:
         """`(..., dim)` steps for finite differences at points, which lead away from the walls."""
-        size = torch.finfo(x.dtype).eps ** 0.5 * self.width.to(x)
-        return torch.where(x > self.centre.to(x), -size, size)
+        size = torch.finfo(x.dtype).eps ** 0.5 * beside(self.width, x)
+        return torch.where(x > beside(self.centre, x), -size, size)
 
     def rounding(self, dtype: torch.dtype) -> Tensor:
         """`(dim,)`: how far rounding may have moved a point."""
@@ -208,7 +213,7 @@ class Domain:
         return x
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        return self.low.to(unit) + unit * self.width.to(unit)
+        return beside(self.low, unit) + unit * beside(self.width, unit)
 
     def uniform(self, count: int, generator: torch.Generator) -> Tensor:
         """`(count, dim)` float64 points, on the generator's device."""

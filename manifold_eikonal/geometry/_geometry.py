@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import built_once, exact_derivatives
+from manifold_eikonal._core import beside, built_once, exact_derivatives
 from manifold_eikonal.geometry._algebra import solve_small
 from manifold_eikonal.geometry._checks import (
     box_samples,
@@ -86,7 +86,7 @@ class FunctionGeometry(Geometry):
     def regular_metric(self, x: Tensor) -> Tensor:
         g = self.metric(x)
         diagonal = g.diagonal(dim1=-2, dim2=-1)
-        area = self.domain.width.to(x).square()
+        area = beside(self.domain.width, x).square()
         floor = (diagonal * area).amax(-1, keepdim=True) * torch.finfo(x.dtype).eps ** 2 / area
         return g.diagonal_scatter(diagonal + floor, 0, -2, -1)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array, BuildsOnce
+from manifold_eikonal._core import Array, BuildsOnce, beside
 from manifold_eikonal.geometry._algebra import dot, safe_sqrt
 from manifold_eikonal.geometry._arguments import ArrayLike
 from manifold_eikonal.geometry._connection import Connection
@@ -328,7 +328,7 @@ class ClosePairs(Protocol):
 
     def separation(self, p: Tensor, q: Tensor) -> Tensor:
         """`(...)`: how far apart the coordinates are."""
-        step = self.domain.difference(p, q) / self.yardstick.to(p)
+        step = self.domain.difference(p, q) / beside(self.yardstick, p)
         return safe_sqrt(dot(step, step))
 
     @abstractmethod

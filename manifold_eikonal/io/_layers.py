@@ -175,7 +175,7 @@ def _north_up(
     matrix = turned * [own[1] - own[0] for own in ticks]
     steps = np.linalg.norm(matrix, axis=0)
     make = {"speeds": speed_model, "costs": cost_model}.get(kind, terrain)
-    own = space_of(make(torch.from_numpy(values.copy()), steps, 0.0, limited=True))
+    own = space_of(make(torch.from_numpy(values.copy()), steps, 0.0))
 
     def interpolate(places: Array) -> Array:
         found = own.geometry.function(torch.from_numpy(places * steps))
@@ -299,7 +299,6 @@ def read_layers(
     placement = {
         "spacing": np.ptp(box, axis=1) / (np.array(list(map(len, ticks))) - 1),
         "origin": box[:, 0],
-        "limited": True,
         "periodic": bool(period),
         "facts": {
             "crs": "none" if frame.system is None else frame.system.name,

@@ -9,27 +9,35 @@ from typing import Any
 
 import torch
 
-from manifold_eikonal._core import AccuracyWarning, InputError, PathLike, exact_derivatives, warn
-from manifold_eikonal.fields import (
-    FORMAT_VERSION,
+from manifold_eikonal._core import (
     MODEL_FORMAT,
+    AccuracyWarning,
+    InputError,
+    PathLike,
+    exact_derivatives,
+    warn,
+)
+from manifold_eikonal.fields import (
     POOR_RELATIVE_L2,
     DistanceField,
     NetworkFactory,
     field_from_parts,
 )
+from manifold_eikonal.formats import upgrade
 from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.io._files import existing_file
 from manifold_eikonal.spaces import rebuild
 
 
 def read_record(path: PathLike, expected_format: str) -> dict[str, Any]:
-    """The content of a file of this format, in a version that this release can read."""
+    """The content of a file of this format, brought to today's version."""
     file = existing_file(path)
     with file.open("rb") as stream:
         try:
             with zipfile.ZipFile(stream) as archive:
-                if archive.testzip() is not None:
+                # Torch reads a member that is marked as a folder as zeros.
+                is_marked = any(member.external_attr & 0x10 for member in archive.infolist())
+                if is_marked or archive.testzip() is not None:
                     raise zipfile.BadZipFile
             stream.seek(0)
             with warnings.catch_warnings():
@@ -44,14 +52,8 @@ def read_record(path: PathLike, expected_format: str) -> dict[str, Any]:
     if not isinstance(found, str) or found != expected_format:
         kind = f"a {found}" if isinstance(found, str) else "some other torch file"
         raise InputError(f"{file} is {kind}, not a {expected_format}. Check the path.")
-    version = record.get("version")
-    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
-        raise InputError(
-            f"{file} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade manifold-eikonal to a newer release."
-        )
-    content: dict[str, Any] = record
-    return content
+    with interpreting(file):
+        return upgrade(record, str(file))
 
 
 @contextmanager
@@ -99,10 +101,10 @@ def load(
     Examples
     --------
     >>> import manifold_eikonal as me
-    >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+    >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
     >>> field.save("model.pt")
-    >>> round(float(me.load("model.pt").distance([0, 0], [0, 2])), 4)
-    2.0
+    >>> round(float(me.load("model.pt").distance([-1, 0.5], [1, 0.5])), 1)
+    2.9
     """
     if manifold is not None:
         space_of(manifold)

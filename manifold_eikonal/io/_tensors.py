@@ -137,7 +137,7 @@ def _built(
             out = mask_at(mask, Raster.of(out), crs=None, indices=[np.arange(n) for n in out.shape])
     facts = {"distance_unit": "that of the tensors' roots times the coordinates'"}
     metrics = _checked(tensors, out, invert)
-    return tensor_model(metrics, placing.spacing, placing.origin, limited=True, facts=facts), select
+    return tensor_model(metrics, placing.spacing, placing.origin, facts=facts), select
 
 
 def from_tensors(

@@ -64,8 +64,8 @@ def distance_field(
     Examples
     --------
     >>> import manifold_eikonal as me
-    >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
-    >>> figure = me.plots.distance_field(field, [1, 0])
+    >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+    >>> figure = me.plots.distance_field(field, [0, 1])
     >>> figure.axes[0].get_title()
     'Distance and geodesic flow'
     """
@@ -199,7 +199,7 @@ def error_map(
     Examples
     --------
     >>> import manifold_eikonal as me
-    >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+    >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
     >>> figure = me.plots.error_map(field)
     >>> figure.axes[0].get_title()
     'Relative error of the distance'

@@ -11,12 +11,12 @@ from manifold_eikonal.spaces.charts import (
     Rotations,
     Sphere,
     Torus,
-    from_code_spec,
     from_constraint,
     from_finsler,
     from_formula,
     from_immersion,
     from_metric,
+    own_manifold,
 )
 from manifold_eikonal.spaces.clouds import PointCloud, Rows, check_cloud_shape, new_cloud
 from manifold_eikonal.spaces.grids import (
@@ -40,4 +40,15 @@ from manifold_eikonal.spaces.grids import (
     wind_model,
 )
 from manifold_eikonal.spaces.maps import check_map_shape, occupancy, with_clearance
-from manifold_eikonal.spaces.meshes import Mesh, Polygons, area_vectors, new_mesh
+from manifold_eikonal.spaces.meshes import (
+    Mesh,
+    Polygons,
+    Surface,
+    area_vectors,
+    evened,
+    mesh_spec,
+    new_mesh,
+    repaired,
+    surface_of,
+    welded,
+)

@@ -146,7 +146,7 @@ def _difference(description: dict[str, Any], manifold: Manifold) -> str | None:
         return f"that one has periodic axes {description['periodic']}"
     if manifold.has_immersion != (description["immersion"] is not None):
         return "one is given by an immersion and the other by a metric"
-    if not _are_alike(description.get("constraints"), _constraints_of(manifold)):
+    if not _are_alike(description["constraints"], _constraints_of(manifold)):
         return "its constraint or its inside differs"
     probes = description["probes"]
     checks: dict[str, Callable[[Tensor], Tensor]] = {

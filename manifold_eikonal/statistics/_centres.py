@@ -25,8 +25,6 @@ def chart_mean(domain: Domain, points: Tensor, weights: Tensor) -> Tensor:
 
 class _Centre(PicklesAsRecord, BaseEstimator):
     _power: ClassVar[int]
-    # Older pickles have none.
-    direction = "to"
 
     def __init__(
         self,

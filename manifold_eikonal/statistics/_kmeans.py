@@ -196,9 +196,6 @@ class KMeans(
     [[10.5], [0.5]]
     """
 
-    # Older pickles have none.
-    direction = "to"
-
     def __init__(
         self,
         field: Any,

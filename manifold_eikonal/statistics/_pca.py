@@ -45,9 +45,6 @@ class TangentPCA(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMi
     ([1.0, 1.0], [1.0])
     """
 
-    # The metric at the mean. A pickle of version 1 has none, and finds it again at each call.
-    _metric: np.ndarray | None = None
-
     def __init__(self, field: Any, n_components: int | None = None) -> None:
         self.field = field
         self.n_components = n_components
@@ -112,8 +109,7 @@ class TangentPCA(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMi
     def _logs(self, X: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The vectors `(n, dim)` from the mean, and the metric there."""
         data = Dataset(self.field, checked_rows(self, X, fitting=False))
-        mean, kept = data.points.new_tensor(self.mean_), self._metric
-        metric = data.metric(mean[None])[0] if kept is None else mean.new_tensor(kept)
+        mean, metric = map(data.points.new_tensor, (self.mean_, self._metric))
         return as_array(data.log(mean, metric)), as_array(metric)
 
     def transform(self, X: ArrayLike) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The `_target_`s of the manifolds' configs. Users' copies of those files name this module."""
+"""The `_target_`s of those manifolds' configs that name a function, or need no file."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,16 +9,8 @@ from matplotlib.cbook import get_sample_data
 from manifold_eikonal._core import InputError
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.io import (
-    from_costs,
     from_heights,
-    from_image,
-    from_mesh,
-    from_occupancy,
-    from_points,
-    from_speeds,
-    from_tensors,
     from_walking,
-    from_wind,
 )
 from manifold_eikonal.spaces import from_constraint, from_finsler, from_immersion, from_metric
 
@@ -27,36 +19,12 @@ def terrain_from_config(path: str | None, **options: Any) -> Manifold:
     """With no path, 128 x 128 heights in metres of the Jacksboro fault, a matplotlib sample."""
     if path is not None:
         return from_heights(str(path), **options)
-    given = [
-        name
-        for name, value in options.items()
-        if value is not None and (name, value) != ("height_scale", 1)
-    ]
+    given = [name for name, value in options.items() if value is not None]
     if given:
         raise InputError(f"manifold.{given[0]} applies to a file: add manifold.path=<file>.")
     sample: Any = get_sample_data("jacksboro_fault_dem.npz")
     with sample:
         return from_heights(sample["elevation"][150:278, 100:228], (92.5, 74.4))
-
-
-def speed_from_config(path: str, **options: Any) -> Manifold:
-    return from_speeds(str(path), **options)
-
-
-def cost_from_config(path: str, **options: Any) -> Manifold:
-    return from_costs(str(path), **options)
-
-
-def image_from_config(path: str, **options: Any) -> Manifold:
-    return from_image(str(path), **options)
-
-
-def tensors_from_config(path: str, **options: Any) -> Manifold:
-    return from_tensors(str(path), **options)
-
-
-def wind_from_config(u: str, **options: Any) -> Manifold:
-    return from_wind(str(u), **options)
 
 
 def walking_from_config(path: str, model: Any = "tobler", **options: Any) -> Manifold:
@@ -65,18 +33,6 @@ def walking_from_config(path: str, model: Any = "tobler", **options: Any) -> Man
 
 def finsler_from_config(cost: Any, **options: Any) -> Manifold:
     return from_finsler(_given(cost), **options)
-
-
-def occupancy_from_config(path: str, **options: Any) -> Manifold:
-    return from_occupancy(str(path), **options)
-
-
-def mesh_from_config(path: str, **options: Any) -> Manifold:
-    return from_mesh(str(path), **options)
-
-
-def points_from_config(path: str, **options: Any) -> Manifold:
-    return from_points(str(path), **options)
 
 
 def _callable(function: Any) -> Callable[..., Any]:

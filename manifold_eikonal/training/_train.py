@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from omegaconf import DictConfig
+from torch import Tensor
 
 from manifold_eikonal._core import (
     AccuracyWarning,
@@ -53,7 +54,6 @@ from manifold_eikonal.training.planning import (
     overrides_by_key,
     points_of,
     settings_of,
-    split_held_out,
 )
 from manifold_eikonal.training.runs import (
     Run,
@@ -63,11 +63,13 @@ from manifold_eikonal.training.runs import (
     summary,
     warn_if_poor,
 )
+from manifold_eikonal.training.supervision import split_held_out
 
 _HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
 _FREE_ON_RESUME = (
     *_HARDWARE,
     "max_time",
+    "compile",
     "checkpoint_every_n_steps",
     "log_every_n_steps",
     "enable_progress_bar",
@@ -113,21 +115,18 @@ def _reopened(
     given = settings_of(config).trainer
     if manifold is None and any(key.split(".")[0] == "manifold" for key in named_overrides):
         manifold = manifold_of(config)
-    run = Run.reopen(folder, record, manifold)
+    # A time limit belongs to one sitting.
+    changed = ["max_time", *(_HARDWARE if "trainer" in named_overrides else ())]
+    changed += [name for name in _FREE_ON_RESUME if f"trainer.{name}" in named_overrides]
+    run = Run.reopen(folder, record, manifold, **{name: getattr(given, name) for name in changed})
     for key, value in named_overrides.items():
         names_the_run = key.split(".")[0] in ("resume", "manifold")
         if not (names_the_run or _is_free(key) or run.plan.named_overrides.get(key) == value):
             raise InputError(
                 f"A resumed run keeps its saved settings, so {key} cannot change. Only the "
-                "devices, max_time, the logging and the callbacks can; otherwise start a new run."
+                "devices, compile, max_time, the logging and the callbacks can; otherwise start a "
+                "new run."
             )
-    # A time limit belongs to one sitting.
-    changed = [
-        "max_time",
-        *(name for name in _FREE_ON_RESUME if f"trainer.{name}" in named_overrides),
-    ]
-    for name in [*changed, *(_HARDWARE if "trainer" in named_overrides else ())]:
-        setattr(run.plan.settings.trainer, name, getattr(given, name))
     restore_extras(config, named_overrides, run.plan.named_overrides)
     return run
 
@@ -163,9 +162,8 @@ def _started(
     )
 
 
-def _save_figures(run: Run, field: DistanceField) -> None:
-    held_out = run.plan.samples.held_out
-    if run.folder is not None and held_out is not None and run.plan.settings.evaluation.figures:
+def _save_figures(run: Run, field: DistanceField, held_out: Tensor) -> None:
+    if run.folder is not None and run.plan.settings.evaluation.figures:
         p, q, true = split_held_out(held_out)[:3]
         with without_accuracy_warnings():
             save(distance_field(field), run.folder / "figures" / "distance.png")
@@ -178,17 +176,20 @@ def _exit_after(number: int) -> NoReturn:
 
 def _optimise(run: Run, config: DictConfig) -> DistanceField:
     module, stopper = EikonalModule(run.plan), Stopper(run.plan)
-    recorder = Recorder(run, module, stopper)
+    data, recorder = EikonalDataModule(run.plan), Recorder(run, module, stopper)
     with contained():
         trainer = make_trainer(run, config, stopper, Plateau(module), recorder)
         first_rank = trainer.is_global_zero
         if first_rank:
             run.claim_folder()
+        # Only the first rank knows a new run's folder, and it alone writes there.
+        if first_rank or run.resumed:
+            data.store = run.store
         try:
             with plain_failures(run, trainer.world_size):
                 trainer.fit(
                     module,
-                    datamodule=EikonalDataModule(run.plan),
+                    datamodule=data,
                     ckpt_path=run.checkpoint if run.first_step else None,
                     weights_only=True,
                 )
@@ -203,18 +204,18 @@ def _optimise(run: Run, config: DictConfig) -> DistanceField:
             NOTICE.requeue(stopper.signal, run.folder, first_rank)
         stopper.signal = 0
     if first_rank:
-        _conclude(run, field)
+        _conclude(run, field, data)
     if stopper.signal:
         _exit_after(stopper.signal)
     return field
 
 
-def _conclude(run: Run, field: DistanceField) -> None:
+def _conclude(run: Run, field: DistanceField, data: EikonalDataModule) -> None:
     if run.plan.settings.trainer.enable_progress_bar:
         say(summary(field.metrics))
     if field.metrics["finished"]:
-        run.plan.samples.drop_parts()
-        _save_figures(run, field)
+        data.store.drop_parts()
+        _save_figures(run, field, data.samples.held_out)
     else:
         advice = (
             "" if run.folder is None else f" Its model is saved; continue with resume={run.folder}."
@@ -292,9 +293,9 @@ def fit(
     Examples
     --------
     >>> import manifold_eikonal as me
-    >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=100", "anchors.count=200"])
-    >>> round(float(field.distance([0, 1], [0, 2])), 1)  # log 2
-    0.7
+    >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+    >>> round(float(field.distance([-1, 0.5], [1, 0.5])), 1)  # arcosh 9
+    2.9
     """
     space_of(manifold)
     overrides = checked_overrides(overrides)

@@ -6,7 +6,6 @@ python -m scripts.benchmarks.ablation [CASE ...] [--steps 600] [--seeds 3] [--va
 import argparse
 import logging
 import warnings
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,8 @@ from lightning.pytorch import Trainer
 
 from manifold_eikonal.fields import errors
 from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
+from manifold_eikonal.training.cluster import Ranks
+from manifold_eikonal.training.supervision import SharedWork
 from scripts.benchmarks.accuracy import CASES, truth_of
 from scripts.problems.measuring import markdown, remembered, timed
 
@@ -40,23 +41,33 @@ SIZES = [
 ]
 
 
+class _Borrowing(EikonalDataModule):
+    """With the samples of the `lender`'s plan, which are solved only once."""
+
+    def __init__(self, plan: Plan, lender: Plan) -> None:
+        super().__init__(plan)
+        self._lender = EikonalDataModule(lender)
+        self._lender.setup("fit")
+
+    def setup(self, stage: str) -> None:
+        self.work, samples = SharedWork(self.plan, Ranks(), self.store), self._lender.samples
+        self.samples = samples if self.plan.settings.model.hubs else samples._replace(hubs=None)
+
+
 def _scores(case: str, shared: Plan, overrides: list[str]) -> list[float]:
     """The relative L2 error, the median error of the flow's norm, and the seconds of training."""
     plan = Plan(shared.manifold, [*SIZES, *overrides])
-    anchors = plan.settings.anchors
+    anchors, data = plan.settings.anchors, EikonalDataModule(plan)
     # A variant that changes how the first anchors are made solves its own. Hubs do: with
     # them, most anchors are short.
     is_alike = anchors == shared.settings.anchors or plan.space.graph is not None
     if anchors.count == 0 or (
         is_alike and bool(plan.settings.model.hubs) == bool(shared.settings.model.hubs)
     ):
-        EikonalDataModule(shared).setup("fit")
-        plan.samples = replace(
-            shared.samples, hubs=shared.samples.hubs if plan.settings.model.hubs else None
-        )
+        data = _Borrowing(plan, shared)
     module = EikonalModule(plan)
     trainer = Trainer(max_steps=plan.max_steps, limit_val_batches=0, barebones=True)
-    seconds = timed(lambda: trainer.fit(module, datamodule=EikonalDataModule(plan)))[1]
+    seconds = timed(lambda: trainer.fit(module, datamodule=data))[1]
     field, (p, q, true) = module.to_field(), truth_of(CASES[case], plan.manifold)
     flow = (plan.manifold.norm(q, field.flow(p, q)) - 1).abs().median()
     return [errors(field.distance(p, q), true)["relative_l2"], float(flow), seconds]

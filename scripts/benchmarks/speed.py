@@ -46,7 +46,9 @@ def limit(model: str) -> Rows:
     first, second = frozen.encode(a), frozen.encode(b)
     upper, lower = hubs.bounds(first.located, second.located)
     near = float((upper < early_exit.far).double().mean())
-    needy = float((early_exit(upper, lower, frozen.chord(first, second))[1] > 0).double().mean())
+    needy = float(
+        (early_exit(upper, lower, frozen.pairs(first, second).chord())[1] > 0).double().mean()
+    )
     # A sum and a minimum for each hub, and for near pairs three more for the lower bound.
     for_hubs = field.metrics["hubs"] * (2 + 3 * near)
     weights = [weight for weight, _ in network.head.tensors()] + [network.output.weight]

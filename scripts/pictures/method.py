@@ -14,7 +14,7 @@ from torch import Tensor
 import manifold_eikonal as me
 from manifold_eikonal.fields import DistanceModel, model_of
 from manifold_eikonal.geometry import graph_of
-from manifold_eikonal.training.planning import Samples
+from manifold_eikonal.training.supervision import SampleStore
 
 _P, _Q = torch.tensor([[-2.2, -1.2], [1.0, 0.9]], dtype=torch.float64)
 
@@ -28,8 +28,9 @@ def _label(ax: Axes, point: Tensor, name: str, colour: str = "black") -> None:
 
 
 def _draw_anchors(ax: Axes, model: DistanceModel, run: Path) -> None:
-    anchors = Samples.read(run / "checkpoints").anchors
-    assert anchors is not None
+    samples = SampleStore(run / "checkpoints").read(model.space)
+    assert samples is not None
+    anchors = samples.anchors
     lines = model.space.domain.from_unit(anchors[:: len(anchors) // 120, :, :2])
     ax.plot(*lines.permute(2, 1, 0), color="C0", linewidth=0.7)
     longest = lines[(lines[:, 0] - lines[:, -1]).norm(dim=1).argmax()]
@@ -61,7 +62,7 @@ def _draw_exit(ax: Axes, model: DistanceModel, grid: Tensor) -> None:
     assert model.hubs is not None and model.early_exit is not None
     source, targets = model.encode(_Q), model.encode(grid)
     bounds = model.hubs.bounds(source.located, targets.located)
-    share = model.early_exit(*bounds, model.chord(source, targets))[1]
+    share = model.early_exit(*bounds, model.pairs(source, targets).chord())[1]
     ax.imshow(share.T, "Oranges", origin="lower", extent=(-3, 3, -3, 3), vmax=1.5)
     _label(ax, _Q, "q")
     ax.set_title("From q, only the orange points\nneed the network")

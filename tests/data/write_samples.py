@@ -145,6 +145,8 @@ if __name__ == "__main__":
     exiting = me.fit(knoll, [*TINY, *sizes])
     assert exiting._model.early_exit is not None
     _write_model(target, "early-exit.pt", exiting)
+    for kind in ("mesh", "cloud", "wind"):
+        _write_model(target, f"{kind}.pt", learned[f"{kind}-field"])
     _write_stopped_run(
-        target / "run", spaces["ellipse"], *FEW_HUBS, "anchors.count=100", "trainer.max_steps=200"
+        target / "run", me.Hyperbolic(2), *FEW_HUBS, "anchors.count=100", "trainer.max_steps=200"
     )

@@ -7,8 +7,6 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import manifold_eikonal as me
@@ -25,13 +23,6 @@ def _bounds(count, seed):
     upper, gap, slack = torch.rand(3, count, generator=generator)
     upper = 10 ** (2.5 * upper - 2)
     return upper, upper * (1 - 10 ** (-4 * gap)), upper * slack**0.01
-
-
-@given(st.integers(0, 99))
-def test_the_compiled_exit_is_the_torch_one(seed):
-    given = _bounds(300, seed)
-    expected = EXIT.in_torch(*(part.double() for part in given))
-    assert_close(EXIT(*given), expected, rtol=1e-4, atol=1e-4, check_dtype=False)
 
 
 def test_the_network_has_no_share_of_far_or_tight_pairs_and_all_of_close_ones():

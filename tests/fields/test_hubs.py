@@ -1,6 +1,7 @@
 """Hubs, close pairs, bounds, neighbours, and training around data."""
 
 import copy
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -12,11 +13,10 @@ from sklearn.neighbors import NearestNeighbors
 from torch.testing import assert_close
 
 import manifold_eikonal as me
+from manifold_eikonal._core import references_only
 from manifold_eikonal.cli._main import main
 from manifold_eikonal.fields import needs_float32
-from manifold_eikonal.fields.hubs._gate import Gate
-from manifold_eikonal.fields.hubs._minplus import all_bounds, best_hubs, pair_bounds
-from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
+from manifold_eikonal.fields.hubs._search import Search, all_bounds, pair_bounds
 from tests.examples import QUIET, relative_l2
 
 
@@ -43,15 +43,6 @@ def test_with_hubs_every_way_of_asking_agrees(peaks_field):
     )
 
 
-def test_the_compiled_gate_is_the_torch_one():
-    torch.manual_seed(0)
-    gate = Gate().requires_grad_(False)
-    gate.output.weight.normal_(std=0.3)
-    learned = 10 ** (3 * torch.rand(1000) - 2.5)
-    given = learned * (1 + torch.tensor([[0], [0.1], [-0.1], [-0.3]]) * (torch.rand(4, 1000) - 0.1))
-    assert_close(gate(*given), gate.double()(*given.double()).float(), rtol=1e-4, atol=1e-6)
-
-
 @settings(max_examples=10)
 @given(st.integers(1, 70), st.sampled_from([2, 3, 4, 8]), st.integers(0, 99))
 def test_compiled_and_eager_searches_find_the_tightest_hubs(hubs, corners, seed):
@@ -60,13 +51,17 @@ def test_compiled_and_eager_searches_find_the_tightest_hubs(hubs, corners, seed)
     nodes, weights = torch.randint(30, (9, 2, corners)), torch.rand(9, 2, corners).softmax(-1)
     a, b = ((table[nodes] + 100) * weights[..., None]).sum(-2).unbind(1)
     true = torch.stack([(a + b).amin(1), (a - b).abs().amax(1)], 1)
-    assert_close(pair_bounds(table, 100, nodes, weights), true, rtol=0, atol=1e-3)
-    for eager in (False, True):
-        upper, lower = best_hubs(table, 100, nodes, weights, eager).T[..., None]
-        chosen = torch.cat([(a + b).gather(1, upper), (a - b).abs().gather(1, lower)], 1)
-        every = all_bounds(table, 100, *zip(nodes.unbind(1), weights.unbind(1), strict=True), eager)
-        for found in (chosen, torch.stack([part.diagonal() for part in every], 1)):
-            assert_close(found, true, rtol=0, atol=1e-3)
+    for forms in (nullcontext, references_only):
+        with forms():
+            lists = zip(nodes.unbind(1), weights.unbind(1), strict=True)
+            every = torch.stack(
+                [x.diagonal() for x in all_bounds(table, *lists, Search(100), False)], 1
+            )
+            singles = (
+                pair_bounds(table, nodes, x, Search(100)) for x in (weights, weights.double())
+            )
+            for found in (every, *singles):
+                assert_close(found.float(), true, rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize(("step", "error"), [(1e-6, 1e-7), (1e-3, 1e-6), (0.05, 1e-4)])
@@ -133,22 +128,6 @@ def test_a_field_around_data_is_better_there_and_warns_elsewhere(tmp_path):
     assert 0.5 < field.metrics["relative_l2"] / near < 2
     with pytest.warns(me.AccuracyWarning, match="far from the points"):
         field.distance(p, high)
-
-
-def test_a_training_step_with_hubs_reads_nothing_back():
-    """On the meta device, any transfer to the host or stray CPU constant fails."""
-    plan = Plan(
-        me.Torus(), [*QUIET, "trainer.max_steps=2", "anchors.count=8", "evaluation.pairs=2"]
-    )
-    module, data = EikonalModule(plan), EikonalDataModule(plan)
-    data.setup("fit")
-    module.setup("fit")
-    assert module.model.hubs is not None
-    batch = module.transfer_batch_to_device(
-        next(iter(data.train_dataloader())), torch.device("meta"), 0
-    )
-    module.to("meta").backward(module.training_step(batch, 0))
-    assert all(weight.grad.is_meta for weight in module.model.gate.parameters())
 
 
 @pytest.mark.slow

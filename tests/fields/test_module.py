@@ -1,21 +1,16 @@
 """The plain module and its exports, against the field; and staying on a device."""
 
-import warnings
-
 import numpy as np
 import onnxruntime
 import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map
 
 import manifold_eikonal as me
 from manifold_eikonal.cli._main import main
 from manifold_eikonal.fields import trial_pairs_of
-from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
-from tests.examples import EVERY_KIND, QUIET, hills, mostly_slow, round_sphere, train, untrained
+from tests.examples import EVERY_KIND, hills, mostly_slow, round_sphere, train, untrained
 
 
 def decoder_space():
@@ -109,38 +104,6 @@ def test_cdist_takes_batches(peaks_field, size):
         peaks_field.cdist(x, x[:2])
 
 
-class Transfers(TorchDispatchMode):
-    """Notes the size of each copy between devices. A copy off the meta device raises anyway."""
-
-    def __init__(self):
-        super().__init__()
-        self.sizes = []
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        if func is torch.ops.aten._to_copy.default and result.device != args[0].device:
-            self.sizes.append(result.numel())
-        return result
-
-
-def on_meta(values):
-    return tree_map(lambda x: x.to("meta"), values)
-
-
-@pytest.mark.parametrize("kind", mostly_slow(["decoder", "heights", "torus"], ["decoder"]))
-def test_a_training_step_and_a_query_stay_on_their_device(kind):
-    with warnings.catch_warnings(action="ignore"):
-        plan = Plan(KINDS[kind](), [*QUIET, "trainer.max_steps=20", "anchors.count=32"])
-        data, learner = EikonalDataModule(plan), EikonalModule(plan)
-        data.setup("fit")
-        module = learner.snapshot(second_opinion=False).module().to("meta")
-    batch, p = on_meta(next(iter(data.train_dataloader()))), on_meta(plan.manifold.sample(9))
-    learner.to("meta")
-    for work in (lambda: learner.backward(learner.training_step(batch, 0)), lambda: module(p, p)):
-        work()
-        with Transfers() as transfers:
-            work()
-        # Weights and tables have moved once. What is left is constants, such as the box's corners.
-        assert max(transfers.sizes) <= 16 and len(transfers.sizes) <= 64
-    assert module(p, p).is_meta
-    assert all(weight.grad.is_meta for weight in learner.model.network.parameters())
+def test_the_module_moves_to_another_device(peaks_field):
+    p = peaks_field.manifold.sample(9).to("meta")
+    assert peaks_field.module().to("meta")(p, p).is_meta

@@ -61,4 +61,4 @@ def test_a_stored_table_is_grouped_without_changing_its_features():
     record = {**hubs.record, "grouped": False, "table": hubs.record["table"][:, order]}
     record |= {name: record[name][order] for name in ("mean", "basis")}
     at = hubs.locate(plane.sample(50), torch.float32)
-    assert_close(Hubs(space_of(plane), record).features(at), hubs.features(at))
+    assert_close(Hubs(space_of(plane), record).features_at(at), hubs.features_at(at))

@@ -6,7 +6,6 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.geodesics._first_order import descend, suits_first_order
-from manifold_eikonal.geodesics.relaxing._preconditioner import Preconditioner
 from manifold_eikonal.geometry import space_of
 from tests.examples import train
 
@@ -52,15 +51,6 @@ def test_what_it_cannot_reach_goes_on_to_newton(hidden):
     for tolerance in (1e-3, 1e-6):
         paths = me.shortest_path(hidden, p, q, starts=1, tolerance=tolerance)
         assert_close(paths.length, true, rtol=tolerance, atol=0)
-
-
-def test_the_compiled_preconditioner_is_torchs(hidden):
-    generator, rows = torch.Generator().manual_seed(0), torch.arange(3)
-    paths = hidden.sample(3 * 17, seed=2).view(3, 17, 8)
-    preconditioner = Preconditioner(space_of(hidden).geometry, paths)
-    preconditioner.update(rows, torch.rand(3, 15, 8, generator=generator) < 0.8, paths)
-    right = torch.randn(3, 2, 15, 8, generator=generator).double()
-    assert_close(preconditioner.solve(rows, right), preconditioner.solve_in_torch(rows, right))
 
 
 @pytest.mark.slow

@@ -1,4 +1,5 @@
 import json
+import re
 import resource
 import shutil
 from pathlib import Path
@@ -8,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.fields import FORMAT_VERSION
+from manifold_eikonal._core import FORMAT_VERSION, checksum_of
 from tests.examples import EVERY_KIND, QUICK_KINDS, ROOT, double, mostly_slow, train, untrained
 
 STORED = ROOT / "tests/data/format-1"
@@ -21,9 +22,12 @@ EXPECTED = {
 
 @pytest.mark.filterwarnings("ignore:.*poor")
 @pytest.mark.parametrize("name", EXPECTED)
-def test_stored_models_give_their_stored_distances(name):
+def test_stored_models_give_their_stored_distances(name, tmp_path):
     p, q, distance = map(double, EXPECTED[name])
-    assert_close(me.load(STORED.parent / name).distance(p, q), distance, rtol=1e-6, atol=0)
+    field = me.load(STORED.parent / name)
+    assert_close(field.distance(p, q), distance, rtol=1e-6, atol=0)
+    field.save(tmp_path / "model.pt")
+    assert torch.equal(me.load(tmp_path).distance(p, q), field.distance(p, q))
 
 
 def test_a_stored_run_resumes(tmp_path):
@@ -90,13 +94,49 @@ def test_files_from_others(flat_model, tmp_path):
         ({**good, "weights": {}}, "damaged"),
         ({**good, "architecture": {**good["architecture"], "width": 10**6}}, "damaged"),
     ]:
-        torch.save(content, path)
+        torch.save({**content, "checksum": checksum_of(content)}, path)
         with pytest.raises(me.InputError, match=message):
             me.load(path)
     assert not mark.exists()
     path.write_bytes(flat_model.read_bytes()[:-100])
     with pytest.raises(me.InputError, match="truncated"):
         me.load(path)
+
+
+def test_the_checksum_covers_all_that_is_stored(flat_model, tmp_path):
+    good = torch.load(flat_model, weights_only=True)
+    for change in ({"close_radius": 0.5}, {"metrics": {}}, {"source": [0.0, 0.0]}):
+        torch.save(good | change, tmp_path / "model.pt")
+        with pytest.raises(me.InputError, match="checksum"):
+            me.load(tmp_path)
+
+
+def test_a_member_that_is_marked_as_a_folder_is_refused(tmp_path):
+    content = (STORED.parent / "format-5/early-exit.pt").read_bytes()
+    entries = [match.start() for match in re.finditer(b"PK\x01\x02", content)]
+    assert len(entries) > 20
+    for entry in entries:
+        damaged = bytearray(content)
+        damaged[entry + 38] |= 0x10
+        (tmp_path / "model.pt").write_bytes(damaged)
+        with pytest.raises(me.InputError, match="damaged"):
+            me.load(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*poor")
+def test_a_stored_mesh_is_not_repaired_again(tmp_path, monkeypatch):
+    stored = me.load(STORED.parent / "format-2/mesh.pt")
+    stored.save(tmp_path / "model.pt")
+    monkeypatch.setattr("manifold_eikonal.spaces.meshes.preparation._repair.repaired", None)
+    monkeypatch.setattr("manifold_eikonal.formats._upgrade.repaired", None)
+    x = stored.manifold.sample(9, seed=0)
+    assert torch.equal(me.load(tmp_path).cdist(x), stored.cdist(x))
+
+
+@pytest.mark.filterwarnings("ignore:.*poor")
+def test_a_stored_run_on_a_flat_torus_resumes_without_its_idle_weight(tmp_path):
+    folder = shutil.copytree(STORED.parent / "format-5/flat-torus-run", tmp_path / "run")
+    assert me.fit(me.load(folder).manifold, [f"resume={folder}"]).metrics["steps"] == 60
 
 
 def test_a_checkpoint_runs_nothing(tmp_path):

@@ -38,21 +38,20 @@ def _check(name, found, expected):
     assert_close(found, expected[name], rtol=1e-5, atol=1e-7, msg=lambda text: f"{name}: {text}")
 
 
-def _with_graph_of(used, field, above=0):
-    """Lend the used one's lattice, if that has more nodes than `above`, or its roadmap."""
+def _with_graph_of(used, field):
+    """Lend the used one's lattice, if that is slow to build."""
     lender, borrower = space_of(used[0].manifold), space_of(field.manifold)
     lattice = getattr(lender.graph, "__dict__", {}).get("_lattice")
-    if lattice is not None and len(lattice.graph.points) > above:
+    if lattice is not None and len(lattice.graph.points) > _SLOW_TO_BUILD:
         vars(borrower.graph)["_lattice"] = lattice
-    if "_roadmap" in vars(lender.solver) and above == 0:
-        vars(borrower.solver)["_roadmap"] = lender.solver._roadmap
     return field
 
 
 def test_each_query_as_the_first_call(load, used, expected):
     for name, query in queries_of(used[0]).items():
-        # A small graph is built anew by the query in the most awkward mode.
-        field = _with_graph_of(used, load(), _SLOW_TO_BUILD * (name == "refined_grad"))
+        # Each query builds its own graph. That of a second or more is built by the query in the
+        # most awkward mode, and lent to the others.
+        field = load() if name == "refined_grad" else _with_graph_of(used, load())
         _check(name, query(field, *used[1:]), expected)
 
 
@@ -60,7 +59,7 @@ def test_each_query_as_the_first_call(load, used, expected):
 def test_a_mode_leaves_no_trace(load, used, expected, mode):
     queries = queries_of(used[0])
     with mode():
-        field = _with_graph_of(used, pickle.loads(pickle.dumps(load())))
+        field = pickle.loads(pickle.dumps(load()))
         for name in reversed(queries):
             if name not in NEED_AUTOGRAD:
                 _check(name, queries[name](field, *used[1:]), expected)
@@ -69,7 +68,7 @@ def test_a_mode_leaves_no_trace(load, used, expected, mode):
 
 
 def test_all_queries_at_once_from_threads(load, used, expected):
-    field, queries = _with_graph_of(used, load(), _SLOW_TO_BUILD), queries_of(used[0])
+    field, queries = load(), queries_of(used[0])
     start = threading.Barrier(len(queries))
 
     def ask(name):

@@ -23,9 +23,15 @@ def test_a_slow_build_is_named_once(timers, caplog):
     assert caplog.text.count("building the graph for routes") == 1
 
 
-def test_a_quick_build_is_silent(caplog):
+def test_a_quick_build_is_silent(caplog, monkeypatch):
+    started, own = [], _waiting._timer
+    monkeypatch.setattr(
+        _waiting, "_timer", lambda *given: started.append(own(*given)) or started[-1]
+    )
     with building("nothing"):
         pass
+    # A timer that was not cancelled would speak before it ends.
+    started[0].join()
     assert "nothing" not in caplog.text
 
 

@@ -9,13 +9,23 @@ import torch
 from lightning.pytorch.accelerators import MPSAccelerator
 
 import manifold_eikonal as me
-from manifold_eikonal.training import EikonalDataModule, Plan
+from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
 from tests.examples import train
 
 
 @pytest.mark.parametrize("choice", ["trainer.devices=auto", "trainer.accelerator=auto"])
-def test_auto_is_one_process_on_a_cpu(choice):
-    assert train(me.Euclidean(1), 2, choice, "trainer.devices=auto").metrics["finished"]
+@pytest.mark.skipif(torch.cuda.is_available(), reason="auto is then the GPUs")
+def test_auto_is_one_process_on_a_cpu(choice, monkeypatch):
+    seen = []
+
+    def note(module):
+        seen.append(
+            (module.trainer.world_size, module.device.type, torch.distributed.is_initialized())
+        )
+
+    monkeypatch.setattr(EikonalModule, "on_train_end", note)
+    train(me.Euclidean(1), 2, choice, "trainer.devices=auto")
+    assert seen == [(1, "cpu", False)]
 
 
 def test_ddp_on_one_device_is_ddp(monkeypatch):

@@ -4,10 +4,8 @@ import pytest
 import torch
 
 import manifold_eikonal as me
-from manifold_eikonal.training import Plan
-from manifold_eikonal.training.cluster._ranks import Ranks
-from manifold_eikonal.training.supervision import _hub_table
-from manifold_eikonal.training.supervision._preparation import _Preparation
+from manifold_eikonal.training import EikonalDataModule, Plan
+from manifold_eikonal.training.planning import _regimes
 from tests.examples import QUIET, mostly_slow
 
 _SIZES = [*QUIET, "model.hubs=96", "model.hub_nodes=3000", "anchors.count=200"]
@@ -33,9 +31,10 @@ def _slow_patch():
 
 def _shares_near_the_top(manifold):
     """Of the hubs, and of the anchors' middles."""
-    plan = Plan(manifold, _SIZES)
-    work = _Preparation(plan, Ranks())
-    record, anchors = work.hubs(), work.anchors()
+    plan = Plan(manifold, [*_SIZES, "evaluation.pairs=2"])
+    data = EikonalDataModule(plan)
+    data.setup("fit")
+    record, anchors = data.samples.hubs.record, data.samples.anchors
     hubs = plan.space.graph.hub_sites(record["layout"]).places[record["table"].argmin(0)]
     assert len(hubs) == 96
     middles = plan.space.domain.from_unit(anchors[:, 8, :2].double())
@@ -46,5 +45,5 @@ def _shares_near_the_top(manifold):
 def test_hubs_and_anchors_gather_at_the_one_obstacle(make, monkeypatch):
     manifold = make()
     shares = _shares_near_the_top(manifold)
-    monkeypatch.setattr(_hub_table, "_FOR_HARD_PAIRS", 0)
+    monkeypatch.setattr(_regimes, "FORMULA", _regimes.Kind(hubs_for_hard_pairs=0))
     assert (shares > 1.5 * _shares_near_the_top(manifold)).all()

@@ -64,6 +64,20 @@ def test_lightnings_callbacks_work_and_its_checkpoint_resumes(plan, tmp_path):
     assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
 
 
+def test_a_checkpoint_holds_the_hubs_that_its_weights_were_trained_with(tmp_path):
+    plan = Plan(
+        me.Torus(), [*QUIET, *SIZES, "model.hubs=16", "model.hub_nodes=400", "evaluation.pairs=2"]
+    )
+    module = EikonalModule(plan)
+    _fit(module, max_steps=2).save_checkpoint(tmp_path / "a.ckpt")
+    loaded, x = (
+        EikonalModule.load_from_checkpoint(tmp_path / "a.ckpt", plan=plan),
+        plan.manifold.sample(9),
+    )
+    assert loaded.model.hubs is not None
+    assert torch.equal(loaded(x[:, None], x), module(x[:, None], x))
+
+
 def test_a_subclass_adds_a_loss_term(plan):
     class Stretched(EikonalModule):
         def losses(self, batch):

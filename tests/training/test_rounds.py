@@ -106,16 +106,17 @@ def test_a_trainer_of_ones_own_resumes_from_a_checkpoint_alone(hill, tmp_path):
 
 @pytest.mark.slow
 def test_a_wrong_anchor_is_replaced_and_a_wrong_truth_is_doubted(whole, hill):
-    field, plan = me.load(whole, hill), Plan(hill, [*QUIET, *SIZES, "anchors.count=60"])
-    plan.settings.evaluation.pairs = 2
-    EikonalDataModule(plan).setup("fit")
-    true = plan.samples.anchors[:3, -1, -1].clone()
-    plan.samples.anchors[:3, :, -1] *= 2
-    rounds = _rounds.Rounds(plan, field._model)
-    rounds.note_step(30, STEPS)
-    rounds.advance(40, STEPS, 1, _rounds.Ranks())
-    assert rounds.replaced >= 3
-    assert_close(rounds.anchors[:3, -1, -1], true, rtol=0.05, atol=0)
+    field, plan = (
+        me.load(whole, hill),
+        Plan(hill, [*QUIET, *SIZES, "anchors.count=60", "evaluation.pairs=2"]),
+    )
+    data = EikonalDataModule(plan)
+    data.setup("fit")
+    wrong = data.samples.anchors.clone()
+    wrong[:3, :, -1] *= 2
+    anchors, replaced = _rounds.next_round(data.work, field._model, wrong, 1, len(wrong))
+    assert replaced >= 3
+    assert_close(anchors[:3, -1, -1], data.samples.anchors[:3, -1, -1], rtol=0.05, atol=0)
 
     p, q = hill.sample(20, seed=6).chunk(2)
     lengths = me.shortest_path(hill, p, q, 2, tolerance=1e-4).length
@@ -151,11 +152,19 @@ def test_data_get_anchors_where_the_survey_sees_one_route():
 def test_the_flow_mends_anchors_in_a_volume_of_layers():
     layers = me.from_speeds(np.where(np.arange(8) < 4, 1.0, 1.5) * np.ones((7, 7, 1)))
     plan = Plan(layers, [*QUIET, "anchors.count=30", "evaluation.pairs=2", "trainer.max_steps=8"])
-    model = EikonalModule(plan).to_field()._model
-    true = plan.samples.anchors[:2, -1, -1].clone()
-    plan.samples.anchors[:2, :, -1] *= 3
-    rounds = _rounds.Rounds(plan, model)
-    rounds.note_step(2, 8)
-    rounds.advance(4, 8, 1, _rounds.Ranks())
-    assert (rounds.count, rounds.number, len(rounds.anchors)) == (3, 1, 20)
-    assert_close(rounds.anchors[:2, -1, -1], true, rtol=5e-3, atol=0)
+    data, model = EikonalDataModule(plan), EikonalModule(plan).to_field()._model
+    data.setup("fit")
+    wrong = data.samples.anchors.clone()
+    wrong[:2, :, -1] *= 3
+    anchors, _ = _rounds.next_round(data.work, model, wrong, 1, len(wrong))
+    assert (plan.settings.anchors.rounds, len(anchors)) == (3, 20)
+    assert_close(anchors[:2, -1, -1], data.samples.anchors[:2, -1, -1], rtol=5e-3, atol=0)
+
+
+def test_no_round_repeats_the_pairs_of_another():
+    plan = Plan(
+        me.Hyperbolic(2), [*QUIET, "trainer.max_steps=8", "anchors.count=600", "anchors.rounds=3"]
+    )
+    module = EikonalModule(plan)
+    Trainer(max_steps=8, barebones=True).fit(module, datamodule=EikonalDataModule(plan))
+    assert len(module.rounds.anchors[:, 0, :2].unique(dim=0)) == 600

@@ -9,7 +9,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.fields.network._layers import dense
 from manifold_eikonal.geometry import space_of
 from manifold_eikonal.training.cluster._ranks import Ranks
 from manifold_eikonal.training.loop._data import EikonalDataModule
@@ -153,18 +152,16 @@ def test_curvature_samples_follow_the_curvature(peaks):
 
 def test_curvature_sampler_survives_zero_curvature():
     run = planned(me.Euclidean(2), "sampler=curvature", "sampler.burn_in=5")
-    p, _ = PairSampler(run.manifold, run.draw, run.settings.sampler, None, 0, 0).pairs(
-        4000, 0, keyed_generator(0, "test")
-    )
+    p, _ = PairSampler(run, 4000, 0, torch.device("cpu")).pairs(0)
     assert_close(p.var(0), torch.full((2,), 3.0).double(), rtol=0.1, atol=0)
 
 
 def test_batches_differ_by_rank_and_step_and_repeat_otherwise():
     run = planned(me.Euclidean(2))
-    run.samples.anchors = torch.zeros(0, 2, 5)
 
     def batches(rank):
         data = EikonalDataModule(run)
+        data.setup("fit")
         data._ranks = lambda: Ranks(rank, 2)
         return iter(data.train_dataloader())
 
@@ -176,19 +173,22 @@ def test_batches_differ_by_rank_and_step_and_repeat_otherwise():
     assert not torch.equal(first, next(zero).q)
 
 
-def test_fused_layers_have_right_first_and_second_derivatives():
-    torch.manual_seed(0)
-    layer, x = torch.nn.Linear(64, 64), torch.randn(2000, 64, requires_grad=True)
-
-    def slopes(y):
-        (first,) = torch.autograd.grad(y.mean(1).sum(), x, create_graph=True)
-        return torch.autograd.grad(
-            y.square().mean() + first.square().sum(), [x, *layer.parameters()]
-        )
-
-    assert_close(
-        slopes(dense(x, layer.weight, layer.bias)), slopes(torch.nn.functional.gelu(layer(x)))
+def test_a_large_batchs_pool_gives_new_pairs_each_time_round():
+    sampler = PairSampler(
+        planned(me.Euclidean(2), "sampler.close_share=0"), 2**16, 0, torch.device("cpu")
     )
+    firsts = {tuple(torch.cat(sampler.pairs(batch), 1)[0].tolist()) for batch in range(40)}
+    assert len(firsts) == 40 and len({first[:2] for first in firsts}) < 20
+
+
+def test_a_plan_never_changes():
+    plan = planned(me.Euclidean(2), "trainer.max_steps=1e1")
+    draw = plan.draw
+    EikonalDataModule(plan, lambda count, generator: torch.rand(count, 2, generator=generator))
+    assert (plan.draw, plan.max_steps) == (draw, 10)
+    for owner, name in ((plan, "draw"), (plan.settings.model, "width")):
+        with pytest.raises(AttributeError):
+            setattr(owner, name, None)
 
 
 def test_a_poor_field_warns_when_made_and_when_loaded(tmp_path):
@@ -216,6 +216,8 @@ def test_a_diverging_run_stops_and_keeps_a_good_state(tmp_path):
         ("trainer.max_step=1", "max_step"),
         ("trainer.max_steps=many", "max_steps"),
         ("trainer.max_steps=0", "at least 1"),
+        ("anchors.count=1000000000", "anchors.count must be at most 50000000"),
+        ("+model.loss.mine=1", "model.loss.mine is no setting"),
         ("trainer.precision=bf16-mixed", "spoil the derivatives"),
         ("source=[9,9]", "outside"),
         ("trainer=ddp_cpu", "torchrun"),

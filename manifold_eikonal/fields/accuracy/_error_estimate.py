@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal.fields.model import DistanceModel
+from manifold_eikonal.fields.model import DistanceModel, learned
 
 # The share of pairs whose error the estimate is meant to exceed.
 _SHARE = 0.985
@@ -19,7 +19,7 @@ def _signs(model: DistanceModel, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     distance = model.between(a, b)
     own = (distance / model.scale).clamp(1e-9, 1e9)
     upper, lower = model.hubs.bounds(a.located, b.located)
-    others = (upper, lower, model.learned(a, b) / model.scale)
+    others = (upper, lower, learned(model.pairs(a, b)))
     closeness = model.space.close_pairs.separation(p, q) / max(model.close_radius, 1e-30)
     signs = [(1e3 * (other / own - 1)).asinh() / 4 for other in others]
     signs += [own.log().clamp_min(-5) / 2, (4 * closeness - 4).clamp(-1.5, 0.5)]

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array, compiled_vector, is_tracked, without_tracking
+from manifold_eikonal._core import Array, Kernel, compiled_vector
 from manifold_eikonal.geometry import smoothstep
 
 # With this, the bounds of close pairs never meet.
@@ -45,7 +45,6 @@ def _smoothstep(x: np.float32) -> np.float32:
 def _fill(
     upper: Array, lower: Array, least: Array, numbers: Array, distance: Array, share: Array
 ) -> None:
-    """The twin of `EarlyExit.in_torch`, which would take a sixth of `cdist`'s time."""
     far, tight, f = numbers[0], numbers[1], np.float32
     constant, relative, for_gap = numbers[2], numbers[3], numbers[4]
     for n in range(len(upper)):
@@ -65,26 +64,12 @@ class EarlyExit(NamedTuple):
     tight: float
     bias: tuple[float, ...] = (0.0, 0.0, 0.0)
 
-    def _terms(self, upper: Tensor, lower: Tensor) -> tuple[Tensor, Tensor]:
+    def terms(self, upper: Tensor, lower: Tensor) -> tuple[Tensor, Tensor]:
         """The bias's term for the gap, and the network's share."""
         gap = ((upper - lower).square() + _GAP_FLOOR**2).sqrt()
         near = smoothstep((self.far - upper) / (_FADE * self.far))
         loose = smoothstep(gap / (self.tight * upper.clamp_min(1e-6)) - 1)
         return near * gap / (gap + _HALF_GAP), near * loose
-
-    def in_torch(self, upper: Tensor, lower: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
-        constant, relative, for_gap = self.bias
-        gap_term, share = self._terms(upper, lower.maximum(least))
-        return (upper * (1 - relative) - constant - for_gap * gap_term).maximum(least), share
-
-    def _compiled(self, upper: Tensor, lower: Tensor, least: Tensor) -> Tensor:
-        given = [part.contiguous().view(-1).numpy() for part in (upper, lower, least)]
-        found, numbers = (
-            np.empty((2, len(given[0])), np.float32),
-            np.array([self.far, self.tight, *self.bias], np.float32),
-        )
-        _fill(*given, numbers, *found)
-        return torch.from_numpy(found).view(2, *upper.shape)
 
     def __call__(
         self, upper: Tensor, lower: Tensor, chord: Tensor | None = None
@@ -93,16 +78,11 @@ class EarlyExit(NamedTuple):
 
         No distance is shorter than an immersion's `chord`.
         """
-        given = (upper, lower, torch.zeros_like(upper) if chord is None else chord)
-        if upper.is_cpu and upper.dtype == torch.float32 and not is_tracked(*given):
-            distance, share = without_tracking(self._compiled, *given).unbind()
-            # The vector loop takes all numbers to be finite, and must not hide one that is not.
-            return distance if chord is None else distance.add_(chord, alpha=0), share
-        return self.in_torch(*given)
+        return hubs_alone(upper, lower, chord, self)
 
     def fitted(self, upper: Tensor, lower: Tensor, true: Tensor) -> "EarlyExit":
         """With the bias that suits the pairs `(n,)` which exit early, by robust least squares."""
-        gap_term, share = self._terms(upper, lower)
+        gap_term, share = self.terms(upper, lower)
         terms, excess = torch.stack([torch.ones_like(upper), upper, gap_term], 1), upper - true
         miss = torch.zeros_like(excess)
         for _ in range(8):
@@ -110,6 +90,29 @@ class EarlyExit(NamedTuple):
             bias = torch.linalg.pinv(weighted @ terms, rtol=1e-9) @ weighted @ excess
             miss = excess - terms @ bias
         return self._replace(bias=tuple(bias.tolist()))
+
+
+@Kernel
+def hubs_alone(
+    upper: Tensor, lower: Tensor, chord: Tensor | None, early_exit: EarlyExit
+) -> tuple[Tensor, Tensor]:
+    least = torch.zeros_like(upper) if chord is None else chord
+    constant, relative, for_gap = early_exit.bias
+    gap_term, share = early_exit.terms(upper, lower.maximum(least))
+    return (upper * (1 - relative) - constant - for_gap * gap_term).maximum(least), share
+
+
+@hubs_alone.form("cpu", torch.float32)
+def _compiled_exit(
+    upper: Tensor, lower: Tensor, chord: Tensor | None, early_exit: EarlyExit
+) -> tuple[Tensor, Tensor]:
+    least = torch.zeros_like(upper) if chord is None else chord
+    given = [part.contiguous().view(-1).numpy() for part in (upper, lower, least)]
+    found = np.empty((2, len(given[0])), np.float32)
+    _fill(*given, np.array([*early_exit[:2], *early_exit.bias], np.float32), *found)
+    distance, share = torch.from_numpy(found).view(2, *upper.shape)
+    # The vector loop takes all numbers to be finite, and must not hide one that is not.
+    return distance if chord is None else distance.add_(chord, alpha=0), share
 
 
 def chosen_early_exit(

@@ -13,17 +13,17 @@ a bias b for each bound:
 `excess` is the first input, a squashed U - n. `apart` shuts the gate for close pairs, which the
 slightest trust in a bound would ruin.
 
-There is only arithmetic and square roots, so that the compiled twin is vectorised: in torch, the
-gate would take a quarter of a query's time. A test holds the two equal. Stored models depend on
-every constant.
+There is only arithmetic and square roots, so that the compiled form is vectorised: in torch, the
+gate would take 40% of `cdist`'s time where no pair exits early. Stored models depend on every
+constant.
 """
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import hardswish
+from torch.nn.functional import hardswish, linear
 
-from manifold_eikonal._core import Array, compiled, compiled_vector, is_tracked, without_tracking
+from manifold_eikonal._core import Array, Kernel, compiled, compiled_vector
 
 # How far the lower bound may be off, and where a pair counts as close.
 _TABLE_NOISE = 0.01
@@ -67,33 +67,33 @@ class Gate(nn.Module):
 
     def forward(self, learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor) -> Tensor:
         """All are `(...)` of one shape, in units of the typical distance."""
-        given = [learned, upper, lower, chord, *self.parameters()]
-        if learned.is_cpu and learned.dtype == torch.float32 and not is_tracked(*given):
-            return without_tracking(_compiled_gate, *given)
-        return self.in_torch(learned, upper, lower, chord)
+        weights = self.hidden.weight, self.hidden.bias, self.output.weight, self.output.bias
+        return gated(learned, upper, lower, chord, *weights)
 
-    def in_torch(self, learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor) -> Tensor:
-        upper = upper.clamp_min(0) + _TINY
-        per_gap = _GAP_SCALE * (upper + _SHORT).rsqrt()
-        excess = _squashed(per_gap * (upper - learned))
-        inputs = [
-            excess,
-            _squashed(per_gap * (learned - lower)),
-            _squashed(per_gap * (upper - lower)),
-            _SIZE_SCALE * upper.sqrt() - _SIZE_SHIFT,
-            _squashed(_PERCENT * (learned - chord) / (learned + chord + _TINY)),
-        ]
-        outputs = self.output(hardswish(self.hidden(torch.stack(inputs, -1))))
-        upper_trust, upper_bias, lower_trust, lower_bias = outputs.unbind(-1)
 
-        own, unit = learned.maximum(lower - _TABLE_NOISE), _BIAS_UNIT * upper.sqrt()
-        fourth_power = own.square().square()
-        apart = fourth_power / (fourth_power + _CLOSE**4)
-        own = torch.lerp(own, lower - unit * lower_bias, apart * _share(_GAIN * lower_trust))
-        upper = upper - unit * upper_bias
-        at_most_upper = own.minimum(upper)
-        logit = _GAIN * upper_trust + _PRIOR - _PRIOR_SLOPE * excess
-        return torch.lerp(at_most_upper, upper, apart * _share(logit))
+@Kernel
+def gated(learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor, *weights: Tensor) -> Tensor:
+    upper = upper.clamp_min(0) + _TINY
+    per_gap = _GAP_SCALE * (upper + _SHORT).rsqrt()
+    excess = _squashed(per_gap * (upper - learned))
+    inputs = [
+        excess,
+        _squashed(per_gap * (learned - lower)),
+        _squashed(per_gap * (upper - lower)),
+        _SIZE_SCALE * upper.sqrt() - _SIZE_SHIFT,
+        _squashed(_PERCENT * (learned - chord) / (learned + chord + _TINY)),
+    ]
+    outputs = linear(hardswish(linear(torch.stack(inputs, -1), *weights[:2])), *weights[2:])
+    upper_trust, upper_bias, lower_trust, lower_bias = outputs.unbind(-1)
+
+    own, unit = learned.maximum(lower - _TABLE_NOISE), _BIAS_UNIT * upper.sqrt()
+    fourth_power = own.square().square()
+    apart = fourth_power / (fourth_power + _CLOSE**4)
+    own = torch.lerp(own, lower - unit * lower_bias, apart * _share(_GAIN * lower_trust))
+    upper = upper - unit * upper_bias
+    at_most_upper = own.minimum(upper)
+    logit = _GAIN * upper_trust + _PRIOR - _PRIOR_SLOPE * excess
+    return torch.lerp(at_most_upper, upper, apart * _share(logit))
 
 
 @compiled_vector
@@ -183,9 +183,12 @@ def _fill(given: tuple[Array, ...], weights: tuple[Array, ...], result: Array) -
         _blend(some, inputs[0], outputs, result[tile])
 
 
-def _compiled_gate(*tensors: Tensor) -> Tensor:
-    given = tuple(part.contiguous().view(-1).numpy() for part in tensors[:4])
+@gated.form("cpu", torch.float32)
+def _compiled_gate(
+    learned: Tensor, upper: Tensor, lower: Tensor, chord: Tensor, *weights: Tensor
+) -> Tensor:
+    given = tuple(part.contiguous().view(-1).numpy() for part in (learned, upper, lower, chord))
     result = np.empty_like(given[0])
-    _fill(given, tuple(part.numpy() for part in tensors[4:]), result)
+    _fill(given, tuple(part.numpy() for part in weights), result)
     # The vector loop takes all numbers to be finite, and must not hide one that is not.
-    return torch.from_numpy(result).view(tensors[0].shape).add_(tensors[0], alpha=0)
+    return torch.from_numpy(result).view(learned.shape).add_(learned, alpha=0)

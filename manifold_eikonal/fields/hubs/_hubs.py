@@ -3,7 +3,9 @@
 The literature on graphs calls them landmarks.
 """
 
+import copy
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +13,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding
 
-from manifold_eikonal._core import Array, OnDevices, built_once, is_tracked, without_tracking
+from manifold_eikonal._core import Array, OnDevices, built_once, is_tracked
 from manifold_eikonal.fields.hubs._early_exit import EarlyExit
-from manifold_eikonal.fields.hubs._minplus import all_bounds, best_hubs, pair_bounds, sums_and_gaps
+from manifold_eikonal.fields.hubs._search import Search, all_bounds, pair_bounds
 from manifold_eikonal.fields.hubs._shortlist import BLOCK, fill_steps, grouped_order
 from manifold_eikonal.fields.network import main_directions
-from manifold_eikonal.geometry import Space, dot, graph_of
+from manifold_eikonal.geometry import Space, graph_of
 from manifold_eikonal.graphs import SplineStencil
 
 # Sixteen bits resolve this many typical distances to 1e-4 of one.
@@ -58,7 +60,7 @@ def hub_record(layout: dict[str, Any], rows: Tensor, scale: float, features: int
         levels = columns.clamp_max(farthest).div_(quantum).sub_(offset)
         part.copy_((levels if wide else levels.round_().clamp_(-(2**15), 2**15 - 1)).T)
     record = {"layout": layout, "table": table, "offset": offset, "quantum": quantum / scale}
-    return {**record, **_components(record, features)}
+    return {**record, **_components(record, features), "grouped": False, "early_exit": None}
 
 
 def _compressed(record: dict[str, Any], rows: Tensor) -> Tensor:
@@ -121,11 +123,10 @@ class Hubs:
             and table.dtype == torch.int16
             and table.shape[1] >= _LEAST_FOR_SHORTLISTS
         )
-        if self._shortlists and not record.get("grouped"):
+        if self._shortlists and not record["grouped"]:
             _group_hubs(record)
         table = record["table"] = _aligned_copy(record["table"].numpy())
         self._table, self._offset = OnDevices(table), float(record["offset"])
-        self._quantum = float(record["quantum"])
         parts = table.split(256 if record["basis"].numel() else len(table))
         features = [
             (_compressed(record, part) - record["mean"]) @ record["basis"]
@@ -135,14 +136,24 @@ class Hubs:
         ]
         self._features = OnDevices(torch.cat(features))
 
+    def with_record(self, **changes: Any) -> "Hubs":
+        """The same table, with another `quantum` or `early_exit`."""
+        twin = copy.copy(self)
+        twin.record = self.record | changes
+        return twin
+
     def __deepcopy__(self, memo: object) -> "Hubs":
         return self
 
     @property
     def early_exit(self) -> EarlyExit | None:
-        """Models up to version 4 have none, and nor has one whose table is too coarse."""
-        stored = self.record.get("early_exit")
+        """None if the table is too coarse to answer alone."""
+        stored = self.record["early_exit"]
         return None if stored is None else EarlyExit(**stored)
+
+    @property
+    def _quantum(self) -> float:
+        return float(self.record["quantum"])
 
     @built_once
     def _steps(self) -> Array | None:
@@ -154,18 +165,20 @@ class Hubs:
         fill_steps(self.record["table"].numpy(), neighbours, steps)
         return steps
 
-    def as_buffers(self) -> "HubBuffers":
-        return HubBuffers(
-            self._table.cpu, self._features.cpu, self._offset, self._quantum, self._directed
-        )
+    def on(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The table, and its components."""
+        return self._table.on(device), self._features.on(device)
+
+    def _search(self, far: float) -> Search:
+        return Search(self._offset, self._directed, far / self._quantum, lambda: self._steps)
 
     def locate(self, x: Tensor, dtype: torch.dtype) -> Located:
         nodes, weights = self.stencil(x)
         return Located(nodes, weights.to(dtype))
 
-    def features(self, at: Located) -> Tensor:
+    def features_at(self, at: Located) -> Tensor:
         """`(..., count)`: what tells apart points that are close in space and far on the way."""
-        values = embedding(at.nodes, self._features.on(at.nodes.device)).to(at.weights.dtype)
+        values = embedding(at.nodes, self.on(at.nodes.device)[1]).to(at.weights.dtype)
         return (at.weights[..., None, :] @ values)[..., 0, :]
 
     def bounds(self, a: Located, b: Located, far: float = math.inf) -> tuple[Tensor, Tensor]:
@@ -182,24 +195,9 @@ class Hubs:
         """The same for the two ends `(..., 2, corners)` of pairs."""
         shape = at.nodes.shape[:-2]
         nodes, weights = (part.reshape(-1, *part.shape[-2:]) for part in at)
-        table, steps = self._table.on(nodes.device), self._steps if nodes.is_cpu else None
-        options = (steps, self._directed, far / self._quantum)
-        if nodes.is_cpu and weights.dtype == torch.float32 and not is_tracked(weights):
-            both = without_tracking(pair_bounds, table, self._offset, nodes, weights, *options)
-            both = both * self._quantum
-            return both[:, 0].view(shape), both[:, 1].view(shape)
-        chosen = without_tracking(
-            best_hubs, table, self._offset, nodes, weights, not nodes.is_cpu, *options
-        )
-        # Only the two chosen hubs are interpolated again, with derivatives.
-        columns, half = chosen[:, :, None, None], table.shape[1] // 2
-        if self._directed:
-            columns = columns + chosen.new_tensor([[0, half], [0, 0]])[..., None]
-        values = table.take(nodes[:, None] * table.shape[1] + columns)
-        ends = dot(values.to(weights.dtype) + self._offset, weights[:, None]) * self._quantum
-        upper, gap = ends[:, 0, 0] + ends[:, 0, 1], ends[:, 1, 0] - ends[:, 1, 1]
-        lower = torch.where(chosen[:, 1] < half, gap, -gap).relu() if self._directed else gap.abs()
-        return upper.view(shape), lower.view(shape)
+        both = pair_bounds(self.on(nodes.device)[0], nodes, weights, self._search(far))
+        both = both * self._quantum
+        return both[:, 0].view(shape), both[:, 1].view(shape)
 
     def all_bounds(
         self, a: Located, b: Located, far: float = math.inf, upper_only: bool = False
@@ -212,47 +210,23 @@ class Hubs:
                 torch.cat, zip(*(self.bounds(some, b, far) for some in rows), strict=True)
             )
             return upper, lower
-        table = self._table.on(a.nodes.device)
-        upper, lower = all_bounds(
-            table,
-            self._offset,
-            a,
-            b,
-            not table.is_cpu,
-            self._directed,
-            far / self._quantum,
-            upper_only,
-        )
+        upper, lower = all_bounds(self.on(a.nodes.device)[0], a, b, self._search(far), upper_only)
         return upper.mul_(self._quantum), lower.mul_(self._quantum)
 
 
-class HubBuffers(nn.Module):
-    """The hubs' table as a module's state, searched in plain torch."""
+class BufferedHubs(Hubs, nn.Module):
+    """The same `hubs` as a module's own state, in which `stencil` locates points."""
 
-    table: Tensor
-    features: Tensor
+    def __init__(self, hubs: Hubs, stencil: Callable[[Tensor], tuple[Tensor, Tensor]]) -> None:
+        nn.Module.__init__(self)
+        vars(self).update(vars(hubs), stencil=stencil, _shortlists=False, _steps=None)
+        self.record = {name: hubs.record[name] for name in ("quantum", "early_exit")}
+        del self._table, self._features
+        for name, values in zip(("table", "features"), hubs.on(torch.device("cpu")), strict=True):
+            self.register_buffer(name, values.clone())
 
-    def __init__(
-        self, table: Tensor, features: Tensor, offset: float, quantum: float, directed: bool
-    ) -> None:
-        super().__init__()
-        self.register_buffer("table", table.clone())
-        self.register_buffer("features", features.clone())
-        self._offset, self._quantum, self._directed = offset, quantum, directed
+    # Unlike the hubs, which copies of a model share.
+    __deepcopy__ = None  # type: ignore[assignment]
 
-    def features_at(self, at: Located) -> Tensor:
-        return (self.features[at.nodes].to(at.weights.dtype) * at.weights[..., None]).sum(-2)
-
-    def bounds(self, at: Located) -> tuple[Tensor, Tensor]:
-        """As `Hubs.bounds`, for the two ends `(n, 2, corners)` of pairs."""
-        # A few corners at a time, so that memory stays small.
-        groups = zip(at.nodes.split(3, -1), at.weights.split(3, -1), strict=True)
-        rows = sum(
-            (
-                weights[..., None, :] @ self.table[nodes].to(weights.dtype)
-                for nodes, weights in groups
-            ),
-            at.weights.new_full((), self._offset),
-        )
-        sums, gaps = sums_and_gaps(rows[:, 0, 0], rows[:, 1, 0], self._directed)
-        return sums.amin(1) * self._quantum, gaps.amax(1) * self._quantum
+    def on(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        return self.table, self.features  # type: ignore[return-value]

@@ -1,13 +1,13 @@
-"""The search over hubs for the tightest bounds: compiled for the CPU, and in torch elsewhere."""
+"""The search over hubs for the tightest bounds, compiled for the CPU."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from manifold_eikonal._core import Array, compiled_vector, in_threads, prefetch, spans
+from manifold_eikonal.fields.hubs._search import Search, all_bounds, best_hubs, pair_bounds
 from manifold_eikonal.fields.hubs._shortlist import BLOCK, MIDDLE, interpolate_block, shortlist
 
-_EAGER_ENTRIES = 2**24
 _WORTH_SORTING = 64
 # So many parts of a table each fit the slowest cache.
 _BANDS = 8
@@ -265,15 +265,9 @@ def _turns(nodes: Array, size: int) -> Array:
 
 
 def _search(
-    table: Tensor,
-    offset: float,
-    nodes: Tensor,
-    weights: Tensor,
-    want_hubs: bool,
-    steps: Array | None,
-    directed: bool,
-    far: float,
+    table: Tensor, nodes: Tensor, weights: Tensor, search: Search, want_hubs: bool
 ) -> Tensor:
+    offset, directed, far, steps = search.offset, search.directed, search.far, search.steps()
     found, blocks = np.empty((len(nodes), 2), np.int32), -(-table.shape[1] // BLOCK)
     index, weight = nodes.contiguous().numpy(), weights.float().contiguous().numpy()
     given, order = (table.numpy(), index, weight, np.float32(offset)), _turns(index, len(table))
@@ -299,31 +293,14 @@ def _search(
     return torch.from_numpy(found)
 
 
-def pair_bounds(
-    table: Tensor,
-    offset: float,
-    nodes: Tensor,
-    weights: Tensor,
-    steps: Array | None = None,
-    directed: bool = False,
-    far: float = np.inf,
-) -> Tensor:
-    """`(n, 2)` float32 upper and lower bounds on the CPU, with the arguments of `best_hubs`."""
-    return _search(
-        table, offset, nodes, weights, want_hubs=False, steps=steps, directed=directed, far=far
-    ).view(torch.float32)
+@pair_bounds.form("cpu", torch.float32)
+def _compiled_pair_bounds(table: Tensor, nodes: Tensor, weights: Tensor, search: Search) -> Tensor:
+    return _search(table, nodes, weights, search, want_hubs=False).view(torch.float32)
 
 
-def sums_and_gaps(a: Tensor, b: Tensor, directed: bool) -> tuple[Tensor, Tensor]:
-    """Every upper and every lower bound `(..., k)` that two points' rows of the table give."""
-    if not directed:
-        return a + b, (a - b).abs()
-    (leaves_a, reaches_a), (leaves_b, reaches_b) = a.chunk(2, -1), b.chunk(2, -1)
-    return leaves_a + reaches_b, torch.cat([leaves_a - leaves_b, reaches_b - reaches_a], -1).relu()
-
-
-def _eager_rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
-    return (table[nodes] * weights[..., None].float()).sum(-2)
+@best_hubs.form("cpu", is_search=True)
+def _compiled_best_hubs(table: Tensor, nodes: Tensor, weights: Tensor, search: Search) -> Tensor:
+    return _search(table, nodes, weights, search, want_hubs=True).long()
 
 
 def _rows(table: Tensor, offset: float, nodes: Tensor, weights: Tensor) -> Array:
@@ -339,49 +316,15 @@ def _rows(table: Tensor, offset: float, nodes: Tensor, weights: Tensor) -> Array
     return rows
 
 
-def best_hubs(
+@all_bounds.form("cpu")
+def _compiled_all_bounds(
     table: Tensor,
-    offset: float,
-    nodes: Tensor,
-    weights: Tensor,
-    eager: bool,
-    steps: Array | None = None,
-    directed: bool = False,
-    far: float = np.inf,
-) -> Tensor:
-    """`(n, 2)`: the hubs that give the upper and the lower bound of pairs `(n, 2, corners)`.
-
-    `table` is `(nodes, hubs)`, and its entries plus `offset` are distances. With its `steps`,
-    only a shortlist of the hubs is interpolated. Beyond `far`, any lower bound will do.
-    """
-    if eager:
-        size = max(1, _EAGER_ENTRIES // (nodes.shape[1:].numel() * table.shape[1]))
-        chunks = zip(nodes.split(size), weights.split(size), strict=True)
-        ends = (_eager_rows(table, *chunk).unbind(1) for chunk in chunks)
-        both = (sums_and_gaps(a, b, directed) for a, b in ends)
-        return torch.cat([torch.stack([sums.argmin(1), gaps.argmax(1)], 1) for sums, gaps in both])
-    return _search(
-        table, offset, nodes, weights, want_hubs=True, steps=steps, directed=directed, far=far
-    ).long()
-
-
-def all_bounds(
-    table: Tensor,
-    offset: float,
     a: tuple[Tensor, Tensor],
     b: tuple[Tensor, Tensor],
-    eager: bool,
-    directed: bool = False,
-    far: float = np.inf,
-    upper_only: bool = False,
+    search: Search,
+    upper_only: bool,
 ) -> tuple[Tensor, Tensor]:
-    """`(n, m)` float32 upper and lower bounds between the stencils of two lists of points."""
-    if eager:
-        first, second = _eager_rows(table, *a) + offset, _eager_rows(table, *b) + offset
-        chunks = first[:, None].split(max(1, _EAGER_ENTRIES // max(1, second.numel())))
-        both = (sums_and_gaps(chunk, second, directed) for chunk in chunks)
-        least, most = zip(*((sums.amin(-1), gaps.amax(-1)) for sums, gaps in both), strict=True)
-        return torch.cat(least), torch.cat(most)
+    offset, directed, far, _ = search
     rows, columns = _rows(table, offset, *a), _rows(table, offset, *b)
     upper, lower = np.empty((2, len(rows), len(columns)), np.int32)
     bits = int(np.float32(min(far, _HUGE)).view(np.int32))

@@ -192,7 +192,7 @@ def packed_hubs(record: dict[str, Any] | None) -> dict[str, Any] | None:
 
 
 def unpacked_hubs(stored: dict[str, Any] | None) -> dict[str, Any] | None:
-    """The inverse, for which any damage is a ValueError. Versions before 5 are not packed."""
-    if stored is None or "table" in stored:
-        return stored
+    """The inverse, for which any damage is a ValueError."""
+    if stored is None:
+        return None
     return {**stored, "table": _unpacked_table(stored["packed"])}

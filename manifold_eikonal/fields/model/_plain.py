@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from manifold_eikonal._core import InputError
-from manifold_eikonal.fields.hubs import Located
-from manifold_eikonal.fields.model._close_pairs import FineBounds, faded
-from manifold_eikonal.fields.model._model import DistanceModel, infinite_between_regions
+from manifold_eikonal._core import InputError, beside
+from manifold_eikonal.fields.hubs import BufferedHubs, Located
+from manifold_eikonal.fields.model._model import DistanceModel
+from manifold_eikonal.fields.model._pairs import Encoded, EncodedPairs, Parts
 from manifold_eikonal.fields.network import Lifted
 
 
@@ -26,44 +26,27 @@ class DistanceModule(nn.Module):
         self._branchless, self._space = model.space.branchless, model.space
         self.model, self.hubs = model, None
         if model.hubs is not None:
-            self._interpolation = self._branchless.interpolation(model.hubs.stencil)
-            self.hubs, model.hubs = model.hubs.as_buffers(), None
+            stencil = self._branchless.interpolation(model.hubs.stencil)
+            self.hubs, model.hubs = BufferedHubs(model.hubs, stencil), None
         self.register_buffer("source", None if source is None else source.clone())
 
-    def _learned(self, x: Tensor, region: Tensor | None) -> tuple[Tensor, FineBounds | None]:
-        """`(n,)`: the answer for canonical points `(2 n, dim)`, and the bounds behind it."""
-        model, dtype = self.model, self.model.log_reach.dtype
-        lifted = model.lift.lifted(x, region, dtype)
-        features = lifted.features
-        if self.hubs is not None:
-            nodes, weights = self._interpolation(x)
-            at = Located(nodes, weights.to(dtype))
-            if model.architecture.hub_features:
-                features = torch.cat([features, self.hubs.features_at(at)], 1)
-        else:
-            features = nn.functional.pad(features, (0, model.architecture.hub_features))
-        first, second = (Lifted(*(_end(part, end) for part in lifted)) for end in (0, 1))
-        codes = model.network.encode(features)
-        chord = model.lift.chord(first, second, model.log_reach.exp())
-        output = model.network(_end(codes, 0), _end(codes, 1))
-        distance, bounds = model.bounded(first, second, output, chord), None
-        if self.hubs is not None:
-            bounds = self.hubs.bounds(Located(*(part.unflatten(0, (-1, 2)) for part in at)))
-            distance = model.gated(distance, *bounds, chord, in_torch=True)
-        distance = distance.masked_fill((first.x == second.x).all(1), 0)
-        return infinite_between_regions(distance, first.region, second.region), model.fine_bounds(
-            bounds
+    def _measured(self, x: Tensor, region: Tensor | None) -> Tensor:
+        """`(n,)`, for canonical points `(2 n, dim)`."""
+        model = self.model
+        inputs = model.inputs_of(
+            model.lift.lifted(x, region, model.log_reach.dtype), None, self.hubs
         )
-
-    def _with_close(
-        self, distance: Tensor, p: Tensor, q: Tensor, bounds: FineBounds | None
-    ) -> Tensor:
-        radius, separation = self.model.close_radius, self._space.close_pairs.separation(p, q)
-        # A far pair is measured as two equal points, which cannot make a NaN of the gradient.
-        is_close = separation < radius
-        known = self._branchless.close_distance(p, torch.where(is_close[:, None], q, p))
-        ceiling = bounds if self._space.close_pairs.can_stray else None
-        return faded(distance, known.to(distance), 1 - separation / radius, ceiling)
+        lifted, code, located = model.with_code(inputs)
+        a, b = (
+            Encoded(
+                Lifted(*(_end(part, end) for part in lifted)),
+                _end(code, end),
+                Located(*(_end(part, end) for part in located)),
+            )
+            for end in (0, 1)
+        )
+        pairs = EncodedPairs(Parts(model.ansatz, model.network, self.hubs), a, b)
+        return model.measure(pairs, self._branchless).to(x.dtype)
 
     def forward(self, p: Tensor, q: Tensor) -> Tensor:
         """`(...)` distances of points `(..., dim)` that broadcast; NaN for one that is no point."""
@@ -78,13 +61,10 @@ class DistanceModule(nn.Module):
         given = ends.reshape(-1, domain.dim)
         is_finite = given.isfinite().all(1)
         x, admitted, region = self._branchless.located(
-            torch.where(is_finite[:, None], given, domain.centre.to(given))
+            torch.where(is_finite[:, None], given, beside(domain.centre, given))
         )
         admitted = _end(admitted & is_finite, 0) & _end(admitted & is_finite, 1)
-        distance, bounds = self._learned(x, region)
-        distance = distance.to(x.dtype)
-        if self.model.close_radius:
-            distance = self._with_close(distance, _end(x, 0), _end(x, 1), bounds)
+        distance = self._measured(x, region)
         if self.source is not None:
             offset = domain.difference(self.source.to(x), _end(given, 0)).abs()
             admitted = admitted & (offset <= domain.rounding(x.dtype).to(x)).all(1)

@@ -1,7 +1,6 @@
 """A model as tensors and plain values: the content of a model file."""
 
 import dataclasses
-import hashlib
 from typing import Any
 
 import torch
@@ -14,9 +13,6 @@ from manifold_eikonal.fields.network import Lift, NetworkFactory, UserNetwork
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.spaces import describe
 
-MODEL_FORMAT = "manifold-eikonal model"
-FORMAT_VERSION = 5
-
 
 def _learned_parts(
     model: DistanceModel, source: Tensor | None, metrics: dict[str, Any], points: Tensor | None
@@ -25,7 +21,6 @@ def _learned_parts(
     return {
         "architecture": dataclasses.asdict(model.architecture),
         "weights": weights,
-        "checksum": _checksum(weights),
         "source": None if source is None else source.tolist(),
         "metrics": metrics,
         "hubs": None if model.hubs is None else packed_hubs(model.hubs.record),
@@ -40,8 +35,6 @@ def to_record(
 ) -> dict[str, Any]:
     """The content of a model file."""
     return {
-        "format": MODEL_FORMAT,
-        "version": FORMAT_VERSION,
         "manifold": describe(model.lift.manifold),
         **_learned_parts(model, source, metrics, points),
     }
@@ -58,19 +51,10 @@ def model_parts(
     }
 
 
-def _checksum(weights: dict[str, Tensor]) -> str:
-    digest = hashlib.sha256()
-    for name in sorted(weights):
-        digest.update(weights[name].numpy().tobytes())
-    return digest.hexdigest()
-
-
 def model_from_record(
     record: dict[str, Any], manifold: Manifold, network: NetworkFactory | None
 ) -> DistanceModel:
     weights = record["weights"]
-    if _checksum(weights) != record["checksum"]:
-        raise ValueError("the weights do not match their checksum")
     architecture = Architecture(**record["architecture"])
     if architecture.network != CUSTOM_NETWORK and max(
         architecture.depth, architecture.head_depth
@@ -82,9 +66,8 @@ def model_from_record(
     with torch.device("meta" if network is None else "cpu"):
         model = DistanceModel(architecture, lift, network)
     model.load_state_dict(weights, assign=True)
-    # Version 1 has neither.
-    if (hubs := unpacked_hubs(record.get("hubs"))) is not None:
-        model.use_hubs(Hubs(model.space, hubs))
-    model.close_radius = float(record.get("close_radius", 0))
-    model.error_estimator = record.get("doubt")
+    if (hubs := unpacked_hubs(record["hubs"])) is not None:
+        model.hubs = Hubs(model.space, hubs)
+    model.close_radius = float(record["close_radius"])
+    model.error_estimator = record["doubt"]
     return model

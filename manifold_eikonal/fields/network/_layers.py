@@ -1,17 +1,19 @@
-"""Dense layers, through oneDNN where it is available: on some CPUs it is twice as fast."""
+"""Dense layers."""
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, linear
 
-from manifold_eikonal._core import is_tracked
+from manifold_eikonal._core import Kernel
 
 _WORTH_FUSING = 2**22
-_SMALL = 2**16
+# With narrower vectors, oneDNN is no faster than torch's own product. With these it can be twice.
+_CAN_FUSE = torch.backends.cpu.get_cpu_capability() == "AVX512" and hasattr(
+    torch.ops.mkldnn, "_linear_pointwise"
+)
 
 
 class Layers(nn.ModuleList):
@@ -31,55 +33,19 @@ def store_by_columns(network: nn.Module) -> None:
             layer.weight.data = layer.weight.data.T.contiguous().T
 
 
-def _fused(x: Tensor, weight: Tensor, bias: Tensor | None, activation: str = "none") -> Tensor:
-    kernel = torch.ops.mkldnn._linear_pointwise  # noqa: SLF001 (tested at import, below)
-    result: Tensor = kernel(x, weight, bias, activation, [], "none")
-    return result
-
-
-def _fusing_works() -> bool:
-    try:
-        x = torch.arange(4, dtype=torch.float32, device="cpu").view(2, 2) / 4
-        return torch.allclose(_fused(x, x.T, x[0], "gelu"), gelu(linear(x, x.T, x[0])))
-    except (AttributeError, RuntimeError):
-        return False
-
-
-_CAN_FUSE = _fusing_works()
-
-
-class _FusedLinear(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        context.save_for_backward(x, weight)
-        return _fused(x, weight, bias)
-
-    @staticmethod
-    def backward(context: Any, slope: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
-        x, weight = context.saved_tensors
-        back = None
-        if context.needs_input_grad[0]:
-            # The fused kernel has no derivative, which the Eikonal loss needs of this pass.
-            back = slope @ weight if torch.is_grad_enabled() else _fused(slope, weight.T, bias=None)
-        rows = slope.flatten(0, -2)
-        return back, rows.T @ x.flatten(0, -2), rows.sum(0)
-
-
-def dense(x: Tensor, weight: Tensor, bias: Tensor, activate: bool = True) -> Tensor:
+@Kernel
+def dense(x: Tensor, weight: Tensor, bias: Tensor, activate: bool) -> Tensor:
     """A linear layer, followed by GELU if `activate`."""
-    is_plain = x.is_cpu and x.dtype == torch.float32
-    fuse = _CAN_FUSE and is_plain
-    fuse = fuse and not torch.compiler.is_exporting() and x.numel() * len(weight) >= _WORTH_FUSING
-    if fuse and not is_tracked(x, weight, bias):
-        return _fused(x, weight, bias, "gelu" if activate else "none")
-    training = (
-        fuse
-        and isinstance(weight, nn.Parameter)
-        and weight.requires_grad
-        and x.numel() > 1024 * x.shape[-1]
-    )
-    value = _FusedLinear.apply(x, weight, bias) if training else linear(x, weight, bias)
-    if activate and is_plain and value.numel() < _SMALL and not is_tracked(value):
-        # Torch's own builds a kernel for each new shape, which takes longer than a small batch.
-        return (value * 0.5**0.5).erf_().add_(1).mul_(value).mul_(0.5)
+    value = linear(x, weight, bias)
     return gelu(value) if activate else value
+
+
+def _is_worth_fusing(x: Tensor, weight: Tensor, *_: object) -> bool:
+    return _CAN_FUSE and x.numel() * len(weight) >= _WORTH_FUSING
+
+
+@dense.form("cpu", torch.float32, suits=_is_worth_fusing)
+def _fused(x: Tensor, weight: Tensor, bias: Tensor, activate: bool) -> Tensor:
+    kernel = torch.ops.mkldnn._linear_pointwise  # noqa: SLF001 (a test holds it to the reference)
+    result: Tensor = kernel(x, weight, bias, "gelu" if activate else "none", [], "none")
+    return result

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from manifold_eikonal.geometry import Manifold, Space, dot, safe_sqrt, space_of
+from manifold_eikonal._core import beside
+from manifold_eikonal.geometry import Manifold, Space, space_of
 
 _MOST_SHAPE_FEATURES = 32
 
@@ -33,12 +34,12 @@ class Lifted(NamedTuple):
 def _chart_features(space: Space, x: Tensor) -> Tensor:
     """Coordinates in [-1, 1]; a periodic one becomes a cosine and a sine."""
     domain = space.domain
-    unit = (x - domain.centre.to(x)) * (2 / domain.width).to(x)
+    unit = (x - beside(domain.centre, x)) * (2 / beside(domain.width, x))
     if not space.domain.periodic:
         return unit
-    angle = unit[..., list(space.domain.periodic)] * math.pi
-    bounded = [axis for axis in range(space.dim) if axis not in space.domain.periodic]
-    return torch.cat([unit[..., bounded], angle.cos(), angle.sin()], -1)
+    unit, bounded = unit[..., beside(domain.bounded_first, x)], domain.dim - len(domain.periodic)
+    angle = unit[..., bounded:] * math.pi
+    return torch.cat([unit[..., :bounded], angle.cos(), angle.sin()], -1)
 
 
 def _shape_values(space: Space, value: Tensor, drift: Tensor | None) -> Tensor:
@@ -47,7 +48,7 @@ def _shape_values(space: Space, value: Tensor, drift: Tensor | None) -> Tensor:
     if space.geometry.has_immersion:
         return value
     diagonal = value.diagonal(dim1=-2, dim2=-1)
-    sizes = (diagonal * space.domain.width.to(value).square()).log()
+    sizes = (diagonal * beside(space.domain.width, value).square()).log()
     return sizes if drift is None else torch.cat([sizes, drift / diagonal.sqrt()], -1)
 
 
@@ -105,7 +106,6 @@ class Lift(nn.Module):
         self.manifold, self.space = manifold, space_of(manifold)
         for name in ("mean", "projection", "scale", "stretch"):
             self.register_buffer(name, tensors[name].to("cpu", torch.float64))
-        # Models up to version 3 have none.
         self.register_buffer("periods", tensors.get("periods"))
         self.chart_size = self.space.dim + len(self.space.domain.periodic)
         self.size = self.projection.shape[1]
@@ -166,59 +166,9 @@ class Lift(nn.Module):
             position, metric = raw[..., self.chart_size :] / scale, x[..., :0]
         else:
             stretch = self.stretch.to(x)
-            position = (space.domain.wrap(x) - space.domain.centre.to(x)) * (stretch / scale)
+            position = (space.domain.wrap(x) - beside(space.domain.centre, x)) * (stretch / scale)
             metric = (value / stretch / stretch[:, None]).flatten(-2)
             metric = metric if drift is None else torch.cat([metric, drift / stretch], -1)
         features = raw @ self.projection.to(x)
         region = x[..., :0] if region is None else region[..., None]
         return Lifted(x, features.to(dtype), position.to(dtype), metric.to(dtype), region)
-
-    def chord(self, a: Lifted, b: Lifted, reach: Tensor) -> Tensor:
-        """`(...)`: a smooth length that agrees with the distance for close points.
-
-        Without an immersion it is the chart step in the mean of the two metrics. Beyond `reach`
-        that fades into the plain chart step, since the ends then say little about the way. A
-        directed cost adds the mean of their drifts, and only then is this not symmetric.
-
-        A subdomain's metric may grow without limit towards its boundary, and distances then grow as
-        its logarithm. So there it is the geometric mean, and grows as a logarithm beyond `reach`.
-        """
-        step = b.position - a.position
-        if self.space.geometry.has_immersion:
-            return safe_sqrt(dot(step, step))
-        if (periods := self.periods) is not None:
-            # Here the distance has its crease at half a period, which a network would round off.
-            turns = (step.detach() / periods.to(step)).round().nan_to_num(0, 0, 0)
-            step = step - turns * periods.to(step)
-            return safe_sqrt(dot(step, step))
-        inward = torch.zeros_like(step)
-        if self.space.domain.periodic:
-            # On a periodic axis the chord of a circle, along its tangent and its normal.
-            domain = self.space.domain
-            radius = (domain.width.to(self.scale) * self.stretch / self.scale / (2 * math.pi)).to(
-                step
-            )
-            wraps, angle = domain.wraps.to(step.device), step / radius
-            inward = 2 * radius * (angle / 2).sin().square() * wraps
-            step = torch.where(wraps, radius * angle.sin(), step)
-        plain = dot(step, step) + dot(inward, inward)
-
-        def log_ratio(entries: Tensor) -> Tensor:
-            """Of the squared step in a metric `(..., dim²)` to the plain one."""
-            metric = entries.unflatten(-1, (step.shape[-1], -1))
-            local = dot((metric * step[..., None, :]).sum(-1), step)
-            local = local + dot(metric.diagonal(dim1=-2, dim2=-1) * inward, inward)
-            return (local / plain.masked_fill(plain == 0, 1)).clamp_min(1e-20).log()
-
-        if self.space.geometry.is_subdomain:
-            stretch = ((log_ratio(a.metric) + log_ratio(b.metric)) / 4).exp()
-            return reach * torch.asinh(safe_sqrt(plain) * stretch / reach)
-        fade = 2 + 2 * plain / reach.square()
-        mean, entries = (a.metric + b.metric) / 2, step.shape[-1] ** 2
-        if not self.space.geometry.directed:
-            return safe_sqrt(plain) * (log_ratio(mean) / fade).exp()
-        even = log_ratio(mean[..., :entries])
-        lean = (
-            dot(mean[..., entries:], step) / (plain.masked_fill(plain == 0, 1) * even.exp()).sqrt()
-        )
-        return safe_sqrt(plain) * ((even + 2 * (1 + lean).clamp_min(1e-3).log()) / fade).exp()

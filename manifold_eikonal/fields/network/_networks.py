@@ -59,7 +59,7 @@ class SharedEncoder(nn.Module):
         phase = features @ self.frequencies
         code = torch.cat([features, phase.sin(), phase.cos()], -1)
         for number, layer in enumerate(self.encoder.tensors(), 1):
-            code = dense(code, *layer, activate=number < len(self.encoder))
+            code = dense(code, *layer, number < len(self.encoder))
         return code
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
@@ -72,7 +72,7 @@ class SharedEncoder(nn.Module):
             torch.add(a, b, out=both[..., 0, :])
             torch.mul(a, b, out=both[..., 1, :])
             both = both.flatten(-2)
-        return self._finish(dense(both, *next(self.head.tensors())))
+        return self._finish(dense(both, *next(self.head.tensors()), True))
 
     def _roles(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         return (a.chunk(2, -1)[0], b.chunk(2, -1)[1]) if self._directed else (a, b)
@@ -80,8 +80,8 @@ class SharedEncoder(nn.Module):
     def _finish(self, hidden: Tensor) -> Tensor:
         shape, hidden = hidden.shape[:-1], hidden.reshape(-1, hidden.shape[-1])
         for layer in itertools.islice(self.head.tensors(), 1, None):
-            hidden = dense(hidden, *layer)
-        outputs = dense(hidden, self.output.weight, self.output.bias, activate=False)
+            hidden = dense(hidden, *layer, True)
+        outputs = dense(hidden, self.output.weight, self.output.bias, False)
         # Pairwise minima and a product: reductions along short axes are several times slower.
         least = functools.reduce(torch.minimum, outputs.chunk(self._branches, -1))
         return (least @ least.new_full(least.shape[-1:], 1 / least.shape[-1])).reshape(shape)
@@ -101,17 +101,17 @@ class SharedEncoder(nn.Module):
         for codes, bias in zip(a.split(rows), biases.split(rows), strict=True):
             weight = torch.addcmul(for_sum, for_product, codes[:, None]).flatten(0, 1)
             parts.append(
-                self._finish(dense(b, weight, bias.flatten()).view(len(b), len(codes), -1))
+                self._finish(dense(b, weight, bias.flatten(), True).view(len(b), len(codes), -1))
             )
         return torch.cat(parts, 1).T
 
 
 class ModifiedMLP(nn.Module):
-    """The paper's network (Wang, Teng and Perdikaris, 2021): each layer blends two embeddings.
+    """The network of Kelshaw and Magri's section 3.4, from Wang, Teng and Perdikaris (2021): each
+    layer blends two embeddings.
 
-    It reads the chart features of both points and averages over their order, unless it is
-    `directed`. With
-    `single_point` it reads only the second.
+    It reads the chart features of both points and averages over their order, as their equation 21
+    does, unless it is `directed`. With `single_point` it reads only the second (equation 18).
     """
 
     def __init__(

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from manifold_eikonal._core import (
+    MODEL_FORMAT,
     AccuracyWarning,
     InputError,
     PathLike,
@@ -25,7 +26,7 @@ from manifold_eikonal._core import (
     pairs_at_once,
     require_float64,
     warn,
-    write_tensors,
+    write_record,
 )
 from manifold_eikonal.fields.accuracy import Coverage, bounds_of, tight_bounds_of
 from manifold_eikonal.fields.model import (
@@ -86,9 +87,9 @@ class DistanceField(PicklesAsRecord):
     Examples
     --------
     >>> import manifold_eikonal as me
-    >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+    >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
     >>> field.manifold.dim, field.metrics["steps"], field.source
-    (2, 2, None)
+    (2, 200, None)
     """
 
     def __init__(
@@ -192,9 +193,9 @@ class DistanceField(PicklesAsRecord):
         Examples
         --------
         >>> import manifold_eikonal as me
-        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
-        >>> field.distance([0, 0], [[0, 1], [1.5, 2]]).round(decimals=4).tolist()
-        [1.0, 2.5]
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+        >>> field.distance([-1, 0.5], [[1, 0.5], [1, 2]]).round(decimals=1).tolist()
+        [2.9, 2.1]
         """
         if refine:
             return self._paths(p, q, n_points=2, refine=True)[0].length
@@ -285,9 +286,9 @@ class DistanceField(PicklesAsRecord):
         Examples
         --------
         >>> import manifold_eikonal as me
-        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
-        >>> field.cdist([[0, 0], [0, 2]]).round(decimals=4).tolist()
-        [[0.0, 2.0], [2.0, 0.0]]
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+        >>> field.cdist([[-1, 0.5], [1, 0.5]]).round(decimals=1).tolist()
+        [[0.0, 2.9], [2.9, 0.0]]
         """
         among = b is None and not self.manifold.directed
         a, b = self._pair(a, a if b is None else b, "ab")
@@ -328,12 +329,10 @@ class DistanceField(PicklesAsRecord):
         self, a: Tensor, b: Tensor, upper_only: bool
     ) -> Iterator[tuple[slice, slice, Tensor]]:
         model = self._model_for(a)
-        room = 1 if a.is_cpu else 4
+        room = min(4, pairs_at_once(a.device) // pairs_at_once(torch.device("cpu")))
         # Close pairs are measured once for each block, at a high fixed cost.
         size = room * _COLUMNS_PER_BLOCK * (2 if model.close_radius else 1)
-        if model.architecture.upper_bound or not self.manifold.has_immersion:
-            entries = self.manifold.dim**2 * (32 if model.architecture.upper_bound else 1)
-            size = max(8, min(size, int(room * 2048 / entries**0.5)))
+        size = max(8, min(size, int(room * 2048 / model.ansatz.entries**0.5)))
 
         def encoded(x: Tensor, first: int, stop: int) -> Iterator[tuple[slice, Encoded]]:
             for start in range(first, min(stop, len(x)), size):
@@ -378,11 +377,11 @@ class DistanceField(PicklesAsRecord):
         Examples
         --------
         >>> import manifold_eikonal as me
-        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
-        >>> X = [[0, 0], [0, 1], [0, 3]]
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+        >>> X = [[-1, 0.5], [1, 0.5], [1, 2]]
         >>> distances, indices = field.kneighbors(X, 1)
-        >>> indices.tolist()
-        [[1], [0], [1]]
+        >>> distances.round(decimals=1).tolist(), indices.tolist()
+        ([[2.1], [1.4], [1.4]], [[2], [2], [1]])
         """
         asked, points = self._lists(X, queries)
         others = max(0, len(points) - (queries is None))
@@ -440,10 +439,10 @@ class DistanceField(PicklesAsRecord):
         Examples
         --------
         >>> import manifold_eikonal as me
-        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
-        >>> X = [[0, 0], [0, 1], [0, 3]]
-        >>> field.kneighbors_graph(X, 1).toarray().round(4).tolist()
-        [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 2.0, 0.0]]
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+        >>> X = [[-1, 0.5], [1, 0.5], [1, 2]]
+        >>> field.kneighbors_graph(X, 1).toarray().round(1).tolist()
+        [[0.0, 0.0, 2.1], [0.0, 0.0, 1.4], [0.0, 1.4, 0.0]]
         """
         if symmetric and queries is not None:
             raise InputError("A symmetric graph is among the points of X: leave out queries.")
@@ -495,10 +494,10 @@ class DistanceField(PicklesAsRecord):
         Examples
         --------
         >>> import manifold_eikonal as me
-        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
-        >>> X = [[0, 0], [0, 1], [0, 3]]
-        >>> field.radius_neighbors_graph(X, 1.5).toarray().round(4).tolist()
-        [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 0.0]]
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+        >>> X = [[-1, 0.5], [1, 0.5], [1, 2]]
+        >>> field.radius_neighbors_graph(X, 2.5).toarray().round(1).tolist()
+        [[0.0, 0.0, 2.1], [0.0, 0.0, 1.4], [2.1, 1.4, 0.0]]
         """
         if not isinstance(radius, Real) or not float(radius) >= 0:
             raise InputError(f"radius must be a number of at least 0, not {radius!r}.")
@@ -535,9 +534,9 @@ class DistanceField(PicklesAsRecord):
         Examples
         --------
         >>> import manifold_eikonal as me
-        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
-        >>> [round(float(bound), 3) for bound in field.bounds([0, 0], [0, 2])]
-        [2.0, 2.0]
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+        >>> [round(float(bound), 1) for bound in field.bounds([-1, 0.5], [1, 2])]
+        [2.1, 2.1]
         """
         shape, (p, q) = flat_batch(*self._pair(p, q))
         model = self._model_for(p)
@@ -575,9 +574,10 @@ class DistanceField(PicklesAsRecord):
         Examples
         --------
         >>> import manifold_eikonal as me
-        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
-        >>> field.geodesic([0, 0], [2, 2], n_points=3).points[1].round(decimals=3).tolist()
-        [1.0, 1.0]
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+        >>> top = field.geodesic([-1, 0.5], [1, 0.5], n_points=3).points[1]
+        >>> round(float(top[1]), 3)  # a half circle
+        1.118
         """
         return self._paths(p, q, n_points, refine)[0]
 
@@ -645,9 +645,9 @@ class DistanceField(PicklesAsRecord):
         Examples
         --------
         >>> import manifold_eikonal as me
-        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
-        >>> field.flow([0, 0], [1.5, 2]).round(decimals=4).tolist()
-        [0.6, 0.8]
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+        >>> round(float(field.flow([1, 0.5], [1, 2])[1]), 1)  # straight up
+        2.0
         """
         shape, (p, q) = self._joined_pairs(p, q)
         return self._guarded_vectors(self._gradient(p, q)[1], p, q).reshape(
@@ -676,9 +676,9 @@ class DistanceField(PicklesAsRecord):
         Examples
         --------
         >>> import manifold_eikonal as me
-        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
-        >>> field.log([1, 1], [2, 3]).round(decimals=4).tolist()
-        [1.0, 2.0]
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+        >>> round(float(field.log([1, 0.5], [1, 2])[1]), 1)  # log(4) / 2
+        0.7
         """
         shape, (p, q) = self._joined_pairs(p, q)
         logs, unsure = torch.zeros_like(p), p.new_ones(len(p), dtype=torch.bool)
@@ -713,9 +713,10 @@ class DistanceField(PicklesAsRecord):
         --------
         >>> import torch
         >>> import manifold_eikonal as me
-        >>> module = me.fit(me.Euclidean(2), ["trainer.max_steps=2"]).module()
-        >>> torch.vmap(module)(torch.zeros(2, 2), torch.eye(2)).round(decimals=4).tolist()
-        [1.0, 1.0]
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+        >>> p, q = torch.tensor([[[-1, 0.5], [1, 0.5]], [[1, 2], [1, 2]]], dtype=torch.float64)
+        >>> torch.vmap(field.module())(p, q).round(decimals=1).tolist()
+        [2.1, 1.4]
         """
         require_unchanged(self._space.parameters)
         return in_plain_mode(self._checked_module)
@@ -741,28 +742,35 @@ class DistanceField(PicklesAsRecord):
         Examples
         --------
         >>> import manifold_eikonal as me
-        >>> field = me.fit(me.Euclidean(2), ["trainer.max_steps=2"])
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
         >>> field.save("model.pt")
         >>> me.load("model.pt").manifold.name
-        'Euclidean'
+        'Hyperbolic'
         """
         require_unchanged(self._space.parameters)
-        write_tensors(path, to_record(*self._contents()))
+        write_record(path, MODEL_FORMAT, to_record(*_contents_of(self)))
 
-    def _contents(self) -> tuple[DistanceModel, Tensor | None, dict[str, Any], Tensor | None]:
-        points = None if self._coverage is None else self._coverage.points
-        return self._model, self.source, self.metrics, points
+
+def _insides(field: DistanceField) -> tuple[DistanceModel, Coverage | None]:
+    return field._model, field._coverage  # noqa: SLF001 (the one way in for this file's functions)
+
+
+def _contents_of(
+    field: DistanceField,
+) -> tuple[DistanceModel, Tensor | None, dict[str, Any], Tensor | None]:
+    model, coverage = _insides(field)
+    return model, field.source, field.metrics, None if coverage is None else coverage.points
 
 
 def parts_of_field(field: DistanceField) -> dict[str, Any]:
-    return model_parts(*field._contents())  # noqa: SLF001 (the one way in for pickles)
+    return model_parts(*_contents_of(field))
 
 
 def field_from_parts(
     record: dict[str, Any], manifold: Manifold, network: NetworkFactory | None
 ) -> DistanceField:
     model = model_from_record(record, manifold, network)
-    source, points = record["source"], record.get("points")
+    source, points = record["source"], record["points"]
     return DistanceField(
         model,
         None if source is None else model.space.points.checked(source, "source"),
@@ -777,12 +785,12 @@ def model_of(field: DistanceField, like: Tensor) -> DistanceModel:
 
 
 def trial_pairs_of(field: DistanceField) -> tuple[Tensor, Tensor]:
-    space, coverage = space_of(field.manifold), field._coverage  # noqa: SLF001 (as above)
+    space, coverage = space_of(field.manifold), _insides(field)[1]
     return trial_pairs(
         space, space.points.draw if coverage is None else coverage.draw, field.source
     )
 
 
 def warn_if_far(field: DistanceField, x: Tensor, name: str) -> None:
-    if coverage := field._coverage:  # noqa: SLF001 (as above)
+    if coverage := _insides(field)[1]:
         coverage.warn_if_far(x, name)

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array, compiled, compiled_vector, in_threads, spans
+from manifold_eikonal._core import Array, Kernel, compiled, compiled_vector, in_threads, spans
+from manifold_eikonal.geodesics.relaxing._tridiagonal import solve_tridiagonal
 
 
 @compiled_vector
@@ -70,8 +71,14 @@ def _solve_all(diagonal: Array, upper: Array, x: Array, definite: Array) -> None
             definite[path] = np.isfinite(x[path].sum())
 
 
+@Kernel
+def newton_moves(diagonal: Tensor, upper: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """As `solve_tridiagonal`, for one right-hand side."""
+    return solve_tridiagonal(diagonal, upper, right)
+
+
+@newton_moves.form("cpu", torch.float64, suits=lambda diagonal, *_: len(diagonal) > 3)
 def solve_by_cholesky(diagonal: Tensor, upper: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """As `solve_tridiagonal`, for float64 on the CPU."""
     blocks, couplings, x = (
         np.array(part.detach().numpy().transpose(3, 2, 0, 1), order="C")
         for part in (diagonal, upper, right)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal.geodesics._polylines import nodes_per_chunk, squared_lengths
-from manifold_eikonal.geodesics.relaxing._block_cholesky import solve_by_cholesky
+from manifold_eikonal.geodesics.relaxing._block_cholesky import newton_moves
 from manifold_eikonal.geodesics.relaxing._tridiagonal import (
     blocks_first,
     product,
@@ -151,10 +151,9 @@ def _step(
     model = _quadratic(geometry, paths)
     converged = torch.zeros_like(energy, dtype=torch.bool)
     waiting = torch.arange(len(paths), device=paths.device)
-    solve = solve_by_cholesky if geometry.dim > 3 and paths.is_cpu else solve_tridiagonal
     for _ in range(_TRIES_PER_STEP):
         used, before = damping[waiting], energy[waiting]
-        move, definite = solve(
+        move, definite = newton_moves(
             torch.addcmul(model.diagonal, model.stiff_diagonal, used),
             torch.addcmul(model.upper, model.stiff_upper, used),
             model.gradient,

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array, compiled, in_threads, spans
+from manifold_eikonal._core import Array, Kernel, compiled, in_threads, spans
 from manifold_eikonal.geodesics.relaxing._block_cholesky import factorise, substitute
-from manifold_eikonal.geodesics.relaxing._tridiagonal import solve_tridiagonal
 from manifold_eikonal.geometry import Geometry, value_and_differences
 
 _SECTIONS = 4
@@ -35,7 +34,7 @@ def _section_metrics(geometry: Geometry, paths: Tensor) -> Tensor:
 
 @compiled
 def _fill_blocks(metrics: Array, free: Array, diagonal: Array, upper: Array) -> None:
-    """One path's blocks. The twin of `Preconditioner._blocks`."""
+    """One path's blocks."""
     nodes, dim = free.shape
     span = (nodes + 1) // len(metrics)
     for node in range(nodes):
@@ -49,9 +48,9 @@ def _fill_blocks(metrics: Array, free: Array, diagonal: Array, upper: Array) -> 
 
 
 @compiled
-def _factorise_all(metrics: Array, free: Array, rows: Array, factors: Array) -> None:
+def _factorise_all(metrics: Array, free: Array, factors: Array) -> None:
     diagonal, upper = np.empty_like(factors[0, 0]), np.empty_like(factors[0, 0])
-    for row in rows:
+    for row in range(len(factors)):
         _fill_blocks(metrics[row], free[row], diagonal, upper)
         if not factorise(diagonal, upper, factors[row, 0], factors[row, 1]):
             factors[row] = 0
@@ -64,6 +63,63 @@ def _substitute_all(factors: Array, rows: Array, x: Array) -> None:
             substitute(factors[rows[n], 0], factors[rows[n], 1], right)
 
 
+@Kernel
+def cholesky_factors(metrics: Tensor, free: Tensor) -> Tensor:
+    """`(paths, 2, nodes, dim, dim)`, as `factorise` lays them out; 0 where that fails.
+
+    The sections' `metrics` are `(paths, sections, dim, dim)`, and `free` is `(paths, nodes, dim)`.
+    """
+    metrics = metrics.repeat_interleave((free.shape[1] + 1) // metrics.shape[1], 1)
+    itself = torch.eye(free.shape[2], dtype=torch.bool, device=free.device)
+    diagonal = (metrics[:, :-1] + metrics[:, 1:]) * (
+        (free[..., None] & free[..., None, :]) | itself
+    )
+    upper = -metrics[:, 1:-1] * (free[:, :-1, :, None] & free[:, 1:, None, :])
+    link, blocks, failed = torch.zeros_like(diagonal[:, 0]), [], torch.zeros_like(free[:, 0, 0])
+    for node in range(free.shape[1]):
+        own, info = torch.linalg.cholesky_ex(diagonal[:, node] - link @ link.mT)
+        blocks.append(torch.stack([torch.where(itself, 1 / own, own), link], 1))
+        failed = failed | (info != 0)
+        if node < upper.shape[1]:
+            link = torch.linalg.solve_triangular(own, upper[:, node], upper=False).mT
+    return torch.stack(blocks, 2).masked_fill(failed[:, None, None, None, None], 0)
+
+
+@cholesky_factors.form("cpu")
+def _compiled_factors(metrics: Tensor, free: Tensor) -> Tensor:
+    factors = metrics.new_zeros(len(free), 2, *free.shape[1:], free.shape[2])
+    given = [x.contiguous().numpy() for x in (metrics, free, factors)]
+    in_threads(
+        lambda some: _factorise_all(*(part[some] for part in given)),
+        spans(len(free), 2**20 // factors.shape[1:].numel() + 1),
+    )
+    return factors
+
+
+@Kernel
+def cholesky_solution(factors: Tensor, rows: Tensor, right: Tensor) -> Tensor:
+    """For the `factors` of some `rows`, and k right-hand sides `(rows, k, nodes, dim)`."""
+    own, link = factors[rows].unbind(1)
+    itself = torch.eye(own.shape[-1], dtype=torch.bool, device=own.device)
+    is_factor = own[:, :1, :1, :1] != 0
+    own = torch.where(itself, 1 / own.masked_fill(~is_factor, 1), own)
+    inverse = torch.linalg.solve_triangular(own, itself.to(own).expand_as(own), upper=False)
+    x = list(right.unbind(2))
+    for node in range(len(x)):
+        x[node] = (x[node] - x[node - 1] @ link[:, node].mT) @ inverse[:, node].mT
+    for node in reversed(range(len(x))):
+        x[node] = x[node] @ inverse[:, node]
+        x[node - 1] = x[node - 1] - x[node] @ link[:, node]
+    return torch.stack(x, 2) * is_factor
+
+
+@cholesky_solution.form("cpu")
+def _compiled_solution(factors: Tensor, rows: Tensor, right: Tensor) -> Tensor:
+    x = right.clone(memory_format=torch.contiguous_format)
+    _substitute_all(factors.numpy(), rows.numpy(), x.numpy())
+    return x
+
+
 class Preconditioner:
     """For `paths` `(paths, 2^k + 1, dim)` of an immersion. Methods take the `rows` of some."""
 
@@ -72,7 +128,7 @@ class Preconditioner:
         self._geometry = geometry
         self.metrics = paths.new_empty(count, _SECTIONS, dim, dim)
         self._free = paths.new_ones(count, nodes, dim, dtype=torch.bool)
-        self._factors = paths.new_empty(count * paths.is_cpu, 2, nodes, dim, dim)
+        self._factors = paths.new_empty(count, 2, nodes, dim, dim)
 
     def update(self, rows: Tensor, free: Tensor, paths: Tensor | None) -> None:
         """Note which coordinates are `free`, and measure the metric along `paths` if given."""
@@ -82,30 +138,8 @@ class Preconditioner:
         else:
             self.metrics[rows] = _section_metrics(self._geometry, paths).nan_to_num(0, 0, 0)
         self._free[rows] = free
-        if rows.is_cpu:
-            metrics, masks, factors = (x.numpy() for x in (self.metrics, self._free, self._factors))
-            in_threads(
-                lambda some: _factorise_all(metrics, masks, rows.numpy()[some], factors),
-                spans(len(rows), 2**20 // factors[0].size + 1),
-            )
-
-    def _blocks(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        free = self._free[rows]
-        metrics = self.metrics[rows].repeat_interleave((free.shape[1] + 1) // _SECTIONS, 1)
-        itself = torch.eye(free.shape[2], dtype=torch.bool, device=free.device)
-        within = (free[..., None] & free[..., None, :]) | itself
-        between = free[:, :-1, :, None] & free[:, 1:, None, :]
-        return (metrics[:, :-1] + metrics[:, 1:]) * within, -metrics[:, 1:-1] * between
-
-    def solve_in_torch(self, rows: Tensor, right: Tensor) -> Tensor:
-        diagonal, upper = (part.permute(2, 3, 1, 0) for part in self._blocks(rows))
-        solution, _ = solve_tridiagonal(diagonal, upper, right.permute(3, 1, 2, 0))
-        return solution.permute(3, 1, 2, 0)
+        self._factors[rows] = cholesky_factors(self.metrics[rows], free)
 
     def solve(self, rows: Tensor, right: Tensor) -> Tensor:
         """For k right-hand sides `(rows, k, inner nodes, dim)`."""
-        if not right.is_cpu:
-            return self.solve_in_torch(rows, right)
-        x = right.clone(memory_format=torch.contiguous_format)
-        _substitute_all(self._factors.numpy(), rows.numpy(), x.numpy())
-        return x
+        return cholesky_solution(self._factors, rows, right)

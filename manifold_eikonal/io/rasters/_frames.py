@@ -71,7 +71,7 @@ class Frame:
 
     def __init__(self, raster: Raster, placing: Placing) -> None:
         spacing, origin, degrees, crs = placing
-        self._raster, dim = raster, len(raster.shape)
+        self.raster, dim = raster, len(raster.shape)
         self.order = raster.order or tuple(range(dim))
         own = raster.crs if spacing is None or degrees else None
         given = own if crs is None else crs
@@ -93,7 +93,7 @@ class Frame:
             self._require_lengths()
 
     def _placed(self, spacing: Any, origin: Any) -> list[Array]:
-        raster, sizes = self._raster, [self._raster.shape[k] for k in self.order]
+        raster, sizes = self.raster, [self.raster.shape[k] for k in self.order]
         own = None if raster.ticks is None else [t.astype(np.float64) for t in raster.ticks]
         if own is not None and (spacing is not None or origin is not None):
             if raster.turned is not None:
@@ -126,7 +126,7 @@ class Frame:
         return ticks
 
     def _require_lengths(self) -> None:
-        raster = self._raster
+        raster = self.raster
         for unit, size in zip(self.unit_names, self.metres, strict=True):
             if unit and size is None and unit not in ("1", "-"):
                 raise InputError(
@@ -154,7 +154,7 @@ class Frame:
     def for_values_of(self, raster: Raster) -> "Frame":
         """The same nodes, for the unit of another raster's values."""
         twin = copy.copy(self)
-        twin._raster = replace(self._raster, name=raster.name, unit=raster.unit)  # noqa: SLF001 (its own class)
+        twin.raster = replace(self.raster, name=raster.name, unit=raster.unit)
         return twin
 
     def east_angles(self, x: Array) -> Array | None:
@@ -171,16 +171,16 @@ class Frame:
             if is_height
             else ("speeds", "speed_scale", "metres a second")
         )
-        if not is_height and given is None and per_metre_in(self._raster.unit):
+        if not is_height and given is None and per_metre_in(self.raster.unit):
             raise InputError(
-                f"{self._raster.name} is in {self._raster.unit}, which is a cost for each length "
+                f"{self.raster.name} is in {self.raster.unit}, which is a cost for each length "
                 "and no speed. Read it with from_costs (manifold=cost, or --as cost)."
             )
         if given is not None:
             return float(
                 per_axis(given, dim=1, name=option, default=1.0)
             ), f"times {option}={given}"
-        unit, name = self._raster.unit, self._raster.name
+        unit, name = self.raster.unit, self.raster.name
         size = (metres_in if is_height else metres_a_second_in)(unit)
         vertical = self.system and self.system.vertical
         if is_height and vertical:
@@ -218,7 +218,7 @@ class Frame:
             return float(
                 per_axis(given, dim=1, name="cost_scale", default=1.0)
             ), f"times cost_scale={given}"
-        unit, name = self._raster.unit, self._raster.name
+        unit, name = self.raster.unit, self.raster.name
         if metres_a_second_in(unit):
             raise InputError(
                 f"{name} is in {unit}, which is a speed. Read it with from_speeds (manifold=speed, "
@@ -258,7 +258,7 @@ class Frame:
     def period(self, ticks: list[Array]) -> float | None:
         """The period of the first coordinate, if the nodes go all the way round."""
         step, span = float(np.diff(ticks[0]).max()), float(np.ptp(ticks[0]))
-        if self._raster.turned is not None or self.system is None:
+        if self.raster.turned is not None or self.system is None:
             return None
         if self.turn:
             return self.turn if span + 1.5 * step > self.turn else None
@@ -274,8 +274,8 @@ class Frame:
         """The arguments that tell a grid on `box` `(dim, 2)` what ground it lies on."""
         known = next(filter(None, self.metres), 1.0)
         matrix, system = np.diag([size or known for size in self.metres]), self.system
-        if self._raster.nifti is not None and (turned := self._raster.turned) is not None:
-            affine = np.column_stack([turned, self._raster.corner])
+        if self.raster.nifti is not None and (turned := self.raster.turned) is not None:
+            affine = np.column_stack([turned, self.raster.corner])
             return {"unit": turned.tolist(), "affine": affine.tolist()}
         if system is None:
             return {"unit": matrix.tolist()}
@@ -288,7 +288,7 @@ class Frame:
                     "netCDF file whose third coordinate has units."
                 )
             if len(box) == 3:
-                ellipsoid["depth"] = float(matrix[2, 2]) * (-1 if self._raster.upward else 1)
+                ellipsoid["depth"] = float(matrix[2, 2]) * (-1 if self.raster.upward else 1)
         elif system.crs.is_projected:
             matrix[:2, :2], ellipsoid = system.ground(box[:2], self._factor)
             if len(box) == 3 and ellipsoid is not None:

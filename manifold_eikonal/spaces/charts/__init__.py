@@ -17,7 +17,7 @@ from manifold_eikonal.spaces.charts._constructors import (
     from_immersion,
     from_metric,
 )
-from manifold_eikonal.spaces.charts._making import from_code_spec, own_manifold
+from manifold_eikonal.spaces.charts._making import own_manifold
 from manifold_eikonal.spaces.charts._points import BoxPoints
 from manifold_eikonal.spaces.charts._poles import Poles
 from manifold_eikonal.spaces.charts._regular import attach_poles

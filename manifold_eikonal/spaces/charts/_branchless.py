@@ -14,7 +14,6 @@ from manifold_eikonal.geometry import (
     Stencil,
     exports_in_float64,
 )
-from manifold_eikonal.graphs import SplineStencil
 
 
 class BranchlessChart(Branchless):
@@ -34,4 +33,4 @@ class BranchlessChart(Branchless):
         return short_length_by_differences(self._geometry, p.to(dtype), q.to(dtype))
 
     def interpolation(self, stencil: Stencil) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        return stencil.in_torch if isinstance(stencil, SplineStencil) else stencil
+        return stencil

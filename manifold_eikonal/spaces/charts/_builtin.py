@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import InputError, exact_derivatives
+from manifold_eikonal._core import InputError, beside, exact_derivatives
 from manifold_eikonal.geometry import (
     MAX_DIMENSION,
     ArrayLike,
@@ -299,12 +299,11 @@ class GaussianMixture(Manifold):
 
     def _surface(self, x: Tensor) -> Tensor:
         density = torch.zeros_like(x[..., :1])
-        for mean, precision, summit in zip(
-            self.means, self._precisions, self._summits, strict=True
-        ):
-            offset = x - mean.to(x)
-            exponent = ((offset @ precision.to(x)) * offset).sum(-1, keepdim=True)
-            density = density + summit.to(x) * torch.exp(-exponent / 2)
+        components = (beside(part, x) for part in (self.means, self._precisions, self._summits))
+        for mean, precision, summit in zip(*components, strict=True):
+            offset = x - mean
+            exponent = ((offset @ precision) * offset).sum(-1, keepdim=True)
+            density = density + summit * torch.exp(-exponent / 2)
         return torch.cat([x, density], -1)
 
     @property

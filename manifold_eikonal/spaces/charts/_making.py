@@ -139,12 +139,3 @@ def _made(
     if not (is_stored or manifold.directed):
         search_for_faults(space, names)
     return manifold
-
-
-def from_code_spec(**arguments: Any) -> Manifold:
-    """From a pickle's `Space.code`. Up to version 3, that has one `function` and `is_metric`."""
-    if "function" in arguments:
-        arguments["metric" if arguments.pop("is_metric") else "immersion"] = arguments.pop(
-            "function"
-        )
-    return own_manifold(**arguments, is_stored=True)

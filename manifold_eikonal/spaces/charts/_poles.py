@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import BuildsOnce, built_once
+from manifold_eikonal._core import BuildsOnce, beside, built_once
 from manifold_eikonal.geodesics import interpolate
 from manifold_eikonal.geometry import Domain, Geodesics, Geometry
 
@@ -20,14 +20,16 @@ class Pole(NamedTuple):
 
     def holds(self, x: Tensor, domain: Domain) -> Tensor:
         rounding = max(1e-9, 2 * torch.finfo(x.dtype).eps)
-        return (x[..., self.axis] - self.value).abs() <= rounding * domain.width[self.axis].to(x)
+        return (x[..., self.axis] - self.value).abs() <= rounding * beside(domain.width, x)[
+            self.axis
+        ]
 
     def is_on_the_way(self, geometry: Geometry, p: Tensor, q: Tensor) -> Tensor:
         """`(n,)`: whether the way through it does not bend, as the ends lie on opposite sides."""
-        domain, beside = geometry.domain, self.facing(p)
+        domain, near = geometry.domain, self.facing(p)
         step = 1e-4 * (float(domain.centre[self.axis]) - self.value)
-        beside[:, self.axis] += step
-        sizes = geometry.metric(beside).diagonal(dim1=1, dim2=2).sqrt()
+        near[:, self.axis] += step
+        sizes = geometry.metric(near).diagonal(dim1=1, dim2=2).sqrt()
         around = sizes[:, self.longitude] * domain.difference(p, q)[:, self.longitude].abs()
         return around / (sizes[:, self.axis] * abs(step)) >= 0.999 * torch.pi
 

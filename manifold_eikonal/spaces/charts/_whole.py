@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import InputError, exact_derivatives, is_tracked
+from manifold_eikonal._core import InputError, beside, exact_derivatives, is_tracked
 from manifold_eikonal.geometry import (
     MAX_DIMENSION,
     AmbientDomain,
@@ -158,11 +158,11 @@ def _checked_inertia(inertia: ArrayLike) -> Tensor:
 
 
 def _times(matrix: Tensor, x: Tensor) -> Tensor:
-    return x @ matrix.to(x)
+    return x @ beside(matrix, x)
 
 
 def _everywhere(matrix: Tensor, x: Tensor) -> Tensor:
-    return matrix.to(x).expand(*x.shape, 9)
+    return beside(matrix, x).expand(*x.shape, 9)
 
 
 def _body_geometry(inertia: Tensor) -> dict[str, Any]:
@@ -183,7 +183,7 @@ def _angular_metric(inertia: Tensor, x: Tensor) -> Tensor:
     """Bᵀ I B, where B `(..., 3, 9)` takes R' to ω."""
     rows = _matrices(x)[..., None, :].expand(*x.shape[:-1], 3, 3, 3)
     rates = torch.linalg.cross(torch.eye(3).to(x).expand_as(rows), rows).flatten(-3, -2) / 2
-    return rates @ inertia.to(x) @ rates.mT
+    return rates @ beside(inertia, x) @ rates.mT
 
 
 class Rotations(Manifold):

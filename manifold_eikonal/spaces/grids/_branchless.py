@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from manifold_eikonal._core import beside
 from manifold_eikonal.spaces.charts import BranchlessChart
 from manifold_eikonal.spaces.grids._grid import GridPoints
 from manifold_eikonal.spaces.grids.geometries import GridGeometry
@@ -26,12 +27,12 @@ class BranchlessGrid(BranchlessChart):
         """Close points are at most a cell apart, so their line enters one new cell on each axis."""
         grid, step = self._grid, self._grid.domain.difference(p, q)
         assert grid.obstacles is not None
-        origin, spacing = grid.origin.to(p), grid.spacing.to(p)
+        origin, spacing = beside(grid.origin, p), beside(grid.spacing, p)
         border = origin + spacing * (((p + step / 2 - origin) / spacing).floor() + 0.5)
         shares = (border - p) / torch.where(step == 0, spacing, step)
         shares = torch.cat([shares - 1e-3, shares + 1e-3], 1).clamp(0, 1)
-        beside = p[:, None] + shares[..., None] * step[:, None]
-        return (grid.obstacles.region_without_branching(beside) == 0).any(1)
+        near = p[:, None] + shares[..., None] * step[:, None]
+        return (grid.obstacles.region_without_branching(near) == 0).any(1)
 
     def close_distance(self, p: Tensor, q: Tensor) -> Tensor:
         length = super().close_distance(p, q)

@@ -27,17 +27,12 @@ _MAP_NODES, _MARCHED_NODES = 25_000, 300_000
 
 
 class GridGraph(LatticeGraph):
-    """Too many sharp features are an error if `strict`, and are else passed over."""
-
     _geometry: GridGeometry
 
-    def __init__(self, geometry: GridGeometry, points: PointSet, strict: bool) -> None:
+    def __init__(self, geometry: GridGeometry, points: PointSet) -> None:
         super().__init__(geometry, points, geometry.is_smooth)
         self._grid = grid = geometry.grid
         self._obstructed = grid.obstacles is not None
-        self._strict = strict
-        if not geometry.is_for_maps:
-            _ = self._blueprint
 
     @built_once
     def _blueprint(self) -> Blueprint:
@@ -46,7 +41,6 @@ class GridGraph(LatticeGraph):
             self._grid.cell,
             self._grid.domain.wraps.numpy(),
             self._obstructed,
-            self._strict,
             self._geometry.fewest_nodes,
         )
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array, InputError
+from manifold_eikonal._core import Array, InputError, beside
 from manifold_eikonal.geometry import ArrayLike, Domain, Nodes, checked_steps, regular_nodes
 from manifold_eikonal.graphs import in_three_axes
 from manifold_eikonal.spaces.charts import Poles
@@ -104,8 +104,8 @@ class GridPoints(FreePoints):
         domain = self.domain
         if self._turn is None or domain.periodic:
             return x
-        turns = ((x.detach()[..., :1] - domain.centre[0].to(x)) / self._turn).round()
-        turned = x - turns * x.new_tensor([self._turn, 0, 0][: domain.dim])
+        turns = ((x.detach()[..., :1] - beside(domain.centre, x)[0]) / self._turn).round()
+        turned = x - turns * beside((self._turn, 0, 0)[: domain.dim], x)
         return torch.where(domain.outside(turned)[..., None], x, turned)
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:

@@ -37,7 +37,7 @@ def _grid_manifold(
     *,
     degrees: bool = False,
     unit: Any = 1.0,
-    limited: bool = False,
+    sharp: Tensor | None = None,
     ellipsoid: dict[str, Any] | None = None,
     periodic: bool = False,
     facts: dict[str, Any] | None = None,
@@ -64,9 +64,12 @@ def _grid_manifold(
         georeference=georeference,
         storage=storage,
     )
-    geometry = geometry_type(grid, values, limited, **options)
+    geometry = geometry_type(grid, values, sharp, **options)
     points = GridPoints(grid, attach_poles(geometry))
-    graph = GridGraph(geometry, points, strict=limited)
+    graph = GridGraph(geometry, points)
+    if sharp is None and not geometry.is_for_maps:
+        # Too much sharp detail for a graph is refused at once, unless the grid is a stored one.
+        _ = graph.step
     solver_type = SmoothGridSolver if geometry.is_smooth else TighteningSolver
     compact = values.float()
     is_exact = bool(((compact.to(values) == values) | values.isnan()).all())
@@ -90,7 +93,7 @@ def _grid_manifold(
             "origin": grid.origin.tolist(),
             "degrees": degrees,
             "unit": unit,
-            "limited": limited,
+            "sharp": geometry.sharp,
             "ellipsoid": ellipsoid,
             "periodic": periodic,
             "facts": facts,

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array, InputError
+from manifold_eikonal._core import Array, InputError, beside
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
     ArrayLike,
@@ -46,10 +46,10 @@ class _Placement:
         self.domain = Domain(torch.stack(corners.aminmax(dim=0), -1))
 
     def inward(self, x: Tensor) -> Tensor:
-        return (x - self._corner.to(x)) @ self.inverse.T.to(x)
+        return (x - beside(self._corner, x)) @ beside(self.inverse, x).T
 
     def outward(self, y: Tensor) -> Tensor:
-        return y @ self.matrix.T.to(y) + self._corner.to(y)
+        return y @ beside(self.matrix, y).T + beside(self._corner, y)
 
     def within(self, x: Tensor) -> Tensor:
         """As `inward` for checked points, which rounding may have left just outside."""
@@ -74,7 +74,7 @@ class _Geometry(SmoothGeometry):
         return self._placed.grid.geometry.immerse(self._at(x))
 
     def _metric(self, x: Tensor) -> Tensor:
-        inverse = self._placed.inverse.to(x)
+        inverse = beside(self._placed.inverse, x)
         return inverse.T @ self._placed.grid.geometry.metric(self._at(x)) @ inverse
 
 
@@ -110,7 +110,7 @@ class _Points(PointSet):
 
     def project(self, x: Tensor) -> Tensor:
         y = self._placed.inward(x)
-        return x + (self._own.project(y) - y) @ self._placed.matrix.T.to(x)
+        return x + (self._own.project(y) - y) @ beside(self._placed.matrix, x).T
 
     def canonical(self, x: Tensor) -> Tensor:
         return x

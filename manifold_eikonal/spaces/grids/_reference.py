@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from manifold_eikonal._core import beside
 from manifold_eikonal.geometry import Domain, dot, jacobian
 from manifold_eikonal.spaces.grids._spline import GridSpline
 
@@ -24,10 +25,14 @@ class Plane:
         self.matrix = given if given.ndim else torch.diag(given.expand(dim))
 
     def surface(self, x: Tensor, height: Tensor) -> Tensor:
-        return torch.cat([x @ self.matrix.T.to(x), height[..., None]], -1)
+        return torch.cat([x @ beside(self.matrix, x).T, height[..., None]], -1)
 
     def metric(self, x: Tensor) -> Tensor:
-        return (self.matrix.T @ self.matrix).to(x).expand(*x.shape, x.shape[-1])
+        return (
+            (beside(self.matrix, x.device).T @ beside(self.matrix, x.device))
+            .to(x.dtype)
+            .expand(*x.shape, x.shape[-1])
+        )
 
 
 class Ellipsoid:
@@ -69,12 +74,14 @@ class Ellipsoid:
 
     def _position(self, normal: Tensor, height: Tensor) -> Tensor:
         across = self._radius / (1 - self._squeeze * normal[..., 2:].square()).sqrt()
-        return normal * (across * normal.new_tensor([1, 1, 1 - self._squeeze]) + height[..., None])
+        return normal * (across * beside((1, 1, 1 - self._squeeze), normal) + height[..., None])
 
     def surface(self, x: Tensor, height: Tensor) -> Tensor:
         """Metres east, north and up from the centre of the grid."""
         position = self._position(self._normal(x.double()), height.double())
-        return ((position - self._centre.to(x.device)) @ self._frame.T.to(x.device)).to(x.dtype)
+        return ((position - beside(self._centre, x.device)) @ beside(self._frame, x.device).T).to(
+            x.dtype
+        )
 
     def metric(self, x: Tensor) -> Tensor:
         if self.turn is None:

@@ -55,9 +55,9 @@ def is_too_large_for_every_node(shape: Sequence[int]) -> bool:
 
 
 def blueprint(
-    features: Array, cell: Array, wraps: Array, obstructed: bool, strict: bool, fewest_nodes: int
+    features: Array, cell: Array, wraps: Array, obstructed: bool, fewest_nodes: int
 ) -> Blueprint:
-    """Choose the lattice. Too many `features` are an error if `strict`, or else passed over."""
+    """Choose the lattice. Too many `features` are an error."""
     dim, most, whole = features.ndim, _COARSE_NODES[features.ndim], [1] * features.ndim
     if not is_too_large_for_every_node(features.shape):
         # Oblong cells leave wide gaps between the directions.
@@ -71,14 +71,12 @@ def blueprint(
         return Blueprint(whole, stride, fine=None)
     fine = fine_blocks(features, stride, wraps)
     count = int(fine.mean() * features.size)
-    if count <= _MOST_FINE_NODES[dim]:
-        return Blueprint(whole, stride, fine)
-    if strict:
+    if count > _MOST_FINE_NODES[dim]:
         raise InputError(
             f"The grid has sharp detail at about {count:,} nodes, and the limit is "
             f"{_MOST_FINE_NODES[dim]:,}. Crop it (window=), thin it (stride=) or smooth it."
         )
-    return Blueprint(whole, stride, fine=None)
+    return Blueprint(whole, stride, fine)
 
 
 def _first_directions(metric: Array, count: int) -> Array:

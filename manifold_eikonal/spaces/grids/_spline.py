@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import solve_banded
 from torch import Tensor
 
-from manifold_eikonal._core import OnDevices
+from manifold_eikonal._core import OnDevices, beside
 
 # Row k holds the coefficients of t^k in the four cubic B-splines that cover a cell.
 _BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -76,14 +76,18 @@ class GridSpline:
 
     def _locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each point's coefficients `(4^dim, n)` and the powers `(dim, 4, n)` of its place."""
-        place = (
-            x.reshape(-1, x.shape[-1]).double() - self._origin.to(x.device)
-        ) / self._spacing.to(x.device)
-        cell = (
-            place.detach().nan_to_num().floor().clamp_min(0).minimum(self._last_cell.to(x.device))
+        place = (x.reshape(-1, x.shape[-1]).double() - beside(self._origin, x.device)) / beside(
+            self._spacing, x.device
         )
-        first = (cell.long() * self._strides.to(x.device)).sum(-1)
-        block = self.table.take(self._offsets.to(x.device)[:, None] + first)
+        cell = (
+            place.detach()
+            .nan_to_num()
+            .floor()
+            .clamp_min(0)
+            .minimum(beside(self._last_cell, x.device))
+        )
+        first = (cell.long() * beside(self._strides, x.device)).sum(-1)
+        block = self.table.take(beside(self._offsets, x.device)[:, None] + first)
         t = (place - cell).T.to(x.dtype)
         square = t * t
         return block.to(x.dtype), torch.stack([torch.ones_like(t), t, square, square * t], 1)
@@ -91,7 +95,7 @@ class GridSpline:
     def __call__(self, x: Tensor) -> Tensor:
         """`(...)` values at points `(..., dim)`."""
         block, powers = self._locate(x)
-        for weights in _BASES[:, :4].T.to(x) @ powers:
+        for weights in beside(_BASES, x)[:, :4].T @ powers:
             block = (block.unflatten(0, (4, -1)) * weights[:, None]).sum(0)
         return block.reshape(x.shape[:-1])
 
@@ -99,7 +103,7 @@ class GridSpline:
         """The value `(...)`, gradient `(..., dim)` and Hessian `(..., dim, dim)`."""
         block, powers = self._locate(x)
         partials: dict[tuple[int, ...], Tensor] = {(): block}
-        for weights in (_BASES.T.to(x) @ powers).unflatten(1, (3, 4)):
+        for weights in (beside(_BASES, x).T @ powers).unflatten(1, (3, 4)):
             partials = {
                 (*orders, order): (part.unflatten(0, (4, -1)) * weights[order, :, None]).sum(0)
                 for orders, part in partials.items()
@@ -110,7 +114,7 @@ class GridSpline:
         def partial(*along: int) -> Tensor:
             return partials[tuple(along.count(k) for k in axes)].reshape(x.shape[:-1])
 
-        spacing = self._spacing.to(x)
+        spacing = beside(self._spacing, x)
         gradient = torch.stack([partial(i) for i in axes], -1) / spacing
         hessian = torch.stack([partial(i, j) for i in axes for j in axes], -1)
         return (

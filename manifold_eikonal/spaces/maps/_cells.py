@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array, InputError
+from manifold_eikonal._core import Array, InputError, beside
 from manifold_eikonal.geometry import (
     ArrayLike,
     Domain,
@@ -74,8 +74,8 @@ class Cells(Nodes):
         )
 
     def _in_lengths(self, x: Tensor) -> Tensor:
-        along = self.obstacles.unturned(x.double()) - self.origin.to(x.device)
-        return (along * self.unit.to(x.device)).to(x.dtype)
+        along = self.obstacles.unturned(x.double()) - beside(self.origin, x.device)
+        return (along * beside(self.unit, x.device)).to(x.dtype)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from manifold_eikonal._core import OnDevices
+from manifold_eikonal._core import OnDevices, beside
 from manifold_eikonal.spaces.obstacles import Obstacles
 
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=2)))
@@ -53,11 +53,11 @@ class BlockStencil:
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Nodes `(..., 4)` and their weights, for points `(..., 2)`."""
         first = self._obstacles.locate(x)[0] * self._factor
-        offset = self._obstacles.unturned(x.double()) - self._origin.to(x.device)
-        place = offset / self._spacing.to(x.device) * self._factor
+        offset = self._obstacles.unturned(x.double()) - beside(self._origin, x.device)
+        place = offset / beside(self._spacing, x.device) * self._factor
         cell = place.detach().long().clamp(first, first + self._factor - 1)
         nodes = self._nodes.on(x.device)[self._piece.on(x.device)[cell.unbind(-1)]]
         low = cell // self._stride * self._stride
-        width = (low.new_tensor(self._piece.cpu.shape) - low).clamp_max(self._stride)
+        width = (beside(tuple(self._piece.cpu.shape), low) - low).clamp_max(self._stride)
         u, v = ((place - low) / width).to(x.dtype).unbind(-1)
         return nodes, torch.stack([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v], -1)

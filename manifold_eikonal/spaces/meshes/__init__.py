@@ -1,4 +1,12 @@
 """Triangle meshes, as a kind of space whose paths are found by unfolding."""
 
-from manifold_eikonal.spaces.meshes._manifold import Mesh, new_mesh
-from manifold_eikonal.spaces.meshes.preparation import Polygons, area_vectors
+from manifold_eikonal.spaces.meshes._manifold import Mesh, mesh_spec, new_mesh
+from manifold_eikonal.spaces.meshes.preparation import (
+    Polygons,
+    Surface,
+    area_vectors,
+    evened,
+    repaired,
+    surface_of,
+    welded,
+)

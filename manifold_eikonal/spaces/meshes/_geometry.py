@@ -6,7 +6,7 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import InputError, OnDevices
+from manifold_eikonal._core import InputError, OnDevices, beside
 from manifold_eikonal.geometry import (
     FunctionGeometry,
     PointFunction,
@@ -32,7 +32,7 @@ class MeshGeometry(FunctionGeometry):
 
     def _lower_bound(self, x: Tensor) -> Tensor:
         """An immersion in which no chord is longer than the distance."""
-        offset = x.double() - self.domain.centre.to(x.device)
+        offset = x.double() - beside(self.domain.centre, x.device)
         return (offset @ self._shrunk.on(x.device)).to(x.dtype)
 
     def _face_metric(self, x: Tensor) -> Tensor:

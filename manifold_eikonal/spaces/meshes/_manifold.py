@@ -1,5 +1,6 @@
 """A mesh as users see it, and its stored form."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,13 @@ from manifold_eikonal.spaces.meshes._mesh import RepairedMesh
 from manifold_eikonal.spaces.meshes._points import MeshNodes, MeshPoints
 from manifold_eikonal.spaces.meshes.preparation import (
     Polygons,
+    Surface,
     Triangles,
     at_corners,
     checked_tensors,
     checked_vertices,
     refuse_corners,
+    surface_of,
     triangulated,
 )
 
@@ -57,6 +60,51 @@ def _medium(
     if speeds is not None:
         tensors = tensors / np.where(free[:, None], speeds, 1)[..., None, None] ** 2
     return free, checked_tensors(tensors, vertices, triangles, free)
+
+
+def _triangles(vertices: Array, faces: Any, polygons: dict[str, Tensor] | None) -> Triangles:
+    """`polygons` holds the stored `owners` and `slots` of triangles."""
+    stored = {name: part.long().numpy() for name, part in (polygons or {}).items()}
+    return triangulated(vertices, faces)._replace(**stored)
+
+
+def _compact(values: Array) -> Tensor:
+    """In 32 bits, if that loses nothing."""
+    short = values.astype(np.float32 if values.dtype.kind == "f" else np.int32)
+    return torch.from_numpy(short if np.array_equal(short, values) else values)
+
+
+def mesh_spec(
+    vertices: ArrayLike,
+    faces: Any,
+    weld: bool = True,
+    medium: dict[str, Any] | None = None,
+    on: str | None = None,
+    polygons: dict[str, Tensor] | None = None,
+    repair: Callable[[Array, Array, bool], tuple[Surface, list[str]]] = surface_of,
+) -> tuple[dict[str, Any], list[str]]:
+    """The arguments of `Mesh`, and notes on what was repaired.
+
+    They hold the repaired surface, so that no later release puts another under a model's hubs.
+    `medium` has any `blocked`, `speeds` and `metric`.
+    """
+    given = checked_vertices(vertices)
+    triangles = _triangles(given, faces, polygons)
+    if triangles.slots.max() > 2:
+        polygons = {name: _compact(getattr(triangles, name)) for name in ("owners", "slots")}
+    medium = {k: as_tensor(v, k).detach().cpu().clone() for k, v in (medium or {}).items()}
+    free = _medium(given, triangles, medium, on)[0]
+    surface, notes = repair(given, triangles.corners[free], weld)
+    if spare := len(given) - len(np.unique(triangles.corners)):
+        notes.append(f"left out {spare:,} unused vertices")
+    return {
+        "vertices": _compact(given),
+        "faces": torch.from_numpy(triangles.corners),
+        "polygons": polygons,
+        "medium": medium,
+        "on": on,
+        "surface": {name: _compact(part) for name, part in surface._asdict().items()},
+    }, notes
 
 
 def _mesh_space(mesh: RepairedMesh, spec: dict[str, Any]) -> Space:
@@ -97,39 +145,22 @@ class Mesh(Manifold):
     @exact_derivatives
     def __init__(
         self,
-        vertices: ArrayLike,
-        faces: Any,
-        weld: bool = True,
-        junctions: bool = False,
-        medium: dict[str, Any] | None = None,
-        on: str | None = None,
-        polygons: dict[str, Tensor] | None = None,
+        vertices: Tensor,
+        faces: Tensor,
+        polygons: dict[str, Tensor] | None,
+        medium: dict[str, Tensor],
+        on: str | None,
+        surface: dict[str, Tensor],
     ) -> None:
-        # Unless `junctions`, repair is that of format 2, whose hub tables depend on it: T-junctions
-        # stay open, what touches is joined, and slivers are halved. `polygons` holds the stored
-        # `owners` and `slots` of triangles, and `medium` any `blocked`, `speeds` and `metric`.
         given = checked_vertices(vertices)
-        triangles = triangulated(given, faces)
-        if polygons is not None:
-            triangles = triangles._replace(**{k: v.long().numpy() for k, v in polygons.items()})
-        elif triangles.slots.max() > 2:
-            polygons = {k: torch.tensor(getattr(triangles, k)).int() for k in ("owners", "slots")}
-        medium = {k: as_tensor(v, k).detach().cpu().clone() for k, v in (medium or {}).items()}
-        free, tensors = _medium(given, triangles, medium, on)
-        self._mesh = RepairedMesh(
-            given, triangles, weld=weld, junctions=junctions, free=free, tensors=tensors
+        triangles = _triangles(given, faces, polygons)
+        places, pieces, origins, numbers = (surface[name] for name in Surface._fields)
+        own = Surface(
+            places.double().numpy(), pieces.numpy(), origins.long().numpy(), numbers.long().numpy()
         )
-        exact = np.array_equal(given.astype(np.float32), given)
-        spec = {
-            "kind": "mesh",
-            "vertices": torch.from_numpy(given.astype(np.float32) if exact else given),
-            "faces": torch.from_numpy(triangles.corners),
-            "weld": weld,
-            "junctions": junctions,
-            "medium": medium,
-            "on": on,
-            "polygons": polygons,
-        }
+        self._mesh = RepairedMesh(given, triangles, own, *_medium(given, triangles, medium, on))
+        spec = {"kind": "mesh", "vertices": vertices, "faces": faces, "polygons": polygons}
+        spec |= {"medium": medium, "on": on, "surface": surface}
         super().__init__("Mesh", _mesh_space(self._mesh, spec))
 
     @property
@@ -216,8 +247,9 @@ def new_mesh(
     on: str | None,
 ) -> Mesh:
     """A mesh of a user's, with a warning of what was repaired. Messages call it `name`."""
-    mesh = Mesh(vertices, faces, weld=weld, junctions=True, medium=medium, on=on)
-    if notes := mesh._mesh.notes:  # noqa: SLF001 (this module's own class)
+    arguments, notes = mesh_spec(vertices, faces, weld, medium, on)
+    mesh = Mesh(**arguments)
+    if notes:
         joined = notes[0].startswith(("welded", "joined"))
         advice = " To keep a slit or a cut open, set weld=False." if joined else ""
         warn(f"{name} was repaired: {', '.join(notes)}.{advice}", DataWarning)

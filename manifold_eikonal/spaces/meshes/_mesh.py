@@ -19,10 +19,9 @@ from manifold_eikonal.geometry import Body, Domain, solve_small
 from manifold_eikonal.spaces.meshes._locator import Locator
 from manifold_eikonal.spaces.meshes._paths import PathFinder
 from manifold_eikonal.spaces.meshes.preparation import (
+    Surface,
     Triangles,
-    evened,
     parts_of,
-    repaired,
     stretch_of,
 )
 
@@ -41,21 +40,13 @@ class RepairedMesh(BuildsOnce):
         self,
         given: Array,
         triangles: Triangles,
-        *,
-        weld: bool,
-        junctions: bool,
+        surface: Surface,
         free: Array,
         tensors: Array | None,
     ) -> None:
         self.given, self.triangles, self.free = given, triangles, free
         self.given_faces = triangles.corners
-        fixed = repaired(given, self.given_faces[free], weld, junctions)
-        self.numbers, self.notes = fixed.numbers, fixed.notes
-        if spare := len(given) - len(np.unique(self.given_faces)):
-            self.notes.append(f"left out {spare:,} unused vertices")
-        self.vertices, self.faces, origins = evened(
-            fixed.vertices, fixed.faces, fixed.origins, strips=junctions
-        )
+        self.vertices, self.faces, origins, self.numbers = surface
         self.stretch = None
         if tensors is not None:
             origins = np.flatnonzero(free)[origins]

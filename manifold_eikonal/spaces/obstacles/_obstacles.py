@@ -10,7 +10,15 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from manifold_eikonal._core import Array, InputError, OnDevices, built_once, in_threads, spans
+from manifold_eikonal._core import (
+    Array,
+    InputError,
+    OnDevices,
+    beside,
+    built_once,
+    in_threads,
+    spans,
+)
 from manifold_eikonal.geometry import Domain, dot
 from manifold_eikonal.graphs import Polylines, in_three_axes
 from manifold_eikonal.spaces.obstacles._sight import mark_clear, mark_corners
@@ -58,33 +66,33 @@ class Obstacles:
         return in_three_axes((x - self._corner.numpy()) / self._spacing.numpy(), 0.5)
 
     def _index(self, place: Tensor) -> tuple[Tensor, Tensor]:
-        size = place.new_tensor(self.blocked.shape)
+        size = beside(tuple(self.blocked.shape), place)
         cell = place.floor()
-        cell = torch.where(self._domain.wraps.to(place.device), cell % size, cell)
+        cell = torch.where(beside(self._domain.wraps, place.device), cell % size, cell)
         cell = cell.clamp_min(0).minimum(size - 1)
-        flat = dot(cell, cell.new_tensor(self.blocked.strides)).long()
+        flat = dot(cell, beside(tuple(self.blocked.strides), cell)).long()
         return cell.long(), self._labels.on(place.device)[flat]
 
     def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """For points `(..., dim)`: a free cell `(..., dim)` that has each, and its region, or 0."""
-        spacing = self._spacing.to(x.device)
-        place = (x.detach().reshape(-1, x.shape[-1]) - self._corner.to(x.device)) / spacing
+        spacing = beside(self._spacing, x.device)
+        place = (x.detach().reshape(-1, x.shape[-1]) - beside(self._corner, x.device)) / spacing
         cell, region = self._index(place)
         blocked_rows = (region == 0).nonzero()[:, 0]
         rounding = self._domain.rounding(x.dtype).to(place) / spacing
         for signs in itertools.product((-1, 1), repeat=x.shape[-1]) if len(blocked_rows) else ():
             cell[blocked_rows], region[blocked_rows] = self._index(
-                place[blocked_rows] + rounding.clamp_max(0.25) * place.new_tensor(signs)
+                place[blocked_rows] + rounding.clamp_max(0.25) * beside(tuple(signs), place)
             )
             blocked_rows = blocked_rows[region[blocked_rows] == 0]
         return cell.view(x.shape), region.view(x.shape[:-1])
 
     def region_without_branching(self, x: Tensor) -> Tensor:
         """`(...)`, as `locate` gives it, by looking on all sides of every point."""
-        spacing = self._spacing.to(x.device)
-        place = (x.detach() - self._corner.to(x.device)) / spacing
+        spacing = beside(self._spacing, x.device)
+        place = (x.detach() - beside(self._corner, x.device)) / spacing
         rounding = (self._domain.rounding(x.dtype).to(place) / spacing).clamp_max(0.25)
-        signs = place.new_tensor(list(itertools.product((-1, 1), repeat=x.shape[-1])))
+        signs = beside(tuple(itertools.product((-1, 1), repeat=x.shape[-1])), place)
         own = self._index(place)[1].long()
         around = self._index(place[..., None, :] + rounding * signs)[1].long().amax(-1)
         return torch.where(own > 0, own, around)
@@ -99,7 +107,7 @@ class Obstacles:
     def nearest_free(self, x: Tensor) -> Tensor:
         """The nearest free points to points `(..., dim)` of the box."""
         flat = x.reshape(-1, x.shape[-1])
-        place = (flat.detach() - self._corner.to(x.device)) / self._spacing.to(x.device)
+        place = (flat.detach() - beside(self._corner, x.device)) / beside(self._spacing, x.device)
         stuck = (self._index(place)[1] == 0).nonzero()[:, 0]
         if len(stuck) == 0:
             return x

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array
+from manifold_eikonal._core import Array, beside
 from manifold_eikonal.geometry import Domain
 from manifold_eikonal.spaces.obstacles._obstacles import Obstacles
 
@@ -19,8 +19,8 @@ class TurnedObstacles(Obstacles):
         self._rotation = spacing.new_tensor([[cosine, -sine], [sine, cosine]])
 
     def _about_corner(self, x: Tensor, matrix: Tensor) -> Tensor:
-        corner = self._corner.to(x.device)
-        return (corner + (x - corner) @ matrix.to(x.device)).to(x.dtype)
+        corner = beside(self._corner, x.device)
+        return (corner + (x - corner) @ beside(matrix, x.device)).to(x.dtype)
 
     def unturned(self, x: Tensor) -> Tensor:
         return self._about_corner(x, self._rotation)

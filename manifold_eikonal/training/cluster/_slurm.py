@@ -137,6 +137,8 @@ class _Notice:
 
     def __init__(self) -> None:
         self.received = 0
+        # A signal to stop, such as Ctrl-C's, that came during training.
+        self.stop = 0
         self._replaced: dict[int, Any] = {}
 
     def _note(self, number: int, frame: object) -> None:
@@ -161,7 +163,7 @@ class _Notice:
         try:
             yield
         finally:
-            self.received = 0
+            self.received = self.stop = 0
             while self._replaced:
                 signal.signal(*self._replaced.popitem())
 

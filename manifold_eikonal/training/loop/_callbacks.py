@@ -32,14 +32,14 @@ class Stopper(Callback):
     """Ends training at the same step on all ranks, after a signal or `max_time`."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self.signal = plan, 0
+        self.signal = 0
         self.stopping = False
         self._deadline = time.monotonic() + time_limit(plan.settings)
 
     def _note(self, number: int, frame: object) -> None:
         if self.signal == number == signal.SIGINT and self.stopping:
             raise KeyboardInterrupt
-        self.signal = self._plan.stop_signal = number
+        self.signal = NOTICE.stop = number
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if threading.current_thread() is threading.main_thread():
@@ -100,7 +100,7 @@ class Recorder(Callback):
         last = step >= self._module.last_step or self._stopper.stopping
         # The first step is saved too, so that there always is a good state to fall back on, and
         # so is each round's start, as a stop may come while its anchors are solved.
-        marked = step in (1, *rounds.starts(plan.max_steps))
+        marked = step in (1, *rounds.starts(trainer))
         if last or marked or step % plan.settings.trainer.checkpoint_every_n_steps == 0:
             self._record(trainer, step)
 
@@ -131,11 +131,6 @@ class Recorder(Callback):
                 with without_accuracy_warnings():
                     picture = distance_field(field)
                 logger.experiment.add_figure("distance field", picture, step, close=False)
-
-    def on_save_checkpoint(
-        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        checkpoint["seconds"] = time.monotonic() - self._plan.started
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         # A user's callback may have ended the run between two records.

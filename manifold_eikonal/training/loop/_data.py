@@ -2,26 +2,33 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 
-from manifold_eikonal._core import require_float64
+from manifold_eikonal._core import beside, require_float64
 from manifold_eikonal.geometry import Sampler
 from manifold_eikonal.training.cluster import Ranks
-from manifold_eikonal.training.planning import Plan, Samples, anchors_lead
+from manifold_eikonal.training.planning import Plan, batch_shares, with_sampler
 from manifold_eikonal.training.supervision import (
     AnchorPairs,
     PairSampler,
+    Samples,
+    SampleStore,
+    SharedWork,
     checked_sampler,
     draw_anchor_pairs,
     keyed_generator,
     labelled_among,
     network_labels,
-    prepare,
+    prepared,
     with_labels,
 )
+
+# Samples follow from the plan alone, so datamodules that share one solve its paths once.
+_SOLVED = WeakKeyDictionary[Plan, Samples]()
 
 
 class Batch(NamedTuple):
@@ -77,7 +84,7 @@ class EikonalDataModule(LightningDataModule):
 
     `setup` solves the paths. Training is one epoch, with a `Batch` for each step. Validation is
     one batch of all held-out pairs. A batch depends only on (seed, rank, step), so ranks differ and
-    a resumed run does not.
+    a resumed run does not. It is drawn on the trainer's device.
 
     Parameters
     ----------
@@ -102,9 +109,12 @@ class EikonalDataModule(LightningDataModule):
 
     def __init__(self, plan: Plan, sampler: Sampler | None = None) -> None:
         super().__init__()
-        self.plan = plan
-        if sampler is not None:
-            plan.draw, plan.samples = checked_sampler(plan.space, sampler), Samples()
+        self.plan = (
+            plan if sampler is None else with_sampler(plan, checked_sampler(plan.space, sampler))
+        )
+        self.store = SampleStore()
+        # The anchors of later rounds, by the first batch that is drawn from them.
+        self.later_anchors: dict[int, Tensor] = {}
 
     def _ranks(self) -> Ranks:
         trainer = self.trainer
@@ -114,21 +124,8 @@ class EikonalDataModule(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         require_float64(self._ranks().device, 'Give the Trainer accelerator="cpu".')
-        prepare(self.plan, self._ranks())
-
-    def _shares(self, size: int) -> tuple[int, int, int]:
-        """How many pairs of a batch go to anchor values, to tangents and to the residual."""
-        plan, loss = self.plan, self.plan.settings.model.loss
-        if not (loss.anchor or loss.tangent):
-            return 0, 0, size
-        # One pair in so many: a gradient costs several times what a value does.
-        if anchors_lead(plan.space, plan.survey):
-            for_tangents, for_residual = 10, 32
-        else:
-            for_tangents, for_residual = (7, 8) if plan.settings.anchors.rounds != 1 else (4, 2)
-        tangents = max(1, size // for_tangents) if loss.tangent else 0
-        residual = max(1, size // for_residual) if loss.residual else 0
-        return size - tangents - residual, tangents, residual
+        self.work = SharedWork(self.plan, self._ranks(), self.store)
+        self.samples = _SOLVED[self.plan] = prepared(self.work, _SOLVED.get(self.plan))
 
     def _known_pairs(
         self,
@@ -159,32 +156,24 @@ class EikonalDataModule(LightningDataModule):
 
     def _batches(self) -> Iterator[Batch]:
         plan, ranks, trainer = self.plan, self._ranks(), self.trainer
-        settings, steps = plan.settings, total_steps(plan, trainer)
-        rounds = getattr(trainer and trainer.lightning_module, "rounds", None)
-        sampler = PairSampler(
-            plan.manifold,
-            plan.draw,
-            settings=settings.sampler,
-            source=plan.source,
-            seed=settings.seed,
-            rank=ranks.rank,
-        )
-        values, tangents, residual = self._shares(max(4, plan.batch_size // ranks.size))
-        labels = network_labels(plan.samples)
+        size = max(4, plan.batch_size // ranks.size)
+        values, tangents, residual = batch_shares(plan.space, plan.survey, plan.settings, size)
+        sampler = PairSampler(plan, residual, ranks.rank, ranks.device)
+        labels = network_labels(self.samples)
+        labels = None if labels is None else labels.to(ranks.device)
         first_step = trainer.global_step if trainer else 0
-        batches_per_step = trainer.accumulate_grad_batches if trainer else 1
-        for batch in range(first_step * batches_per_step, steps * batches_per_step):
-            if rounds is not None:
-                rounds.advance(batch, steps, batches_per_step, ranks)
-            paths = plan.samples.anchors if rounds is None else rounds.anchors
-            assert paths is not None
-            generator = keyed_generator(settings.seed, "batch", ranks.rank, batch)
+        per_step = trainer.accumulate_grad_batches if trainer else 1
+        for batch in range(first_step * per_step, total_steps(plan, trainer) * per_step):
+            rounds = [paths for first, paths in self.later_anchors.items() if first <= batch]
+            paths = beside([self.samples.anchors, *rounds][-1], ranks.device)
+            key = plan.settings.seed, "batch", ranks.rank, batch
+            generator = keyed_generator(*key, device=ranks.device)
             known = self._known_pairs(paths, labels, values, tangents, generator)
-            yield Batch(*known, *sampler.pairs(residual, batch, generator))
+            yield Batch(*known, *sampler.pairs(batch))
 
     def train_dataloader(self) -> Iterable[Batch]:
         return _Loader(self._batches)
 
     def val_dataloader(self) -> Iterable[Tensor]:
         """One batch of all held-out pairs, the same on every rank."""
-        return _Loader(lambda: iter([self.plan.samples.held_out]))
+        return _Loader(lambda: iter([self.samples.held_out]))

@@ -3,7 +3,6 @@
 All are free of units. Huber's loss counts an error below its `delta` by its square.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,13 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from manifold_eikonal.fields import DistanceModel
+from manifold_eikonal.fields import DistanceModel, eikonal, learned, squared_dual_norm
 from manifold_eikonal.geodesics import in_working_precision, roughly_raised
-from manifold_eikonal.geometry import Geometry, dot, solve_small
+from manifold_eikonal.geometry import Geometry, solve_small
 from manifold_eikonal.training.loop._data import Batch
 from manifold_eikonal.training.planning import LossSettings
 from manifold_eikonal.training.supervision import AnchorPairs
 
+_HUBER_DELTA = 0.008
 # In typical distances. An error is divided by the root of the distance plus this.
 _SHORT = 0.07
 # With hubs: the weight of the network's own error, and Huber's deltas for the far smaller blended
@@ -39,11 +39,11 @@ class _Values(NamedTuple):
 
 class _Gradients(NamedTuple):
     """For the tangents' pairs, their `distance` `(n,)` and the squared norms `(ends, n)` of their
-    gradients' `misses`. For the residual's pairs, the squared `norms` `(ends, m)` of theirs."""
+    gradients' `misses`. For the residual's pairs, the Eikonal `residuals` `(ends, m)`."""
 
     distance: Tensor
     misses: Tensor
-    norms: Tensor
+    residuals: Tensor
 
 
 def _huber(error: Tensor, delta: float, weights: Tensor | float = 1.0) -> Tensor:
@@ -64,18 +64,17 @@ def _tangent_loss(squared_misses: Tensor, delta: float) -> Tensor:
     return (squared_misses + delta**2).sqrt().mean() - delta
 
 
-def _residual_loss(squared_norms: Tensor, delta: float, squared: bool) -> Tensor:
-    """Of the Eikonal equation, gⁱʲ ∂ᵢd ∂ⱼd = 1. The paper's is `squared`."""
-    residual = squared_norms - 1
+def _residual_loss(residual: Tensor, delta: float, squared: bool) -> Tensor:
+    """Kelshaw and Magri's is `squared`: their equations 19 and 22."""
     return residual.square().mean() if squared else _huber(residual, 2 * delta)
 
 
-def _tunnelling_loss(learned: Tensor, true: Tensor, chord: Tensor) -> Tensor:
+def _tunnelling_loss(distance: Tensor, true: Tensor, chord: Tensor) -> Tensor:
     """By how many e-folds beyond one the excess over the chord is too small, where it is large.
 
     A saturated softplus passes on no gradient of the plain error, but does of its logarithm.
     """
-    own, wanted = ((d / chord.clamp_min(1e-30) - 1).clamp(0, 20) + 1e-6 for d in (learned, true))
+    own, wanted = ((d / chord.clamp_min(1e-30) - 1).clamp(0, 20) + 1e-6 for d in (distance, true))
     return (((wanted / own).log() - 1).relu() * wanted.clamp_max(0.5)).mean()
 
 
@@ -113,7 +112,7 @@ def _ends(model: DistanceModel, p: Tensor, q: Tensor) -> Tensor:
 
 def _distances(model: DistanceModel, points: Tensor) -> Tensor:
     """The network's own `(n,)`, for points `(2, n, dim)`, encoded in one pass."""
-    return model.learned(*model.encode(points).halves())
+    return learned(model.pairs(*model.encode(points).halves())) * model.lift.scale
 
 
 def _values_of(model: DistanceModel, pairs: AnchorPairs, labelled: int) -> _Values:
@@ -123,58 +122,52 @@ def _values_of(model: DistanceModel, pairs: AnchorPairs, labelled: int) -> _Valu
     if model.hubs is None:
         return _Values(_distances(model, points))
     a, b = model.encode(points).halves()
-    own = model.learned(a, b)
+    every, scale = model.pairs(a, b), model.lift.scale
+    own = learned(every)
     # The gate must not learn from labels: with a hub at one end, the bounds are exact.
     solved = slice(len(own) - labelled)
-    blended = model.with_hubs(a.take(solved), b.take(solved), own[solved])
-    if not model.space.geometry.has_immersion:
-        return _Values(own, blended)
-    chord = model.chord(a, b) * model.lift.scale
-    return _Values(own, blended, _tunnelling_loss(own, pairs.distance.to(chord), chord))
-
-
-def _squared_dual_norm(
-    raised: Callable[[Tensor, Tensor], Tensor], x: Tensor, covectors: Tensor
-) -> Tensor:
-    """The value and the gradient of wᵀ g⁻¹ w `(...)`, or of F*(w)², with no inverse to track."""
-    with torch.no_grad():
-        vectors = raised(x.detach(), covectors.detach())
-    return dot(2 * covectors - covectors.detach(), vectors)
+    mended = model.with_hubs(lambda _: own[solved], model.hubs)
+    blended = mended(model.pairs(a.take(solved), b.take(solved))) * scale
+    if (chord := every.floor()) is None:
+        return _Values(own * scale, blended)
+    return _Values(
+        own * scale, blended, _tunnelling_loss(own, (pairs.distance / scale).to(own), chord)
+    )
 
 
 def _evenly_raised(geometry: Geometry, x: Tensor, covectors: Tensor) -> Tensor:
     return solve_small(geometry.regular_metric(x), covectors)
 
 
+def _raised_onward(geometry: Geometry, x: Tensor, covectors: Tensor) -> Tensor:
+    """For a directed cost, at ends `(1 or 2, n, dim)`. At p, the way on is down the gradient."""
+    sign = torch.arange(3 - 2 * len(x), 2, 2, device=x.device)[:, None, None]
+    return sign * geometry.raise_index(x, sign * covectors)
+
+
 def _gradients_of(model: DistanceModel, batch: Batch, both_ends: bool) -> _Gradients | None:
-    """The tangents' pairs and the residual's go together, for one call of the metric."""
+    """The tangents' pairs and the residual's go through the network together."""
     tangents, known = batch.tangents, len(batch.tangents.p)
     if known == 0 and len(batch.p) == 0:
         return None
     ends = _ends(model, torch.cat([tangents.p, batch.p]), torch.cat([tangents.q, batch.q]))
-    distance = _distances(model, ends.requires_grad_())
-    covectors = torch.autograd.grad(distance.sum(), ends, create_graph=True)[0]
-    known_distance, used = distance[:known], slice(0 if both_ends else 1, 2)
-    true = torch.stack([tangents.p_covector, tangents.q_covector])
-    measured = torch.cat([covectors[used, :known] - true[used], covectors[used, known:]], 1)
-    geometry, x = model.space.geometry, ends[used]
-    if not geometry.directed:
-        squares = _squared_dual_norm(partial(roughly_raised, geometry), x, measured)
-        return _Gradients(known_distance, misses=squares[:, :known], norms=squares[:, known:])
-    # A miss has no sense of direction. At p, the way on is down the gradient.
-    misses = _squared_dual_norm(
-        partial(_evenly_raised, geometry), x[:, :known], measured[:, :known]
+    geometry, fixed, x = model.space.geometry, ends[: 1 - both_ends], ends[1 - both_ends :]
+    raise_index = partial(_raised_onward if geometry.directed else roughly_raised, geometry)
+    found = eikonal(
+        lambda at: _distances(model, torch.cat([fixed, at])), x, raise_index, slice(known, None)
     )
-    onward = measured[:, known:] * measured.new_tensor([-1, 1])[used, None, None]
-    norms = _squared_dual_norm(geometry.raise_index, x[:, known:], onward)
-    return _Gradients(known_distance, misses, norms)
+    true = torch.stack([tangents.p_covector, tangents.q_covector])[1 - both_ends :]
+    # A miss has no sense of direction.
+    raise_index = partial(_evenly_raised if geometry.directed else roughly_raised, geometry)
+    misses = squared_dual_norm(raise_index, x[:, :known], found.differential[:, :known] - true)
+    return _Gradients(found.value[:known], misses, found.residual)
 
 
 def loss_terms(
-    model: DistanceModel, batch: Batch, settings: LossSettings, delta: float, labelled: int = 0
+    model: DistanceModel, batch: Batch, settings: LossSettings, labelled: int
 ) -> dict[str, Tensor]:
     """The unweighted terms. The last `labelled` of the batch's values come from the hubs' rows."""
-    values = _values_of(model, batch.values, labelled)
+    values, delta = _values_of(model, batch.values, labelled), _HUBER_DELTA
     # The paper needs only the gradient in q, and a single-point field has no other.
     both_ends = not (settings.squared_residual or model.architecture.single_point)
     gradients = _gradients_of(model, batch, both_ends)
@@ -183,7 +176,7 @@ def loss_terms(
     if gradients is not None and len(batch.tangents.p):
         terms["tangent"] = _tangent_loss(gradients.misses, delta)
     if gradients is not None and len(batch.p):
-        terms["residual"] = _residual_loss(gradients.norms, delta, settings.squared_residual)
+        terms["residual"] = _residual_loss(gradients.residuals, delta, settings.squared_residual)
     if len(batch.values.p) or len(batch.tangents.p):
         terms["anchor"] = _anchor_loss(model, batch, values, gradients, delta)
     if model.gate is not None and values.blended is None:

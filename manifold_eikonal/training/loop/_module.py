@@ -1,23 +1,38 @@
 """The LightningModule: a model, its loss and its optimiser."""
 
+import time
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
 from pytorch_optimizer import SOAP
 from torch import Tensor
 from torch.optim import Optimizer
 
-from manifold_eikonal._core import TrainingError, exact_derivatives, steps_between_checks
-from manifold_eikonal.fields import DistanceField, Hubs, NetworkFactory, errors
-from manifold_eikonal.training.cluster import Ranks
-from manifold_eikonal.training.loop._data import Batch, total_steps
+from manifold_eikonal._core import (
+    CHECKPOINT_FORMAT,
+    FORMAT_VERSION,
+    TrainingError,
+    exact_derivatives,
+    steps_between_checks,
+)
+from manifold_eikonal.fields import (
+    DistanceField,
+    Hubs,
+    NetworkFactory,
+    errors,
+    packed_hubs,
+    unpacked_hubs,
+)
+from manifold_eikonal.formats import upgrade
+from manifold_eikonal.training.loop._compiling import CompiledLoss, Terms, is_worth_compiling
+from manifold_eikonal.training.loop._data import Batch, EikonalDataModule, total_steps
 from manifold_eikonal.training.loop._losses import loss_terms
-from manifold_eikonal.training.planning import Plan, build_model, split_held_out
+from manifold_eikonal.training.loop._rounds import Rounds
+from manifold_eikonal.training.planning import Plan, build_model
 from manifold_eikonal.training.runs import scored_field
-from manifold_eikonal.training.supervision import Rounds, labelled_among, prepare
+from manifold_eikonal.training.supervision import labelled_among, split_held_out
 
-_HUBER_DELTA = 0.008
 _STEPS_BETWEEN_GRADIENTS = 8
 
 
@@ -55,10 +70,15 @@ class EikonalModule(LightningModule):
         )
         if plan.settings.trainer.precision.startswith("64"):
             self.model.double()
-        self.rounds = Rounds(plan, self.model)
+        # Until a trainer brings its own datamodule.
+        self.rounds = Rounds(self.model, EikonalDataModule(plan))
+        self._labels: Tensor | None = None
+        self._compiled: CompiledLoss | None = None
+        # The terms that `losses` made last, and their weighted sum if that came with them.
+        self._summed: tuple[Terms, Tensor] | None = None
         self._terms: dict[str, Tensor] = {}
         self._unchecked: list[tuple[int, Tensor, dict[str, Tensor]]] = []
-        self._loaded_steps = 0
+        self._loaded_steps, self._earlier_seconds, self._has_hubs = 0, 0.0, False
         # The steps between which a run that ends early lets its learning rate fall to 0.
         self.cooling: tuple[int, int] | None = None
 
@@ -82,20 +102,37 @@ class EikonalModule(LightningModule):
         return total_steps(self.plan, self._trainer) if self.cooling is None else self.cooling[1]
 
     @property
+    def _seconds(self) -> float:
+        return self._earlier_seconds + time.monotonic() - self.plan.started
+
+    @property
     def _trained(self) -> list[Tensor]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
-    def setup(self, stage: str) -> None:
-        self._adopt_samples()
+    def configure_callbacks(self) -> Callback:
+        return self.rounds
 
     def _adopt_samples(self) -> None:
-        """The hubs are no weights: a checkpoint leaves them out, and the plan makes them again."""
-        samples = self.plan.samples
-        if samples.hubs is not None and (
-            not self.model.hubs or self.model.hubs.record is not samples.hubs
-        ):
-            self.model.use_hubs(Hubs(self.plan.space, samples.hubs))
-        self.model.close_radius = samples.close_radius
+        data = self.rounds.data
+        if not hasattr(data, "samples"):
+            data.setup("fit")
+        if not self._has_hubs:
+            self.model.hubs, self.model.close_radius = data.samples.hubs, data.samples.close_radius
+        self._labels = data.samples.labels
+
+    def setup(self, stage: str) -> None:
+        data = getattr(self._trainer, "datamodule", None)
+        self.rounds.data = data if isinstance(data, EikonalDataModule) else self.rounds.data
+        self._adopt_samples()
+
+    def on_train_start(self) -> None:
+        settings, self._compiled = self.plan.settings, None
+        if is_worth_compiling(self.plan, self.device):
+            # A CUDA graph has not run on a GPU yet, so it must be asked for.
+            replay = bool(settings.trainer.compile)
+            self._compiled = CompiledLoss(
+                self.model, self._own_terms, vars(settings.model.loss), replay
+            )
 
     def forward(self, p: Tensor, q: Tensor) -> Tensor:
         """The distances by the model as it is now. Points are not checked.
@@ -149,26 +186,39 @@ class EikonalModule(LightningModule):
         >>> list(EikonalModule(plan).losses(batch))
         ['residual']
         """
-        labelled = labelled_among(len(batch.values.p), self.plan.samples.labels)
-        return loss_terms(self.model, batch, self.plan.settings.model.loss, _HUBER_DELTA, labelled)
+        # Where the hubs answer alone, the terms on gradients gain little and would take nearly half
+        # of each step. So most steps leave them out, and give their last values.
+        skipped = []
+        if self.model.early_exit is not None and self.global_step % _STEPS_BETWEEN_GRADIENTS:
+            skipped = ["tangent"] * bool(len(batch.tangents.p)) + ["residual"] * bool(len(batch.p))
+            tangents = type(batch.tangents)(*(part[:0] for part in batch.tangents))
+            batch = Batch(batch.values, tangents, batch.p[:0], batch.q[:0])
+        self._summed = None if self._compiled is None else self._compiled(batch)
+        terms = self._own_terms(batch) if self._summed is None else self._summed[0]
+        return {name: self._terms.get(name, batch.p.new_zeros(())) for name in skipped} | terms
 
-    def _thinned(self, batch: Batch) -> Batch:
-        """Where the hubs answer alone, the terms on gradients gain little and would take nearly
-        half of each step. So most steps leave them out, unless a subclass may count on them."""
-        is_due = self.global_step % _STEPS_BETWEEN_GRADIENTS == 0
-        if is_due or self.model.early_exit is None or type(self).losses is not EikonalModule.losses:
-            return batch
-        tangents = type(batch.tangents)(*(part[:0] for part in batch.tangents))
-        return Batch(batch.values, tangents, batch.p[:0], batch.q[:0])
+    def _own_terms(self, batch: Batch) -> Terms:
+        labelled = labelled_among(len(batch.values.p), self._labels)
+        return loss_terms(self.model, batch, self.plan.settings.model.loss, labelled)
 
     @exact_derivatives
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        weights, terms = vars(self.plan.settings.model.loss), self.losses(self._thinned(batch))
-        total = torch.stack([weights.get(name, 1) * t.double() for name, t in terms.items()]).sum()
+        shares, terms = vars(self.plan.settings.model.loss), self.losses(batch)
+        (own, summed), self._summed = self._summed or ({}, None), None
+        # A compiled sum has its gradient already, unless a subclass has changed its terms.
+        is_summed = summed is not None and all(terms.get(name) is own[name] for name in own)
+        rest = [
+            shares.get(name, 1) * term.double()
+            for name, term in terms.items()
+            if not (is_summed and name in own)
+        ]
+        total = torch.stack([summed, *rest] if is_summed and summed is not None else rest).sum()
         latest = {name: term.detach() for name, term in {**terms, "total": total}.items()}
         self._terms = self._terms | latest
         if self._trainer is not None:
             for name, value in self.step_scalars().items():
+                # Lightning would send a plain number from the host.
+                value = value if isinstance(value, Tensor) else total.new_full((), value)
                 self.log(name, value, prog_bar=name == "round", batch_size=1)
         return total
 
@@ -200,9 +250,6 @@ class EikonalModule(LightningModule):
             scalars["anchors/replaced"] = float(self.rounds.replaced)
         return scalars
 
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        self.rounds.note_step(self.global_step, total_steps(self.plan, self.trainer))
-
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self.global_step >= self.last_step:
             self.trainer.should_stop = True
@@ -214,9 +261,14 @@ class EikonalModule(LightningModule):
         self.log_dict(scores, batch_size=1, sync_dist=True)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._loaded_steps = checkpoint["global_step"]
-        self.cooling = checkpoint.get("cooling")
-        self.rounds.restore(checkpoint.get("teachers", []))
+        # In place, as Lightning goes on to read the weights and the callbacks' states from it.
+        checkpoint.update(upgrade({**checkpoint, "format": CHECKPOINT_FORMAT}, "This checkpoint"))
+        self._loaded_steps, self.cooling = checkpoint["global_step"], checkpoint["cooling"]
+        self._earlier_seconds = checkpoint["seconds"]
+        if checkpoint["close_radius"] is not None:
+            hubs = unpacked_hubs(checkpoint["hubs"])
+            self.model.hubs = None if hubs is None else Hubs(self.model.space, hubs)
+            self.model.close_radius, self._has_hubs = checkpoint["close_radius"], True
 
     def to_field(self) -> DistanceField:
         """Make a frozen copy of the model as it is now, scored on the held-out pairs.
@@ -260,8 +312,6 @@ class EikonalModule(LightningModule):
         False
         """
         self._require_finite()
-        if self.plan.samples.held_out is None:
-            prepare(self.plan, Ranks())
         self._adopt_samples()
         steps = self.global_step or self._loaded_steps
         progress = {
@@ -270,9 +320,12 @@ class EikonalModule(LightningModule):
             "anchors_replaced": self.rounds.replaced,
             "steps": steps,
             "finished": steps >= self.last_step,
+            "seconds": round(self._seconds, 1),
         }
-        return scored_field(self.plan, self.model, progress, second_opinion)
+        data = self.rounds.data
+        return scored_field(data.plan, data.samples, self.model, progress, second_opinion)
 
+    @exact_derivatives
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         # Only into the model: a user's function may hold tensors that require gradients too.
         torch.autograd.backward(loss, inputs=self._trained)
@@ -286,6 +339,8 @@ class EikonalModule(LightningModule):
 
     def _require_finite(self) -> None:
         steps, self._unchecked = self._unchecked, []
+        if not steps or torch.stack([total for _, total, _ in steps]).isfinite().all():
+            return
         for step, total, terms in steps:
             if not total.isfinite():
                 faulty = [name for name, term in terms.items() if not term.isfinite()]
@@ -298,7 +353,9 @@ class EikonalModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._require_finite()
-        checkpoint["teachers"], checkpoint["cooling"] = self.rounds.teachers, self.cooling
+        hubs = None if self.model.hubs is None else self.model.hubs.record
+        checkpoint.update(version=FORMAT_VERSION, cooling=self.cooling, seconds=self._seconds)
+        checkpoint.update(hubs=packed_hubs(hubs), close_radius=self.model.close_radius)
 
     def _schedule(self, step: int) -> float:
         settings = self.plan.settings.optimizer
@@ -321,7 +378,7 @@ class EikonalModule(LightningModule):
                 self._trained, settings.lr, betas, weight_decay=0.0, max_precondition_dim=512
             )
         else:
-            optimizer = torch.optim.Adam(self._trained, settings.lr, betas)
+            optimizer = torch.optim.Adam(self._trained, settings.lr, betas, fused=True)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._schedule(step))
         return {
             "optimizer": optimizer,

@@ -8,7 +8,6 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from manifold_eikonal._core import exact_derivatives
 from manifold_eikonal.fields import errors
 from manifold_eikonal.training.loop._module import EikonalModule
-from manifold_eikonal.training.planning import split_held_out
 
 _STEPS_BETWEEN_LOOKS = 50
 # The error has fallen if it is below this share of its least so far.
@@ -31,9 +30,8 @@ class Plateau(Callback):
     @exact_derivatives
     @torch.no_grad()
     def _error(self) -> float:
-        module, samples = self._module, self._module.plan.samples
-        rows = [part for part in (samples.held_out, samples.close_held_out) if part is not None]
-        p, q, true = split_held_out(torch.cat(rows).to(module.device))[:3]
+        module = self._module
+        p, q, true = (x.to(module.device) for x in module.rounds.data.samples.all_held_out[:3])
         return errors(module(p, q), true)["relative_mae"]
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:

@@ -1,6 +1,6 @@
 """From a config and a survey of the manifold to complete settings."""
 
-from manifold_eikonal.training.planning._choices import anchors_lead, build_model
+from manifold_eikonal.training.planning._choices import build_model
 from manifold_eikonal.training.planning._composing import (
     checked_overrides,
     compose_config,
@@ -11,8 +11,8 @@ from manifold_eikonal.training.planning._composing import (
     points_of,
     settings_of,
 )
-from manifold_eikonal.training.planning._plan import Draft, Plan
-from manifold_eikonal.training.planning._samples import HeldOut, Samples, split_held_out
+from manifold_eikonal.training.planning._plan import Draft, Plan, with_sampler
+from manifold_eikonal.training.planning._regimes import batch_shares
 from manifold_eikonal.training.planning._settings import (
     AnchorSettings,
     LossSettings,

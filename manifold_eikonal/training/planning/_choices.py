@@ -1,9 +1,9 @@
 """Choosing the settings that were left open, and building the untrained model."""
 
-import copy
 import dataclasses
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,63 +17,66 @@ from manifold_eikonal.fields import (
     NetworkFactory,
 )
 from manifold_eikonal.geometry import Manifold, Space, smooth_connection
-from manifold_eikonal.training.planning._regimes import Regime, regime_of
-from manifold_eikonal.training.planning._settings import ModelSettings, Settings
+from manifold_eikonal.training.planning._regimes import Regime, kind_of, regime_of
+from manifold_eikonal.training.planning._settings import (
+    AnchorSettings,
+    LossSettings,
+    ModelSettings,
+    OptimizerSettings,
+    SamplerSettings,
+    Settings,
+    TrainerSettings,
+)
 from manifold_eikonal.training.planning._survey import Survey
 
+Section = TypeVar(
+    "Section",
+    AnchorSettings,
+    LossSettings,
+    ModelSettings,
+    OptimizerSettings,
+    SamplerSettings,
+    TrainerSettings,
+)
 
-def _choose(section: Any, **choices: Any) -> None:
-    for name, value in choices.items():
-        if getattr(section, name) is None:
-            setattr(section, name, value)
+
+def _chosen(section: Section, **choices: Any) -> Section:
+    """With the `choices` for those of its settings that are open."""
+    return replace(section, **{k: v for k, v in choices.items() if getattr(section, k) is None})
 
 
-def anchors_lead(space: Space, survey: Survey) -> bool:
-    """Whether anchors can cover all pairs, and are needed, so that the residual only assists."""
-    return not survey.smooth and space.graph is not None
-
-
-def _choose_losses(settings: Settings, regime: Regime) -> None:
+def _losses_and_anchors(settings: Settings, regime: Regime) -> tuple[LossSettings, AnchorSettings]:
     loss, anchors = settings.model.loss, settings.anchors
     if not regime.anchors and loss.residual != 0:
-        _choose(anchors, count=0)
+        anchors = _chosen(anchors, count=0)
     if anchors.count == 0:
-        loss.anchor = loss.tangent = 0.0
-    _choose(loss, tangent=regime.tangent)
-    _choose(loss, residual=1.0 if anchors.count == 0 else regime.residual)
-    _choose(anchors, tolerance=regime.tolerance, close_share=regime.close_anchors)
-    _choose(anchors, rounds=regime.rounds, routes=regime.routes)
-    if anchors.count == 0:
-        anchors.rounds = 1
+        loss = _chosen(replace(loss, anchor=0.0, tangent=0.0), residual=1.0)
+        anchors = replace(anchors, rounds=1)
+    loss = _chosen(loss, tangent=regime.tangent, residual=regime.residual)
     if not (loss.anchor or loss.tangent or loss.residual):
         raise InputError("Nothing is left to train on: give the anchors or the residual a weight.")
+    anchors = _chosen(anchors, tolerance=regime.tolerance, close_share=regime.close_anchors)
+    return loss, _chosen(anchors, rounds=regime.rounds, routes=regime.routes)
 
 
-def _choose_network(model: ModelSettings, regime: Regime, space: Space, survey: Survey) -> None:
-    sizes = ("depth", "head_width", "branches", "creases", "fourier_features", "fourier_scale")
-    _choose(
-        model,
-        **{name: getattr(regime, name) for name in (*sizes, "hub_features")},
-        width=regime.width if regime.hubs else max(regime.width, 32 * (space.dim // 12 + 2)),
-        close_pairs=not (survey.flat or model.upper_bound),
-    )
-
-
-def _choose_hubs(model: ModelSettings, regime: Regime, space: Space, steps: int) -> None:
+def _model(
+    model: ModelSettings, regime: Regime, space: Space, survey: Survey, steps: int
+) -> ModelSettings:
     if model.hubs and (space.graph is None or not model.loss.anchor):
         raise InputError(
             "model.hubs needs anchors, and a graph, which exists up to three dimensions. "
             "Set model.hubs=0."
         )
+    sizes = ("depth", "head_width", "branches", "creases", "fourier_features", "fourier_scale")
     # The table takes no longer to fill than a short run does, and grows for a long one.
     shorter, longer = min(1.0, steps / 2000), min(4.0, max(1.0, steps / regime.steps))
-    _choose(
+    return _chosen(
         model,
-        hubs=64 * math.ceil(regime.hub_count / 64 * (shorter * longer) ** 0.5)
-        if regime.hubs
-        else 0,
-        # A long run's network learns to better even the table, but for a map's, which is exact.
-        early_exit=steps <= 3 * regime.steps or space.tags.has_straight_paths,
+        **{name: getattr(regime, name) for name in (*sizes, "hub_features")},
+        width=regime.width if regime.hubs else max(regime.width, 32 * (space.dim // 12 + 2)),
+        close_pairs=not (survey.flat or model.upper_bound),
+        hubs=regime.hubs * 64 * math.ceil(regime.hub_count / 64 * (shorter * longer) ** 0.5),
+        early_exit=steps <= kind_of(space).exits_early_up_to * regime.steps,
         hub_nodes=max(2500, int(51_000 * shorter * longer**0.25)),
     )
 
@@ -92,21 +95,26 @@ def _learning_rate(settings: Settings, regime: Regime, survey: Survey, steps: in
 
 def complete(given: Settings, space: Space, survey: Survey, around_data: bool = False) -> Settings:
     """`given` with every None chosen, except the numbers of paths, which depend on their cost."""
-    settings = copy.deepcopy(given)
-    if not settings.model.loss.anchor and settings.model.loss.tangent == 0:
-        settings.anchors.count = 0
+    settings = given
+    if not given.model.loss.anchor and given.model.loss.tangent == 0:
+        settings = replace(given, anchors=replace(given.anchors, count=0))
     regime = regime_of(space, survey, settings, around_data)
     # A costly function, such as a decoder, takes its share of the time from the steps.
-    affordable = int(round(regime.steps / (1 + min(survey.point_cost, 20) / 8), -2))
+    steps = given.trainer.max_steps or int(
+        round(regime.steps / (1 + min(survey.point_cost, 20) / 8), -2)
+    )
     # Whoever names the number of steps gets them all, and so does a run in rounds.
-    open_ended = settings.trainer.max_steps is None and (settings.anchors.rounds or 1) == 1
-    _choose(settings.trainer, patience=regime.patience * open_ended)
-    steps = settings.trainer.max_steps = settings.trainer.max_steps or affordable
-    _choose_losses(settings, regime)
-    _choose_network(settings.model, regime, space, survey)
-    _choose_hubs(settings.model, regime, space, steps)
-    _choose(settings.sampler, batch_size=regime.batch_size, close_share=0.5)
-    _choose(settings.optimizer, lr=_learning_rate(settings, regime, survey, steps))
+    open_ended = given.trainer.max_steps is None and (given.anchors.rounds or 1) == 1
+    loss, anchors = _losses_and_anchors(settings, regime)
+    settings = replace(
+        given,
+        anchors=anchors,
+        model=_model(replace(given.model, loss=loss), regime, space, survey, steps),
+        sampler=_chosen(given.sampler, batch_size=regime.batch_size, close_share=0.5),
+        trainer=_chosen(given.trainer, max_steps=steps, patience=regime.patience * open_ended),
+    )
+    rate = _learning_rate(settings, regime, survey, steps)
+    settings = replace(settings, optimizer=_chosen(given.optimizer, lr=rate))
     if settings.source is not None:
         if len(settings.source) != space.dim:
             raise InputError(f"source needs {space.dim} coordinates, not {len(settings.source)}.")
@@ -146,10 +154,8 @@ def build_model(
         part.float()
     model.log_reach.data = model.log_reach.data.float()
     if survey.flat:
-        model.start_flat()
+        model.start_from(ratio=1.0, reach=1e4, is_flat=True)
     else:
-        model.start_from(
-            ratio=max(survey.ratio, 1.001) if manifold.has_immersion else survey.ratio,
-            reach=0.1 if model.space.geometry.resolution else 3.0,
-        )
+        ratio = max(survey.ratio, 1.001) if model.ansatz.is_above_chord else survey.ratio
+        model.start_from(ratio, kind_of(model.space).reach, is_flat=False)
     return model

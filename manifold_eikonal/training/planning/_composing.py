@@ -96,8 +96,11 @@ def settings_of(config: DictConfig) -> Settings:
 
 def manifold_of(config: DictConfig) -> Manifold:
     with config_errors():
-        OmegaConf.to_container(config.manifold, resolve=True, throw_on_missing=True)
-        manifold: Manifold = instantiate(config.manifold, _convert_="all")
+        given: Any = OmegaConf.to_container(config.manifold, resolve=True, throw_on_missing=True)
+        # The constructors each have their own name for what they read first, which may be a file.
+        is_ours = str(given.get("_target_")).startswith("manifold_eikonal.from_")
+        files = [str(given.pop(key)) for key in ("path", "u") if is_ours and key in given]
+        manifold: Manifold = instantiate(given, *files, _convert_="all")
     space_of(manifold)
     return manifold
 

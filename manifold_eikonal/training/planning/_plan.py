@@ -1,5 +1,6 @@
 """A manifold with its completed settings: what the module and the datamodule share."""
 
+import copy
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +20,7 @@ from manifold_eikonal.training.planning._composing import (
     points_of,
     settings_of,
 )
-from manifold_eikonal.training.planning._samples import Samples
+from manifold_eikonal.training.planning._regimes import kind_of
 from manifold_eikonal.training.planning._settings import Settings
 from manifold_eikonal.training.planning._survey import Survey, survey_manifold
 
@@ -38,8 +39,7 @@ class Draft(NamedTuple):
 class Plan:
     """The settings for learning a manifold, with every open one chosen from a survey of it.
 
-    `EikonalModule` and `EikonalDataModule` share a plan, which also keeps the solved paths.
-    Attributes that are not listed here serve the run, and may change.
+    `EikonalModule` and `EikonalDataModule` share a plan, which never changes once it is made.
 
     Parameters
     ----------
@@ -76,18 +76,16 @@ class Plan:
         _draft: Draft | None = None,
     ) -> None:
         self.started = time.monotonic()
-        self.manifold, self.space = manifold, space_of(manifold)
+        self.manifold, space = manifold, space_of(manifold)
         if _draft is None:
             words = checked_overrides(overrides)
             config = compose_config(words)
             _draft = Draft(settings_of(config), overrides_by_key(words))
             points = points_of(config, manifold, points)
-        self.coverage = None if points is None else Coverage(self.space, points)
-        self.draw: Sampler = self.space.points.draw if self.coverage is None else self.coverage.draw
-        if self.coverage is not None:
-            self.space = replace(self.space, solver=self.coverage.solver)
-        # A signal to stop that came while a round's anchors were being solved.
-        self.stop_signal = 0
+        self.coverage = None if points is None else Coverage(space, points)
+        self.draw: Sampler = space.points.draw if self.coverage is None else self.coverage.draw
+        self.space = space if self.coverage is None else replace(space, solver=self.coverage.solver)
+        self.kind = kind_of(space)
         self.typical_points = (
             self.space.points.spread(4096)
             if self.coverage is None
@@ -95,12 +93,16 @@ class Plan:
         )
         self.named_overrides = _draft.named_overrides
         self.survey = _draft.survey or survey_manifold(manifold, self.draw, self.typical_points)
-        self.settings = _draft.settings
-        if _draft.survey is None:
-            self.settings = complete(
-                _draft.settings, self.space, self.survey, self.coverage is not None
-            )
-        self.samples = Samples()
+        self.settings = (
+            complete(_draft.settings, self.space, self.survey, self.coverage is not None)
+            if _draft.survey is None
+            else _draft.settings
+        )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in vars(self):
+            raise AttributeError(f"A plan never changes. Make another for a different {name}.")
+        super().__setattr__(name, value)
 
     @property
     def source(self) -> Tensor | None:
@@ -177,3 +179,10 @@ class Plan:
         2
         """
         return build_model(self.settings, self.manifold, self.survey, self.typical_points).inputs
+
+
+def with_sampler(plan: Plan, draw: Sampler) -> Plan:
+    """The same plan for a run whose points all come from `draw`."""
+    twin = copy.copy(plan)
+    vars(twin)["draw"] = draw
+    return twin

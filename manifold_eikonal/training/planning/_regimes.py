@@ -1,5 +1,6 @@
-"""The few regimes that a survey sorts a space into, and the defaults of each."""
+"""All tuning by the kind of space: the regimes that a survey sorts it into, and its `Kind`."""
 
+import math
 from dataclasses import dataclass, replace
 
 from manifold_eikonal.geodesics import suits_first_order
@@ -142,6 +143,76 @@ TABULATED_WITHOUT_HUBS = replace(
 )
 
 
+@dataclass(frozen=True)
+class Kind:
+    """The tuning that follows from the space alone. Lengths are in typical distances."""
+
+    with_hubs: Regime = SURFACE_WITH_HUBS
+    without_hubs: Regime = WITHOUT_HUBS
+    # The solver's, where the space is smooth.
+    smooth_tolerance: float = SMOOTH.tolerance
+    # The first guess of how far the metric at a pair's ends says much about its way.
+    reach: float = 3.0
+    # The share of the hubs that goes where the others leave hard pairs.
+    hubs_for_hard_pairs: float = 0.33
+    # Shorter pairs give no label. A lattice cannot follow a contour of a steep flank for a few
+    # cells, and is up to a third too long there.
+    shortest_label: float = 0.12
+    # Whether the graph's ways are too long by more than the gate could learn to take off.
+    shrinks_table: bool = False
+    # The hubs may answer alone in a run of up to so many times the usual steps. A longer one's
+    # network learns to better even the table.
+    exits_early_up_to: float = 3.0
+    # For the early exit: the relative gap at which bounds meet, and where pairs are far at soonest.
+    tight: float = 2e-3
+    least_far: float = 0.6
+    # Shares of the usual number of anchors: with hubs, and in any run.
+    anchors_with_hubs: float = 1 / 1.5
+    anchors: float = 1.0
+    held_out_pairs: int | None = None
+
+
+FORMULA = Kind()
+# The detail of data makes pairs hard everywhere, so far pairs would lose more than hard ones gain.
+# It also leaves a few middling pairs unserved, too few for anchors to show.
+DATA = Kind(
+    with_hubs=TABULATED_WITH_HUBS,
+    without_hubs=TABULATED_WITHOUT_HUBS,
+    smooth_tolerance=ROUGH.tolerance,
+    reach=0.1,
+    hubs_for_hard_pairs=0.0,
+    least_far=0.8,
+)
+# In a volume, the graph's ways are too long for the hubs to answer alone.
+VOLUME = replace(FORMULA, with_hubs=VOLUME_WITH_HUBS, exits_early_up_to=0, anchors_with_hubs=1.0)
+VOLUME_OF_DATA = replace(
+    DATA, with_hubs=replace(VOLUME_WITH_HUBS, hub_features=48), exits_early_up_to=0
+)
+# The table is exact. The truth is mostly at one bound or the other, and the network tells which.
+MAP = replace(DATA, with_hubs=MAP_WITH_HUBS, exits_early_up_to=math.inf, tight=4e-4)
+# A path takes several times as long to solve, and errors are large enough to show in few.
+ON_FOOT = replace(
+    DATA,
+    with_hubs=WALKING_WITH_HUBS,
+    shrinks_table=True,
+    exits_early_up_to=0,
+    anchors=0.25,
+    held_out_pairs=160,
+)
+
+
+def kind_of(space: Space) -> Kind:
+    tags, is_data = space.tags, bool(space.geometry.resolution)
+    kind = DATA if is_data else FORMULA
+    if space.geometry.intrinsic_dim == 3 and not tags.is_surface:
+        kind = VOLUME_OF_DATA if is_data else VOLUME
+    elif tags.has_folds:
+        kind = replace(kind, with_hubs=BODY_WITH_HUBS)
+    elif tags.has_switchbacks or tags.has_straight_paths:
+        kind = ON_FOOT if tags.has_switchbacks else MAP
+    return replace(kind, shortest_label=0.03) if tags.has_folds else kind
+
+
 def _smooth(space: Space, survey: Survey) -> Regime:
     regime = (
         FLAT
@@ -150,8 +221,7 @@ def _smooth(space: Space, survey: Survey) -> Regime:
     )
     if space.geometry.intrinsic_dim > 8:
         regime = replace(regime, width=96, head_width=96)
-    if space.geometry.resolution:
-        regime = replace(regime, tolerance=ROUGH.tolerance)
+    regime = replace(regime, tolerance=kind_of(space).smooth_tolerance)
     if space.graph is not None or survey.flat:
         return regime
     if space.geometry.has_immersion:
@@ -172,13 +242,23 @@ def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) 
     if given.anchors.count == 0:
         return WITHOUT_ANCHORS
     if model.hubs == 0 or (model.hubs is None and (model.upper_bound or not model.loss.anchor)):
-        return TABULATED_WITHOUT_HUBS if space.geometry.resolution else WITHOUT_HUBS
-    if space.geometry.intrinsic_dim == 3 and not space.tags.is_surface:
-        return replace(VOLUME_WITH_HUBS, hub_features=48 if space.geometry.resolution else 0)
-    if space.tags.has_folds:
-        return BODY_WITH_HUBS
-    if space.tags.has_switchbacks:
-        return WALKING_WITH_HUBS
-    if space.tags.has_straight_paths:
-        return MAP_WITH_HUBS
-    return TABULATED_WITH_HUBS if space.geometry.resolution else SURFACE_WITH_HUBS
+        return kind_of(space).without_hubs
+    return kind_of(space).with_hubs
+
+
+def batch_shares(
+    space: Space, survey: Survey, settings: Settings, size: int
+) -> tuple[int, int, int]:
+    """How many pairs of a batch go to the anchors' values, to tangents and to the residual."""
+    loss = settings.model.loss
+    if not (loss.anchor or loss.tangent):
+        return 0, 0, size
+    # One pair in so many: a gradient costs several times what a value does.
+    if not survey.smooth and space.graph is not None:
+        # Anchors cover all pairs, so the residual only assists.
+        for_tangents, for_residual = 10, 32
+    else:
+        for_tangents, for_residual = (7, 8) if settings.anchors.rounds != 1 else (4, 2)
+    tangents = max(1, size // for_tangents) if loss.tangent else 0
+    residual = max(1, size // for_residual) if loss.residual else 0
+    return size - tangents - residual, tangents, residual

@@ -1,103 +1,109 @@
 """The typed settings of a run. Values are in configs/; None is chosen from the manifold."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Literal
 
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, with_config
 
 from manifold_eikonal._core import InputError
-from manifold_eikonal.fields import NETWORKS
+
+Steps = Annotated[int, Field(ge=1, le=10**9)]
+StepsOrZero = Annotated[int, Field(ge=0, le=10**9)]
+Width = Annotated[int, Field(ge=1, le=4096)]
+Depth = Annotated[int, Field(ge=1, le=64)]
+Weight = Annotated[float, Field(ge=0)]
+Positive = Annotated[float, Field(ge=1e-12)]
+Share = Annotated[float, Field(ge=0, le=1)]
 
 
-@dataclass
+@dataclass(frozen=True)
 class LossSettings:
-    anchor: float
-    tangent: float | None
-    residual: float | None
+    anchor: Weight
+    tangent: Weight | None
+    residual: Weight | None
     squared_residual: bool
 
 
-@dataclass
+@dataclass(frozen=True)
 class ModelSettings:
-    network: str
-    width: int | None
-    depth: int | None
-    head_width: int | None
-    head_depth: int
-    branches: int | None
-    creases: int | None
-    fourier_features: int | None
-    fourier_scale: float | None
+    network: Literal["shared_encoder", "modified_mlp"]
+    width: Width | None
+    depth: Depth | None
+    head_width: Width | None
+    head_depth: Depth
+    branches: Width | None
+    creases: Width | None
+    fourier_features: Annotated[int, Field(ge=0, le=4096)] | None
+    fourier_scale: Weight | None
     upper_bound: bool
     loss: LossSettings
-    # The defaults are what runs and configs from before these settings mean.
-    hubs: int | None = 0
-    hub_nodes: int | None = None
-    hub_features: int | None = 0
-    close_pairs: bool | None = False
-    early_exit: bool | None = False
+    hubs: Annotated[int, Field(ge=0, le=8192)] | None = None
+    hub_nodes: Annotated[int, Field(ge=64, le=10**7)] | None = None
+    hub_features: Annotated[int, Field(ge=0, le=256)] | None = None
+    close_pairs: bool | None = None
+    early_exit: bool | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
 class SamplerSettings:
-    batch_size: int | None
-    close_share: float | None
-    curvature_share: float
-    chains: int
-    step_size: float
-    burn_in: int
+    batch_size: Annotated[int, Field(ge=8, le=2**24)] | None
+    close_share: Share | None
+    curvature_share: Share
+    chains: Annotated[int, Field(ge=1, le=10**5)]
+    step_size: Positive
+    burn_in: Annotated[int, Field(ge=0, le=10**4)]
 
 
-@dataclass
+@dataclass(frozen=True)
 class OptimizerSettings:
-    name: str
-    lr: float | None
-    betas: list[float]
-    schedule: str
-    warmup_steps: int
-    decay_rate: float
-    decay_steps: int
-    clip_norm: float
+    name: Literal["soap", "adam"]
+    lr: Positive | None
+    betas: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2, max_length=2)]
+    schedule: Literal["linear", "exponential"]
+    warmup_steps: StepsOrZero
+    decay_rate: Positive
+    decay_steps: Steps
+    clip_norm: Weight
 
 
-@dataclass
+@dataclass(frozen=True)
 class TrainerSettings:
-    max_steps: int | None
+    max_steps: Steps | None
     max_time: str | None
-    accelerator: str
+    accelerator: Literal["cpu", "gpu", "cuda", "auto"]
     devices: Any
-    num_nodes: int
-    strategy: str
+    num_nodes: Annotated[int, Field(ge=1, le=10**4)]
+    strategy: Literal["auto", "ddp"]
     precision: str
-    checkpoint_every_n_steps: int
-    log_every_n_steps: int
+    checkpoint_every_n_steps: Steps
+    log_every_n_steps: Steps
     enable_progress_bar: bool
-    patience: int | None = 0
+    patience: StepsOrZero | None = None
+    compile: bool | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
 class AnchorSettings:
-    count: int | None
-    tolerance: float | None
-    close_share: float | None = 0.0
-    rounds: int | None = 1
-    routes: int | None = 0
+    count: Annotated[int, Field(ge=0, le=5 * 10**7)] | None
+    tolerance: Positive | None
+    close_share: Share | None = None
+    rounds: Depth | None = None
+    routes: Annotated[int, Field(ge=0, le=64)] | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
 class EvaluationSettings:
-    pairs: int | None
+    pairs: Annotated[int, Field(ge=1, le=10**6)] | None
     figures: bool
 
 
-@dataclass
+@with_config(ConfigDict(extra="forbid", coerce_numbers_to_str=True))
+@dataclass(frozen=True)
 class Settings:
-    seed: int
+    seed: Annotated[int, Field(ge=0, lt=2**63)]
     source: list[float] | None
     model: ModelSettings
     sampler: SamplerSettings
@@ -107,54 +113,29 @@ class Settings:
     evaluation: EvaluationSettings
 
 
-_RANGES: dict[tuple[float, float], str] = {
-    (0, math.inf): "seed anchors.count model.fourier_features model.fourier_scale "
-    "model.loss.anchor model.loss.tangent model.loss.residual sampler.burn_in "
-    "optimizer.warmup_steps optimizer.clip_norm trainer.patience",
-    (1, math.inf): "sampler.chains optimizer.decay_steps trainer.max_steps trainer.num_nodes "
-    "trainer.checkpoint_every_n_steps trainer.log_every_n_steps evaluation.pairs",
-    (1, 4096): "model.width model.head_width model.branches model.creases",
-    (0, 8192): "model.hubs",
-    (0, 256): "model.hub_features",
-    (64, 10**7): "model.hub_nodes",
-    (1, 64): "model.depth model.head_depth anchors.rounds",
-    (0, 64): "anchors.routes",
-    (8, 2**24): "sampler.batch_size",
-    (0, 1): "anchors.close_share sampler.close_share sampler.curvature_share",
-    (1e-12, math.inf): "optimizer.lr optimizer.decay_rate sampler.step_size anchors.tolerance",
-}
-_CHOICES = {
-    "model.network": NETWORKS,
-    "optimizer.name": ("soap", "adam"),
-    "optimizer.schedule": ("linear", "exponential"),
-    "trainer.accelerator": ("cpu", "gpu", "cuda", "auto"),
-    "trainer.strategy": ("auto", "ddp"),
+_READER = TypeAdapter(Settings)
+_PLAIN_WORDS = {
+    "Input should": "must",
+    "greater than or equal to": "at least",
+    "less than or equal to": "at most",
+    "Field required": "is missing from the config",
+    "Unexpected keyword argument": "is no setting. Remove it, or see --help for the settings",
 }
 
 
 def read_settings(values: Mapping[str, Any]) -> Settings:
-    """Check plain values against the types above and against their ranges."""
+    """Check plain values against the types and the ranges above."""
     if "${" in repr(values):
         raise InputError("Settings must be plain values; these hold an unresolved ${...}.")
     try:
-        settings = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Settings), values))
-    except OmegaConfBaseException as error:
-        raise InputError(f"Setting {error.full_key}: {str(error).splitlines()[0]}") from None
-    assert isinstance(settings, Settings)
-
-    def value_of(key: str) -> Any:
-        return functools.reduce(getattr, key.split("."), settings)
-
-    for (least, most), keys in _RANGES.items():
-        for key in keys.split():
-            if value_of(key) is not None and not least <= value_of(key) <= most:
-                span = f"at least {least}" if most == math.inf else f"from {least} to {most}"
-                raise InputError(f"{key} must be {span}, not {value_of(key)}.")
-    for key, choices in _CHOICES.items():
-        if value_of(key) not in choices:
-            raise InputError(f"{key} must be one of {', '.join(choices)}, not {value_of(key)!r}.")
-    if len(settings.optimizer.betas) != 2 or not all(0 <= b < 1 for b in settings.optimizer.betas):
-        raise InputError("optimizer.betas must be two numbers from 0 up to 1.")
+        settings = _READER.validate_python(values)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        rule = fault["msg"].partition(",")[0] if "parsing" in fault["type"] else fault["msg"]
+        for theirs, ours in _PLAIN_WORDS.items():
+            rule = rule.replace(theirs, ours)
+        given = f", not {fault['input']!r}" if rule.startswith("must") else ""
+        raise InputError(f"{'.'.join(map(str, fault['loc']))} {rule}{given}.") from None
     if settings.trainer.precision not in ("32", "32-true", "64", "64-true"):
         raise InputError(
             f"trainer.precision={settings.trainer.precision} would spoil the derivatives that the "

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from manifold_eikonal._core import AccuracyWarning, warn
-from manifold_eikonal.fields import Lift
+from manifold_eikonal.fields import Lift, ansatz_of
 from manifold_eikonal.geometry import Manifold, Sampler, Space, space_of
 
 
@@ -45,6 +45,7 @@ def survey_manifold(manifold: Manifold, draw: Sampler, typical: Tensor) -> Surve
     lift = Lift.fitted(manifold, scale, typical)
     # So far that the chord does not fade. A drift shows the slightest fading.
     reach = p.new_tensor(1e6 if space.geometry.directed else 1e3)
-    ratio = length / (scale * lift.chord(lift(p, p.dtype), lift(q, q.dtype), reach))
+    chord = ansatz_of(lift, reach.log()).chord(lift(p, p.dtype), lift(q, q.dtype))
+    ratio = length / (scale * chord)
     flat = smooth and bool((ratio - 1).abs().max() < 1e-8)
     return Survey(scale, float(ratio.nanmedian()), smooth, flat, space.geometry.point_cost)

@@ -1,10 +1,10 @@
 """A run's account of its own accuracy."""
 
 import copy
-import time
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from manifold_eikonal._core import AccuracyWarning, warn
 from manifold_eikonal.fields import (
@@ -20,9 +20,14 @@ from manifold_eikonal.fields import (
     tight_bounds_of,
     triangle_violation_rate,
 )
-from manifold_eikonal.training.planning import HeldOut, Plan, split_held_out
+from manifold_eikonal.training.planning import Plan
 from manifold_eikonal.training.runs._second_opinion import challenged, warn_if_in_doubt
-from manifold_eikonal.training.supervision import draw_anchor_pairs, keyed_generator
+from manifold_eikonal.training.supervision import (
+    HeldOut,
+    Samples,
+    draw_anchor_pairs,
+    keyed_generator,
+)
 
 _FINAL_TRIPLES, _INTERIM_TRIPLES = 4096, 256
 
@@ -36,10 +41,11 @@ def _bounds_scores(model: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
     return {**scores, "bounds_coverage": float(inside.double().mean()) if len(p) else None}
 
 
-def _with_error_estimator(plan: Plan, frozen: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
+def _with_error_estimator(
+    plan: Plan, anchors: Tensor, frozen: DistanceModel, pairs: HeldOut
+) -> dict[str, Any]:
     """Fit the error estimator with every second held-out pair, and score it on the others."""
-    anchors, generator = plan.samples.anchors, keyed_generator(plan.settings.seed, "doubt")
-    assert anchors is not None
+    generator = keyed_generator(plan.settings.seed, "doubt")
     count = min(40_000, 10**7 // plan.space.dim, 16 * len(anchors))
     from_start = plan.source is not None
     seen = draw_anchor_pairs(anchors, plan.space, plan.survey.scale, count, from_start, generator)[
@@ -55,21 +61,22 @@ def _with_error_estimator(plan: Plan, frozen: DistanceModel, pairs: HeldOut) -> 
 
 @torch.no_grad()
 def scored_field(
-    plan: Plan, model: DistanceModel, progress: dict[str, Any], second_opinion: bool
+    plan: Plan,
+    samples: Samples,
+    model: DistanceModel,
+    progress: dict[str, Any],
+    second_opinion: bool,
 ) -> DistanceField:
     """A frozen copy of the model, with its errors on the held-out pairs and its `progress`."""
-    assert plan.samples.held_out is not None
-    manifold, samples = plan.manifold, plan.samples
+    manifold, every = plan.manifold, samples.all_held_out
     field = DistanceField(model, plan.source, {}, plan.coverage)
-    close = [] if samples.close_held_out is None else [samples.close_held_out]
-    every = split_held_out(torch.cat([plan.samples.held_out, *close]))
-    p, q, true, converged, graph_length = (part[: len(plan.samples.held_out)] for part in every)
+    p, q, true, converged, graph_length = (part[: len(samples.held_out)] for part in every)
     frozen, checks = model_of(field, p), dict[str, Any]()
     if second_opinion and plan.space.graph is None and not manifold.has_exact_distance:
         better, checks = challenged(plan, field, p, q, true)
         true.copy_(better)
     if second_opinion and frozen.hubs is not None and len(every.p) > 1:
-        checks |= _with_error_estimator(plan, frozen, every)
+        checks |= _with_error_estimator(plan, samples.anchors, frozen, every)
         twin = copy.copy(model)
         twin.error_estimator = frozen.error_estimator
         field = DistanceField(twin, plan.source, {}, plan.coverage)
@@ -91,10 +98,9 @@ def scored_field(
         **checks,
         **{k: v for k, v in manifold.facts.items() if k.startswith("halves_")},
         "hubs": 0
-        if samples.hubs is None
-        else samples.hubs["table"].shape[1] // (1 + manifold.directed),
+        if model.hubs is None
+        else model.hubs.record["table"].shape[1] // (1 + manifold.directed),
         **progress,
-        "seconds": round(time.monotonic() - plan.started, 1),
         "overrides": plan.named_overrides,
     }
     return field

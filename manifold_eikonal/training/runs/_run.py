@@ -2,23 +2,26 @@
 
 import dataclasses
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from omegaconf import OmegaConf
 
-from manifold_eikonal._core import InputError, write_tensors, write_text
-from manifold_eikonal.fields import FORMAT_VERSION
+from manifold_eikonal._core import (
+    CHECKPOINT_FORMAT,
+    RUN_FORMAT,
+    InputError,
+    write_record,
+    write_text,
+)
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.io import interpreting, read_record
 from manifold_eikonal.spaces import describe, rebuild
 from manifold_eikonal.training.cluster import tasks, tasks_advice, was_requeued
-from manifold_eikonal.training.planning import Draft, Plan, Samples, Survey, read_settings
-
-_RUN_FORMAT = "manifold-eikonal run"
-_CHECKPOINT_FORMAT = "manifold-eikonal checkpoint"
+from manifold_eikonal.training.planning import Draft, Plan, Survey, read_settings
+from manifold_eikonal.training.supervision import SampleStore
 
 
 class CheckpointFiles(TorchCheckpointIO):
@@ -27,10 +30,10 @@ class CheckpointFiles(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        write_tensors(path, {"format": _CHECKPOINT_FORMAT, "version": FORMAT_VERSION, **checkpoint})
+        write_record(path, CHECKPOINT_FORMAT, checkpoint)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return read_record(path, _CHECKPOINT_FORMAT)
+        return read_record(path, CHECKPOINT_FORMAT)
 
 
 def _taken(folder: Path) -> InputError:
@@ -58,7 +61,7 @@ def run_record(folder: Path) -> dict[str, Any]:
         raise InputError(
             f"{folder} is not a run's folder: it has no checkpoints/run.pt. Check the path."
         )
-    record = read_record(folder / "checkpoints" / "run.pt", _RUN_FORMAT)
+    record = read_record(folder / "checkpoints" / "run.pt", RUN_FORMAT)
     with interpreting(folder / "checkpoints"):
         return {**record, "labels": dict(record["labels"])}
 
@@ -75,6 +78,10 @@ class Run:
     def checkpoint(self) -> Path | None:
         return None if self.folder is None else self.folder / "checkpoints" / "last.ckpt"
 
+    @property
+    def store(self) -> SampleStore:
+        return SampleStore(self.checkpoint and self.checkpoint.parent)
+
     def claim_folder(self) -> None:
         """Take the folder, and write what a resumed run needs in order to start again."""
         if self.folder is None or self.resumed:
@@ -86,16 +93,13 @@ class Run:
             raise _taken(self.folder) from None
         settings = dataclasses.asdict(self.plan.settings)
         content = {
-            "format": _RUN_FORMAT,
-            "version": FORMAT_VERSION,
             "manifold": describe(self.plan.manifold),
             "settings": settings,
             "survey": dataclasses.asdict(self.plan.survey),
             "labels": self.plan.named_overrides,
             "points": None if self.plan.coverage is None else self.plan.coverage.points,
         }
-        write_tensors(self.folder / "checkpoints" / "run.pt", content)
-        self.plan.samples.folder = self.folder / "checkpoints"
+        write_record(self.folder / "checkpoints" / "run.pt", RUN_FORMAT, content)
         write_text(
             self.folder / "config.yaml",
             OmegaConf.to_yaml({"manifold": repr(self.plan.manifold), **settings}),
@@ -107,22 +111,24 @@ class Run:
             write_text(self.folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
 
     @classmethod
-    def reopen(cls, folder: Path, record: dict[str, Any], manifold: Manifold | None) -> "Run":
+    def reopen(
+        cls, folder: Path, record: dict[str, Any], manifold: Manifold | None, **trainer: Any
+    ) -> "Run":
+        """With these settings of the `trainer` in place of the saved ones."""
         saved = folder / "checkpoints"
         with interpreting(saved):
             settings, survey = read_settings(record["settings"]), Survey(**record["survey"])
+            settings = replace(settings, trainer=replace(settings.trainer, **trainer))
             manifold = rebuild(record["manifold"], manifold)
             plan = Plan(
                 manifold,
-                points=record.get("points"),
+                points=record["points"],
                 _draft=Draft(settings, record["labels"], survey),
             )
-            plan.samples = Samples.read(saved)
             run = cls(plan, folder, resumed=True)
             if (saved / "last.ckpt").exists():
-                checkpoint = read_record(saved / "last.ckpt", _CHECKPOINT_FORMAT)
+                checkpoint = read_record(saved / "last.ckpt", CHECKPOINT_FORMAT)
                 run.first_step = int(checkpoint["global_step"])
-                last = (checkpoint.get("cooling") or [plan.max_steps])[-1]
+                last = (checkpoint["cooling"] or [plan.max_steps])[-1]
                 run.finished = run.first_step >= last
-                plan.started -= float(checkpoint["seconds"])
         return run

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from manifold_eikonal._core import beside
 from manifold_eikonal.geometry import Geodesics, Space
 from manifold_eikonal.training.planning import AnchorSettings, Survey
 
@@ -62,13 +63,14 @@ def draw_anchor_pairs(
     generator: torch.Generator,
 ) -> AnchorPairs:
     """Random pairs of nodes from the same path; with `from_start`, p is always the first node."""
-    path = torch.randint(max(1, len(nodes)), (count,), generator=generator)
+    path = torch.randint(max(1, len(nodes)), (count,), generator=generator, device=nodes.device)
     last = nodes.shape[1] - 1
-    inward = torch.rand(2, count, generator=generator) ** (2 if from_start else _FAVOUR_ENDS)
+    inward = torch.rand(2, count, generator=generator, device=nodes.device)
+    inward = inward ** (2 if from_start else _FAVOUR_ENDS)
     first, second = (inward[0] * last * (not from_start)).long(), last - (inward[1] * last).long()
     second = second.masked_fill(first == second, last)
     index = torch.stack([first.minimum(second), first.maximum(second)]) + path * (last + 1)
     chosen = nodes.flatten(0, 1).index_select(0, index.flatten()).double().unflatten(0, (2, count))
     unit, covector, along = chosen.split([space.dim, space.dim, 1], -1)
-    x, covector = space.domain.from_unit(unit), covector * scale / space.domain.width
+    x, covector = space.domain.from_unit(unit), covector * scale / beside(space.domain.width, unit)
     return AnchorPairs(x[0], x[1], (along[1] - along[0])[:, 0] * scale, -covector[0], covector[1])

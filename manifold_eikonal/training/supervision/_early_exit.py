@@ -5,17 +5,12 @@ from torch import Tensor
 
 from manifold_eikonal.fields import Hubs, chosen_early_exit
 from manifold_eikonal.geometry import draw_joined_pairs
-from manifold_eikonal.training.planning import Plan, Samples
+from manifold_eikonal.training.planning import Plan
 from manifold_eikonal.training.supervision._anchors import draw_anchor_pairs
-from manifold_eikonal.training.supervision._samplers import keyed_generator
-from manifold_eikonal.training.supervision._shared_work import pulled_towards
+from manifold_eikonal.training.supervision._samplers import keyed_generator, pulled_towards
+from manifold_eikonal.training.supervision._samples import Samples
 
 _PAIRS_PER_ANCHOR = 16
-# The relative gap at which bounds meet. On a map the truth is mostly at one bound or the other, and
-# only the network can tell which.
-_TIGHT, _TIGHT_ON_MAPS = 2e-3, 4e-4
-# The detail of a grid or a mesh leaves a few middling pairs unserved, too few for anchors to show.
-_LEAST_FAR, _LEAST_FAR_ON_DATA = 0.6, 0.8
 _CANDIDATES = 16
 # A candidate goes this share of the way between two random points, or up to all of it.
 _SHORTENED = 0.15
@@ -24,11 +19,8 @@ _WIDE = 0.1
 
 
 def may_exit_early(plan: Plan) -> bool:
-    """In a volume, and on foot, the graph's ways are too long for the hubs to answer alone."""
-    space = plan.space
-    is_thin = space.geometry.intrinsic_dim < 3 or space.tags.is_surface
     is_wanted = bool(plan.settings.model.early_exit) and plan.settings.anchors.rounds == 1
-    return is_wanted and is_thin and not space.tags.has_switchbacks
+    return is_wanted and plan.kind.exits_early_up_to > 0
 
 
 def _bounds(plan: Plan, hubs: Hubs, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,19 +34,18 @@ def _bounds(plan: Plan, hubs: Hubs, p: Tensor, q: Tensor) -> tuple[Tensor, Tenso
     return upper.double(), lower.double()
 
 
-def choose_early_exit(plan: Plan, hubs: Hubs, anchors: Tensor) -> None:
-    """Give the hubs the one that suits these `anchors`, which join random pairs, if any does."""
+def with_early_exit(plan: Plan, hubs: Hubs, anchors: Tensor) -> Hubs:
+    """The hubs with the one that suits these `anchors`, which join random pairs, if any does."""
     scale, generator = plan.survey.scale, keyed_generator(plan.settings.seed, "exit")
     count, from_start = _PAIRS_PER_ANCHOR * len(anchors), plan.source is not None
     p, q, true = draw_anchor_pairs(anchors, plan.space, scale, count, from_start, generator)[:3]
-    tight = _TIGHT_ON_MAPS if plan.space.tags.has_straight_paths else _TIGHT
-    least = _LEAST_FAR_ON_DATA if plan.space.geometry.resolution else _LEAST_FAR
-    if early_exit := chosen_early_exit(*_bounds(plan, hubs, p, q), true / scale, tight, least):
-        hubs.record["early_exit"] = early_exit._asdict()
+    upper, lower = _bounds(plan, hubs, p, q)
+    early_exit = chosen_early_exit(upper, lower, true / scale, plan.kind.tight, plan.kind.least_far)
+    return hubs.with_record(early_exit=early_exit and early_exit._asdict())
 
 
 def network_pairs(
-    plan: Plan, hubs: Hubs, count: int, generator: torch.Generator
+    plan: Plan, hubs: Hubs, close_radius: float, count: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """Pairs `(count, dim)` that need the network: the wider their bounds, the likelier."""
     space, early_exit = plan.space, hubs.early_exit
@@ -64,7 +55,7 @@ def network_pairs(
     q = pulled_towards(space, p, q, share)
     upper, lower = _bounds(plan, hubs, p, q)
     gap = ((upper - lower) / upper).nan_to_num(0).clamp(0, _WIDE)
-    is_close = space.close_pairs.separation(p, q) < plan.samples.close_radius / 2
+    is_close = space.close_pairs.separation(p, q) < close_radius / 2
     odds = early_exit(upper, lower)[1] * gap**0.25 * ~is_close + 1e-9
     chosen = torch.multinomial(odds, min(count, len(p)), generator=generator)
     return p[chosen], q[chosen]
@@ -72,8 +63,8 @@ def network_pairs(
 
 def network_labels(samples: Samples) -> Tensor | None:
     """The labels that are too short for the hubs to answer alone."""
-    labels, early_exit = samples.labels, (samples.hubs or {}).get("early_exit")
+    labels, early_exit = samples.labels, None if samples.hubs is None else samples.hubs.early_exit
     if labels is None or early_exit is None:
         return labels
-    is_near = labels[:, -1] < early_exit["far"]
+    is_near = labels[:, -1] < early_exit.far
     return labels[is_near] if is_near.any() else labels

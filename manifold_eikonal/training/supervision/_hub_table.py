@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal.fields import Hubs, hub_record, needs_float32
-from manifold_eikonal.geometry import graph_of
-from manifold_eikonal.training.planning import Plan
+from manifold_eikonal.geometry import Space, graph_of
 from manifold_eikonal.training.supervision._anchors import anchor_ends
 from manifold_eikonal.training.supervision._hard_pairs import hard_pairs
 from manifold_eikonal.training.supervision._hubs import choose_hubs, hubs_between
@@ -20,37 +19,34 @@ from manifold_eikonal.training.supervision._shared_work import SharedWork
 _HUBS_PER_PART = 32
 _LABELS_PER_STEP = 100
 _TABLE_BYTES = 128_000_000
-# This share of the hubs goes where the others leave hard pairs. Not on a grid, whose detail makes
-# pairs hard everywhere: its far pairs would lose more than those gain.
-_FOR_HARD_PAIRS = 0.33
 _HARD_PAIRS_PER_HUB = 4
 # In typical distances: shorter pairs are left to the network.
 _LEAST_SERVED = 0.15
 
 
-def shrink_to_anchors(plan: Plan) -> None:
-    """Scale the hubs' table and labels to the anchors' lengths, where the graph's ways are too long
-    by more than the gate could learn to take off."""
-    space, samples = plan.space, plan.samples
-    assert samples.hubs is not None and samples.anchors is not None
-    p, q, true = anchor_ends(samples.anchors, space, scale=1.0)
-    hubs = Hubs(space, dict(samples.hubs))
+def shrunk_to_anchors(
+    space: Space, hubs: Hubs, labels: Tensor | None, anchors: Tensor
+) -> tuple[Hubs, Tensor | None]:
+    """The hubs and their labels, scaled down to the anchors' lengths."""
+    p, q, true = anchor_ends(anchors, space, scale=1.0)
     upper, lower = hubs.bounds(hubs.locate(p, torch.float64), hubs.locate(q, torch.float64))
     if not (served := true > _LEAST_SERVED).any():
-        return
+        return hubs, labels
     # The gate keeps above the lower bound, so that must seldom exceed the truth.
-    samples.hubs["quantum"] *= min(
-        1.0, float((true / lower)[served].nan_to_num(1, 1).quantile(0.1))
-    )
-    if samples.labels is not None:
+    share = min(1.0, float((true / lower)[served].nan_to_num(1, 1).quantile(0.1)))
+    if labels is not None:
         # A label makes no detour through a hub, and the longest pairs hardly do.
-        samples.labels[:, -1] *= float(true @ upper / (upper @ upper))
+        labels = torch.cat(
+            [labels[:, :-1], labels[:, -1:] * float(true @ upper / (upper @ upper))], 1
+        )
+    return hubs.with_record(quantum=hubs.record["quantum"] * share), labels
 
 
 class HubTable:
-    """`make` gives the hubs' record, and sets `hard_pairs` `(n, 2, dim)` and the plan's labels."""
+    """`make` gives the hubs' record, and sets their `labels` and the `hard_pairs` `(n, 2, dim)`."""
 
-    def __init__(self, plan: Plan, work: SharedWork) -> None:
+    def __init__(self, work: SharedWork) -> None:
+        plan = work.plan
         self._plan, self._space, self._work = plan, plan.space, work
         model, graph = plan.settings.model, graph_of(plan.space)
         self._layout = graph.hub_layout(model.hub_nodes or 0)
@@ -63,7 +59,8 @@ class HubTable:
         self._sites = graph.hub_sites(self._layout)
         places = self._sites.places
         self._places = None if places is None else torch.from_numpy(places)
-        self.hard_pairs: Tensor | None = None
+        self.hard_pairs = torch.zeros(0, 2, plan.space.dim, dtype=torch.float64)
+        self.labels: Tensor | None = None
 
     def _generator(self, key: str) -> torch.Generator:
         return keyed_generator(self._plan.settings.seed, key)
@@ -123,6 +120,7 @@ class HubTable:
             torch.from_numpy(self._sites.points[hubs.numpy()]),
             places=self._places,
             scale=plan.survey.scale,
+            least=plan.kind.shortest_label,
             draw=plan.draw,
             count=_LABELS_PER_STEP * min(plan.max_steps, 4000) // rows.shape[1],
             generator=self._generator("labels"),
@@ -135,10 +133,8 @@ class HubTable:
 
     def make(self) -> dict[str, Any] | None:
         plan, sites = self._plan, self._sites
-        seeks_hard_pairs = (
-            sites.smooth and not self._space.geometry.resolution and plan.source is None
-        )
-        later = int(_FOR_HARD_PAIRS * self._count) if seeks_hard_pairs else 0
+        seeks_hard_pairs = sites.smooth and plan.source is None
+        later = int(plan.kind.hubs_for_hard_pairs * self._count) * seeks_hard_pairs
         (hubs,) = self._work.made("hub sites", [1], lambda _: self._first_hubs(self._count - later))
         if len(hubs) == 0:
             return None
@@ -148,7 +144,7 @@ class HubTable:
         if needs_float32(rows[:, 0], plan.survey.scale):
             rows = rows[: max(8, self._room // (4 * self._row_size))]
         if plan.source is None:
-            plan.samples.labels = self._labels(hubs[: len(rows)], rows)
+            self.labels = self._labels(hubs[: len(rows)], rows)
         # The table has all the ways to the hubs first.
         rows = torch.cat([rows[:, 1], rows[:, 0]]) if rows.shape[1] == 2 else rows[:, 0]
         for group in rows.split(_HUBS_PER_PART):

@@ -10,9 +10,6 @@ _MOST_ENTRIES = 10**7
 # A point's hub is the nearest of so many random ones, as it is near pairs that the network serves.
 _DRAWS = (2, 8, 32)
 _CANDIDATES = 4
-# Shorter pairs, in typical distances, are left to the anchors. A lattice cannot follow a contour
-# of a steep flank for a few cells, and is up to a third too long there.
-_LEAST_ON_BODIES, _LEAST_ON_LATTICES = 0.03, 0.12
 
 
 def table_labels(
@@ -22,6 +19,7 @@ def table_labels(
     rows: Tensor,
     places: Tensor | None,
     scale: float,
+    least: float,
     draw: Sampler,
     count: int,
     generator: torch.Generator,
@@ -29,7 +27,8 @@ def table_labels(
     """Float32 `(n, 2 dim + 1)`: a hub and a point in the unit box, and their distance over `scale`.
 
     `hubs` `(k, dim)` have the distances `rows` `(k, size)` to the table's nodes. Given their
-    `places`, the points are nodes: between them, a near hub's row can be twice too long.
+    `places`, the points are nodes: between them, a near hub's row can be twice too long. Pairs
+    under the distance `least` are left out.
     """
     count = min(count, _MOST_ENTRIES // (2 * space.dim + 1))
     q = draw(
@@ -53,7 +52,6 @@ def table_labels(
         if immersed is not None:
             chords.append((immersed[0][hub[:, 0]] - immersed[1]).norm(dim=1) / scale)
     labels = torch.cat(parts)
-    least = _LEAST_ON_BODIES if space.tags.has_folds else _LEAST_ON_LATTICES
     usable = labels[:, -1].isfinite() & (labels[:, -1] > least)
     if immersed is None or not usable.any():
         return labels[usable]
@@ -85,7 +83,8 @@ def with_labels(
     generator: torch.Generator,
 ) -> AnchorPairs:
     """The `pairs`, then `count` of the labels. Those have no covectors: theirs are zero."""
-    chosen = labels[torch.randint(len(labels), (count,), generator=generator)].double()
+    rows = torch.randint(len(labels), (count,), generator=generator, device=labels.device)
+    chosen = labels[rows].double()
     p, q = (space.domain.from_unit(unit) for unit in chosen[:, :-1].chunk(2, 1))
     more = (p, q, chosen[:, -1] * scale, torch.zeros_like(p), torch.zeros_like(p))
     return AnchorPairs(*map(torch.cat, zip(pairs, more, strict=True)))

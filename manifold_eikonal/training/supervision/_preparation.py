@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,16 +11,16 @@ from manifold_eikonal._core import TrainingError, exact_derivatives, say
 from manifold_eikonal.fields import Hubs
 from manifold_eikonal.geodesics import suits_first_order, truth_tolerance
 from manifold_eikonal.geometry import Space, middle_point
-from manifold_eikonal.training.cluster import Ranks
-from manifold_eikonal.training.planning import Plan, node_cost
+from manifold_eikonal.training.planning import node_cost
 from manifold_eikonal.training.supervision._anchors import SEGMENTS, solve_anchors
 from manifold_eikonal.training.supervision._early_exit import (
-    choose_early_exit,
     may_exit_early,
     network_pairs,
+    with_early_exit,
 )
-from manifold_eikonal.training.supervision._hub_table import HubTable, shrink_to_anchors
+from manifold_eikonal.training.supervision._hub_table import HubTable, shrunk_to_anchors
 from manifold_eikonal.training.supervision._samplers import keyed_generator
+from manifold_eikonal.training.supervision._samples import Samples
 from manifold_eikonal.training.supervision._shared_work import SharedWork
 
 # Nominal microseconds of solving that each pair of each training step pays for.
@@ -35,8 +34,6 @@ _TRUTH_ROUTES = 12
 _PATH_OVERHEAD = 250
 _MOST_ANCHOR_ENTRIES = 10**8
 _TRIAL_PAIRS = 64
-# On foot a path takes several times as long to solve, and errors are large enough to show in few.
-_SHARE_WITH_SWITCHBACKS, _HELD_OUT_WITH_SWITCHBACKS = 0.25, 160
 # The most that hard pairs make up of the anchors.
 _HARD_SHARE = 0.3
 # So many anchors between random pairs show where the hubs can answer alone.
@@ -69,9 +66,12 @@ def _true_distances(
 
 
 class _Preparation:
-    def __init__(self, plan: Plan, ranks: Ranks) -> None:
-        self._plan, self._space, self._ranks = plan, plan.space, ranks
-        self._work = SharedWork(plan, ranks)
+    def __init__(self, work: SharedWork) -> None:
+        plan = work.plan
+        self._plan, self._space, self._work = plan, plan.space, work
+        self._close_radius = self._chosen_close_radius()
+        self._hubs: Hubs | None = None
+        self._labels: Tensor | None = None
         self._has_roadmap = bool(plan.settings.anchors.routes) and plan.space.graph is None
         self._hard_pairs = torch.zeros(0, 2, self._space.dim, dtype=torch.float64)
 
@@ -104,7 +104,7 @@ class _Preparation:
                 )
             else:
                 drawn = pairs(sizes[index], keyed_generator(plan.settings.seed, label, index))
-                p, q = (x.to(self._ranks.device) for x in drawn)
+                p, q = (x.to(self._work.device) for x in drawn)
             start, stop = (int(hard_share * sum(sizes[:k])) for k in (index, index + 1))
             hard = self._hard_pairs[start:stop].to(p)
             kept = len(p) - len(hard)
@@ -114,8 +114,7 @@ class _Preparation:
         if count is None:
             path_cost = _PATH_OVERHEAD + work / sizes[0] * node_cost(space, plan.survey)
             affordable = budget * plan.max_steps * plan.batch_size / path_cost
-            share = _SHARE_WITH_SWITCHBACKS if space.tags.has_switchbacks else 1
-            count = int(max(limits[0], share * min(limits[1], affordable)))
+            count = int(max(limits[0], plan.kind.anchors * min(limits[1], affordable)))
         sizes += self._work.sizes(count - sizes[0])
         solved = torch.cat(
             [first, *(part for part, _ in self._work.made(label, sizes[1:], solve, 1))]
@@ -130,28 +129,22 @@ class _Preparation:
             )
         return solved
 
-    def hubs(self) -> dict[str, Any] | None:
+    def _make_hubs(self) -> None:
         settings = self._plan.settings
-        if not settings.model.hubs:
-            return None
-        if settings.trainer.enable_progress_bar and self._ranks.rank == 0:
+        if settings.trainer.enable_progress_bar and self._work.ranks.rank == 0:
             say("Building the graph and choosing hubs")
-        table = HubTable(self._plan, self._work)
-        record = table.make()
-        if table.hard_pairs is not None:
-            self._hard_pairs = table.hard_pairs
-        return record
+        table = HubTable(self._work)
+        if (record := table.make()) is not None:
+            self._hubs = Hubs(self._space, record)
+        self._labels, self._hard_pairs = table.labels, table.hard_pairs
 
-    def anchors(self) -> Tensor:
+    def _anchors(self) -> Tensor:
         plan, space, settings = self._plan, self._space, self._plan.settings.anchors
         if settings.count == 0:
             return torch.zeros(0, 2, 2 * space.dim + 1)
         few = plan.survey.smooth or plan.source is not None
         most = 16384 if few else _MOST_ANCHOR_ENTRIES // ((SEGMENTS + 1) * (2 * space.dim + 1))
-        hubs_serve = plan.settings.model.hubs and (
-            space.geometry.resolution or space.geometry.intrinsic_dim < 3
-        )
-        budget = _ANCHOR_BUDGET / (1.5 if hubs_serve else 1)
+        budget = _ANCHOR_BUDGET * (plan.kind.anchors_with_hubs if plan.settings.model.hubs else 1)
         if plan.settings.trainer.patience:
             budget *= _USUAL_SHARE_OF_STEPS
         if self._has_roadmap:
@@ -168,7 +161,7 @@ class _Preparation:
         )
         count = settings.count and math.ceil(settings.count / (settings.rounds or 1))
         limits, first, pairs = (256, max(256, most)), [], None
-        if plan.samples.hubs is not None and may_exit_early(plan):
+        if self._hubs is not None and may_exit_early(plan):
             some = min(_FOR_EARLY_EXIT, count // 2 if count else max(128, plan.max_steps // 2))
             if some:
                 first = [solved("first anchors", count=some, close_share=0.25)]
@@ -185,20 +178,19 @@ class _Preparation:
 
     def _network_pairs(self, anchors: Tensor) -> PairDraw | None:
         """Choose the early exit. If there is one, the rest of the run is for the other pairs."""
-        plan, samples = self._plan, self._plan.samples
-        assert samples.hubs is not None
-        hubs = Hubs(self._space, samples.hubs)
-        choose_early_exit(plan, hubs, anchors)
-        return None if hubs.early_exit is None else functools.partial(network_pairs, plan, hubs)
+        assert self._hubs is not None
+        hubs = self._hubs = with_early_exit(self._plan, self._hubs, anchors)
+        draw = functools.partial(network_pairs, self._plan, hubs, self._close_radius)
+        return None if hubs.early_exit is None else draw
 
-    def held_out(self) -> tuple[Tensor, Tensor]:
+    def _held_out(self) -> tuple[Tensor, Tensor]:
         """Random pairs, and up to half as many close ones."""
         plan, space = self._plan, self._space
         careful = solver = functools.partial(_true_distances, space)
         limits = (128, 4096 if space.exact_distance else 1024 if plan.survey.smooth else 2048)
         most_close = math.inf
-        if space.tags.has_switchbacks:
-            limits = (_HELD_OUT_WITH_SWITCHBACKS,) * 2
+        if plan.kind.held_out_pairs:
+            limits = (plan.kind.held_out_pairs,) * 2
         if self._has_roadmap:
             # Where routes compete, a few bad pairs make most of the error, so many must be seen.
             # The flow has its turn at them later, in place of the bent lines.
@@ -216,7 +208,7 @@ class _Preparation:
         careful = solver if suits_first_order(space.geometry) else careful
         return rows, self._solved("close pairs", careful, close, close_share=1, nearest=1e-3)
 
-    def close_radius(self) -> float:
+    def _chosen_close_radius(self) -> float:
         plan = self._plan
         if not plan.settings.model.close_pairs:
             return 0.0
@@ -229,20 +221,25 @@ class _Preparation:
         )[0]
         return radius
 
+    def samples(self) -> Samples:
+        if self._plan.settings.model.hubs:
+            self._make_hubs()
+        anchors = self._anchors()
+        hubs, labels = self._hubs, self._labels
+        if hubs is not None and len(anchors) and self._plan.kind.shrinks_table:
+            hubs, labels = shrunk_to_anchors(self._space, hubs, labels, anchors)
+        return Samples(anchors, *self._held_out(), hubs, self._close_radius, labels)
+
 
 @exact_derivatives
 @torch.no_grad()
-def prepare(plan: Plan, ranks: Ranks) -> None:
-    """Fill in `plan.samples`, unless they are there."""
-    samples, work = plan.samples, _Preparation(plan, ranks)
+def prepared(work: SharedWork, known: Samples | None) -> Samples:
+    """The samples that are `known` or stored, or else new ones."""
+    samples = known or work.store.read(work.plan.space)
     # The ranks must agree on this, or some would wait for ever for the others' share.
-    if all(ranks.gather(samples.held_out is not None)):
-        return
-    samples.close_radius = work.close_radius()
-    samples.hubs = work.hubs()
-    samples.anchors = work.anchors()
-    if samples.hubs is not None and len(samples.anchors) and plan.space.tags.has_switchbacks:
-        shrink_to_anchors(plan)
-    samples.held_out, samples.close_held_out = work.held_out()
-    if ranks.rank == 0:
-        samples.save()
+    if all(work.ranks.gather(samples is not None)) and samples is not None:
+        return samples
+    samples = _Preparation(work).samples()
+    if work.ranks.rank == 0:
+        work.store.save(samples)
+    return samples

@@ -1,15 +1,26 @@
 """Where the Eikonal residual is measured: uniform points, and points drawn by curvature."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from manifold_eikonal._core import InputError
-from manifold_eikonal.geometry import Manifold, Sampler, Space, are_joined, space_of
-from manifold_eikonal.training.planning import SamplerSettings
+from manifold_eikonal.geometry import (
+    Manifold,
+    Sampler,
+    Space,
+    are_joined,
+    draw_joined_pairs,
+    space_of,
+)
+from manifold_eikonal.training.planning import Plan
 
 _STATES_PER_CHAIN = 64
-_STEPS_PER_POOL = 2000
+_BATCHES_PER_CHAINS = 2000
+# A pool serves so many batches, and holds up to so many coordinates of each end.
+_BATCHES_PER_POOL, _POOL_ENTRIES = 250, 2**19
 
 
 def checked_sampler(space: Space, sampler: Sampler) -> Sampler:
@@ -27,10 +38,12 @@ def checked_sampler(space: Space, sampler: Sampler) -> Sampler:
     return draw
 
 
-def keyed_generator(seed: int, purpose: str, *counters: int) -> torch.Generator:
-    """A CPU generator that depends on nothing but its key, so any batch can be made again."""
+def keyed_generator(
+    seed: int, purpose: str, *counters: int, device: torch.device | str = "cpu"
+) -> torch.Generator:
+    """A generator that depends on nothing but its key, so any batch can be made again."""
     key = np.random.SeedSequence([seed, int.from_bytes(purpose.encode()[:4]), *counters])
-    return torch.Generator().manual_seed(int(key.generate_state(1, np.uint64)[0]))
+    return torch.Generator(device).manual_seed(int(key.generate_state(1, np.uint64)[0]))
 
 
 def curvature_samples(
@@ -73,53 +86,65 @@ def curvature_samples(
     return torch.cat(kept)
 
 
+def pulled_towards(space: Space, p: Tensor, q: Tensor, share: Tensor) -> Tensor:
+    """Points `(n, dim)` a `share` `(n, 1)` of the way from p to q; q where no path leads there."""
+    pulled = space.points.project(p + share * space.domain.difference(p, q))
+    return torch.where(are_joined(space.points, p, pulled)[:, None], pulled, q)
+
+
 class PairSampler:
-    """Pairs of float64 points, made on the CPU."""
+    """Batches of `count` float64 pairs. They come from a pool on the `device`, which the host fills
+    again now and then."""
 
-    def __init__(
-        self,
-        manifold: Manifold,
-        draw: Sampler,
-        settings: SamplerSettings,
-        source: Tensor | None,
-        seed: int,
-        rank: int,
-    ) -> None:
-        self._manifold, self._settings, self._source = manifold, settings, source
-        self._space, self._draw = space_of(manifold), draw
-        self._seed, self._rank = seed, rank
+    def __init__(self, plan: Plan, count: int, rank: int, device: torch.device) -> None:
+        self._plan, self._count, self._rank, self._device = plan, count, rank, device
+        self._close = round(count * (plan.settings.sampler.close_share or 0))
+        most = min(_BATCHES_PER_POOL, plan.max_steps)
+        self._held = max(1, min(most, _POOL_ENTRIES // max(1, count * plan.space.dim)))
+        # Where any two points are a pair, a pool gives new ones if its ends are matched anew.
+        is_connected = plan.space.points.region(plan.typical_points[:1]) is None
+        self._served = min(most, self._held**2) if is_connected and not self._close else self._held
         self._pools: dict[int, Tensor] = {}
+        self._curved: dict[int, Tensor] = {}
 
-    def _pool(self, step: int) -> Tensor:
-        period, settings = step // _STEPS_PER_POOL, self._settings
-        if period not in self._pools:
-            generator = keyed_generator(self._seed, "pool", self._rank, period)
-            chains = (settings.chains, _STATES_PER_CHAIN, settings.step_size, settings.burn_in)
-            self._pools = {period: curvature_samples(self._manifold, *chains, generator)}
-        return self._pools[period]
-
-    def _points(self, count: int, step: int, generator: torch.Generator) -> Tensor:
-        x = self._draw(count, generator)
-        if self._settings.curvature_share and count:
-            pool = self._pool(step)
-            drawn = pool[torch.randint(len(pool), (count,), generator=generator)]
-            x = torch.where(
-                torch.rand(count, 1, generator=generator) < self._settings.curvature_share, drawn, x
-            )
-            x = self._space.points.project(x)
-        return x
-
-    def pairs(self, count: int, step: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """`(count, dim)` twice. Some are pulled close, as in many dimensions none would be."""
-        q = self._points(count, step, generator)
-        p = (
-            self._points(count, step, generator)
-            if self._source is None
-            else self._source.expand_as(q)
+    def _points(self, batch: int, count: int, generator: torch.Generator) -> Tensor:
+        plan, settings, period = (
+            self._plan,
+            self._plan.settings.sampler,
+            batch // _BATCHES_PER_CHAINS,
         )
-        close = round(count * (self._settings.close_share or 0))
-        share = 0.02 + 0.98 * torch.rand(close, 1, generator=generator, dtype=q.dtype)
-        q[:close] = p[:close] + share * self._space.domain.difference(p[:close], q[:close])
-        q = self._space.points.project(q)
-        joined = are_joined(self._space.points, p, q)
-        return (p, q) if joined.all() else (p[joined], q[joined])
+        x = plan.draw(count, generator)
+        if not settings.curvature_share:
+            return x
+        if period not in self._curved:
+            chains = (settings.chains, _STATES_PER_CHAIN, settings.step_size, settings.burn_in)
+            own = keyed_generator(plan.settings.seed, "pool", self._rank, period)
+            self._curved = {period: curvature_samples(plan.manifold, *chains, own)}
+        curved = self._curved[period]
+        drawn = curved[torch.randint(len(curved), (count,), generator=generator)]
+        is_curved = torch.rand(count, 1, generator=generator) < settings.curvature_share
+        return plan.space.points.project(torch.where(is_curved, drawn, x))
+
+    def _pool(self, number: int) -> Tensor:
+        """`(2, batches, count, dim)`. Some pairs are pulled close, as in many dimensions none would
+        be."""
+        plan, space, close = self._plan, self._plan.space, self._close * self._held
+        if not self._count:
+            return torch.zeros(2, self._held, 0, space.dim, dtype=torch.float64)
+        generator = keyed_generator(plan.settings.seed, "pairs", self._rank, number)
+        draw = functools.partial(self._points, number * self._served)
+        p, q = draw_joined_pairs(
+            space.points, draw, self._count * self._held, generator, plan.source
+        )
+        if close:
+            share = 0.02 + 0.98 * torch.rand(close, 1, generator=generator, dtype=q.dtype)
+            q[:close] = pulled_towards(space, p[:close], q[:close], share)
+        return torch.stack([p, q]).unflatten(1, (self._count, -1)).transpose(1, 2).contiguous()
+
+    def pairs(self, batch: int) -> tuple[Tensor, Tensor]:
+        """`(count, dim)` twice."""
+        number, turn = divmod(batch, self._served)
+        if number not in self._pools:
+            self._pools = {number: self._pool(number).to(self._device)}
+        p, q = self._pools[number]
+        return p[turn % self._held], q[(turn + turn // self._held) % self._held]

@@ -9,14 +9,17 @@ from torch import Tensor
 
 from manifold_eikonal._core import progress_bar
 from manifold_eikonal.geodesics import paths_at_once
-from manifold_eikonal.geometry import Space, are_joined, draw_joined_pairs
+from manifold_eikonal.geometry import draw_joined_pairs
 from manifold_eikonal.training.cluster import NOTICE, Ranks, TimeIsUp
 from manifold_eikonal.training.planning import Plan
-from manifold_eikonal.training.supervision._samplers import keyed_generator
+from manifold_eikonal.training.supervision._samplers import keyed_generator, pulled_towards
+from manifold_eikonal.training.supervision._samples import SampleStore
 
 _PAIRS_PER_PART = 4096
 # So many pairs may have one start, and so one search of the roadmap.
 _SHARING = 8
+# In nominal microseconds a point.
+_CHEAP = 1.0
 _SMALL_PART, _BYTES_A_SECOND = 10**6, 10**7
 
 
@@ -25,21 +28,16 @@ def _is_worth_saving(part: Any, seconds: float) -> bool:
     return not isinstance(part, Tensor) or part.nbytes < _SMALL_PART + _BYTES_A_SECOND * seconds
 
 
-def pulled_towards(space: Space, p: Tensor, q: Tensor, share: Tensor) -> Tensor:
-    """Points `(n, dim)` a `share` `(n, 1)` of the way from p to q; q where no path leads there."""
-    pulled = space.points.project(p + share * space.domain.difference(p, q))
-    return torch.where(are_joined(space.points, p, pulled)[:, None], pulled, q)
-
-
 class SharedWork:
-    def __init__(self, plan: Plan, ranks: Ranks) -> None:
-        self._plan, self._ranks = plan, ranks
+    def __init__(self, plan: Plan, ranks: Ranks, store: SampleStore) -> None:
+        self.plan, self.ranks, self.store = plan, ranks, store
+        # A graph is searched on the host, and a cheap function cannot keep an accelerator busy.
+        is_for_host = plan.space.graph is not None and plan.survey.point_cost < _CHEAP
+        self.device = torch.device("cpu") if is_for_host else ranks.device
 
     def sizes(self, pairs: int) -> list[int]:
         """So many pairs in at least two parts, each of which the solver takes at once."""
-        size = max(
-            1, min(_PAIRS_PER_PART, paths_at_once(self._plan.space.geometry), -(-pairs // 2))
-        )
+        size = max(1, min(_PAIRS_PER_PART, paths_at_once(self.plan.space.geometry), -(-pairs // 2)))
         return [min(size, pairs - start) for start in range(0, pairs, size)]
 
     def made(
@@ -49,9 +47,9 @@ class SharedWork:
 
         The ranks meet after one part each, so none waits long for another.
         """
-        plan, ranks = self._plan, self._ranks
+        plan, ranks = self.plan, self.ranks
         names = {k: f"{label.replace(' ', '-')}-{k}" for k in range(first, first + len(sizes))}
-        saved = {k: plan.samples.part(name) for k, name in names.items() if ranks.rank == 0}
+        saved = {k: self.store.part(name) for k, name in names.items() if ranks.rank == 0}
         parts = {k: part for k, part in ranks.gather(saved)[0].items() if part is not None}
         left = [k for k in names if k not in parts]
         show = plan.settings.trainer.enable_progress_bar and ranks.rank == 0 and len(sizes) > 1
@@ -63,9 +61,9 @@ class SharedWork:
                 for k, part in zip(turn, made, strict=False):
                     parts[k] = part
                     if ranks.rank == 0 and _is_worth_saving(part, time.monotonic() - started):
-                        plan.samples.save_part(names[k], part)
+                        self.store.save_part(names[k], part)
                     bar.update(sizes[k - first])
-                if number := max(ranks.gather(NOTICE.received or plan.stop_signal)):
+                if number := max(ranks.gather(NOTICE.received or NOTICE.stop)):
                     raise TimeIsUp(number)
         return [parts[k] for k in names]
 
@@ -79,7 +77,7 @@ class SharedWork:
         shared_starts: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """Random pairs. Some have q pulled towards p, to as little as `nearest` of the way."""
-        plan, space = self._plan, self._plan.space
+        plan, space = self.plan, self.plan.space
         generator = keyed_generator(plan.settings.seed, label, *key)
         p, q = draw_joined_pairs(space.points, plan.draw, size, generator, plan.source)
         if shared_starts:
@@ -87,4 +85,4 @@ class SharedWork:
         if close := round(size * close_share):
             share = nearest ** torch.rand(close, 1, generator=generator, dtype=q.dtype)
             q[:close] = pulled_towards(space, p[:close], q[:close], share)
-        return p.to(self._ranks.device), q.to(self._ranks.device)
+        return p.to(self.device), q.to(self.device)

@@ -9,8 +9,7 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.cli._main import main
-from manifold_eikonal.fields import model_of, trial_pairs_of
-from manifold_eikonal.fields.hubs._minplus import all_bounds, best_hubs
+from manifold_eikonal.fields import trial_pairs_of
 from manifold_eikonal.geometry import space_of
 from tests.examples import double, mostly_slow, relative_l2, train, untrained
 
@@ -122,18 +121,6 @@ def test_logs_and_flows_lead_the_right_way(field):
     p, q = field.manifold.sample(2000, seed=3).chunk(2)
     assert relative_l2(field.log(p, q), true_log(p, q)) < 0.1
     assert relative_l2(untrained(field.manifold).log(p, q), true_log(p, q)) > 0.1
-
-
-def test_the_compiled_bounds_are_torchs(field):
-    x = field.manifold.sample(30, seed=4).float()
-    hubs = model_of(field, x).hubs
-    at, table = hubs.locate(x, x.dtype), (hubs.record["table"], hubs.record["offset"])
-    compiled, eager = (all_bounds(*table, at, at, way, directed=True) for way in (False, True))
-    assert_close(compiled, eager, rtol=1e-5, atol=0.1)
-    pairs = (torch.stack([part, part.flip(0)], 1) for part in at)
-    nodes, weights = pairs
-    chosen = [best_hubs(*table, nodes, weights, way, directed=True) for way in (False, True)]
-    assert (chosen[0] == chosen[1]).double().mean() > 0.9
 
 
 def test_centres_take_a_direction():

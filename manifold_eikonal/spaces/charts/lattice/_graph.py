@@ -99,11 +99,11 @@ class LatticeGraph(DenseGraph):
         return {**values, "spline": whole and self._geometry.dim < 3 and self._is_smooth}
 
     def stencil(self, layout: dict[str, Any]) -> Stencil:
-        return (SplineStencil if layout.get("spline") else LatticeStencil)(self._layout_of(layout))
+        return (SplineStencil if layout["spline"] else LatticeStencil)(self._layout_of(layout))
 
     def hub_sites(self, layout: dict[str, Any]) -> HubSites:
         is_for_routes = all(layout[key] is value for key, value in self._route_values.items())
-        nodes, smooth = self._layout_of(layout), bool(layout.get("spline"))
+        nodes, smooth = self._layout_of(layout), bool(layout["spline"])
         lattice = self._lattice if is_for_routes else self._lattice_of(nodes)
         return HubSites(
             points=lattice.points,

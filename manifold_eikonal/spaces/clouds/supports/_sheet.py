@@ -9,12 +9,11 @@ from torch import Tensor
 
 from manifold_eikonal._core import (
     Array,
+    Kernel,
     OnDevices,
     built_once,
     in_threads,
-    is_tracked,
     spans,
-    without_tracking,
 )
 from manifold_eikonal.geometry import dot, safe_sqrt
 from manifold_eikonal.graphs import Links, moving_least_squares, ranks_within
@@ -24,6 +23,22 @@ from manifold_eikonal.spaces.clouds.supports._walking import project_all, way_le
 
 # How many nodes each has a way to, by the dimension. More are more directions to choose from.
 _WAYS = (32, 96, 192, 256, 256, 256)
+
+
+@Kernel
+def foot_on_patches(y: Tensor, places: Tensor, *patches: Tensor) -> Tensor:
+    """Points `(n, r)`, each laid on the patch at its place `(n,)`."""
+    node, frame, bend, reach = (part[places] for part in patches)
+    u = dot(frame, (y - node)[:, None])
+    u = u * (reach / safe_sqrt(dot(u, u)).maximum(reach))[:, None]
+    return node + (u[:, None] @ frame + products(u)[:, None] @ bend)[:, 0]
+
+
+@foot_on_patches.form("cpu")
+def _compiled_foot(y: Tensor, places: Tensor, *patches: Tensor) -> Tensor:
+    moved = y.numpy().copy()
+    project_all(Patches(*(part.numpy() for part in patches)), places.numpy(), moved)
+    return torch.from_numpy(moved)
 
 
 class Sheet(Support):
@@ -67,18 +82,8 @@ class Sheet(Support):
     def homes(self, places: Array) -> Array:
         return places
 
-    def _compiled_foot(self, y: Tensor, places: Tensor) -> Tensor:
-        moved = y.numpy().copy()
-        project_all(self.patches, places.numpy(), moved)
-        return torch.from_numpy(moved)
-
     def foot(self, y: Tensor, places: Tensor) -> Tensor:
-        if y.is_cpu and not is_tracked(y):
-            return without_tracking(self._compiled_foot, y, places)
-        node, frame, bend, reach = (part.on(y.device)[places] for part in self._tensors)
-        u = dot(frame, (y - node)[:, None])
-        u = u * (reach / safe_sqrt(dot(u, u)).maximum(reach))[:, None]
-        return node + (u[:, None] @ frame + products(u)[:, None] @ bend)[:, 0]
+        return foot_on_patches(y, places, *(part.on(y.device) for part in self._tensors))
 
     def laid(self, y: Array, steps: Array) -> tuple[Array, Array, Array]:
         places, foot = self.places(y), self.projected(y)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array
+from manifold_eikonal._core import Array, beside
 from manifold_eikonal.geometry import dot, safe_sqrt, second_order, value_and_differences
 from manifold_eikonal.spaces.charts import DirectedGeometry
 from manifold_eikonal.spaces.grids._grid import Grid
@@ -27,9 +27,9 @@ class _DirectedGrid(DirectedGeometry, GridGeometry):
     dimensions = (2,)
     value_axes = 1
 
-    def __init__(self, grid: Grid, values: Tensor, limited: bool, reverse: bool) -> None:
+    def __init__(self, grid: Grid, values: Tensor, sharp: Tensor | None, reverse: bool) -> None:
         self._sign = -1 if reverse else 1
-        GridGeometry.__init__(self, grid, values, limited)
+        GridGeometry.__init__(self, grid, values, sharp)
 
     @property
     def fitting_steps(self) -> Tensor:
@@ -60,10 +60,10 @@ class WindGeometry(_DirectedGrid):
     name, kind = "Wind", "wind"
 
     def __init__(
-        self, grid: Grid, values: Tensor, limited: bool, reverse: bool, turn: Tensor | None
+        self, grid: Grid, values: Tensor, sharp: Tensor | None, reverse: bool, turn: Tensor | None
     ) -> None:
         self._turn = np.zeros(grid.shape) if turn is None else turn.numpy()
-        super().__init__(grid, values, limited, reverse)
+        super().__init__(grid, values, sharp, reverse)
 
     def _rotation(self, turn: Array) -> Array:
         """`(..., 2, 2)`, to the components along the first axis and across it."""
@@ -152,12 +152,12 @@ class WalkingGeometry(_DirectedGrid):
     has_switchbacks = True
 
     def __init__(
-        self, grid: Grid, values: Tensor, limited: bool, reverse: bool, pace: Tensor
+        self, grid: Grid, values: Tensor, sharp: Tensor | None, reverse: bool, pace: Tensor
     ) -> None:
         # The best way winds within a cell, along contours and round small knolls.
         self.fewest_nodes = max(self.fewest_nodes, min(_FINE_NODES, 9 * grid.blocked.size))
         self._paces = PaceTable(pace, values[..., 1].double().numpy()[~grid.blocked])
-        super().__init__(grid, values, limited, reverse)
+        super().__init__(grid, values, sharp, reverse)
 
     @property
     def is_smooth(self) -> bool:
@@ -175,8 +175,8 @@ class WalkingGeometry(_DirectedGrid):
 
     def conditions(self, x: Tensor) -> Tensor:
         """The height's two derivatives, the friction, and the frame."""
-        at, steps = x.double(), _SLOPE_STEP * self.grid.spacing.to(x.device)
-        steps = torch.where(at > self.domain.centre.to(at), -steps, steps)
+        at, steps = x.double(), _SLOPE_STEP * beside(self.grid.spacing, x.device)
+        steps = torch.where(at > beside(self.domain.centre, at), -steps, steps)
         slope = value_and_differences(lambda y: self._part(0, y)[..., None], at, steps)[1][
             ..., 0, :
         ]
@@ -193,7 +193,7 @@ class WalkingGeometry(_DirectedGrid):
         (a, b, c), (first, second) = frame.unbind(-1), slope.unbind(-1)
         grade = (first / a).square() + ((second - b * first / a) / c).square()
         grade = (grade + _LEVEL**2).sqrt()[..., None]
-        rises = grade * grade.new_tensor([0, 1, -1])
+        rises = grade * beside((0, 1, -1), grade)
         level, up, down = self._paces(torch.ones_like(rises), rises, friction).split(1, -1)
         ground = torch.stack([a * a, a * b, a * b, b * b + c * c], -1).unflatten(-1, (2, 2))
         uphill, steeper = slope / grade, ((up + down) / 2).square() - level.square()

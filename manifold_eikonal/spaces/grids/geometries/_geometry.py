@@ -2,7 +2,6 @@
 
 import copy
 from abc import abstractmethod
-from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -45,8 +44,9 @@ def filled_from_nearest(values: Array, blocked: Array) -> Array:
 class GridGeometry(SmoothGeometry):
     """Interpolates `values` between the nodes of a `grid`.
 
-    Unless `limited`, the spline is used throughout, as format 1 did. A coarser graph must not pass
-    over the nodes in `features`.
+    The interpolation is linear near the nodes that are `sharp`, which holds a bit for each. They
+    are found from the values unless they are given, as a stored grid's are. A coarser graph must
+    not pass over the nodes in `features`.
     """
 
     # The manifold's name, its kind in a spec, and the numbers of axes that it may have.
@@ -69,16 +69,18 @@ class GridGeometry(SmoothGeometry):
     # Whether the cost has flat sides, so that a path gains a little from each of very many bends.
     has_switchbacks = False
 
-    def __init__(self, grid: Grid, values: Tensor, limited: bool) -> None:
+    def __init__(self, grid: Grid, values: Tensor, sharp: Tensor | None) -> None:
         self.grid, self.reference = grid, grid.reference
         values_everywhere = filled_from_nearest(values.double().numpy(), grid.blocked)
         forms = self._forms(values_everywhere)
-        sharp = self._sharp(values_everywhere, [smooth for smooth, _ in forms])
+        found = self._sharp(values_everywhere, [smooth for smooth, _ in forms])
+        self.sharp = torch.from_numpy(np.packbits(found)) if sharp is None else sharp
+        linear_near = np.unpackbits(self.sharp.numpy(), count=found.size).view(bool)
         self.interpolants = [
             Interpolant(
                 smooth,
                 linear,
-                sharp=sharp & limited,
+                sharp=linear_near.reshape(found.shape),
                 blocked=grid.blocked,
                 origin=grid.origin,
                 spacing=grid.spacing,
@@ -87,10 +89,10 @@ class GridGeometry(SmoothGeometry):
             )
             for smooth, linear in forms
         ]
-        self._is_smooth = self._interpolant.is_spline and not sharp.any()
+        self._is_smooth = self._interpolant.is_spline and not found.any()
 
         profile = self._profile(forms[0][0])
-        self.features = self._features(profile, sharp) & ~grid.blocked
+        self.features = self._features(profile, found) & ~grid.blocked
         if grid.obstacles is not None:
             self.features |= grid.blocked & ndimage.maximum_filter(~grid.blocked, 3, mode="wrap")
         super().__init__(
@@ -146,9 +148,12 @@ class GridGeometry(SmoothGeometry):
     def with_interpolants(self, interpolants: list[Interpolant]) -> Self:
         """A twin that reads other tables."""
         twin = copy.copy(self)
-        twin.interpolants, twin.function = interpolants, partial(type(self)._function, twin)  # noqa: SLF001 (its own class)
-        twin.given_metric = None if self.is_height else twin.function
+        twin.read_from(interpolants)
         return twin
+
+    def read_from(self, interpolants: list[Interpolant]) -> None:
+        self.interpolants, self.function = interpolants, self._function
+        self.given_metric = None if self.is_height else self.function
 
     def _reference_table(self) -> Array:
         """`Medium.reference_metric`. A plane needs one entry."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array
+from manifold_eikonal._core import Array, beside
 from manifold_eikonal.spaces.grids._reference import Plane
 from manifold_eikonal.spaces.grids.geometries._geometry import GridGeometry
 from manifold_eikonal.spaces.grids.geometries._interpolant import overshooting
@@ -51,7 +51,7 @@ class HeightGeometry(GridGeometry):
         if not self._has_closed_forms or not isinstance(self.reference, Plane):
             return super().immersion_derivatives(x, weight)
         _, slope, bend = self._interpolant.spline.derivatives(self.domain.wrap(x))
-        plane = self.reference.matrix.to(x).expand(*x.shape, 2)
+        plane = beside(self.reference.matrix, x).expand(*x.shape, 2)
         return torch.cat([plane, slope[..., None, :]], -2), bend * weight[..., 2, None, None]
 
 
@@ -80,5 +80,5 @@ class ImageGeometry(HeightGeometry):
             return GridGeometry.immersion_derivatives(self, x, weight)
         found = [part.spline.derivatives(self.domain.wrap(x))[1:] for part in self.interpolants]
         slopes, bends = (torch.stack(own, x.ndim - 1) for own in zip(*found, strict=True))
-        plane = self.reference.matrix.to(x).expand(*x.shape, self.dim)
+        plane = beside(self.reference.matrix, x).expand(*x.shape, self.dim)
         return torch.cat([plane, slopes], -2), (bends * weight[..., self.dim :, None, None]).sum(-3)

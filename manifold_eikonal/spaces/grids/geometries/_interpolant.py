@@ -8,7 +8,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from manifold_eikonal._core import Array, OnDevices
+from manifold_eikonal._core import Array, OnDevices, beside
 from manifold_eikonal.geometry import dot
 from manifold_eikonal.spaces.grids._spline import GridSpline
 
@@ -89,18 +89,18 @@ class Interpolant:
         if self.is_spline:
             return from_spline
         shape, strides = self.nodes.cpu.shape, self.nodes.cpu.stride()
-        place = (x.double() - self._origin.to(x.device)) / self._spacing.to(x.device)
-        last = place.new_tensor(shape) - 2
+        place = (x.double() - beside(self._origin, x.device)) / beside(self._spacing, x.device)
+        last = beside(tuple(shape), place) - 2
         cell = place.detach().nan_to_num().floor().clamp_min(0).minimum(last)
-        corners = place.new_tensor(list(itertools.product((0, 1), repeat=x.shape[-1])))
-        index = dot(cell[..., None, :] + corners, place.new_tensor(strides)).long()
+        corners = beside(tuple(itertools.product((0, 1), repeat=x.shape[-1])), place)
+        index = dot(cell[..., None, :] + corners, beside(tuple(strides), place)).long()
         sides = 1 - corners + (2 * corners - 1) * (place - cell).clamp(0, 1)[..., None, :]
         weights = functools.reduce(torch.mul, sides.unbind(-1))
         values, flag = self.nodes.take(index), self.flags.take(index)
         used = weights * ((flag >= FREE) + 1e-12 * torch.ones_like(weights))
         linear = (used * values).sum(-1) / used.sum(-1)
         if self.is_creased:
-            twist = (values @ values.new_tensor([1, -1, -1, 1])) * (flag >= FREE).all(-1)
+            twist = (values @ beside((1, -1, -1, 1), values)) * (flag >= FREE).all(-1)
             u, v = (place - cell).clamp(0, 1).unbind(-1)
             linear = linear + twist * (
                 torch.where(twist < 0, u.minimum(v), (u + v - 1).relu()) - u * v

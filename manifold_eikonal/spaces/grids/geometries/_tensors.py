@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array
+from manifold_eikonal._core import Array, beside
 from manifold_eikonal.spaces.grids.geometries._geometry import GridGeometry
 from manifold_eikonal.spaces.grids.geometries._interpolant import bends, overshooting
 
 # The rows and columns of the parts, and the part at each entry.
 _PARTS = ((0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2))
-_ENTRIES = np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]])
+_ENTRIES = torch.tensor([[0, 1, 3], [1, 2, 4], [3, 4, 5]], device="cpu")
 # As shares of the root's least eigenvalue: how far a spline may overshoot, and how far bend.
 _OVERSHOOT, _BEND = 5e-3, 1.0
 
@@ -57,5 +57,5 @@ class TensorGeometry(GridGeometry):
 
     def _function(self, x: Tensor) -> Tensor:
         parts = torch.stack([part.blend(x, part.spline(x)) for part in self.interpolants], -1)
-        root = parts[..., torch.as_tensor(_ENTRIES[: x.shape[-1], : x.shape[-1]], device=x.device)]
+        root = parts[..., beside(_ENTRIES, x)[: x.shape[-1], : x.shape[-1]]]
         return (root[..., :, :, None] * root[..., None, :, :]).sum(-2)

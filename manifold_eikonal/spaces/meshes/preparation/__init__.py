@@ -1,6 +1,6 @@
 """From vertices, polygons and values as people give them, to triangles that paths can cross."""
 
-from manifold_eikonal.spaces.meshes.preparation._evening import evened
+from manifold_eikonal.spaces.meshes.preparation._evening import Surface, evened
 from manifold_eikonal.spaces.meshes.preparation._faces import (
     area_vectors,
     edge_keys,
@@ -21,4 +21,4 @@ from manifold_eikonal.spaces.meshes.preparation._polygons import (
     checked_vertices,
     triangulated,
 )
-from manifold_eikonal.spaces.meshes.preparation._repair import repaired
+from manifold_eikonal.spaces.meshes.preparation._repair import repaired, surface_of, welded

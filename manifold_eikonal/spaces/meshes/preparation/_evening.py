@@ -1,5 +1,7 @@
 """Cutting large faces, so that a table on the surface can follow a distance."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from manifold_eikonal._core import Array
@@ -18,6 +20,18 @@ _MOST_ADDED_FACES = 60_000
 # A sliver is lower than this share of the longest edge allowed. All make about so many pieces.
 _THIN = 0.25
 _SLIVER_PIECES = 8000
+
+
+class Surface(NamedTuple):
+    """`vertices`, all in use, and `faces`, each a piece of the given triangle in `origins`.
+
+    `numbers` holds what became of each given vertex, or -1.
+    """
+
+    vertices: Array
+    faces: Array
+    origins: Array
+    numbers: Array
 
 
 class _Middles:
@@ -43,13 +57,13 @@ def _heights(vertices: Array, faces: Array, longest: Array) -> Array:
     return heights
 
 
-def _longest_allowed(vertices: Array, faces: Array, strips: bool) -> float:
+def _longest_allowed(vertices: Array, faces: Array, thin: float) -> float:
     longest = edge_lengths(vertices, faces).max(1)
     area = np.linalg.norm(area_vectors(vertices, faces), axis=1).sum()
     limit = max(
         2 * np.sqrt(area / _EVEN_FACES), 4 * longest.sum() / (4 * len(faces) + _MOST_ADDED_FACES)
     )
-    slivers = (longest > limit) & (_heights(vertices, faces, longest) < _THIN * limit) & strips
+    slivers = (longest > limit) & (_heights(vertices, faces, longest) < thin * limit)
     return float(max(limit, 3 * longest[slivers].sum() / (_SLIVER_PIECES + 2 * len(faces))))
 
 
@@ -92,23 +106,22 @@ def _strips(middles: _Middles, faces: Array, limit: float) -> tuple[Array, Array
     return pieces[~first & ~last], owners[~first & ~last]
 
 
-def evened(
-    vertices: Array, faces: Array, origins: Array, strips: bool
-) -> tuple[Array, Array, Array]:
-    """The same surface with its long edges halved, and each piece's entry of `origins`."""
-    limit, middles = _longest_allowed(vertices, faces, strips), _Middles(vertices)
+def evened(surface: Surface, thin: float = _THIN) -> Surface:
+    """The same surface with its long edges halved, and its slivers cut into strips."""
+    vertices, faces, origins, numbers = surface
+    limit, middles = _longest_allowed(vertices, faces, thin), _Middles(vertices)
     done = []
     while len(faces):
         lengths = edge_lengths(middles.vertices, faces)
         longest, turned = lengths.max(1), from_corner(faces, lengths.argmax(1))
         long = longest > limit
         done.append((faces[~long], origins[~long]))
-        thin = long & (_heights(middles.vertices, faces, longest) < _THIN * limit) & strips
-        if thin.any():
-            pieces, owners = _strips(middles, turned[thin], limit)
-            done.append((pieces, origins[thin][owners]))
-        turned, origins = turned[long & ~thin], np.tile(origins[long & ~thin], 2)
+        slim = long & (_heights(middles.vertices, faces, longest) < thin * limit)
+        if slim.any():
+            pieces, owners = _strips(middles, turned[slim], limit)
+            done.append((pieces, origins[slim][owners]))
+        turned, origins = turned[long & ~slim], np.tile(origins[long & ~slim], 2)
         (a, b, c), middle = turned.T, middles.of(edge_keys(turned)[:, 0])
         faces = np.concatenate([np.stack([a, middle, c], 1), np.stack([middle, b, c], 1)])
     faces, origins = map(np.concatenate, zip(*done, strict=True))
-    return middles.vertices, faces.astype(np.int32), origins
+    return Surface(middles.vertices, faces.astype(np.int32), origins, numbers)

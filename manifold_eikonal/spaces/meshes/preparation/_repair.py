@@ -1,11 +1,10 @@
 """From vertices and faces as people save them to a surface that paths can cross."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.spatial import KDTree
 
 from manifold_eikonal._core import Array, InputError
+from manifold_eikonal.spaces.meshes.preparation._evening import Surface, evened
 from manifold_eikonal.spaces.meshes.preparation._faces import (
     area_vectors,
     edge_keys,
@@ -32,21 +31,13 @@ _CAP_ROUNDS = 16
 _NO_AREA = "The mesh has no area: every face is a line or a point. Check the faces."
 
 
-class Repaired(NamedTuple):
-    """`vertices`, all in use, and `faces`, each a piece of the given triangle in `origins`.
-
-    `numbers` holds what became of each given vertex, or -1. `notes` say what was done.
-    """
-
-    vertices: Array
-    faces: Array
-    origins: Array
-    numbers: Array
-    notes: list[str]
+def _diagonal(vertices: Array, faces: Array) -> float:
+    return float(np.linalg.norm(np.ptp(vertices[np.unique(faces)], axis=0)))
 
 
-def _welded(vertices: Array, faces: Array, tolerance: float) -> Array:
+def welded(vertices: Array, faces: Array) -> Array:
     """`(vertices,)`: the first vertex that lies at the place of each."""
+    tolerance = _WELD * _diagonal(vertices, faces)
     _, first, same = np.unique(vertices, axis=0, return_index=True, return_inverse=True)
     exact: Array = first[same]
     # Only open edges can be a crack; close vertices elsewhere are fine detail.
@@ -56,8 +47,8 @@ def _welded(vertices: Array, faces: Array, tolerance: float) -> Array:
     near = KDTree(vertices[rim]).query(vertices[rim], 8, distance_upper_bound=tolerance)[1]
     own = np.broadcast_to(np.arange(len(rim))[:, None], near.shape)
     labels = parts_of(len(vertices), rim[own[near < len(rim)]], rim[near[near < len(rim)]])
-    welded: Array = np.unique(labels, return_index=True)[1][labels][exact]
-    return welded
+    first_at_place: Array = np.unique(labels, return_index=True)[1][labels][exact]
+    return first_at_place
 
 
 def _without_caps(vertices: Array, faces: Array, origins: Array) -> tuple[Array, Array]:
@@ -88,22 +79,22 @@ def _without_caps(vertices: Array, faces: Array, origins: Array) -> tuple[Array,
     return faces, origins
 
 
-def repaired(vertices: Array, given: Array, weld: bool, junctions: bool) -> Repaired:
-    """Without `weld`, only the given numbers join faces. See `Mesh` for `junctions`."""
+def repaired(vertices: Array, given: Array, weld: bool) -> tuple[Surface, list[str]]:
+    """With notes on what was done. Without `weld`, only the given numbers join faces."""
     used = np.unique(given)
-    diagonal = float(np.linalg.norm(np.ptp(vertices[used], axis=0)))
-    welded = _welded(vertices, given, _WELD * diagonal) if weld else np.arange(len(vertices))
-    proper = np.flatnonzero((welded[given] != np.roll(welded[given], 1, 1)).all(1))
-    distinct = np.unique(np.sort(welded[given[proper]], 1), axis=0, return_index=True)[1]
+    same = welded(vertices, given) if weld else np.arange(len(vertices))
+    proper = np.flatnonzero((same[given] != np.roll(same[given], 1, 1)).all(1))
+    distinct = np.unique(np.sort(same[given[proper]], 1), axis=0, return_index=True)[1]
     origins = proper[np.sort(distinct)]
-    faces, origins = _without_caps(vertices, welded[given[origins]], origins)
+    faces, origins = _without_caps(vertices, same[given[origins]], origins)
     if len(faces) == 0 or not area_vectors(vertices, faces).any():
         raise InputError(_NO_AREA)
     closed = 0
-    if weld and junctions:
-        faces, origins, closed = without_t_junctions(vertices, faces, origins, _ON_EDGE * diagonal)
-    names = given_vertices(faces, origins, given, welded)
-    if weld and junctions:
+    if weld:
+        reach = _ON_EDGE * _diagonal(vertices, given)
+        faces, origins, closed = without_t_junctions(vertices, faces, origins, reach)
+    names = given_vertices(faces, origins, given, same)
+    if weld:
         faces, kept = parted(faces, names)
     else:
         kept, faces = np.unique(faces, return_inverse=True)
@@ -111,7 +102,7 @@ def repaired(vertices: Array, given: Array, weld: bool, junctions: bool) -> Repa
         raise InputError(_NO_AREA)
     numbers = np.full(len(vertices), -1)
     numbers[kept] = np.arange(len(kept))
-    numbers = numbers[welded]
+    numbers = numbers[same]
     numbers[names[names >= 0]] = faces[names >= 0]
     found = numbers[used][numbers[used] >= 0]
     counts = {
@@ -121,4 +112,10 @@ def repaired(vertices: Array, given: Array, weld: bool, junctions: bool) -> Repa
         "dropped {:,} duplicate faces": len(proper) - len(distinct),
     }
     notes = [text.format(count) for text, count in counts.items() if count]
-    return Repaired(vertices[kept], faces.astype(np.int32), origins, numbers, notes)
+    return Surface(vertices[kept], faces.astype(np.int32), origins, numbers), notes
+
+
+def surface_of(vertices: Array, given: Array, weld: bool) -> tuple[Surface, list[str]]:
+    """The same, with its large faces cut."""
+    surface, notes = repaired(vertices, given, weld)
+    return evened(surface), notes

@@ -3,10 +3,11 @@
 import sys
 from typing import Any
 
-from manifold_eikonal._core import InputError, exact_derivatives, ordinary
-from manifold_eikonal.fields import FORMAT_VERSION, DistanceField, field_from_parts, parts_of_field
+from manifold_eikonal._core import FORMAT_VERSION, exact_derivatives, ordinary
+from manifold_eikonal.fields import DistanceField, field_from_parts, parts_of_field
+from manifold_eikonal.formats._upgrade import upgrade
 from manifold_eikonal.geometry import Manifold, space_of
-from manifold_eikonal.spaces import from_code_spec, from_spec
+from manifold_eikonal.spaces import from_spec, own_manifold
 
 # The attributes that a record gives back.
 _MANIFOLD_PARTS = ("_space", "_mesh")
@@ -50,17 +51,12 @@ def reduced(instance: Any) -> tuple[Any, ...]:
 
 @exact_derivatives
 def restored(record: dict[str, Any]) -> Any:
-    if record["version"] > FORMAT_VERSION:
-        raise InputError(
-            f"This pickle has format version {record['version']}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade manifold-eikonal to a newer release."
-        )
-    record, subclass = with_ordinary_tensors(record), record.get("subclass")
+    record, subclass = upgrade(with_ordinary_tensors(record), "This pickle"), record.get("subclass")
     instance: Any
     if "recipe" in record:
         instance = from_spec(record["recipe"])
     elif "code" in record:
-        instance = from_code_spec(**record["code"])
+        instance = own_manifold(**record["code"], is_stored=True)
     elif "field" in record:
         instance = field_from_parts(**record["field"])
     else:

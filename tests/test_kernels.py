@@ -1,0 +1,136 @@
+"""Every faster form of a kernel gives what its plain torch reference does."""
+
+import functools
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import manifold_eikonal as me
+from manifold_eikonal._core import KERNELS, Kernel, references_only
+from manifold_eikonal.fields import EarlyExit
+from manifold_eikonal.fields.hubs._search import Search
+from manifold_eikonal.fields.network import _layers
+from tests.examples import dome
+
+
+def _bounds():
+    upper, gap, slack = torch.rand(3, 300)
+    upper = 10 ** (2.5 * upper - 2)
+    return upper, upper * (1 - 10 ** (-4 * gap)), upper * slack**0.01
+
+
+def _gate():
+    learned = 10 ** (3 * torch.rand(1000) - 2.5)
+    lengths = learned * (
+        1 + torch.tensor([[0], [0.1], [-0.1], [-0.3]]) * (torch.rand(4, 1000) - 0.1)
+    )
+    return *lengths, *(0.3 * torch.randn(shape) for shape in [(16, 5), (16,), (4, 16), (4,)])
+
+
+def _table():
+    hubs, corners = 2 * int(torch.randint(1, 35, ())), int(torch.randint(2, 10, ()))
+    table = torch.rand(30, hubs) * 99
+    nodes, weights = torch.randint(30, (9, 2, corners)), torch.rand(9, 2, corners).softmax(-1)
+    return table, nodes, weights, Search(100.0, directed=bool(torch.randint(2, ())))
+
+
+def _lists():
+    table, nodes, weights, search = _table()
+    return table, *zip(nodes.unbind(1), weights.unbind(1), strict=True), search, False
+
+
+def _places():
+    shape, wraps = torch.randint(3, 9, (2,)).tolist(), (torch.rand(2) < 0.5).tolist()
+    # Inside, as beyond a side the forms give the same sum with other weights.
+    places = 0.5 + torch.rand(50, 2).double() * (torch.tensor(shape) - 2.001)
+    return places, shape, wraps, torch.float64
+
+
+def _definite(*shape):
+    root = torch.randn(*shape, shape[-1]).double()
+    return root @ root.mT + torch.eye(shape[-1])
+
+
+def _sections():
+    metrics = _definite(3, 4, 5)
+    metrics[2] *= -1
+    return metrics, torch.rand(3, 15, 5) < 0.8
+
+
+def _factors():
+    factors = KERNELS["cholesky_factors"](*_sections())
+    return factors, torch.tensor([2, 0]), torch.randn(2, 2, 15, 5).double()
+
+
+def _system():
+    diagonal, upper = _definite(7, 3, 5) + 5 * torch.eye(5), 0.3 * torch.randn(6, 3, 5, 5).double()
+    return *(x.permute(2, 3, 0, 1) for x in (diagonal, upper)), torch.randn(5, 1, 7, 3).double()
+
+
+@functools.cache
+def _sheet():
+    return me.from_points(dome(400))._space.points._cloud.support
+
+
+def _patches():
+    sheet = _sheet()
+    patches, places = (
+        [*map(torch.from_numpy, sheet.patches)],
+        torch.randint(len(sheet.nodes), (20,)),
+    )
+    return patches[0][places] + 0.1 * torch.randn(20, 3), places, *patches
+
+
+ARGUMENTS = {
+    "all_bounds": _lists,
+    "best_hubs": _table,
+    "cholesky_factors": _sections,
+    "cholesky_solution": _factors,
+    "dense": lambda: (torch.randn(1100, 64), torch.randn(64, 64) / 8, torch.randn(64), True),
+    "foot_on_patches": _patches,
+    "gated": _gate,
+    "hubs_alone": lambda: (*_bounds(), EarlyExit(0.8, 2e-3, (-1e-4, 3e-4, 1.5e-3))),
+    "newton_moves": _system,
+    "pair_bounds": _table,
+    "spline_weights": _places,
+}
+
+
+def _on(device, value):
+    if type(value) is tuple:
+        return tuple(_on(device, part) for part in value)
+    return value.to(device) if isinstance(value, torch.Tensor) else value
+
+
+@pytest.mark.parametrize("name", sorted(KERNELS))
+@settings(max_examples=6)
+@given(seed=st.integers(0, 999))
+def test_each_form_is_its_reference(name, device, seed):
+    torch.manual_seed(seed)
+    kernel, arguments = KERNELS[name], ARGUMENTS[name]()
+    with references_only():
+        expected = kernel(*_on(device, arguments))
+    forms = [form for form in kernel.forms if form.device in ("cpu", device.type)]
+    assert forms
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_layers, "_CAN_FUSE", True)
+        for form in forms:
+            own = _on(form.device, arguments)
+            assert form.takes(own)
+            found = form.function(*own)
+            assert_close(found, expected, rtol=1e-4, atol=1e-4, check_device=False)
+
+
+def test_a_form_gets_only_what_it_takes(monkeypatch):
+    monkeypatch.setattr("manifold_eikonal._core._kernels.KERNELS", {})
+    kernel = Kernel(lambda x: "reference")
+    kernel.form("cpu", torch.float32, suits=lambda x: len(x) > 1)(lambda x: "form")
+    x = torch.ones(2)
+    assert kernel(x) == "form"
+    for other in (x.double(), x[:1], x.to("meta"), x.clone().requires_grad_()):
+        assert kernel(other) == "reference"
+    with references_only():
+        assert kernel(x) == "reference"

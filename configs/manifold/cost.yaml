@@ -15,6 +15,7 @@ band: null
 decimal: null
 encoding: null
 sheet: null
+margins: null  # none, header, index or both, where a table leaves that open
 shape: null  # of a file of raw numbers
 dtype: null
 diagonals: false  # join free cells that touch only at a corner

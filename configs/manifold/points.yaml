@@ -7,3 +7,4 @@ columns: null  # of a table, by name or by number from 1
 label: null
 classes: null  # of LiDAR, such as [2] for the ground
 representation: null  # of an AnnData, such as X_pca
+margins: null  # none or header, where a first row of 0, 1, 2, ... could be either

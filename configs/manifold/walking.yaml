@@ -19,5 +19,6 @@ band: null
 decimal: null
 encoding: null
 sheet: null
+margins: null  # none, header, index or both, where a table leaves that open
 shape: null  # of a file of raw numbers
 dtype: null

@@ -1,6 +1,13 @@
 """What every package needs: errors, files, compiled loops, devices and torch's modes."""
 
-from manifold_eikonal._core._atomic import PathLike, atomic_write, write_text
+from manifold_eikonal._core._atomic import (
+    PathLike,
+    atomic_write,
+    note_read,
+    require_ending,
+    write_text,
+    writing,
+)
 from manifold_eikonal._core._compiled import (
     Array,
     Vector,

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,3 +50,21 @@ def plain_messages() -> Iterator[None]:
             )
             say(f"error: {explain(error)}{hint}")
             sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+@contextmanager
+def ending_on_signals() -> Iterator[None]:
+    """As an exit, which leaves no half-written file behind."""
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [
+        n
+        for n in (signal.SIGTERM, signal.SIGHUP)
+        if is_main and signal.getsignal(n) == signal.SIG_DFL
+    ]
+    for number in numbers:
+        signal.signal(number, lambda received, _: sys.exit(128 + received))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)

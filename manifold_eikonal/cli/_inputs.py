@@ -2,9 +2,7 @@
 
 import importlib
 import re
-import sys
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +11,12 @@ import yaml
 from torch import Tensor
 
 from manifold_eikonal._core import InputError, checked_device
+from manifold_eikonal.cli._own_modules import allow_imports
 from manifold_eikonal.cli._untrained import Untrained
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.io import (
-    Table,
+    PointTable,
     kind_of_file,
     load,
     numbered_points,
@@ -26,6 +25,7 @@ from manifold_eikonal.io import (
     read_pairs_table,
     read_point_file,
     read_points_table,
+    with_own_fields,
 )
 
 _MASKS = (
@@ -50,7 +50,13 @@ def _reader_options(arguments: Namespace) -> dict[str, Any]:
     for entry in arguments.set:
         key, _, text = entry.removeprefix("manifold.").partition("=")
         try:
-            options[key] = yaml.safe_load(re.sub(r"\b(\d+)(e[-+]\d+)\b", r"\1.0\2", text))
+            options[key] = yaml.safe_load(
+                re.sub(
+                    r"(?<![\w.])(\d+)e([-+]?)(\d+)\b",
+                    lambda m: f"{m[1]}.0e{m[2] or '+'}{m[3]}",
+                    text,
+                )
+            )
         except yaml.YAMLError:
             options[key] = None
         if options[key] is None:
@@ -61,7 +67,7 @@ def _reader_options(arguments: Namespace) -> dict[str, Any]:
 def own_file(arguments: Namespace) -> Manifold | None:
     """The space, if its own file was given in place of a model."""
     kind = arguments.kind_of_space or kind_of_file(arguments.model)
-    if kind is None and arguments.set:
+    if kind is None and arguments.set and not getattr(arguments, "cloud", None):
         raise InputError("--set is for a space's own file; a model keeps what it was trained with.")
     return None if kind is None else open_space(arguments.model, kind, _reader_options(arguments))
 
@@ -81,7 +87,7 @@ def open_field(arguments: Namespace) -> DistanceField:
     arguments.device, manifold = checked_device(arguments.device), None
     if arguments.manifold:
         module, _, name = arguments.manifold.partition(":")
-        sys.path.append(str(Path.cwd()))
+        allow_imports([module])
         try:
             manifold = getattr(importlib.import_module(module), name)
         except (ImportError, AttributeError, ValueError) as error:
@@ -89,26 +95,29 @@ def open_field(arguments: Namespace) -> DistanceField:
                 f"--manifold needs module:name, and {arguments.manifold!r} failed: {error}"
             ) from None
         manifold = manifold() if callable(manifold) else manifold
+    if cloud := getattr(arguments, "cloud", None):
+        stored = load(arguments.model).manifold
+        manifold = with_own_fields(stored, cloud, _reader_options(arguments))
     return load(arguments.model, manifold)
 
 
-def _options(arguments: Namespace, extra: Sequence[str]) -> dict[str, Any]:
+def _options(arguments: Namespace, extra: str | None) -> dict[str, Any]:
     columns = arguments.columns and [column.strip() for column in arguments.columns.split(",")]
-    given = {name: getattr(arguments, name) for name in ("decimal", "encoding", "sheet")}
+    given = {name: getattr(arguments, name) for name in ("decimal", "encoding", "sheet", "margins")}
     return {"columns": columns, "extra": extra, **given}
 
 
 def read_points(
-    arguments: Namespace, manifold: Manifold, path: str, extra: Sequence[str] = ()
-) -> tuple[Table, Tensor]:
-    whole = None if extra or arguments.columns else read_point_file(manifold, path)
+    arguments: Namespace, manifold: Manifold, path: str, extra: str | None = None
+) -> tuple[PointTable, Tensor]:
+    whole = None if extra is not None or arguments.columns else read_point_file(manifold, path)
     table, points = whole or read_points_table(manifold, path, **_options(arguments, extra))
     return table, points.to(arguments.device)
 
 
 def read_pairs(
-    arguments: Namespace, field: Answerer, extra: Sequence[str] = ()
-) -> tuple[Table, Tensor, Tensor]:
+    arguments: Namespace, field: Answerer, extra: str | None = None
+) -> tuple[PointTable, Tensor, Tensor]:
     """For a single-point field, a table of q alone serves too."""
     if field.source is not None and arguments.from_source:
         table, q = read_points(arguments, field.manifold, arguments.table, extra)
@@ -151,5 +160,5 @@ def read_sources(arguments: Namespace, manifold: Manifold) -> tuple[Any, Any]:
         return read_node_mask(manifold, path), None
     if not path:
         return torch.stack([_point(text, manifold) for text in arguments.source]), None
-    table, points = read_points(arguments, manifold, path, [column] if column else [])
-    return points, table.values[:, -1] if column else None
+    table, points = read_points(arguments, manifold, path, column)
+    return points, table.extra

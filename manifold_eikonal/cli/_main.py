@@ -5,29 +5,34 @@ import gc
 import importlib
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from manifold_eikonal import __version__
-from manifold_eikonal._core import InputError
-from manifold_eikonal.cli._console import plain_messages
-from manifold_eikonal.io import NODE_ENDINGS, SPACE_READERS
+from manifold_eikonal._core import require_ending, writing
+from manifold_eikonal.cli._console import ending_on_signals, plain_messages
+from manifold_eikonal.geometry import whole_number
+from manifold_eikonal.io import MARGINS, NODE_ENDINGS, SPACE_READERS, TABLE_ENDINGS
 
 _PAIRS = "the columns of p, then of q (on a mesh, also two vertex numbers)"
 _POINTS = "one point, or vertex number, in each row"
-# The commands that write each kind of file other than CSV.
-_WRITERS = {
-    ".npy": ["matrix", "field"],
-    ".geojson": ["path"],
-    ".tif": ["field"],
-    ".tiff": ["field"],
-    **{ending: ["field", "cluster"] for ending in NODE_ENDINGS},
-    ".onnx": ["export"],
-    ".pt2": ["export"],
-    ".xlsx": [],
-    ".xls": [],
-    ".npz": [],
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+# What some commands write beside tables.
+_ENDINGS = {
+    "matrix": (".npy",),
+    "path": (".geojson",),
+    "cluster": NODE_ENDINGS,
+    "field": (".npy", ".tif", ".tiff", ".nc", ".nii", ".gz", *NODE_ENDINGS, *_PICTURES),
 }
+
+
+def _count(text: str) -> int:
+    """A whole number of at least 0, which may be typed as 1e4."""
+    try:
+        return whole_number(float(text), "It", least=0, most=2**32 - 1)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"give a whole number from 0 to {2**32 - 1}, not {text}"
+        ) from None
 
 
 def _command(
@@ -90,6 +95,19 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
         "--encoding", metavar="NAME", help="of a text table, such as cp1251, gbk or shift_jis"
     )
     parser.add_argument("--sheet", metavar="NAME", help="of a workbook, by name or number from 1")
+    parser.add_argument(
+        "--margins",
+        choices=MARGINS[:2],
+        help="whether a first row of 0,1,... is data (none) or a header",
+    )
+
+
+def _add_cloud(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--cloud",
+        metavar="FILE",
+        help="a cloud's own file, whose labels and fields the result then carries",
+    )
 
 
 def _add_manifold(parser: argparse.ArgumentParser) -> None:
@@ -124,7 +142,7 @@ def _query(
         "-o",
         "--output",
         metavar="FILE",
-        help="default: " + ("<kind>.png" if plotting else "standard output"),
+        help="default: " + ("<kind>.png, or the next free name" if plotting else "standard output"),
     )
     _add_table_options(parser)
     if table != _POINTS:
@@ -165,7 +183,7 @@ def _query(
             "-k",
             "--clusters",
             "--n-clusters",
-            type=int,
+            type=_count,
             default=5,
             help="number of clusters (default: 5)",
         )
@@ -210,7 +228,9 @@ def _parser() -> argparse.ArgumentParser:
     neighbors.add_argument(
         "other", metavar="QUERIES", nargs="?", help="find the neighbours of these points instead"
     )
-    neighbors.add_argument("-k", "--neighbors", type=int, default=5, help="how many (default: 5)")
+    neighbors.add_argument(
+        "-k", "--neighbors", type=_count, default=5, help="how many (default: 5)"
+    )
     field = _command(
         commands,
         "field",
@@ -221,6 +241,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_model(field)
     _add_sources(field)
+    _add_cloud(field)
     field.add_argument("--targets", metavar="TABLE", help="points, in place of the nodes")
     _add_table_options(field)
     field.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
@@ -235,7 +256,7 @@ def _parser() -> argparse.ArgumentParser:
         "-n",
         "--points",
         "--n-points",
-        type=int,
+        type=_count,
         default=65,
         help="points on each path (default: 65)",
     )
@@ -253,9 +274,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     cluster.add_argument("--centres", "--centers", metavar="FILE", help="also write the centres")
     cluster.add_argument(
-        "--n-init", type=int, default=6, help="runs to take the best of (default: 6)"
+        "--n-init", type=_count, default=6, help="runs to take the best of (default: 6)"
     )
-    cluster.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    _add_cloud(cluster)
+    cluster.add_argument("--seed", type=_count, default=0, help="(default: 0)")
     _query(
         commands,
         "evaluate",
@@ -305,29 +327,24 @@ def _parser() -> argparse.ArgumentParser:
         "-o",
         "--output",
         metavar="FILE",
-        help="the table; the plot goes beside it (default: SWEEP/summary.csv)",
+        help="the table (default: SWEEP/summary.csv)",
     )
+    summarize.add_argument("--plot", metavar="FILE", help="default: beside the table, as .png")
     return parser
 
 
-def _protect_inputs(arguments: argparse.Namespace) -> None:
-    inputs = [
-        Path(path)
-        for name in ("model", "table", "other", "sources", "targets")
-        if (path := getattr(arguments, name, None))
-    ]
-    inputs += [path / "model.pt" for path in inputs]
-    for output in filter(None, (getattr(arguments, name, None) for name in ("output", "centres"))):
-        if Path(output).is_file() and any(
-            path.is_file() and path.samefile(output) for path in inputs
-        ):
-            raise InputError(f"{output} is an input of this command. Write to another file.")
-        if arguments.command == "export":
-            continue
-        ending = Path(output).suffix.lower()
-        writers = _WRITERS.get(ending, [arguments.command])
-        if arguments.command not in writers or (ending in _WRITERS and output != arguments.output):
-            raise InputError(f"This command cannot write {ending} files. End {output} in .csv.")
+def _outputs(arguments: argparse.Namespace) -> list[str]:
+    """The files that were named for results, once their endings are checked."""
+    own = {"plot": _PICTURES, "export": (".onnx", ".pt2")}.get(arguments.command)
+    endings = {
+        "output": own or (*TABLE_ENDINGS, *_ENDINGS.get(arguments.command, ())),
+        "centres": TABLE_ENDINGS,
+        "plot": _PICTURES,
+    }
+    named = {option: getattr(arguments, option, None) for option in endings}
+    for option, path in named.items():
+        require_ending(path, endings[option])
+    return [path for path in named.values() if path not in (None, "-")]
 
 
 def run_training(arguments: Sequence[str], prefix: Sequence[str] = ()) -> None:
@@ -350,8 +367,8 @@ def main(words: Sequence[str] | None = None) -> None:
         if words and words[0] == "train":
             return run_training(words[1:], ["train"])
         arguments = _parser().parse_args(words)
-        _protect_inputs(arguments)
         # Imported late, so that each command loads only the libraries that it uses.
         module = importlib.import_module(f"manifold_eikonal.cli.{arguments.module}")
-        getattr(module, arguments.command)(arguments)
+        with writing(_outputs(arguments)), ending_on_signals():
+            getattr(module, arguments.command)(arguments)
     return None

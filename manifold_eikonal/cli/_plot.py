@@ -1,6 +1,8 @@
 """The `plot` command."""
 
+import itertools
 from argparse import Namespace
+from pathlib import Path
 
 from matplotlib.figure import Figure
 
@@ -67,6 +69,7 @@ def _figure(arguments: Namespace, field: Answerer) -> Figure:
 
 
 def plot(arguments: Namespace) -> None:
-    output = arguments.output or f"{arguments.kind}.png"
+    names = (f"{arguments.kind}{f'-{n}' * (n > 1)}.png" for n in itertools.count(1))
+    output = arguments.output or next(name for name in names if not Path(name).exists())
     plots.save(_figure(arguments, open_answerer(arguments)), output)
     say(f"Wrote {output}")

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import MODEL_FORMAT, InputError, progress_bar, say
+from manifold_eikonal.cli._export import export_field
 from manifold_eikonal.cli._inputs import (
     Answerer,
     open_answerer,
@@ -19,12 +20,13 @@ from manifold_eikonal.cli._inputs import (
     read_points,
 )
 from manifold_eikonal.cli._untrained import Untrained
-from manifold_eikonal.cli._whole import ending, write_cluster_mesh
+from manifold_eikonal.cli._whole import digits, ending, write_cluster_mesh
 from manifold_eikonal.fields import DistanceField, errors
 from manifold_eikonal.geometry import space_of
 from manifold_eikonal.io import (
     NODE_ENDINGS,
-    export_field,
+    delimiter_of,
+    distinct_names,
     interpreting,
     model_path,
     output_stream,
@@ -35,7 +37,9 @@ from manifold_eikonal.io import (
 )
 from manifold_eikonal.spaces import shown_facts
 
-_ENTRIES_PER_BLOCK = 2**21
+_TILE, _ENTRIES_AT_ONCE = 1024, 2**24
+# In widths of the box: float32 leaves closer points fewer than five digits of their distance.
+_CLOSE = 1e-2
 
 
 def _in_steps(label: str, count: int, size: int) -> Iterator[slice]:
@@ -54,41 +58,67 @@ def _distances(field: Answerer, p: Tensor, q: Tensor, arguments: Namespace) -> T
     return distances
 
 
-def _digits(value: float) -> float:
-    """More digits than a field is good for, and few enough to be the same on every run."""
-    return float(f"{value:.9g}")
-
-
 def distance(arguments: Namespace) -> None:
     field = open_answerer(arguments)
-    table, p, q = read_pairs(arguments, field)
-    values = _distances(field, p, q, arguments).tolist()
+    (table, _, _), p, q = read_pairs(arguments, field)
+    values = digits(_distances(field, p, q, arguments))
     if "distance" in table.header:
         say("warning: the table already has a column 'distance'; the new one is the last.")
-    rows = ([*row.cells, _digits(value)] for row, value in zip(table.rows, values, strict=True))
-    write_table(arguments.output, [*table.header, "distance"], rows)
+    write_table(arguments.output, [*table.header, "distance"], table.rows(values))
+
+
+def _block(field: Answerer, a: Tensor, b: Tensor, tolerance: float | None) -> Tensor:
+    """In float32, which is far quicker, but for the pairs that are too close for it."""
+    domain = space_of(field.manifold).domain
+    if isinstance(field, Untrained) or not domain.suits_float32:
+        return field.cdist(a, b, tolerance=tolerance).float()
+    block = field.cdist(a.float(), b.float(), tolerance=tolerance)
+    width = domain.width.to(a)
+    rows, columns = (torch.cdist(a / width, b / width) < _CLOSE).nonzero().T
+    block[rows, columns] = field.distance(a[rows], b[columns], tolerance=tolerance).float()
+    return block
+
+
+def _matrix_rows(
+    field: Answerer, a: Tensor, b: Tensor | None, tolerance: float | None
+) -> Iterator[Tensor]:
+    """A few rows at a time. Among the points of one table, they make a symmetric matrix."""
+    is_symmetric, b = b is None and not field.manifold.directed, a if b is None else b
+    size = min(_TILE, max(_TILE // 8, _ENTRIES_AT_ONCE // max(1, len(b))))
+    size = max(1, len(a), len(b)) if isinstance(field, Untrained) else size
+    for rows in _in_steps("matrix", len(a), size):
+        tiles = []
+        for columns in (slice(first, first + size) for first in range(0, len(b), size)):
+            # Below the diagonal, the very same call as above it, so that it rounds alike.
+            if is_symmetric and columns.start < rows.start:
+                tile = _block(field, a[columns], a[rows], tolerance).T
+            else:
+                tile = _block(field, a[rows], b[columns], tolerance)
+            tiles.append(
+                tile.triu(1) + tile.triu(1).T if is_symmetric and rows == columns else tile
+            )
+        yield torch.cat([a.new_zeros(len(a[rows]), 0, dtype=torch.float32), *tiles], 1)
 
 
 def matrix(arguments: Namespace) -> None:
     field = open_answerer(arguments)
     a = read_points(arguments, field.manifold, arguments.table)[1]
-    b = a if arguments.other is None else read_points(arguments, field.manifold, arguments.other)[1]
-    trained = isinstance(field, DistanceField)
-    if trained and space_of(field.manifold).domain.suits_float32:
-        a, b = a.float(), b.float()
-    field.cdist(a[:1], b[:1], tolerance=arguments.tolerance)
-    binary = ending(arguments) == ".npy"
+    b = (
+        None
+        if arguments.other is None
+        else read_points(arguments, field.manifold, arguments.other)[1]
+    )
+    field.cdist(a[:1], a[:1], tolerance=arguments.tolerance)
+    binary, shape = ending(arguments) == ".npy", (len(a), len(a if b is None else b))
     with output_stream(arguments.output) as stream:
         if binary:
-            header: Any = {"descr": "<f4", "fortran_order": False, "shape": (len(a), len(b))}
+            header: Any = {"descr": "<f4", "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(stream, header)
-        size = max(1, _ENTRIES_PER_BLOCK // max(1, len(b))) if trained else 1
-        for rows in _in_steps("matrix", len(a), size):
-            block = field.cdist(a[rows], b, tolerance=arguments.tolerance).float().cpu().numpy()
+        for rows in _matrix_rows(field, a, b, arguments.tolerance):
             if binary:
-                stream.write(block.astype("<f4").tobytes())
+                stream.write(rows.cpu().numpy().astype("<f4").tobytes())
             else:
-                np.savetxt(stream, block, "%.7g", ",")
+                np.savetxt(stream, rows.cpu().numpy(), "%.7g", delimiter_of(arguments.output))
 
 
 def neighbors(arguments: Namespace) -> None:
@@ -100,30 +130,27 @@ def neighbors(arguments: Namespace) -> None:
     distances, indices = field.kneighbors(
         points, arguments.neighbors, queries, tolerance=arguments.tolerance
     )
-    own, other = ([k for k in range(len(t.header)) if k not in t.chosen] for t in (asked, table))
-
-    def rows() -> Iterator[list[Any]]:
-        for point, (lengths, found) in enumerate(
-            zip(distances.tolist(), indices.tolist(), strict=True)
-        ):
-            for rank, (length, index) in enumerate(zip(lengths, found, strict=True), 1):
-                carried = [asked.rows[point].cells[k] for k in own]
-                carried += [table.rows[index].cells[k] for k in other]
-                yield [point, rank, index, _digits(length), *carried]
-
-    names = [asked.header[k] for k in own] + [f"neighbor_{table.header[k]}" for k in other]
-    write_table(arguments.output, ["point", "rank", "neighbor", "distance", *names], rows())
+    (point, rank), found = np.indices(indices.shape).reshape(2, -1), indices.flatten().cpu().numpy()
+    own, other = asked.carried.taken(point), table.carried.taken(found)
+    own.columns = [point, rank + 1, found, digits(distances.flatten()), *own.columns]
+    names = [*own.header, *(f"neighbor_{name}" for name in other.header)]
+    write_table(
+        arguments.output,
+        ["point", "rank", "neighbor", "distance", *names],
+        own.rows(*other.columns),
+    )
 
 
 def path(arguments: Namespace) -> None:
     field = open_answerer(arguments)
     table, p, q = read_pairs(arguments, field)
     field.geodesic(p[:0], q[:0], arguments.points)
-    carried = [k for k in range(len(table.header)) if k not in table.chosen]
+    names, carried = table.carried.header, list(table.carried.rows())
     if ending(arguments) == ".geojson":
-        names = [{table.header[k]: str(row.cells[k]) for k in carried} for row in table.rows]
+        keys = distinct_names(names)
+        given = [dict(zip(keys, map(str, row), strict=True)) for row in carried]
         paths = field.geodesic(p, q, arguments.points, not arguments.no_refine)
-        write_geojson(arguments.output, field.manifold, paths, names)
+        write_geojson(arguments.output, field.manifold, paths, given)
         return
 
     signs = ["contested", "thin"] if space_of(field.manifold).graph is None else []
@@ -132,14 +159,15 @@ def path(arguments: Namespace) -> None:
         for part in _in_steps("paths", len(p), size=2048):
             paths = field.geodesic(p[part], q[part], arguments.points, not arguments.no_refine)
             flags = torch.stack([getattr(paths, name) for name in ("converged", *signs)], 1)
-            found = zip(paths.points.tolist(), paths.length.tolist(), flags.tolist(), strict=True)
+            found = zip(
+                paths.points.tolist(), digits(paths.length).tolist(), flags.tolist(), strict=True
+            )
             for pair, (points, length, (converged, *marks)) in enumerate(found, part.start):
-                others = [table.rows[pair].cells[k] for k in carried]
                 for index, point in enumerate(points):
-                    yield [pair, index, *point, _digits(length), converged, *others, *marks]
+                    yield [pair, index, *point, length, converged, *carried[pair], *marks]
 
     header = ["pair", "point", *field.manifold.coordinate_names, "length", "converged"]
-    write_table(arguments.output, header + [table.header[k] for k in carried] + signs, rows())
+    write_table(arguments.output, header + names + signs, rows())
 
 
 def _fitted(
@@ -147,14 +175,10 @@ def _fitted(
 ) -> tuple[DistanceField, Any, Any]:
     field = open_field(arguments)
     require_writable(arguments.output, field.manifold)
-    table, points = read_points(
-        arguments, field.manifold, arguments.table, [arguments.weights] if arguments.weights else []
+    (table, _, weights), points = read_points(
+        arguments, field.manifold, arguments.table, arguments.weights
     )
-    return (
-        field,
-        table,
-        make(field).fit(points, sample_weight=table.values[:, -1] if arguments.weights else None),
-    )
+    return field, table, make(field).fit(points, sample_weight=weights)
 
 
 def mean(arguments: Namespace) -> None:
@@ -179,21 +203,18 @@ def cluster(arguments: Namespace) -> None:
         lambda field: KMeans(field, arguments.clusters, direction=arguments.direction, **options),
     )
     say(f"Inertia {found.inertia_:.6g} after {found.n_iter_} iterations")
-    rows = (
-        [*row.cells, label] for row, label in zip(table.rows, found.labels_.tolist(), strict=True)
-    )
     if ending(arguments) in NODE_ENDINGS:
         write_cluster_mesh(arguments, field, found.cluster_centers_)
     else:
-        write_table(arguments.output, [*table.header, "cluster"], rows)
+        write_table(arguments.output, [*table.header, "cluster"], table.rows(found.labels_))
     if arguments.centres:
         centres = ([label, *centre] for label, centre in enumerate(found.cluster_centers_.tolist()))
         write_table(arguments.centres, ["cluster", *field.manifold.coordinate_names], centres)
 
 
 def read_truth(arguments: Namespace, field: Answerer) -> tuple[Tensor, Tensor, Tensor]:
-    table, p, q = read_pairs(arguments, field, [arguments.truth or ""])
-    true = torch.from_numpy(table.values[:, -1]).to(p.device)
+    (table, _, truth), p, q = read_pairs(arguments, field, arguments.truth or "")
+    true = torch.from_numpy(truth).to(p.device)
     if (true < 0).any() or not (true > 0).any():
         raise InputError(f"{table.name}: true distances must not be negative, nor all zero.")
     return p, q, true
@@ -203,7 +224,11 @@ def evaluate(arguments: Namespace) -> None:
     field = open_answerer(arguments)
     p, q, true = read_truth(arguments, field)
     scores = errors(_distances(field, p, q, arguments), true)
-    write_table(arguments.output, ["pairs", *scores], [[len(p), *map(_digits, scores.values())]])
+    write_table(
+        arguments.output,
+        ["pairs", *scores],
+        [[len(p), *digits(torch.tensor([*scores.values()], dtype=torch.float64)).tolist()]],
+    )
 
 
 def info(arguments: Namespace) -> None:

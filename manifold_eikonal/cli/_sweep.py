@@ -14,6 +14,7 @@ from manifold_eikonal.io import is_number, write_table
 from manifold_eikonal.plots import save
 
 _RESULTS = ("relative_l2", "median_relative_error", "max_relative_error", "steps", "seconds")
+_TITLE = "The summary of a sweep"
 
 
 def _read_job(folder: Path) -> dict[str, Any]:
@@ -44,6 +45,7 @@ def _chart(jobs: list[dict[str, Any]], varied: list[str]) -> Figure:
         label = " ".join(f"{key}={job['overrides'].get(key)}" for key in keys if key != across)
         lines[label][float(place) if across in numeric else place].append(job["relative_l2"])
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+    figure.set_label(_TITLE)
     ax = figure.add_subplot(xlabel=across, ylabel="relative L2 error", yscale="log")
     for label, errors in lines.items():
         places = sorted(errors)
@@ -57,8 +59,21 @@ def _chart(jobs: list[dict[str, Any]], varied: list[str]) -> Figure:
     return figure
 
 
+def _unless_another(file: Path, mark: bytes, option: str) -> Path:
+    """A file that the user did not name replaces only an earlier summary, which has the `mark`."""
+    if file.expanduser().is_file() and mark not in file.expanduser().read_bytes()[:4096]:
+        raise InputError(f"{file} is there already, and is no summary. Name a file with {option}.")
+    return file
+
+
 def summarize(arguments: Namespace) -> None:
-    sweep = Path(arguments.sweep)
+    sweep = Path(arguments.sweep).expanduser()
+    table = arguments.output or _unless_another(
+        sweep / "summary.csv", b"steps,seconds,status\n", "-o"
+    )
+    plot = arguments.plot or _unless_another(
+        Path(table).with_suffix(".png"), _TITLE.encode(), "--plot"
+    )
     folders = {
         file.parent for name in ("metrics.json", "failure.json") for file in sweep.glob(f"*/{name}")
     }
@@ -75,8 +90,7 @@ def summarize(arguments: Namespace) -> None:
         for job in jobs
     ]
     write_table(None, header, rows)
-    table = Path(arguments.output or sweep / "summary.csv")
     write_table(table, header, rows)
     if finished := [job for job in jobs if job["status"] == "finished"]:
-        save(_chart(finished, varied), table.with_suffix(".png"))
-    say(f"Wrote {table}" + (f" and {table.with_suffix('.png')}" if finished else ""))
+        save(_chart(finished, varied), plot)
+    say(f"Wrote {table}" + (f" and {plot}" if finished else ""))

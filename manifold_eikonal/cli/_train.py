@@ -4,18 +4,20 @@ import contextlib
 import functools
 import json
 import os
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from manifold_eikonal._core import InputError, TrainingError, say, write_text
 from manifold_eikonal.cli._console import explain, plain_messages
+from manifold_eikonal.cli._own_modules import allow_imports
 from manifold_eikonal.training import (
     NOTICE,
     config_errors,
@@ -68,6 +70,19 @@ def _sweep_job(config: DictConfig, overrides: list[str], folder: Path) -> float:
         raise TrainingError(f"Job {folder} failed: {explain(error)}") from None
 
 
+def _dotted_names(value: Any) -> Iterator[str]:
+    """All in a config that may name a module's object, and is no file."""
+    if isinstance(value, dict | list):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _dotted_names(part)
+    elif (
+        isinstance(value, str)
+        and re.fullmatch(r"\w{1,99}(\.\w{1,99})+", value)
+        and not Path(value).exists()
+    ):
+        yield value
+
+
 def _job(command: list[str], config: DictConfig) -> float:
     """Train, and return the held-out error for Hydra's sweepers."""
     # Lightning starts further ranks by running this again.
@@ -75,8 +90,7 @@ def _job(command: list[str], config: DictConfig) -> float:
     runtime = HydraConfig.get()
     # Under hydra.job.chdir, so that relative paths keep their meaning.
     os.chdir(runtime.runtime.cwd)
-    # Lets a _target_ name a module in the working folder, as it can with python train.py.
-    sys.path.append(str(Path.cwd()))
+    allow_imports(_dotted_names(OmegaConf.to_container(config)))
     folder, overrides = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
     if runtime.mode == RunMode.MULTIRUN:
         if runtime.job.num == 0:

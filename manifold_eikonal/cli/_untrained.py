@@ -10,7 +10,7 @@ from manifold_eikonal.nearest import distance_map
 
 
 class Untrained:
-    """The solver answers for every pair, so `refine` and `tolerance` change nothing."""
+    """The solver answers for listed pairs, so `refine` changes nothing."""
 
     source = None
 
@@ -26,7 +26,9 @@ class Untrained:
         return self.geodesic(p, q, n_points=2).length
 
     def cdist(self, a: Tensor, b: Tensor, tolerance: float | None = None) -> Tensor:
-        """One search for each row."""
+        """One search for each row, or with a `tolerance`, the solver for each pair."""
+        if tolerance is not None:
+            return self.distance(a[:, None], b)
         rows = [distance_map(self.manifold, source, b).distance for source in a]
         return torch.stack(rows) if rows else b.new_zeros(0, len(b))
 
@@ -34,12 +36,16 @@ class Untrained:
         self, X: Tensor, k: int, queries: Tensor | None = None, tolerance: float | None = None
     ) -> tuple[Tensor, Tensor]:
         others = len(X) - (queries is None)
-        if whole_number(k, "k") > others:
+        if (k := whole_number(k, "k")) > others:
             raise InputError(f"k is {k}, but there are only {others} neighbours. Ask for fewer.")
         asked = X if queries is None else queries
         distances, indices = asked.new_empty(len(asked), k), asked.new_empty(len(asked), k).long()
         for row, point in enumerate(asked):
             lengths, order = distance_map(self.manifold, point, X).distance.sort(stable=True)
+            if tolerance is not None:
+                # The graph's order may be wrong among the nearest few.
+                lengths, among = self.distance(point, X[order[: 2 * k + 5]]).sort(stable=True)
+                order = order[among]
             kept = order != (row if queries is None else -1)
             distances[row], indices[row] = lengths[kept][:k], order[kept][:k]
         return distances, indices

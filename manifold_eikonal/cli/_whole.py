@@ -4,9 +4,11 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from manifold_eikonal._core import InputError
+from manifold_eikonal._core import Array, InputError
 from manifold_eikonal.cli._inputs import (
     Answerer,
     open_answerer,
@@ -19,11 +21,13 @@ from manifold_eikonal.geometry import require_mappable, space_of
 from manifold_eikonal.io import (
     NODE_ENDINGS,
     RASTER_ENDINGS,
+    TABLE_ENDINGS,
     require_writable,
     write_at_vertices,
     write_distance_map,
     write_geotiff,
     write_rows,
+    write_table,
 )
 from manifold_eikonal.nearest import DistanceMap, distance_map
 
@@ -32,6 +36,11 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 def ending(arguments: Namespace) -> str:
     return Path(arguments.output or "").suffix.lower()
+
+
+def digits(values: Tensor) -> Array:
+    """More digits than a field is good for, and few enough to be the same on every run."""
+    return np.fromiter(map(float, map("{:.9g}".format, values.tolist())), float, len(values))
 
 
 def write_cluster_mesh(arguments: Namespace, learned: DistanceField, centres: Any) -> None:
@@ -51,12 +60,11 @@ def wants_a_map(arguments: Namespace, answerer: Answerer) -> bool:
     return bool(several or arguments.cutoff is not None or not isinstance(answerer, DistanceField))
 
 
-def solved_map(arguments: Namespace, answerer: Answerer, table: str | None = None) -> DistanceMap:
+def solved_map(
+    arguments: Namespace, answerer: Answerer, targets: Tensor | None = None
+) -> DistanceMap:
     manifold = answerer.manifold
     sources, offsets = read_sources(arguments, manifold)
-    targets = (
-        None if table is None else read_points(arguments, manifold, table)[1].to(arguments.device)
-    )
     own = answerer if isinstance(answerer, DistanceField) else manifold
     own = manifold.reversed() if arguments.towards and manifold.directed else own
     return distance_map(own, sources, targets, offsets, arguments.cutoff, progress=True)
@@ -80,11 +88,22 @@ def _from_one_source(arguments: Namespace, learned: DistanceField) -> None:
 def field(arguments: Namespace) -> None:
     answerer = open_answerer(arguments)
     require_mappable(answerer.manifold)
-    require_writable(arguments.output, answerer.manifold)
+    if ending(arguments) not in _PICTURES:
+        require_writable(arguments.output, answerer.manifold)
     of_maps = arguments.targets or ending(arguments) in (*_PICTURES, ".npy", ".nc", ".nii", ".gz")
     if isinstance(answerer, DistanceField) and not (of_maps or wants_a_map(arguments, answerer)):
         return _from_one_source(arguments, answerer)
-    found = solved_map(arguments, answerer, arguments.targets)
+    table, targets = (
+        read_points(arguments, answerer.manifold, arguments.targets)
+        if arguments.targets
+        else (None, None)
+    )
+    found = solved_map(arguments, answerer, targets)
+    if table is not None and ending(arguments) in ("", *TABLE_ENDINGS):
+        more = {"distance": digits(found.distance)}
+        more |= {"source": found.source.cpu().numpy()} if len(found.sources) > 1 else {}
+        own = table.table
+        return write_table(arguments.output, [*own.header, *more], own.rows(*more.values()))
     if ending(arguments) not in _PICTURES:
         return write_distance_map(arguments.output, found)
     from manifold_eikonal import plots

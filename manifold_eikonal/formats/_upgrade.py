@@ -77,8 +77,8 @@ def _field(field: Record) -> Record:
     return {
         "close_radius": 0.0,
         "doubt": None,
-        "points": None,
-        **field,
+        "cover": None if field.get("points") is None else {"points": field["points"]},
+        **{name: part for name, part in field.items() if name != "points"},
         "architecture": {"gated": False, "hub_features": 0, **field["architecture"]},
         "hubs": _hubs(field.get("hubs")),
     }

@@ -288,7 +288,7 @@ def shortest_path(
     >>> round(float(me.shortest_path(me.Hyperbolic(2), [0, 1], [0, 2]).length), 5)  # log 2
     0.69315
     """
-    space, starts = space_of(manifold), whole_number(starts, "starts")
+    space, starts = space_of(manifold), whole_number(starts, "starts", most=10**4)
     if tolerance is not None and not tolerance > 0:
         raise InputError(f"tolerance must be positive, not {tolerance}.")
     solver = functools.partial(_solved_from, space, tolerance=tolerance, starts=starts)

@@ -17,6 +17,7 @@ from manifold_eikonal.geometry._arguments import (
     show_point,
     whole_number,
 )
+from manifold_eikonal.geometry._axes import Axes, column_key, named_columns, stated_unit
 from manifold_eikonal.geometry._checks import (
     box_samples,
     check_metric,
@@ -98,3 +99,4 @@ from manifold_eikonal.geometry._space import (
     require_symmetry,
     smooth_connection,
 )
+from manifold_eikonal.geometry._units import metres_a_second_in, metres_in, per_metre_in

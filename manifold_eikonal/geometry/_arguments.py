@@ -56,11 +56,13 @@ def flat_batch(*points: Tensor) -> tuple[torch.Size, list[Tensor]]:
     return together[0].shape[:-1], [x.reshape(-1, x.shape[-1]) for x in together]
 
 
-def whole_number(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+def whole_number(value: Any, name: str, least: int = 1, most: int = 10**9) -> int:
+    """A count, which may be typed as 1e4."""
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    if most is not None and int(value) > most:
-        raise InputError(f"{name} is {value}, and the limit is {most}.")
+    if int(value) > most:
+        raise InputError(f"{name} is {int(value)}, and the limit is {most}.")
     return int(value)
 
 

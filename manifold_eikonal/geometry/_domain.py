@@ -24,6 +24,7 @@ from manifold_eikonal.geometry._arguments import (
     show_point,
     whole_number,
 )
+from manifold_eikonal.geometry._axes import Axes
 
 MAX_DIMENSION = 128
 # The share of the box that points must resolve.
@@ -53,6 +54,8 @@ class Domain:
     """Points lie in `bounds` and paths in `extent`, both `(dim, 2)`; periodic axes wrap."""
 
     _SHAPE_ADVICE = "Give chart coordinates, not points of the space around it."
+    # Set by the manifold that names the coordinates.
+    axes: Axes | None = None
 
     def __init__(
         self,
@@ -166,8 +169,8 @@ class Domain:
         return ((x < low) | (x > high)).any(-1)
 
     def as_rows(self, values: ArrayLike) -> ArrayLike:
-        """Points that users may give in another form, such as matrices, as `(..., dim)`."""
-        return values
+        """Points that users may give in another form, such as data frames, as `(..., dim)`."""
+        return self.axes.of_frame(values) if self.axes and hasattr(values, "columns") else values
 
     def coordinates(self, values: ArrayLike, name: str) -> Tensor:
         """Finite `(..., dim)` coordinates, of a point or of a tangent vector."""

@@ -1,7 +1,7 @@
 """A Riemannian manifold as users see it: a space whose methods check their input."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, wraps
 from typing import Any, ParamSpec, Self, TypeVar
@@ -20,6 +20,7 @@ from manifold_eikonal._core import (
 )
 from manifold_eikonal.geometry._algebra import safe_sqrt
 from manifold_eikonal.geometry._arguments import ArrayLike, abridged, common_type, whole_number
+from manifold_eikonal.geometry._axes import Axes, stated_unit
 from manifold_eikonal.geometry._checks import require_finite
 from manifold_eikonal.geometry._derivatives import PointFunction
 from manifold_eikonal.geometry._domain import show_box
@@ -72,14 +73,20 @@ class Manifold(PicklesAsRecord):
     (2, (0, 1), True)
     """
 
-    def __init__(self, name: str, space: Space, check: bool = True) -> None:
+    def __init__(
+        self, name: str, space: Space, check: bool = True, names: Sequence[str] | None = None
+    ) -> None:
         self.name = name
         self.dim = space.dim
         self.periodic = space.domain.periodic
-        self.coordinate_names = default_names(self.dim)
         self.has_immersion = space.geometry.has_immersion
         self.has_exact_distance = space.exact_distance is not None
         self._space = space
+        self.coordinate_names = names = tuple(names or default_names(self.dim))
+        space.domain.axes = Axes(
+            [names, [f"x{k}" for k in range(self.dim)], *space.nodes.coordinate_aliases],
+            space.facts.get("coordinate_units") or list(map(stated_unit, names)),
+        )
         if check:
             space.geometry.check()
 
@@ -217,7 +224,7 @@ class Manifold(PicklesAsRecord):
         >>> me.Peaks().sample(5, seed=1).shape
         torch.Size([5, 2])
         """
-        count = whole_number(n, "n", least=0)
+        count = whole_number(n, "n", least=0, most=10**9 // self.dim)
         if seed is None and self in _SAMPLED:
             warn(
                 "sample gives the same points as before, as its seed is always 0 by default. Give "

@@ -2,8 +2,8 @@
 
 from manifold_eikonal.io._clouds import from_points
 from manifold_eikonal.io._directed import from_walking, from_wind
-from manifold_eikonal.io._export import export_field
-from manifold_eikonal.io._gis import write_geojson, write_geotiff
+from manifold_eikonal.io._files import needed_library
+from manifold_eikonal.io._gis import distinct_names, write_geojson, write_geotiff
 from manifold_eikonal.io._grids import from_costs, from_heights, from_speeds
 from manifold_eikonal.io._images import from_image
 from manifold_eikonal.io._maps import from_occupancy
@@ -23,11 +23,14 @@ from manifold_eikonal.io._spaces import (
     open_space,
     read_node_mask,
     read_point_file,
+    with_own_fields,
 )
 from manifold_eikonal.io._tensors import from_tensors
-from manifold_eikonal.io.ground import metres_a_second_in, metres_in
 from manifold_eikonal.io.tables import (
-    Table,
+    MARGINS,
+    TABLE_ENDINGS,
+    PointTable,
+    delimiter_of,
     is_number,
     numbered_points,
     output_stream,

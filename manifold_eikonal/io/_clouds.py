@@ -20,6 +20,7 @@ def from_points(
     label: str | int | None = None,
     classes: Sequence[int] | None = None,
     representation: str | None = None,
+    margins: str | None = None,
 ) -> PointCloud:
     """Make the surface that points lie near: a scan, or a table of data.
 
@@ -46,6 +47,8 @@ def from_points(
     representation : str, optional
         Which matrix of an AnnData to use: "X", a layer, or an entry of `obsm`. By default "X_pca"
         if it has one.
+    margins : {"none", "header"}, optional
+        Whether a table's first row, if it counts 0, 1, 2 and so on, is data or a header.
 
     Returns
     -------
@@ -61,5 +64,5 @@ def from_points(
     >>> arc.intrinsic_dim, round(float(me.shortest_path(arc, *arc.points[[0, -1]]).length), 4)
     (1, 5.0)
     """
-    rows = rows_of(X, Choice(columns, label, classes, representation))
+    rows = rows_of(X, Choice(columns, label, classes, representation, margins))
     return new_cloud(rows, str(X) if isinstance(X, str | os.PathLike) else "X", dim, noise, bridge)

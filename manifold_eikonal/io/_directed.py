@@ -1,7 +1,6 @@
 """Winds, currents and ground to walk on, from arrays or files."""
 
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -10,20 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array, InputError
-from manifold_eikonal.geometry import ArrayLike, Manifold, as_tensor, regular_nodes, show_point
+from manifold_eikonal._core import InputError
+from manifold_eikonal.geometry import ArrayLike, Manifold, regular_nodes, show_point
 from manifold_eikonal.io._following import grid_manifold
 from manifold_eikonal.io._layers import Cleaning, Layer, Layers, read_layers
 from manifold_eikonal.io.rasters import Placing, Reading
-from manifold_eikonal.spaces import (
-    R_WALK_COEFFICIENTS,
-    R_WALK_SLOPE,
-    r_walk_pace,
-    sampled_pace,
-    tobler_pace,
-    walking_model,
-    wind_model,
-)
+from manifold_eikonal.io.tables import Dialect
+from manifold_eikonal.spaces import pace_of, walking_model, wind_model
 
 # CF's names for a component along the grid's own axis, such as x_wind or sea_water_x_velocity.
 _ALONG_GRID = re.compile(r"(^|_)(x|grid_eastward)_")
@@ -101,6 +93,7 @@ def from_wind(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    margins: str | None = None,
     shape: Sequence[int] | None = None,
     dtype: Any = None,
 ) -> Manifold:
@@ -116,19 +109,14 @@ def from_wind(
         globe or a projection they point east and north. One file may hold both: leave out `v`,
         and give a pair as `key` or `band`.
     spacing : float or sequence, optional
-        The step between nodes, for all axes or for each; an entry may instead list its axis's
-        nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
+        The step between nodes, as for `from_heights`.
     speed : float, or a grid as `u` is
         The vehicle's own. On a map it is in metres a second, and times are in seconds.
     along_grid : bool, optional
         Whether `u` and `v` follow a projection's own axes instead. By default they do if the
         file's `standard_name` says so, as `x_wind` does.
-    origin : float or sequence, optional
-        The coordinates of the first node. By default the file's, or 0.
-    degrees : bool, optional
-        Whether x and y are longitude and latitude, on WGS 84 unless the file names a body.
-    crs : str, int or pyproj.CRS, optional
-        The coordinate system, in place of the file's. With one, lengths are metres on the ground.
+    origin, degrees, crs : optional
+        Where the grid lies, as for `from_heights`.
     speed_scale : float, optional
         What `u` and `v` are multiplied by, in place of the file's unit, which is else turned into
         metres a second.
@@ -136,27 +124,14 @@ def from_wind(
         The stored value that marks a void, besides NaN and the file's own marker.
     max_hole : int, optional
         The largest void to fill, in cells. Larger ones are obstacles. By default 0.
-    blocked : array_like, str or path, optional
-        A mask that is not 0 at obstacles. It is matched by coordinates if both it and the grid have
-        them.
-    window : array_like (dim, 2), optional
-        The low and the high coordinate of the part to read.
-    stride : int or sequence of int, optional
-        Read only every so many nodes. That can skip a thin wall.
+    blocked, window, stride : optional
+        The obstacles and the part to read, as for `from_heights`.
     key : str or pair of str, optional
         Which array or variable of the file to read, or one for `u` and one for `v`.
     band : int or pair of int, optional
         Which band or time step to read, from 1, or one for each.
-    decimal : {".", ","}, optional
-        A table's decimal mark, where its cells leave that open.
-    encoding : str, optional
-        A table's text encoding, such as "cp1251".
-    sheet : str, optional
-        A workbook's sheet, by name or by number from 1.
-    shape : sequence of int, optional
-        The shape of a file of raw numbers, whose last axis is fastest.
-    dtype : data-type, optional
-        The type of those numbers. By default little-endian float32.
+    decimal, encoding, sheet, margins, shape, dtype : optional
+        How a file is read, as for `from_heights`.
 
     Returns
     -------
@@ -176,17 +151,15 @@ def from_wind(
         raise InputError("Give the vehicle's own speed, such as speed=240 for an airliner.")
     if isinstance(speed, int | float) and not 0 < speed < np.inf:
         raise InputError(f"speed must be positive and finite, not {speed}.")
-    readings = [
-        Reading(name, number, decimal, encoding, sheet, shape, dtype, spacing is not None)
-        for name, number in zip(_for_each(key, "key"), _for_each(band, "band"), strict=True)
-    ]
+    reading = Reading(None, None, Dialect(decimal, encoding, sheet, margins), shape, dtype)
+    pairs = zip(_for_each(key, "key"), _for_each(band, "band"), strict=True)
+    readings = [reading._replace(key=name, band=number) for name, number in pairs]
     if v is None and readings[0] == readings[1]:
         raise InputError(
             "Give the flow's second component as v. If one file holds both, name them as "
             "key=[u, v] or band=[1, 2]."
         )
-    layers = [Layer("flow", reading, speed_scale) for reading in readings]
-    layers.append(Layer("speeds", readings[0]._replace(key=None, band=None)))
+    layers = [*(Layer("flow", own, speed_scale) for own in readings), Layer("speeds", reading)]
     build = partial(
         _wind,
         layers=layers,
@@ -195,65 +168,6 @@ def from_wind(
         along_grid=along_grid,
     )
     return grid_manifold(build, u, u if v is None else v, speed)
-
-
-def _called(pace: Callable[..., Any], slopes: Array) -> Array:
-    """A user's pace may be written for tensors, for arrays, or for one number."""
-    failure = None
-    for call in (
-        lambda: pace(torch.from_numpy(slopes)),
-        lambda: pace(slopes),
-        lambda: np.vectorize(pace, "d")(slopes),
-    ):
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                found = as_tensor(call(), "The pace").expand(slopes.shape)
-        except OverflowError:
-            # The steepest slopes are of no use anyway.
-            return _called(lambda slope: pace(slope) if abs(slope) < 50 else np.inf, slopes)
-        except Exception as error:
-            failure = failure or error
-            continue
-        if found.requires_grad:
-            raise InputError(
-                "Walking times have no gradient in the tensors of a pace. Detach them, or write "
-                "the cost for from_finsler. A dem and a friction may require grad."
-            )
-        return found.double().numpy().copy()
-    raise InputError(f"The pace fails on an array of slopes: {failure}. It must give one for each.")
-
-
-def _pace_of(model: Any, walk_coeff: Any, slope_factor: float | None) -> Tensor:
-    if model != "r.walk" and (walk_coeff is not None or slope_factor is not None):
-        raise InputError('walk_coeff and slope_factor belong to model="r.walk".')
-    if model == "tobler":
-        return sampled_pace(tobler_pace, breaks=(-0.05,))
-    if model == "r.walk":
-        given = as_tensor(R_WALK_COEFFICIENTS if walk_coeff is None else walk_coeff, "walk_coeff")
-        if given.shape != (4,):
-            raise InputError(
-                f"walk_coeff must be four numbers, such as {list(R_WALK_COEFFICIENTS)}."
-            )
-        threshold = R_WALK_SLOPE if slope_factor is None else float(slope_factor)
-        rule = partial(r_walk_pace, coefficients=tuple(given.tolist()), threshold=threshold)
-        pace = sampled_pace(rule, breaks=(threshold,))
-    elif callable(model):
-        pace = sampled_pace(partial(_called, model))
-    else:
-        raise InputError(
-            f'model must be "tobler", "r.walk" or a function of the slope, not {model!r}.'
-        )
-    slopes, paces = pace
-    if (wrong := ~(paces > 0)).any():
-        worst = slopes[wrong].abs().argmin()
-        raise InputError(
-            f"The pace at a slope of {float(slopes[wrong][worst]):.3g} is "
-            f"{float(paces[wrong][worst]):.3g}. It must be positive, in seconds for each metre of "
-            "run; inf forbids a slope."
-        )
-    if not all(paces[side].isfinite().any() for side in (slopes > 1e-6, slopes < -1e-6)):
-        raise InputError("The pace must be finite on some slope upwards, and on some downwards.")
-    return pace
 
 
 def _walking(
@@ -286,6 +200,7 @@ def from_walking(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    margins: str | None = None,
     shape: Sequence[int] | None = None,
     dtype: Any = None,
 ) -> Manifold:
@@ -299,8 +214,7 @@ def from_walking(
     dem : array_like, DataArray, str or path
         Heights at the nodes of two axes, or their file, as `from_heights` takes them.
     spacing : float or sequence, optional
-        The step between nodes, for all axes or for each; an entry may instead list its axis's
-        nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
+        The step between nodes, as for `from_heights`.
     model : "tobler", "r.walk" or callable
         The pace: Tobler's hiking function, that of GRASS's r.walk, or a function that gives the
         seconds for a metre of run at each slope (rise over run).
@@ -310,39 +224,18 @@ def from_walking(
         r.walk's coefficients. By default 0.72, 6.0, 1.9998 and -1.9998.
     slope_factor : float, optional
         r.walk's slope below which a descent is steep. By default -0.2125.
-    origin : float or sequence, optional
-        The coordinates of the first node. By default the file's, or 0.
-    degrees : bool, optional
-        Whether x and y are longitude and latitude, on WGS 84 unless the file names a body.
-    crs : str, int or pyproj.CRS, optional
-        The coordinate system, in place of the file's. With one, lengths are metres on the ground.
+    origin, degrees, crs : optional
+        Where the grid lies, as for `from_heights`.
     height_scale : float, optional
         What the heights are multiplied by, in place of the file's unit: 0.3048 for feet.
     nodata : float, optional
         The stored value that marks a void, besides NaN and the file's own marker.
     max_hole : int, optional
         The largest void to fill, in cells. Larger ones are obstacles. By default 0.5% of the grid.
-    blocked : array_like, str or path, optional
-        A mask that is not 0 at obstacles. It is matched by coordinates if both it and the grid have
-        them.
-    window : array_like (dim, 2), optional
-        The low and the high coordinate of the part to read.
-    stride : int or sequence of int, optional
-        Read only every so many nodes. That can skip a thin wall.
-    key : str, optional
-        Which array or variable of the file to read.
-    band : int, optional
-        Which band or time step to read, from 1.
-    decimal : {".", ","}, optional
-        A table's decimal mark, where its cells leave that open.
-    encoding : str, optional
-        A table's text encoding, such as "cp1251".
-    sheet : str, optional
-        A workbook's sheet, by name or by number from 1.
-    shape : sequence of int, optional
-        The shape of a file of raw numbers, whose last axis is fastest.
-    dtype : data-type, optional
-        The type of those numbers. By default little-endian float32.
+    blocked, window, stride : optional
+        The obstacles and the part to read, as for `from_heights`.
+    key, band, decimal, encoding, sheet, margins, shape, dtype : optional
+        How a file is read, as for `from_heights`.
 
     Returns
     -------
@@ -357,7 +250,7 @@ def from_walking(
     >>> ramp.norm([50, 10], [[100, 0], [-100, 0]]).round(decimals=1).tolist()
     [132.0, 52.0]
     """
-    reading = Reading(key, band, decimal, encoding, sheet, shape, dtype, spacing is not None)
+    reading = Reading(key, band, Dialect(decimal, encoding, sheet, margins), shape, dtype)
     build = partial(
         _walking,
         layers=[
@@ -366,7 +259,7 @@ def from_walking(
         ],
         placing=Placing(spacing, origin, degrees, crs),
         options=Cleaning(nodata, max_hole, blocked, window, stride),
-        pace=_pace_of(model, walk_coeff, slope_factor),
+        pace=pace_of(model, walk_coeff, slope_factor),
         name=model if isinstance(model, str) else "a function",
     )
     return grid_manifold(build, dem, 0.0 if friction is None else friction)

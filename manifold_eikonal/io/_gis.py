@@ -14,6 +14,7 @@ from manifold_eikonal._core import (
     InputError,
     PathLike,
     atomic_write,
+    require_ending,
     warn,
     write_text,
 )
@@ -67,6 +68,16 @@ def _to_wgs84(wkt: str | None) -> Any:
         return None
 
 
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """A name that is taken gets `input_` before it, as often as it needs."""
+    found: dict[str, None] = {}
+    for name in names:
+        while name in found:
+            name = f"input_{name}"
+        found[name] = None
+    return list(found)
+
+
 def _geometries(space: Space, paths: Paths, transformer: Any, factor: float) -> Iterable[Any]:
     lines = paths.points.detach().cpu().double().reshape(-1, *paths.points.shape[-2:])
     for line, length in zip(
@@ -116,6 +127,7 @@ def write_geojson(
     >>> json.loads(pathlib.Path("paths.geojson").read_text())["features"][0]["properties"]["name"]
     'east'
     """
+    require_ending(path, (".geojson", ".json"))
     wkt, factor = _georeference(manifold, "GeoJSON")
     transformer, lengths = _to_wgs84(wkt), paths.length.flatten().tolist()
     if properties is not None and len(properties) != len(lengths):
@@ -125,7 +137,9 @@ def write_geojson(
         length = lengths[pair] if math.isfinite(lengths[pair]) else None
         own = {"pair": pair, "length": length, "converged": converged[pair]}
         given = {} if properties is None else properties[pair]
-        own |= {f"input_{name}" if name in own else name: value for name, value in given.items()}
+        own = dict(
+            zip(distinct_names([*own, *given]), [*own.values(), *given.values()], strict=True)
+        )
         features.append({"type": "Feature", "properties": own, "geometry": geometry})
     content: dict[str, Any] = {"type": "FeatureCollection", "features": features}
     if wkt and not transformer:
@@ -204,6 +218,7 @@ def write_geotiff(path: PathLike, field: DistanceField, source: ArrayLike) -> No
     ...     print(file.crs, round(file.read(1)[-1, -1]))
     EPSG:32633 400
     """
+    require_ending(path, (".tif", ".tiff"))
     _require_flat(field.manifold, "GeoTIFF")
     nodes, distances = distances_to_nodes(field, source)
     write_layers(path, field.manifold, nodes.numpy(), {"distance": distances.numpy()})

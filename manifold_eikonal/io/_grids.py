@@ -9,15 +9,9 @@ from torch import Tensor
 from manifold_eikonal.geometry import ArrayLike, Manifold
 from manifold_eikonal.io._following import grid_manifold
 from manifold_eikonal.io._layers import Cleaning, Layer, read_layers
-from manifold_eikonal.io.rasters import (
-    Placing,
-    Reading,
-)
-from manifold_eikonal.spaces import (
-    cost_model,
-    speed_model,
-    terrain,
-)
+from manifold_eikonal.io.rasters import Placing, Reading
+from manifold_eikonal.io.tables import Dialect
+from manifold_eikonal.spaces import cost_model, speed_model, terrain
 
 _MAKERS = {"heights": terrain, "speeds": speed_model, "costs": cost_model}
 
@@ -57,6 +51,7 @@ def from_heights(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    margins: str | None = None,
     shape: Sequence[int] | None = None,
     dtype: Any = None,
 ) -> Manifold:
@@ -100,6 +95,8 @@ def from_heights(
         A table's text encoding, such as "cp1251".
     sheet : str, optional
         A workbook's sheet, by name or by number from 1.
+    margins : {"none", "header", "index", "both"}, optional
+        Which edges of a table hold no values, if its numbers leave that open.
     shape : sequence of int, optional
         The shape of a file of raw numbers, whose last axis is fastest.
     dtype : data-type, optional
@@ -118,24 +115,10 @@ def from_heights(
     >>> round(float(me.shortest_path(ramp, [0, 4], [8, 4]).length), 4)
     10.0
     """
-    return _build(
-        grid,
-        Layer(
-            "heights",
-            Reading(
-                key, band, decimal, encoding, sheet, shape, dtype, has_spacing=spacing is not None
-            ),
-            height_scale,
-        ),
-        Placing(spacing, origin, degrees, crs),
-        Cleaning(
-            nodata=nodata,
-            max_hole=max_hole,
-            blocked=blocked,
-            window=window,
-            stride=stride,
-        ),
-    )
+    reading = Reading(key, band, Dialect(decimal, encoding, sheet, margins), shape, dtype)
+    cleaning = Cleaning(nodata, max_hole, blocked, window, stride)
+    layer = Layer("heights", reading, height_scale)
+    return _build(grid, layer, Placing(spacing, origin, degrees, crs), cleaning)
 
 
 def from_speeds(
@@ -156,6 +139,7 @@ def from_speeds(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    margins: str | None = None,
     shape: Sequence[int] | None = None,
     dtype: Any = None,
 ) -> Manifold:
@@ -168,14 +152,9 @@ def from_speeds(
         NIfTI or a raster that GDAL opens. Coordinate k of an array runs along its axis k. A tensor
         that requires grad is followed, and `shortest_path` is differentiable in it.
     spacing : float or sequence, optional
-        The step between nodes, for all axes or for each; an entry may instead list its axis's
-        nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
-    origin : float or sequence, optional
-        The coordinates of the first node. By default the file's, or 0.
-    degrees : bool, optional
-        Whether x and y are longitude and latitude, on WGS 84 unless the file names a body.
-    crs : str, int or pyproj.CRS, optional
-        The coordinate system, in place of the file's. With one, lengths are metres on the ground.
+        The step between nodes, as for `from_heights`.
+    origin, degrees, crs : optional
+        Where the grid lies, as for `from_heights`.
     speed_scale : float, optional
         What the speeds are multiplied by, in place of the file's unit, which is else turned into
         metres a second.
@@ -183,27 +162,10 @@ def from_speeds(
         The stored value that marks a void, besides NaN and the file's own marker.
     max_hole : int, optional
         The largest void to fill, in cells. Larger ones are obstacles. By default 0.5% of the grid.
-    blocked : array_like, str or path, optional
-        A mask that is not 0 at obstacles. It is matched by coordinates if both it and the grid have
-        them.
-    window : array_like (dim, 2), optional
-        The low and the high coordinate of the part to read.
-    stride : int or sequence of int, optional
-        Read only every so many nodes. That can skip a thin wall.
-    key : str, optional
-        Which array or variable of the file to read.
-    band : int, optional
-        Which band or time step to read, from 1.
-    decimal : {".", ","}, optional
-        A table's decimal mark, where its cells leave that open.
-    encoding : str, optional
-        A table's text encoding, such as "cp1251".
-    sheet : str, optional
-        A workbook's sheet, by name or by number from 1.
-    shape : sequence of int, optional
-        The shape of a file of raw numbers, whose last axis is fastest.
-    dtype : data-type, optional
-        The type of those numbers. By default little-endian float32.
+    blocked, window, stride : optional
+        The obstacles and the part to read, as for `from_heights`.
+    key, band, decimal, encoding, sheet, margins, shape, dtype : optional
+        How a file is read, as for `from_heights`.
 
     Returns
     -------
@@ -218,22 +180,10 @@ def from_speeds(
     >>> round(float(me.shortest_path(model, [0, 0], [2, 0]).length), 4)
     1.0
     """
-    cleaning = Cleaning(
-        nodata=nodata,
-        max_hole=max_hole,
-        blocked=blocked,
-        window=window,
-        stride=stride,
-    )
-    options = Reading(
-        key, band, decimal, encoding, sheet, shape, dtype, has_spacing=spacing is not None
-    )
-    return _build(
-        grid,
-        Layer("speeds", options, speed_scale),
-        Placing(spacing, origin, degrees, crs),
-        cleaning,
-    )
+    reading = Reading(key, band, Dialect(decimal, encoding, sheet, margins), shape, dtype)
+    cleaning = Cleaning(nodata, max_hole, blocked, window, stride)
+    layer = Layer("speeds", reading, speed_scale)
+    return _build(grid, layer, Placing(spacing, origin, degrees, crs), cleaning)
 
 
 def from_costs(
@@ -254,6 +204,7 @@ def from_costs(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    margins: str | None = None,
     shape: Sequence[int] | None = None,
     dtype: Any = None,
     diagonals: bool = False,
@@ -269,14 +220,9 @@ def from_costs(
         NIfTI or a raster that GDAL opens. Coordinate k of an array runs along its axis k. A tensor
         that requires grad is followed, and `shortest_path` is differentiable in it.
     spacing : float or sequence, optional
-        The step between nodes, for all axes or for each; an entry may instead list its axis's
-        nodes. It replaces a file's own coordinates and CRS. By default the file's, or 1.
-    origin : float or sequence, optional
-        The coordinates of the first node. By default the file's, or 0.
-    degrees : bool, optional
-        Whether x and y are longitude and latitude, on WGS 84 unless the file names a body.
-    crs : str, int or pyproj.CRS, optional
-        The coordinate system, in place of the file's. With one, lengths are metres on the ground.
+        The step between nodes, as for `from_heights`.
+    origin, degrees, crs : optional
+        Where the grid lies, as for `from_heights`.
     cost_scale : float, optional
         What the costs are multiplied by, in place of the file's unit, such as min/km.
     nodata : float, optional
@@ -284,27 +230,10 @@ def from_costs(
     max_hole : int, optional
         The largest void to fill, in cells. Larger ones are obstacles. By default 0, so that every
         void blocks.
-    blocked : array_like, str or path, optional
-        A mask that is not 0 at obstacles. It is matched by coordinates if both it and the grid have
-        them.
-    window : array_like (dim, 2), optional
-        The low and the high coordinate of the part to read.
-    stride : int or sequence of int, optional
-        Read only every so many nodes. That can skip a thin wall.
-    key : str, optional
-        Which array or variable of the file to read.
-    band : int, optional
-        Which band or time step to read, from 1.
-    decimal : {".", ","}, optional
-        A table's decimal mark, where its cells leave that open.
-    encoding : str, optional
-        A table's text encoding, such as "cp1251".
-    sheet : str, optional
-        A workbook's sheet, by name or by number from 1.
-    shape : sequence of int, optional
-        The shape of a file of raw numbers, whose last axis is fastest.
-    dtype : data-type, optional
-        The type of those numbers. By default little-endian float32.
+    blocked, window, stride : optional
+        The obstacles and the part to read, as for `from_heights`.
+    key, band, decimal, encoding, sheet, margins, shape, dtype : optional
+        How a file is read, as for `from_heights`.
     diagonals : bool, default False
         Join free cells that touch only at a corner, as those of a rasterised road do.
 
@@ -321,17 +250,7 @@ def from_costs(
     >>> round(float(me.shortest_path(toll, [0, 0], [2, 0]).length), 4)
     10.0
     """
-    cleaning = Cleaning(
-        nodata=nodata,
-        max_hole=max_hole or 0,
-        blocked=blocked,
-        window=window,
-        stride=stride,
-        diagonals=bool(diagonals),
-    )
-    options = Reading(
-        key, band, decimal, encoding, sheet, shape, dtype, has_spacing=spacing is not None
-    )
-    return _build(
-        grid, Layer("costs", options, cost_scale), Placing(spacing, origin, degrees, crs), cleaning
-    )
+    reading = Reading(key, band, Dialect(decimal, encoding, sheet, margins), shape, dtype)
+    cleaning = Cleaning(nodata, max_hole or 0, blocked, window, stride, bool(diagonals))
+    layer = Layer("costs", reading, cost_scale)
+    return _build(grid, layer, Placing(spacing, origin, degrees, crs), cleaning)

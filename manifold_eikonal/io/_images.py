@@ -17,8 +17,15 @@ from manifold_eikonal._core import InputError
 from manifold_eikonal.geometry import ArrayLike, Manifold, whole_number
 from manifold_eikonal.io._following import grid_manifold
 from manifold_eikonal.io._layers import Cleaning, Layer, read_layers
-from manifold_eikonal.io.maps import is_picture, read_pixels
-from manifold_eikonal.io.rasters import Placing, Raster, Reading, is_nifti, open_nifti, opened_grid
+from manifold_eikonal.io.maps import PICTURES, is_picture, read_pixels
+from manifold_eikonal.io.rasters import (
+    Placing,
+    Raster,
+    Reading,
+    holds_nifti,
+    open_nifti,
+    opened_grid,
+)
 from manifold_eikonal.spaces import image_model
 
 _MOST_COLOURS, _MOST_CHANNELS = 4, 64
@@ -29,7 +36,13 @@ def _channel_axis(shape: tuple[int, ...], given: Any, spacing: Any) -> int | Non
         rank = len(shape)
         return given and whole_number(given, "channel_axis", least=-rank, most=rank - 1) % rank
     if len(shape) == 3 and isinstance(spacing, Sequence | np.ndarray) and len(spacing) in (2, 3):
-        return 2 if len(spacing) == 2 else None
+        is_first = shape[0] <= _MOST_COLOURS < shape[-1]
+        return None if len(spacing) == 3 else 0 if is_first else 2
+    if len(shape) in (3, 4) and 1 < shape[0] <= _MOST_COLOURS < shape[-1]:
+        raise InputError(
+            f"The image has shape {shape}, whose first axis could hold channels or slices. Set "
+            "channel_axis=0 for channels, or channel_axis=None for a volume."
+        )
     is_last = len(shape) == 4 or (len(shape) == 3 and shape[-1] <= _MOST_COLOURS)
     return len(shape) - 1 if is_last else None
 
@@ -51,10 +64,18 @@ def _channels(
     image: Any, reading: Reading, channel_axis: Any, spacing: Any, stack: ExitStack
 ) -> tuple[list[Raster], int | None]:
     """A raster for each channel, and the axis of an array along which they lie."""
-    if is_nifti(image) and reading.band is None:
+    if holds_nifti(image) and reading.band is None:
         return open_nifti(image), None
-    if isinstance(image, str | os.PathLike) and is_picture(Path(image)):
-        image, channel_axis = Raster.of(read_pixels(Path(image)), str(image)), -1
+    is_file = isinstance(image, str | os.PathLike)
+    if is_file and is_picture(file := Path(image).expanduser()):
+        pixels = read_pixels(file)
+        if reading.band is not None:
+            pixels = pixels[..., [whole_number(reading.band, "band", most=pixels.shape[-1]) - 1]]
+        image, channel_axis = Raster.of(pixels, str(image)), -1
+    elif is_file and reading.band is None and file.suffix.lower() in PICTURES:
+        bands = stack.enter_context(opened_grid(image, reading._replace(band=1))).bands
+        opened = (opened_grid(image, reading._replace(band=band)) for band in bands)
+        return [_channel(stack.enter_context(own), None, 0) for own in opened], None
     raster = stack.enter_context(opened_grid(image, reading))
     is_placed = raster.ticks is not None and channel_axis == "auto"
     axis = None if is_placed else _channel_axis(raster.shape, channel_axis, spacing)
@@ -123,7 +144,7 @@ def from_image(
         The coordinates of the first pixel. By default the file's, or 0.
     channel_axis : int, None or "auto", default "auto"
         The axis of an array's channels, or None if it has none. By default a fourth axis holds
-        them, as does a third of up to 4 entries.
+        them, as does a third of up to 4 entries. If the first is as short, say which it is.
     blocked : array_like, str or path, optional
         A mask that is not 0 at obstacles.
     window : array_like (dim, 2), optional

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import Array, InputError
-from manifold_eikonal.geometry import space_of, whole_number
+from manifold_eikonal.geometry import metres_a_second_in, space_of, whole_number
 from manifold_eikonal.io._following import defer_if_vast
-from manifold_eikonal.io.ground import metres_a_second_in
 from manifold_eikonal.io.rasters import (
     Frame,
     Placing,
@@ -239,6 +238,8 @@ def read_layers(
     """A node that any layer blocks or lacks is so in all. The first layer places them."""
     most = None if options.max_hole is None else whole_number(options.max_hole, "max_hole", least=0)
     with ExitStack() as stack:
+        is_spaced = placing.spacing is not None
+        layers = [k._replace(reading=k.reading._replace(has_spacing=is_spaced)) for k in layers]
         raster = stack.enter_context(opened_grid(grids[0], layers[0].reading))
         is_volume = layers[0].kind not in ("heights", "flow")
         check_stored_shape(raster.shape, (2, 3) if is_volume else (2,))

@@ -17,7 +17,8 @@ from manifold_eikonal.io.maps import (
     PICTURES,
     dark_cells,
     is_colour,
-    is_placed_tiff,
+    is_picture,
+    mode_of,
     read_moving_ai,
     read_ros,
 )
@@ -43,6 +44,7 @@ class _Cells(NamedTuple):
     unit: Any = 1.0
     georeference: dict[str, Any] | None = None
     storage: dict[str, Any] | None = None
+    coordinate_unit: str | None = None
 
 
 class _Curved(NamedTuple):
@@ -89,6 +91,7 @@ def _on_flat_ground(raster: Raster, blocked: Array, placing: Placing) -> _Cells 
         unit=sizes,
         georeference=ground.get("georeference"),
         storage=storage,
+        coordinate_unit=frame.unit_names[0],
     )
 
 
@@ -144,14 +147,10 @@ def _cells_of(grid: ArrayLike, reading: Reading, placing: Placing, free: Any) ->
     if file is not None and suffix in (".yaml", ".yml"):
         if any(option is not None for option in (*placing, free)):
             raise InputError("A ROS map has its own spacing and origin: leave them out.")
-        return _Cells(*read_ros(file))
+        return _Cells(*read_ros(file), coordinate_unit="m")
     if file is not None and suffix == ".map":
         grid, file = read_moving_ai(file), None
-    elif (
-        file is not None
-        and suffix in PICTURES
-        and not (suffix.startswith(".tif") and is_placed_tiff(file))
-    ):
+    elif file is not None and is_picture(file) and (mode_of(file) or not suffix.startswith(".tif")):
         if has_values:
             raise InputError(
                 f"{file} is a picture, whose dark is blocked: leave out free and band."

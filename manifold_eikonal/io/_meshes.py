@@ -11,6 +11,7 @@ from manifold_eikonal.geometry import ArrayLike, copies_its_input
 from manifold_eikonal.io._files import needed_library
 from manifold_eikonal.io.meshes import (
     VTK_ENDINGS,
+    declared_faces,
     mesh_values,
     read_mesh,
     surface_of_object,
@@ -19,7 +20,7 @@ from manifold_eikonal.io.meshes import (
     write_ply,
     write_vtk,
 )
-from manifold_eikonal.spaces import Mesh, new_mesh
+from manifold_eikonal.spaces import Mesh, check_face_count, new_mesh
 
 MESH_ENDINGS = (".ply", ".gii", *VTK_ENDINGS)
 
@@ -76,6 +77,7 @@ def from_mesh(
     if isinstance(vertices, str | os.PathLike):
         if faces is not None:
             raise InputError("Give a file's path alone, or vertices and faces as arrays.")
+        check_face_count(declared_faces(vertices) or 0)
         name, (vertices, faces) = str(vertices), read_mesh(vertices)
     elif faces is None:
         vertices, faces = surface_of_object(vertices)

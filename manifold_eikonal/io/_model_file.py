@@ -89,7 +89,7 @@ def load(
         A model file, or a run's folder.
     manifold : Manifold, optional
         The one that it was trained on. It is needed if that was written in Python, and is checked
-        against the file.
+        against the file. A cloud brings its labels and fields, which the file leaves out.
     network : callable, optional
         The `network` that `EikonalModule` was given, if any.
 

@@ -7,7 +7,15 @@ import torch
 from scipy.interpolate import RegularGridInterpolator
 from torch import Tensor
 
-from manifold_eikonal._core import Array, DataWarning, InputError, PathLike, atomic_write, warn
+from manifold_eikonal._core import (
+    Array,
+    DataWarning,
+    InputError,
+    PathLike,
+    atomic_write,
+    require_ending,
+    warn,
+)
 from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.io._gis import write_layers
 from manifold_eikonal.io._meshes import MESH_ENDINGS, write_on_vertices
@@ -19,7 +27,7 @@ from manifold_eikonal.io.rasters import (
     write_netcdf,
     write_nifti,
 )
-from manifold_eikonal.io.tables import require_table_ending, write_table
+from manifold_eikonal.io.tables import TABLE_ENDINGS, write_table
 from manifold_eikonal.nearest import DistanceMap
 from manifold_eikonal.spaces import Rows
 
@@ -47,8 +55,7 @@ def require_writable(path: PathLike | None, manifold: Manifold) -> None:
         raise InputError("netCDF cannot hold an oblique grid. Write .nii.gz or .csv instead.")
     if ending == ".nc" and space.nodes.numbered:
         raise InputError("Only a grid can be written as .nc. Write a .csv file instead.")
-    if ending not in (*NODE_ENDINGS, *RASTER_ENDINGS, ".nc", ".npy", ".png", ".pdf"):
-        require_table_ending(path)
+    require_ending(path, (*TABLE_ENDINGS, *NODE_ENDINGS, *RASTER_ENDINGS, ".nc", ".npy"))
 
 
 def write_at_vertices(path: PathLike, manifold: Manifold, values: dict[str, Array]) -> None:
@@ -111,7 +118,9 @@ def _write_on_grid(path: PathLike, found: DistanceMap, values: dict[str, Array])
     if Path(path).suffix.lower() in RASTER_ENDINGS:
         return write_layers(path, manifold, _on_even_nodes(found, nodes, layers), layers)
     georeference = space_of(manifold).nodes.georeference
-    return write_netcdf(path, nodes, layers, manifold.coordinate_names, georeference)
+    return write_netcdf(
+        path, nodes, layers, manifold.coordinate_names, georeference, manifold.facts
+    )
 
 
 def write_distance_map(path: PathLike | None, found: DistanceMap) -> None:

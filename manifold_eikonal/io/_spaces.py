@@ -21,11 +21,12 @@ from manifold_eikonal.io._meshes import from_mesh
 from manifold_eikonal.io._results import RASTER_ENDINGS
 from manifold_eikonal.io._tensors import from_tensors
 from manifold_eikonal.io.maps import PICTURES, is_picture, read_pixels
-from manifold_eikonal.io.meshes import is_mesh_file, mesh_values, read_mesh
+from manifold_eikonal.io.meshes import declared_faces, is_mesh_file, mesh_values, read_mesh
 from manifold_eikonal.io.points import POINT_ENDINGS, Choice, rows_of
-from manifold_eikonal.io.rasters import Raster, Reading, is_nifti, mask_at, opened_grid
-from manifold_eikonal.io.tables import Row, Table
+from manifold_eikonal.io.rasters import Raster, Reading, holds_nifti, mask_at, opened_grid
+from manifold_eikonal.io.tables import PointTable, Table
 from manifold_eikonal.nearest import input_nodes
+from manifold_eikonal.spaces import from_spec
 
 SPACE_READERS: dict[str, Callable[..., Manifold]] = {
     "terrain": from_heights,
@@ -47,7 +48,7 @@ def kind_of_file(path: PathLike) -> str | None:
     ending = Path(path).suffix.lower()
     if Path(path).expanduser().is_dir() or ending == ".pt":
         return None
-    if ending in _GRIDS or is_nifti(path):
+    if ending in _GRIDS or holds_nifti(path):
         raise InputError(
             f"{path} is no model, and does not say what its values are. Add --as with one of "
             f"{', '.join(SPACE_READERS)}."
@@ -58,21 +59,37 @@ def kind_of_file(path: PathLike) -> str | None:
         return "points"
     if not is_mesh_file(existing_file(path)):
         return None
+    if declared_faces(path):
+        return "mesh"
     with warnings.catch_warnings(action="ignore"):
         faces = read_mesh(path)[1]
     return "points" if faces is None or not len(getattr(faces, "counts", faces)) else "mesh"
 
 
-def read_point_file(manifold: Manifold, path: PathLike) -> tuple[Table, Tensor] | None:
+def read_point_file(manifold: Manifold, path: PathLike) -> tuple[PointTable, Tensor] | None:
     """As `read_points_table`, for a scan or an AnnData. None for any other file."""
     if Path(path).suffix.lower() not in (*POINT_ENDINGS, ".ply", ".obj"):
         return None
     rows, name = rows_of(path, Choice()), str(path)
     points = space_of(manifold).points.checked(rows.points.astype(np.float64), name)
-    labels = [[label] for label in rows.labels] if rows.labels else [[]] * len(points)
-    cells = [Row(n + 1, [*(f"{c:.12g}" for c in x), *labels[n]]) for n, x in enumerate(rows.points)]
+    columns = [*rows.points.T, *([np.array(rows.labels, object)] if rows.labels else [])]
     header = [*manifold.coordinate_names, *["label"] * bool(rows.labels)]
-    return Table(name, header, cells, points.numpy(), list(range(manifold.dim))), points
+    table = Table(name, header, columns, np.arange(len(points)) + 1)
+    return PointTable(table, list(range(manifold.dim))), points
+
+
+def with_own_fields(manifold: Manifold, path: PathLike, options: dict[str, Any]) -> Manifold:
+    """A stored cloud with the labels and the fields of its own file, which a model leaves out."""
+    spec = space_of(manifold).spec or {}
+    rows = rows_of(path, Choice(**{name: options.get(name) for name in Choice._fields}))
+    if spec.get("kind") != "points" or not np.array_equal(
+        rows.points, spec["points"], equal_nan=True
+    ):
+        raise InputError(
+            f"{path} does not hold the points that the model was trained on. Give that cloud's "
+            "file, with the same options after --set."
+        )
+    return from_spec(spec | {"labels": rows.labels, "extras": rows.extras})
 
 
 def open_space(path: PathLike, kind: str, options: dict[str, Any]) -> Manifold:
@@ -109,7 +126,7 @@ def read_node_mask(manifold: Manifold, path: PathLike) -> Any:
     placed = space.nodes.georeference if space.dim == 2 else None
     factor = placed["factor"] if placed else 1.0 if "nifti" in (space.nodes.storage or ()) else None
     grid = Raster.of(nodes[..., 0]) if factor is None else _as_raster(nodes.numpy() * factor)
-    is_drawn = "channels" in space.facts and is_picture(Path(path))
+    is_drawn = "channels" in space.facts and is_picture(Path(path).expanduser())
     given = read_pixels(Path(path)).any(-1) if is_drawn else path
     with opened_grid(given, Reading(has_spacing=True)) as mask:
         indices = [np.arange(size) for size in grid.shape]

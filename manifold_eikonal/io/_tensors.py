@@ -17,7 +17,7 @@ from manifold_eikonal.io.rasters import (
     Placing,
     Raster,
     Reading,
-    is_nifti,
+    holds_nifti,
     mask_at,
     open_nifti,
     opened_grid,
@@ -110,7 +110,7 @@ def _of_nifti(path: Any, placing: Placing, blocked: Any, components: Any, invert
     options = Cleaning(nodata=np.nan, max_hole=0, blocked=blocked, window=None, stride=None)
     found = read_layers(bands, [layer] * 6, placing, options)
     tensors, placement = found.values.numpy()[..., entries], found.placement
-    if str(components).lower() in _ALONG_VOXELS:
+    if str(components or "dipy").lower() in _ALONG_VOXELS:
         axes = np.array(placement["storage"]["nifti"]["forms"][0])[:3, :3]
         if str(components).lower() == "fsl" and np.linalg.det(axes) > 0:
             axes[:, 0] *= -1
@@ -128,7 +128,7 @@ def _built(
 ) -> tuple[Manifold, Callable[[Tensor], Tensor]]:
     """See `Builder`."""
     select = partial(_as_metric, invert=invert)
-    if is_nifti(grid):
+    if holds_nifti(grid):
         return _of_nifti(grid, placing, blocked, components, invert), select
     tensors = _read(grid)
     out: Array = np.zeros(tensors.shape[:-2], bool)
@@ -168,9 +168,9 @@ def from_tensors(
     blocked : array_like, str or path, optional
         A mask over the nodes that is not 0 at obstacles.
     components : str or sequence of str, optional
-        The order of a NIfTI file's six components, unless its intent code states that. A list such
-        as "xx,xy,xz,yy,yz,zz", "nifti" and "mrtrix" are along the world's axes. "dipy" and "fsl"
-        are along the voxels' axes, as those programs write them.
+        The order of a NIfTI file's six components. A list such as "xx,xy,xz,yy,yz,zz", "nifti" and
+        "mrtrix" are along the world's axes. "dipy" and "fsl" are along the voxels' axes, as those
+        programs write them. By default "dipy", if the file's intent code states that order.
     invert : bool, default False
         Take the inverse of each tensor as the metric.
 

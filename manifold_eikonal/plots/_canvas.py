@@ -176,5 +176,8 @@ def save(figure: Figure, path: PathLike) -> None:
         raise InputError(
             f"Cannot tell the picture format of {path}. End it in .png, .pdf, .svg or .jpg."
         )
+    titled: Any = (
+        {"metadata": {"Title": figure.get_label()}} if kind == "png" and figure.get_label() else {}
+    )
     with atomic_write(path) as stream:
-        figure.savefig(stream, format=kind, dpi=130)
+        figure.savefig(stream, format=kind, dpi=130, **titled)

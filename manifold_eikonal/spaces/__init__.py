@@ -20,8 +20,6 @@ from manifold_eikonal.spaces.charts import (
 )
 from manifold_eikonal.spaces.clouds import PointCloud, Rows, check_cloud_shape, new_cloud
 from manifold_eikonal.spaces.grids import (
-    R_WALK_COEFFICIENTS,
-    R_WALK_SLOPE,
     GridValues,
     check_grid_shape,
     check_mapped_nodes,
@@ -29,13 +27,11 @@ from manifold_eikonal.spaces.grids import (
     cost_model,
     filled_from_nearest,
     image_model,
-    r_walk_pace,
-    sampled_pace,
+    pace_of,
     sensitivities,
     speed_model,
     tensor_model,
     terrain,
-    tobler_pace,
     walking_model,
     wind_model,
 )
@@ -45,6 +41,7 @@ from manifold_eikonal.spaces.meshes import (
     Polygons,
     Surface,
     area_vectors,
+    check_face_count,
     evened,
     mesh_spec,
     new_mesh,

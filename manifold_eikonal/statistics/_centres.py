@@ -46,7 +46,9 @@ class _Centre(PicklesAsRecord, BaseEstimator):
     def _starts(self, data: Dataset, weights: Tensor) -> Tensor:
         """The chart mean, then points spread over the box around the data."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        unit = unit_box(data.domain.dim).spread(whole_number(self.n_starts, "n_starts"), seed)
+        unit = unit_box(data.domain.dim).spread(
+            whole_number(self.n_starts, "n_starts", most=10**4), seed
+        )
         low, high = data.domain.wrap(data.points[weights > 0]).aminmax(dim=0)
         starts = torch.lerp(low, high, unit.to(low))
         starts[0] = chart_mean(data.domain, data.points, weights)
@@ -90,7 +92,7 @@ class _Centre(PicklesAsRecord, BaseEstimator):
         def evaluate(centres: Tensor, active: Tensor) -> Cost:
             return cost_of(data, centres, weights, self._power, labels=None, active=active)
 
-        steps = whole_number(self.max_iter, "max_iter")
+        steps = whole_number(self.max_iter, "max_iter", most=10**6)
         with torch.no_grad():
             found = descend(data, self._starts(data, weights), evaluate, steps, self.tol)
             best = int(found.cost.nan_to_num(torch.inf).argmin())

@@ -235,7 +235,7 @@ class KMeans(
             return data.points[random.permutation(len(weights))[: self.n_clusters].tolist()]
         if self.init != "k-means++":
             raise InputError(f"init must be 'k-means++', 'random' or an array, not {self.init!r}.")
-        return seed_centres(data, weights, self.n_clusters, random)
+        return seed_centres(data, weights, int(self.n_clusters), random)
 
     @exact_derivatives
     @torch.no_grad()
@@ -274,10 +274,10 @@ class KMeans(
                 f"n_clusters is {self.n_clusters}, but there are only {len(weights)} points "
                 f"(n_samples={len(weights)}). Ask for fewer clusters."
             )
-        runs = whole_number(self.n_init, "n_init") if isinstance(self.init, str) else 1
-        max_iter = whole_number(self.max_iter, "max_iter")
+        runs = whole_number(self.n_init, "n_init", most=10**4) if isinstance(self.init, str) else 1
+        max_iter = whole_number(self.max_iter, "max_iter", most=10**6)
         random = check_random_state(self.random_state)
-        data.skip_rare_close_pairs(self.n_clusters)
+        data.skip_rare_close_pairs(int(self.n_clusters))
         starts = []
         with progress_bar(runs, "k-means", "start", self.verbose) as bar:
             for _ in range(runs):
@@ -345,7 +345,7 @@ class KMeans(
     def _distances(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)
         if holds_no_rows(X):
-            return np.empty((0, self.n_clusters))
+            return np.empty((0, len(self.cluster_centers_)))
         data = Dataset(self.field, checked_rows(self, X, fitting=False), direction=self.direction)
         return as_array(
             data.matrix(data.domain.coordinates(self.cluster_centers_, "centres").to(data.points))

@@ -2,6 +2,7 @@
 
 import signal
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -174,14 +175,14 @@ def _exit_after(number: int) -> NoReturn:
     raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
 
-def _optimise(run: Run, config: DictConfig) -> DistanceField:
+def _optimise(run: Run, config: DictConfig, held: ExitStack) -> DistanceField:
     module, stopper = EikonalModule(run.plan), Stopper(run.plan)
     data, recorder = EikonalDataModule(run.plan), Recorder(run, module, stopper)
     with contained():
         trainer = make_trainer(run, config, stopper, Plateau(module), recorder)
         first_rank = trainer.is_global_zero
         if first_rank:
-            run.claim_folder()
+            held.enter_context(run.owned())
         # Only the first rank knows a new run's folder, and it alone writes there.
         if first_rank or run.resumed:
             data.store = run.store
@@ -247,10 +248,12 @@ def train(
     if earlier is None and folder and (carry_on or was_requeued()):
         record = _record_of_this_run(folder, named_overrides)
         earlier = folder if record else None
-    with NOTICE.heeded(can_save=bool(folder or earlier)):
+    with NOTICE.heeded(can_save=bool(folder or earlier)), ExitStack() as held:
         if earlier is None or record is None:
             _require_launcher(settings_of(config), ddp_refusal, from_command)
-            return _optimise(_started(config, named_overrides, manifold, folder, points), config)
+            return _optimise(
+                _started(config, named_overrides, manifold, folder, points), config, held
+            )
         run = _reopened(earlier, record, config, named_overrides, manifold)
         if run.finished:
             say(f"{earlier} has already finished.")
@@ -258,7 +261,7 @@ def train(
         _require_launcher(run.plan.settings, ddp_refusal, from_command)
         if run.plan.settings.trainer.enable_progress_bar and is_first_rank():
             say(f"Resuming {earlier} at step {run.first_step}.")
-        return _optimise(run, config)
+        return _optimise(run, config, held)
 
 
 def fit(

@@ -1,5 +1,3 @@
-import csv
-import io
 import json
 import math
 import subprocess
@@ -13,19 +11,6 @@ import manifold_eikonal as me
 from manifold_eikonal.cli._main import main
 from scripts.problems.measuring import REFERENCE
 from tests.examples import EVERY_KIND, ROOT, mostly_slow, untrained
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "pairs.csv").write_text("name,p0,p1,q0,q1\nfirst,0,0,1,1\nsecond,-3,0,0,0\n")
-    (tmp_path / "points.csv").write_text("x,y,mass\n-2,0,1\n-2,1,1\n2,0,2\n2,1,4\n")
-
-    def command(*words):
-        main(list(map(str, words)))
-        return list(csv.DictReader(io.StringIO(capsys.readouterr().out)))
-
-    return command
 
 
 @pytest.mark.slow

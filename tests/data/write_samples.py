@@ -131,7 +131,7 @@ def _write_stopped_run(folder, manifold, *overrides):
         try:
             me.fit(manifold, [*TINY, *overrides], folder)
         except SystemExit:
-            return
+            return (folder / "checkpoints/lock").unlink(missing_ok=True)
     raise AssertionError("The run did not stop.")
 
 

@@ -8,6 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import manifold_eikonal as me
+from manifold_eikonal.cli._export import export_field
 from manifold_eikonal.cli._main import main
 from manifold_eikonal.fields import trial_pairs_of
 from tests.examples import EVERY_KIND, hills, mostly_slow, round_sphere, train, untrained
@@ -52,7 +53,7 @@ def test_every_form_agrees_with_the_field(kind, tmp_path):
     assert_close(torch.vmap(module)(p, q), true, rtol=2e-5, atol=0)
     if kind in NOT_EXPORTED:
         return
-    dtype, _ = me.io.export_field(tmp_path / "field.onnx", field)
+    dtype, _ = export_field(tmp_path / "field.onnx", field)
     p, q = p[::5].to(dtype), q[::5].to(dtype)
     session = onnxruntime.InferenceSession(tmp_path / "field.onnx")
     (found,) = session.run(None, {"p": p.numpy(), "q": q.numpy()})
@@ -91,7 +92,7 @@ def test_what_cannot_be_exported_says_why(flat_field, tmp_path):
     with pytest.raises(me.InputError, match="located by a search"):
         untrained(EVERY_KIND["map"]()).module()
     with pytest.raises(me.InputError, match=r"in \.onnx"):
-        me.io.export_field(tmp_path / "field.csv", flat_field)
+        export_field(tmp_path / "field.csv", flat_field)
 
 
 @pytest.mark.parametrize("size", [3, 50])

@@ -9,7 +9,7 @@ import xarray as xr
 from rasterio.transform import Affine
 
 import manifold_eikonal as me
-from manifold_eikonal.io import metres_a_second_in, metres_in
+from manifold_eikonal.geometry import metres_a_second_in, metres_in
 from manifold_eikonal.io.rasters._gdal import _REMOTE
 from tests.examples import write_raster
 

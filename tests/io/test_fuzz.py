@@ -7,8 +7,8 @@ import warnings
 import pytest
 
 import manifold_eikonal as me
-from manifold_eikonal.io import metres_a_second_in, metres_in
-from manifold_eikonal.io.tables._tables import read_table
+from manifold_eikonal.geometry import metres_a_second_in, metres_in
+from manifold_eikonal.io import read_points_table
 
 
 def _text(read):
@@ -19,7 +19,7 @@ _LIST = "x y z\n" + "".join(f"{x}0 {y}0 {x + y}.5\n" for y in range(3) for x in 
 _ASCII = "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 10\nNODATA_value -9\n1 2 3\n4 -9 6\n"
 SAMPLES = {
     "points.csv": (
-        lambda f: read_table(f, [["x", "y"]]),
+        lambda f: read_points_table(me.Euclidean(2, [[0, 99]] * 2), f),
         'Title\nname;x;y\n;m;m\n"a;b";1,5;2\nc;3;4e1\n',
     ),
     "grid.csv": (me.from_speeds, ",0,1,2\n0,1,2,3\n1,4,,6\n2,7,8,9\n"),

@@ -96,7 +96,7 @@ def test_tensors_of_six_components(tmp_path, name):
         return float(me.distance_map(space, [p], [q]).distance)
 
     truth = pytest.approx(np.sqrt((q - p) @ g @ (q - p)), rel=4e-3)
-    assert length([g[np.tril_indices(3)]], "symmetric matrix") == truth
+    assert length([g[np.tril_indices(3)]], "symmetric matrix", components="nifti") == truth
     assert (
         length(np.linalg.inv(g)[np.triu_indices(3)], components="xx,xy,xz,yy,yz,zz", invert=True)
         == truth
@@ -125,3 +125,16 @@ def test_a_series_needs_a_band_and_a_cut_file_is_refused(tmp_path):
     (tmp_path / "b.nii").write_bytes((tmp_path / "b.nii").read_bytes()[:600])
     with pytest.raises(me.InputError, match="not a readable NIfTI"):
         me.from_costs(whole)
+
+
+def test_tensors_as_dipy_writes_them_are_along_the_voxels(tmp_path):
+    affine = np.array([[0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1.0]])
+    values = np.broadcast_to([1.7e-3, 0, 3e-4, 0, 0, 3e-4], (5, 5, 5, 1, 6))
+    brain = me.from_tensors(saved(tmp_path / "t.nii", values, affine, 1005), invert=True)
+    assert float(brain.norm([-2, 1, 2], [0, 1, 0])) == pytest.approx(1.7e-3**-0.5)
+
+
+def test_a_pair_of_header_and_image(tmp_path):
+    nibabel.Nifti1Pair(np.ones((4, 5, 6), np.float32), np.eye(4)).to_filename(tmp_path / "a.img")
+    for name in ("a.img", "a.hdr"):
+        assert me.from_image(tmp_path / name).bounds[:, 1].tolist() == [3, 4, 5]

@@ -203,9 +203,9 @@ def test_a_file_that_may_be_in_degrees_is_asked_about(tmp_path, step):
 @pytest.mark.parametrize(
     ("read", "option"), [(me.from_heights, "height_scale"), (me.from_speeds, "speed_scale")]
 )
-def test_a_system_in_feet_warns_of_the_values_unit(tif, read, option):
+def test_a_system_in_feet_needs_the_values_unit(tif, read, option):
     path = tif(np.ones((21, 21)), Affine(10, 0, 2e6, 0, -10, 2e5), "EPSG:2263")
-    with pytest.warns(me.DataWarning, match=option):
+    with pytest.raises(me.InputError, match=option):
         read(path)
     assert float(
         read(path, **{option: 1}).metric([2e6 + 9, 2e5 - 9])[0, 0].sqrt()
@@ -404,3 +404,11 @@ def test_a_seg_y_cube(tmp_path):
     segyio.tools.from_array3D(tmp_path / "a.sgy", speeds)
     cube = me.from_speeds(tmp_path / "a.sgy", spacing=1)
     assert cube.metric([[0, 3, 4], [2, 0, 0]])[:, 0, 0].tolist() == pytest.approx([1, 1 / 9])
+
+
+def test_a_netcdf_result_keeps_its_units(tmp_path):
+    axes = {name: (name, np.arange(5.0), {"units": "km"}) for name in "xy"}
+    model = me.from_speeds(xr.DataArray(np.ones((5, 5)), axes, ("x", "y"), attrs={"units": "km/s"}))
+    me.write_distance_map(tmp_path / "a.nc", me.distance_map(model, [[0, 0]]))
+    with xr.open_dataset(tmp_path / "a.nc", decode_timedelta=False) as result:
+        assert (result.x.units, result.distance.units) == ("km", "seconds")

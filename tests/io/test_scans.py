@@ -1,5 +1,6 @@
 """Scans and tables in their owners' units, and results that keep what they had."""
 
+import contextlib
 import ctypes
 
 import anndata
@@ -140,12 +141,11 @@ def test_row_numbers_and_totals_are_no_coordinates(tmp_path):
     table = pd.DataFrame(FIELD, columns=["a", "b"])
     table.to_csv(file := tmp_path / "points.csv")
     assert across(pd.read_csv(file)) == pytest.approx(across(FIELD))
-    with pytest.warns(me.DataWarning, match="column n counts the rows"):
-        me.from_points(table.assign(n=range(802)), dim=3)
+    assert me.from_points(table.assign(n=range(802))).dim == 2
     table.loc["Total"] = table.sum()
     for index in (True, False):
         table.to_csv(file, index=index)
-        with pytest.warns(me.DataWarning, match="skipped .* total"):
+        with contextlib.nullcontext() if index else pytest.warns(me.DataWarning, match="total"):
             assert len(me.from_points(file).points) == 802
 
 
@@ -193,3 +193,28 @@ def test_sparse_cells_open_backed_and_keep_their_names(tmp_path):
     for columns in (20_000, 20_001):
         with pytest.raises(me.InputError, match="PCA"):
             me.from_points(sparse.csr_matrix((60_000, columns)))
+
+
+def test_a_scans_result_keeps_infrared_overlap_and_its_kind_of_time(tmp_path):
+    scan = laspy.convert(laspy.read(las(tmp_path, UTM, 0, 32633)), point_format_id=8)
+    scan.nir, scan.overlap = np.arange(802), np.arange(802) % 2
+    scan.header.global_encoding.gps_time_type = laspy.header.GpsTimeType.STANDARD
+    scan.write(tmp_path / "a.las")
+    me.write_distance_map(
+        tmp_path / "b.las", me.distance_map(me.from_points(tmp_path / "a.las"), [0])
+    )
+    result = laspy.read(tmp_path / "b.las")
+    assert result.header.global_encoding.gps_time_type == laspy.header.GpsTimeType.STANDARD
+    assert all(np.array_equal(result[name], scan[name]) for name in ("nir", "overlap"))
+
+
+def test_a_pcds_result_keeps_a_field_of_several_numbers(tmp_path):
+    head = "FIELDS x y z h\nSIZE 4 4 4 4\nTYPE F F F F\nCOUNT 1 1 1 2\nWIDTH 600\nHEIGHT 1\n"
+    rows = np.column_stack([dome(600), np.arange(1200).reshape(600, 2)])
+    np.savetxt(tmp_path / "a.pcd", rows, header=f"{head}POINTS 600\nDATA ascii", comments="")
+    me.write_distance_map(
+        tmp_path / "b.pcd", me.distance_map(me.from_points(tmp_path / "a.pcd"), [0])
+    )
+    result = pypcd4.PointCloud.from_path(tmp_path / "b.pcd")
+    assert (result.metadata.fields[3], result.metadata.count[3]) == ("h", 2)
+    assert np.array_equal(result.numpy()[:, 3:5], rows[:, 3:])

@@ -81,6 +81,7 @@ def test_a_grid_mapping_of_parameters_is_read_and_written_back(name, tmp_path):
     me.write_distance_map(tmp_path / "out.nc", found)
     written = xarray.load_dataset(tmp_path / "out.nc")
     assert np.array_equal(written["distance"], found.distance)
+    written["distance"].attrs["units"] = "m/s"
     again = me.from_speeds(written.assign(distance=written["distance"].copy(data=np.ones((5, 5)))))
     source = [[float(written["x"][0]), float(written["y"][0])]]
     assert float(me.distance_map(again, source).distance[3, 4]) == pytest.approx(true, rel=1e-3)

@@ -59,8 +59,9 @@ def test_frames_pipelines_searches_and_pickles(half_plane_field):
     again = pickle.loads(pickle.dumps(search.best_estimator_))
     assert again.transform(frame).equals(search.transform(frame))
     assert (again.predict(frame) == again[0].labels_).all()
+    assert (again.predict(frame[["y", "x"]]) == again[0].labels_).all()
     with pytest.raises(me.InputError, match="feature names"):
-        again.predict(frame[["y", "x"]])
+        again.predict(frame.rename(columns={"y": "z"}))
     pca = GridSearchCV(me.TangentPCA(field), {"n_components": [1, 2]}, cv=2).fit(frame)
     assert pca.best_params_ == {"n_components": 2}
     mean = me.FrechetMean(field).fit(frame)

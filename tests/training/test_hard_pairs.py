@@ -31,7 +31,7 @@ def _slow_patch():
 
 def _shares_near_the_top(manifold):
     """Of the hubs, and of the anchors' middles."""
-    plan = Plan(manifold, [*_SIZES, "evaluation.pairs=2"])
+    plan = Plan(manifold, [*_SIZES, "evaluation.pairs=2", "model.early_exit=false"])
     data = EikonalDataModule(plan)
     data.setup("fit")
     record, anchors = data.samples.hubs.record, data.samples.anchors

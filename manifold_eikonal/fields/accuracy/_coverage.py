@@ -18,20 +18,28 @@ from manifold_eikonal.geometry import ArrayLike, PathSolver, Space, show_point
 _MOST_POINTS = 50_000
 # A query is far if no datum is within this many of the data's usual spacings.
 _FAR = 4.0
+_LEAST_IN_A_BALL = 8
 
 
 class Coverage:
-    """Data `points` `(n, dim)`, and how far apart they usually are, in widths of the box."""
+    """Data `points` `(n, dim)`. Lengths are in the space's yardsticks.
 
-    def __init__(self, space: Space, values: ArrayLike) -> None:
-        points = space.points.checked(values, "points").detach().to("cpu", torch.float64)
+    With `radii` `(n,)` they are the centres of balls that hold the data, as in a stored `cover`.
+    """
+
+    def __init__(self, space: Space, points: ArrayLike, radii: Tensor | None = None) -> None:
+        self._space, self._radii = space, radii
+        if radii is not None:
+            self.points: Tensor = points
+            return
+        points = space.points.checked(points, "points").detach().to("cpu", torch.float64)
         if points.ndim != 2 or len(points := space.points.project(points).unique(dim=0)) < 2:
             raise InputError(
                 f"points must hold at least two different points, as (n, {space.dim}). "
                 "Leave it out to train on the whole manifold."
             )
         keep = torch.randperm(len(points), generator=torch.Generator().manual_seed(0))
-        self.points, self._space = points[keep[:_MOST_POINTS].sort()[0]], space
+        self.points = points[keep[:_MOST_POINTS].sort()[0]]
 
     @built_once
     def solver(self) -> PathSolver:
@@ -45,30 +53,69 @@ class Coverage:
         ) / self._space.close_pairs.yardstick
         return inside.clamp(0, 1 - 1e-12).numpy()
 
-    @built_once
-    def _tree(self) -> KDTree:
-        periods = self._space.domain.wraps.double().numpy() if self._space.domain.periodic else None
-        return KDTree(self._scaled(self.points), boxsize=periods)
+    def _tree(self, places: Array) -> KDTree:
+        """Further columns than the coordinates do not wrap."""
+        wraps = np.pad(
+            self._space.domain.wraps.double().numpy(), (0, places.shape[1] - self._space.dim)
+        )
+        return KDTree(places, boxsize=wraps if wraps.any() else None)
 
     @built_once
     def _gaps(self) -> Array:
-        gaps: Array = self._tree.query(self._tree.data[:: max(1, self._tree.n // 4096)], [2])[0]
+        places = self._scaled(self.points)
+        gaps: Array = self._tree(places).query(places[:: max(1, len(places) // 4096)], [2])[0]
         return gaps.clip(1e-3)
+
+    @built_once
+    def cover(self) -> dict[str, Tensor]:
+        """Balls that hold the data and what is near them. No datum can be read back from these."""
+        if self._radii is not None:
+            return {"points": self.points, "radii": self._radii}
+        places, groups, left = self._scaled(self.points), [], [np.arange(len(self.points))]
+        while left:
+            if len(rows := left.pop()) < 2 * _LEAST_IN_A_BALL:
+                groups.append(rows)
+            else:
+                left += np.array_split(
+                    rows[places[rows, places[rows].var(0).argmax()].argsort()], 2
+                )
+        centres = np.stack([places[rows].mean(0) for rows in groups])
+        radii = [
+            np.linalg.norm(places[rows] - at, axis=1).max()
+            for rows, at in zip(groups, centres, strict=True)
+        ]
+        near = max(_FAR * float(np.median(self._gaps)), 1.5 * float(np.quantile(self._gaps, 0.99)))
+        points = (
+            self._space.domain.low + torch.from_numpy(centres) * self._space.close_pairs.yardstick
+        )
+        return {"points": points, "radii": torch.from_numpy(np.hypot(radii, near))}
+
+    @built_once
+    def _balls(self) -> tuple[KDTree, float]:
+        """With one more coordinate, a point is in some ball if it is within the greatest radius."""
+        radii = self.cover["radii"].numpy()
+        heights = np.sqrt(radii.max() ** 2 - radii**2)
+        return self._tree(
+            np.column_stack([self._scaled(self.cover["points"]), heights])
+        ), radii.max()
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Data with enough noise to fill the gaps between them, where new data will fall."""
-        x = self.points[torch.randint(len(self.points), (count,), generator=generator)]
-        spread = (
-            float(np.median(self._gaps)) / self._space.dim**0.5 * self._space.close_pairs.yardstick
+        rows = torch.randint(len(self.points), (count,), generator=generator)
+        x, yardstick = self.points[rows], self._space.close_pairs.yardstick
+        gaps = (
+            float(np.median(self._gaps)) if self._radii is None else self._radii[rows, None] / _FAR
         )
-        noise = torch.empty_like(x).normal_(generator=generator) * spread
+        noise = torch.empty_like(x).normal_(generator=generator) * (
+            gaps / self._space.dim**0.5 * yardstick
+        )
         # Some new data fall much further out than most.
         noise *= torch.empty_like(x[:, :1]).uniform_(0.5, 2.0, generator=generator)
         return self._space.points.project(x + noise)
 
     def _far(self, x: Tensor) -> Tensor:
-        limit = max(_FAR * float(np.median(self._gaps)), 1.5 * float(np.quantile(self._gaps, 0.99)))
-        gaps = self._tree.query(self._scaled(x), eps=0.2, distance_upper_bound=1.2 * limit)[0]
+        tree, radius = self._balls
+        gaps = tree.query(np.pad(self._scaled(x), ((0, 0), (0, 1))), distance_upper_bound=radius)[0]
         return torch.from_numpy(np.isinf(gaps)).to(x.device)
 
     def warn_if_far(self, x: Tensor, name: str) -> None:

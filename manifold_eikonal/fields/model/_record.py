@@ -13,9 +13,15 @@ from manifold_eikonal.fields.network import Lift, NetworkFactory, UserNetwork
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.spaces import describe
 
+# Overrides that may hold a path, an account or a key.
+_PRIVATE = ("manifold.", "points", "resume", "logger", "callbacks")
+
 
 def _learned_parts(
-    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any], points: Tensor | None
+    model: DistanceModel,
+    source: Tensor | None,
+    metrics: dict[str, Any],
+    cover: dict[str, Tensor] | None,
 ) -> dict[str, Any]:
     weights = {name: value.detach().cpu().clone() for name, value in model.state_dict().items()}
     return {
@@ -26,26 +32,38 @@ def _learned_parts(
         "hubs": None if model.hubs is None else packed_hubs(model.hubs.record),
         "close_radius": model.close_radius,
         "doubt": model.error_estimator,
-        "points": points,
+        "cover": cover,
     }
 
 
 def to_record(
-    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any], points: Tensor | None
+    model: DistanceModel,
+    source: Tensor | None,
+    metrics: dict[str, Any],
+    cover: dict[str, Tensor] | None,
 ) -> dict[str, Any]:
-    """The content of a model file."""
+    """The content of a model file, which people share: what distances need, and no more."""
+    manifold = describe(model.lift.manifold)
+    if (spec := manifold["recipe"]) and spec["kind"] == "points":
+        manifold["recipe"] = spec | {"labels": None, "extras": None}
+    if "overrides" in metrics:
+        given = metrics["overrides"].items()
+        metrics = metrics | {"overrides": {k: v for k, v in given if not k.startswith(_PRIVATE)}}
     return {
-        "manifold": describe(model.lift.manifold),
-        **_learned_parts(model, source, metrics, points),
+        "manifold": manifold,
+        **_learned_parts(model, source, metrics, cover),
     }
 
 
 def model_parts(
-    model: DistanceModel, source: Tensor | None, metrics: dict[str, Any], points: Tensor | None
+    model: DistanceModel,
+    source: Tensor | None,
+    metrics: dict[str, Any],
+    cover: dict[str, Tensor] | None,
 ) -> dict[str, Any]:
     """The arguments of `field_from_parts`: the record, and what a file leaves to Python."""
     return {
-        "record": _learned_parts(model, source, metrics, points),
+        "record": _learned_parts(model, source, metrics, cover),
         "manifold": model.lift.manifold,
         "network": model.network.inner if isinstance(model.network, UserNetwork) else None,
     }

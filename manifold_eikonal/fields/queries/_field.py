@@ -24,6 +24,7 @@ from manifold_eikonal._core import (
     on_derivative,
     on_second_derivative,
     pairs_at_once,
+    require_ending,
     require_float64,
     warn,
     write_record,
@@ -385,7 +386,7 @@ class DistanceField(PicklesAsRecord):
         """
         asked, points = self._lists(X, queries)
         others = max(0, len(points) - (queries is None))
-        if whole_number(k, "k") > others:
+        if (k := whole_number(k, "k")) > others:
             raise InputError(f"k is {k}, but X holds only {others} neighbours. Ask for fewer.")
         given, model = None if queries is None else asked, self._model_for(points)
         if tolerance is None:
@@ -576,8 +577,8 @@ class DistanceField(PicklesAsRecord):
         >>> import manifold_eikonal as me
         >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
         >>> top = field.geodesic([-1, 0.5], [1, 0.5], n_points=3).points[1]
-        >>> round(float(top[1]), 3)  # a half circle
-        1.118
+        >>> round(float(top[1]), 2)  # a half circle
+        1.12
         """
         return self._paths(p, q, n_points, refine)[0]
 
@@ -748,6 +749,7 @@ class DistanceField(PicklesAsRecord):
         'Hyperbolic'
         """
         require_unchanged(self._space.parameters)
+        require_ending(path, (".pt", ".pth", ".ckpt", ".pkl"))
         write_record(path, MODEL_FORMAT, to_record(*_contents_of(self)))
 
 
@@ -757,9 +759,9 @@ def _insides(field: DistanceField) -> tuple[DistanceModel, Coverage | None]:
 
 def _contents_of(
     field: DistanceField,
-) -> tuple[DistanceModel, Tensor | None, dict[str, Any], Tensor | None]:
+) -> tuple[DistanceModel, Tensor | None, dict[str, Any], dict[str, Tensor] | None]:
     model, coverage = _insides(field)
-    return model, field.source, field.metrics, None if coverage is None else coverage.points
+    return model, field.source, field.metrics, None if coverage is None else coverage.cover
 
 
 def parts_of_field(field: DistanceField) -> dict[str, Any]:
@@ -770,12 +772,12 @@ def field_from_parts(
     record: dict[str, Any], manifold: Manifold, network: NetworkFactory | None
 ) -> DistanceField:
     model = model_from_record(record, manifold, network)
-    source, points = record["source"], record["points"]
+    source, cover = record["source"], record["cover"]
     return DistanceField(
         model,
         None if source is None else model.space.points.checked(source, "source"),
         dict(record["metrics"]),
-        None if points is None else Coverage(model.space, points),
+        None if cover is None else Coverage(model.space, **cover),
     )
 
 

@@ -2,4 +2,3 @@
 
 from manifold_eikonal.io.ground._scans import ground_unit
 from manifold_eikonal.io.ground._systems import System
-from manifold_eikonal.io.ground._units import metres_a_second_in, metres_in, per_metre_in

@@ -6,7 +6,7 @@ from manifold_eikonal.io.maps._pictures import (
     dark_cells,
     is_colour,
     is_picture,
-    is_placed_tiff,
+    mode_of,
     read_pixels,
 )
 from manifold_eikonal.io.maps._ros import read_ros

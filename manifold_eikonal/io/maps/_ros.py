@@ -32,6 +32,8 @@ def _description(file: Path) -> _Description:
     try:
         # PyYAML's safe loader reads 5e-2 as text, and float() mends that.
         entries = yaml.safe_load(decode(read_content(file), file).replace("\t", " "))
+        if not isinstance(entries, dict):
+            raise ValueError("it has no entries")
         image, resolution = str(entries["image"]), float(entries["resolution"])
         if len(entries["origin"]) not in (2, 3):
             raise ValueError("its origin is not x, y and yaw, with decimal points")

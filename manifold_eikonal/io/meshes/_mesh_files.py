@@ -30,6 +30,10 @@ from manifold_eikonal.io.meshes._vtk import (
 )
 
 _FREESURFER = (b"\xff\xff\xfe", b"\xff\xff\xff", b"\xff\xff\xfd")
+_FACE_COUNTS = {
+    ".ply": re.compile(rb"[\r\n]element\s+face\s+(\d{1,18})"),
+    ".off": re.compile(rb"\A\s*\w*OFF\s+\d+\s+(\d{1,18})"),
+}
 
 
 def _flattened(scene: Any) -> tuple[Any, Any]:
@@ -110,6 +114,16 @@ def _reader_of(file: Path, start: bytes) -> Callable[[Path, bytes], tuple[Any, A
 def is_mesh_file(file: Path) -> bool:
     with file.open("rb") as stream:
         return _reader_of(file, stream.read(3)) is not None
+
+
+def declared_faces(path: PathLike) -> int | None:
+    """How many faces an OBJ, an OFF or a PLY has, long before it could be read. Else None."""
+    kind = Path(path).suffix.lower()
+    if kind == ".obj":
+        return len(re.findall(rb"[\r\n][ \t]*f[ \t]", read_content(path))) or None
+    with existing_file(path).open("rb") as stream:
+        found = kind in _FACE_COUNTS and _FACE_COUNTS[kind].search(stream.read(4096))
+    return int(found[1]) or None if found else None
 
 
 def _unpacked(file: Path, content: bytes) -> bytes:

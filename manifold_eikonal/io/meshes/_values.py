@@ -1,16 +1,16 @@
 """Values for a mesh's vertices or faces, from a file of their own or from the mesh's."""
 
 import os
-import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from manifold_eikonal._core import Array, InputError, PathLike, atomic_write
-from manifold_eikonal.io._files import cut_off, existing_file, needed_library, plain_text
+from manifold_eikonal.io._files import cut_off, existing_file, needed_library
 from manifold_eikonal.io.meshes._vtk import VTK_ENDINGS, dataset_values
-from manifold_eikonal.io.tables import looks_numeric
+from manifold_eikonal.io.tables import Dialect, Row, Table, is_whole, read_table
 
 
 def _at_numbers(numbers: Array, values: Array, vertices: int, file: Path) -> Array:
@@ -37,32 +37,32 @@ def _from_gifti(file: Path, vertices: int) -> Array:
     return _at_numbers(numbers[0].data.ravel(), maps[0], vertices, file) if numbers else maps[0]
 
 
-def _are_vertex_numbers(cells: list[str], vertices: int) -> bool:
-    """Whether what stands before each row's first comma numbers vertices, each once."""
-    whole = all(map(str.isdecimal, cells))
-    return whole and len(set(cells)) == len(cells) and max(map(int, cells)) <= vertices
+def _without_comments(rows: Iterator[Row]) -> Iterator[Row]:
+    return (row for row in rows if not str(row.cells[0]).lstrip().startswith("#"))
+
+
+def _of_numbers(file: Path, decimal: str | None = None) -> Table:
+    table = read_table(file, 1, Dialect(decimal), cleaned=_without_comments)
+    return table.taken(columns=[*filter(table.is_numeric, range(len(table.header)))] or [0])
 
 
 def _from_text(file: Path, vertices: int) -> Array:
     """A value or a tensor in each row, or a vertex's number and then its value."""
-    lines = plain_text(file.read_bytes(), file, decimal_commas=False).replace('"', "").splitlines()
-    lines = [line for line in lines if line.partition("#")[0].strip()]
-    if len(lines) < 2:
+    table = _of_numbers(file)
+    cells = table.columns[0].tolist()
+    are_numbers = all(map(is_whole, cells)) and len(set(cells)) == len(cells)
+    if len(table.header) == 2 and not (are_numbers and max(map(int, cells)) <= vertices):
+        # So the comma is a decimal mark, as in 7,2.
+        table = _of_numbers(file, decimal=",")
+    if len(table) < 2:
         raise InputError(f"{file} has no rows of numbers. Give one for each vertex or face.")
-    first = re.split(r"[\s,;]+", lines[0].strip())[0]
-    lines = lines[not looks_numeric(first) :]
-    parts = [line.strip().split(",") for line in lines]
-    paired = min(map(len, parts)) == 2 and _are_vertex_numbers([own[0] for own in parts], vertices)
-    # Otherwise a comma is a decimal mark, as in 7,2.
-    delimits = paired or any("." in line or re.search(r",[^\s;]*,", line) for line in lines)
-    table = np.loadtxt(
-        [line.replace(",", " " if delimits else ".").replace(";", " ") for line in lines], ndmin=2
-    )
-    if table.shape[1] == 1 and first.lower() == "vertex":
+    table.require_rectangle()
+    values = table.numbers(range(len(table.header)), gaps=True)
+    if values.shape[1] == 1 and table.header[0].lower() == "vertex":
         raise InputError(f"{file} has vertex numbers but no values. Add a column of those.")
-    if table.shape[1] == 2:
-        return _at_numbers(table[:, 0], table[:, 1], vertices, file)
-    return table.squeeze()
+    if values.shape[1] == 2:
+        return _at_numbers(values[:, 0], values[:, 1], vertices, file)
+    return values.squeeze()
 
 
 def _from_file(file: Path, vertices: int) -> Any:

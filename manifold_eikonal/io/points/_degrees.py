@@ -1,12 +1,12 @@
-"""Tables whose columns are a longitude, a latitude and perhaps a height."""
+"""Tables whose columns state their units, or are a longitude, a latitude and perhaps a height."""
 
 import re
 
 import numpy as np
 
 from manifold_eikonal._core import DataWarning, warn
-from manifold_eikonal.io.ground import System, ground_unit, metres_in
-from manifold_eikonal.io.tables import column_key
+from manifold_eikonal.geometry import column_key, metres_in, stated_unit
+from manifold_eikonal.io.ground import System, ground_unit
 from manifold_eikonal.spaces import Rows
 
 _ROLES = (
@@ -16,13 +16,11 @@ _ROLES = (
 )
 
 
-def _height_unit(name: str) -> float:
-    """In metres, from a name such as "elevation (ft)" or "alt_km"."""
-    return metres_in(re.split(r"[\s_(\[]+", name.strip(" )]"))[-1]) or 1.0
-
-
-def on_the_globe(rows: Rows, name: str) -> Rows:
-    """With a unit that gives metres on WGS 84, if the names say that the rows are such places."""
+def in_metres(rows: Rows, name: str) -> Rows:
+    """With a unit that gives metres, if the names state places on WGS 84 or different lengths."""
+    sizes = [metres_in(stated_unit(own)) for own in rows.names or ()]
+    if len(set(filter(None, sizes))) > 1:
+        rows = rows._replace(unit=np.diag([size or 1.0 for size in sizes]))
     names = rows.names or []
     found = [
         [k for k, own in enumerate(names) if role.fullmatch(column_key(own))] for role in _ROLES
@@ -38,7 +36,7 @@ def on_the_globe(rows: Rows, name: str) -> Rows:
         )
         return rows
     system = System("EPSG:4326")
-    unit = ground_unit(system, rows.points[:, order], _height_unit(names[order[-1]]), name)
+    unit = ground_unit(system, rows.points[:, order], sizes[order[-1]] or 1.0, name)
     if unit is None:
         return rows
     # A file that names its system has the longitude first.

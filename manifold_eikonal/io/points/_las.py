@@ -19,11 +19,8 @@ from manifold_eikonal.spaces import Rows
 
 _MOST_POINTS = 10**8
 _LASPY = '"laspy[lazrs]"'
-_COLOURS = ("red", "green", "blue")
-_KEPT = (
-    *("classification", "return_number", "number_of_returns", "intensity", "user_data"),
-    *("point_source_id", "gps_time", "synthetic", "key_point", *_COLOURS),
-)
+# LAS 1.4 counts the scan angle in so many degrees, where earlier versions have whole ones.
+_ANGLE_STEP = 0.006
 
 
 def _chosen(scan: Any, classes: Any, file: Path) -> Array:
@@ -56,9 +53,12 @@ def read_las(file: Path, choice: Choice) -> Rows:
     metres = 1.0 if system is None or system.angular else system.unit
     factor = (height or metres) / metres if system else 1.0
     points[:, 2] *= factor
-    fields = {n: np.array(scan[n])[kept] for n in _KEPT if n in scan.point_format.dimension_names}
+    fields = {n: np.array(scan[n])[kept] for n in list(scan.point_format.dimension_names)[3:]}
+    if "scan_angle_rank" in fields:
+        fields["scan_angle"] = np.rint(fields.pop("scan_angle_rank") / _ANGLE_STEP).astype(np.int16)
     extras = {
         "fields": {name: torch.from_numpy(part) for name, part in fields.items() if part.any()},
+        "gps_time_type": int(scan.header.global_encoding.gps_time_type),
         "scales": scan.header.scales.tolist(),
         "offsets": scan.header.offsets.tolist(),
         # Where the CRS alone would not tell the heights' unit, they are written as converted.
@@ -66,7 +66,11 @@ def read_las(file: Path, choice: Choice) -> Rows:
     }
     unit = None if system is None else ground_unit(system, points, metres, str(file))
     return Rows(
-        points, crs=None if crs is None else crs.to_wkt(), unit=unit, extras={"las": extras}
+        points,
+        crs=None if crs is None else crs.to_wkt(),
+        unit=unit,
+        extras={"las": extras},
+        coordinate_units=[system.unit_name] * 3 if system and not system.angular else None,
     )
 
 
@@ -84,23 +88,26 @@ def las_bytes(rows: Rows, values: Mapping[str, Array], ending: str) -> bytes:
     real, extras = np.isfinite(rows.points).all(1), (rows.extras or {}).get("las", {})
     points = rows.points[real] / np.array([1, 1, extras.get("height_factor", 1)])
     fields = {name: part.numpy() for name, part in extras.get("fields", {}).items()}
-    header = laspy.LasHeader(point_format=7 if fields.keys() & _COLOURS else 6, version="1.4")
+    header = laspy.LasHeader(
+        point_format=8 if "nir" in fields else 7 if fields.keys() & {"red", "green", "blue"} else 6,
+        version="1.4",
+    )
+    header.global_encoding.gps_time_type = laspy.header.GpsTimeType(extras.get("gps_time_type", 0))
     offsets = np.floor(points.min(0))
     spans = (points.max(0) - offsets).clip(1e-3)
     header.offsets = extras.get("offsets", offsets)
     header.scales = extras.get("scales", 10 ** np.ceil(np.log10(spans / 2e9)))
-    header.add_extra_dims([laspy.ExtraBytesParams(name, np.float64) for name in values])
+    fields |= {name: part.astype(np.float64) for name, part in values.items()}
+    for name in [name for name in fields if name not in header.point_format.dimension_names]:
+        header.add_extra_dim(
+            laspy.ExtraBytesParams(name, np.dtype((fields[name].dtype, fields[name].shape[1:])))
+        )
     if rows.crs:
         header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(_as_wkt1(rows.crs)))
         header.global_encoding.wkt = True
     scan, once = laspy.LasData(header), np.ones(len(rows.points), np.uint8)
     scan.x, scan.y, scan.z = points.T
-    for name, part in {
-        "return_number": once,
-        "number_of_returns": once,
-        **fields,
-        **values,
-    }.items():
+    for name, part in {"return_number": once, "number_of_returns": once, **fields}.items():
         scan[name] = part[real]
     scan.write(stream, do_compress=ending == ".laz")
     return stream.getvalue()

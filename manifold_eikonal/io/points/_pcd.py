@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -49,9 +50,14 @@ def read_pcd(file: Path, choice: Choice) -> Rows:
     points, metadata = cloud.numpy(("x", "y", "z")), cloud.metadata
     if len(points) != metadata.points:
         raise cut_off(file, f"its header promises {metadata.points:,} points")
-    others = [name for name in cloud.fields if name in kinds and name not in ("x", "y", "z")]
+    # The library gives a field with a count as several, from `name__0000` on. `_` is padding.
+    others = {own: own.partition("__")[0] for own in cloud.fields if own not in ("x", "y", "z")}
     extras = {
-        "fields": {n: torch.from_numpy(cloud.pc_data[n].astype(kinds[n])) for n in others},
+        "fields": {
+            own: torch.from_numpy(cloud.pc_data[own].astype(kinds[name]))
+            for own, name in others.items()
+            if name in kinds
+        },
         "kinds": [kinds[name] for name in "xyz"],
         "layout": {key: getattr(metadata, key) for key in ("width", "height", "viewpoint")},
     }
@@ -72,6 +78,10 @@ def pcd_bytes(rows: Rows, values: Mapping[str, Array], ending: str) -> bytes:
     }
     types = [part.dtype.type for part in columns.values()]
     cloud = pypcd4.PointCloud.from_points(list(columns.values()), tuple(columns), types)
-    cloud.metadata = cloud.metadata.derive(**extras.get("layout", {}))
+    counts = Counter(name.partition("__")[0] for name in columns)
+    firsts, own = np.cumsum([0, *counts.values()])[:-1], cloud.metadata
+    joined = {"fields": tuple(counts), "count": tuple(counts.values())}
+    joined |= {key: tuple(getattr(own, key)[k] for k in firsts) for key in ("size", "type")}
+    cloud.metadata = own.derive(**joined, **extras.get("layout", {}))
     cloud.save(stream, pypcd4.Encoding.BINARY)
     return stream.getvalue()

@@ -55,7 +55,7 @@ def _read_vertices(file: Path, choice: Choice) -> Rows:
 
 
 def _of_file(file: Path, choice: Choice) -> Rows:
-    usual = (_read_vertices, ()) if is_mesh_file(file) else (read_text, _OF_TABLES)
+    usual = (_read_vertices, ()) if is_mesh_file(file) else (read_text, (*_OF_TABLES, "margins"))
     reader, taken = _READERS.get(file.suffix.lower(), usual)
     _require_taken(choice, taken, str(file))
     try:

@@ -8,6 +8,7 @@ from manifold_eikonal.io.rasters._netcdf_results import write_netcdf
 from manifold_eikonal.io.rasters._nifti import (
     cropped_header,
     header_of_nodes,
+    holds_nifti,
     is_nifti,
     open_nifti,
     write_nifti,

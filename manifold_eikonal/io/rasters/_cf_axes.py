@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from manifold_eikonal._core import DataWarning, InputError, warn
-from manifold_eikonal.io.ground import metres_in
+from manifold_eikonal.geometry import metres_in
 from manifold_eikonal.io.rasters._raster import LATITUDE, LONGITUDE, Raster, in_role_order, role_of
 
 _SCANNING_ANGLES = {"rad": 1, "radian": 1, "urad": 1e-6, "microradian": 1e-6}

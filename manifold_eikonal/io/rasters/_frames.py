@@ -8,8 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from manifold_eikonal._core import Array, DataWarning, InputError, warn
-from manifold_eikonal.geometry import as_tensor, checked_steps, per_axis
-from manifold_eikonal.io.ground import System, metres_a_second_in, metres_in, per_metre_in
+from manifold_eikonal.geometry import (
+    as_tensor,
+    checked_steps,
+    metres_a_second_in,
+    metres_in,
+    per_axis,
+    per_metre_in,
+)
+from manifold_eikonal.io.ground import System
 from manifold_eikonal.io.rasters._raster import Raster, role_of
 
 # Beyond this, or below its inverse, the square of a length leaves the range of floats.
@@ -197,17 +204,16 @@ class Frame:
             )
             return size if is_height else 1.0, str(unit)
         other = next((size for size in self.metres if size not in (None, 1)), None)
-        if other is not None and not 0.3 < other < 1.1:
+        if other is not None:
             raise InputError(
                 f"{name} has coordinates in units of {other:g} m, but does not give the unit of "
                 f"its {what}. Set {option}=1 if they are {usual}, or {option}={other:g} if they "
                 "use the coordinates' unit."
             )
-        if other is not None or (unit and unit.lower() not in ("1", "-", "unknown", "unspecified")):
-            cause = "x, y are not metres" if other else f"unit {unit!r} is not known"
+        if unit and unit.lower() not in ("1", "-", "unknown", "unspecified"):
             warn(
-                f"The file's {cause}, but {what} are read as {usual}. For feet, set "
-                f"{option}=0.3048.",
+                f"The file's unit {unit!r} is not known, so {what} are read as {usual}. "
+                f"For feet, set {option}=0.3048.",
                 DataWarning,
             )
         return 1.0, f"taken as {usual}" if in_metres else "taken to match the coordinates"

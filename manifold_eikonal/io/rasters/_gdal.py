@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from manifold_eikonal._core import InputError
+from manifold_eikonal._core import InputError, note_read
 from manifold_eikonal.geometry import whole_number
-from manifold_eikonal.io._files import decode, needed_library, read_content
+from manifold_eikonal.io._files import decode, existing_file, needed_library, read_content
 from manifold_eikonal.io.rasters._raster import Raster
+from manifold_eikonal.io.tables import Dialect, parse_numbers
 from manifold_eikonal.spaces import check_stored_shape
 
 # Those that describe a service. Lists of points are read with the tables' tolerance instead.
@@ -71,29 +72,38 @@ def _gdal_errors(file: Path) -> Iterator[None]:
         raise kind(f"{file} is not a readable raster: {cause}") from None
 
 
-def open_ascii_grid(file: Path, stack: ExitStack) -> Raster:
+def open_ascii_grid(file: Path, dialect: Dialect, stack: ExitStack) -> Raster:
     """GDAL refuses a byte-order mark or UTF-16, and reads words and missing cells as 0. So the
-    cells are read here, and GDAL gets the header and the first row, in order to place them."""
-    text = decode(read_content(file), file).replace("\N{MINUS SIGN}", "-").replace(",", ".")
+    cells are read here, and GDAL gets the header and one row, in order to place them."""
+    text = decode(read_content(file), file, encoding=dialect.encoding)
     rows = [words for line in text.splitlines() if (words := line.split())]
     count = next((k for k, row in enumerate(rows) if not re.match(r"(?i)(?!nan)[a-z]", row[0])), 0)
-    try:
-        header = {key.lower(): float(value) for key, value in rows[:count]}
-        cells = np.array([word for row in rows[count:] for word in row], np.float64)
-        promised = header["ncols"] * header["nrows"]
-    except (ValueError, KeyError) as error:
-        raise InputError(f"{file} is not a readable ASCII grid ({error}). Correct it.") from None
+    keys, ends = (
+        [row[0].lower() for row in rows[:count]],
+        np.cumsum([1] * count + [*map(len, rows[count:])]),
+    )
+    if not {"ncols", "nrows"} <= set(keys) or any(len(row) != 2 for row in rows[:count]):
+        raise InputError(f"{file} is not a readable ASCII grid (its header is faulty). Correct it.")
+    numbers = np.array([word for k, row in enumerate(rows) for word in row[k < count :]], "T")
+    values = parse_numbers(
+        numbers, lambda k: f"{file}, row {(ends <= k).sum() + 1}", dialect.decimal, gaps=True
+    )
+    header, cells = dict(zip(keys, values.tolist(), strict=False)), values[count:]
+    promised = header["ncols"] * header["nrows"]
     if len(cells) != promised:
         raise InputError(
             f"{file} has {len(cells):,} cells, but its header promises {promised:,.0f}."
         )
     plain = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "grid.asc"
-    plain.write_text("".join(" ".join(row) + "\n" for row in rows[: count + 1]), "utf-8")
+    plain.write_text(
+        "".join(f"{key} {value:.17g}\n" for key, value in header.items())
+        + "0 " * int(header["ncols"])
+    )
     sidecars = {".prj": file.with_suffix(".prj"), ".asc.aux.xml": Path(f"{file}.aux.xml")}
     for ending, sidecar in sidecars.items():
         for source in (sidecar.with_suffix(sidecar.suffix.upper()), sidecar):
             if source.is_file():
-                shutil.copy(source, plain.with_suffix(ending))
+                shutil.copy(existing_file(source), plain.with_suffix(ending))
     raster = open_gdal(file, plain, key=None, band=1, stack=stack)
     marker = header.get("nodata_value", np.nan)
     raster.read = np.ma.masked_equal(cells.reshape(raster.shape), marker).__getitem__
@@ -165,6 +175,7 @@ def open_gdal(
         source = stack.enter_context(_opened(rasterio, content.resolve(), key, drivers))
         number, place = _band_number(source, band, file), source.transform
         system = source.crs.to_wkt(version="WKT2_2019") if source.crs else None
+    note_read(*source.files)
     check_stored_shape(source.shape, (2,))
 
     def read(slices: tuple[slice, ...]) -> Any:
@@ -172,6 +183,7 @@ def open_gdal(
             return _cells(source, number, *slices)
 
     raster = Raster(str(file), source.shape, read, crs=system)
+    raster.bands = [k for k, own in enumerate(source.colorinterp, 1) if own.name != "alpha"]
     raster.unit = source.units[number - 1] or source.tags(number).get("units")
     raster.scale, raster.offset = source.scales[number - 1], source.offsets[number - 1]
     # GDAL's own mask misses a marker that was rounded when it was written.

@@ -18,9 +18,10 @@ from manifold_eikonal.io._files import existing_file
 from manifold_eikonal.io.rasters._gdal import UnknownFormat, open_ascii_grid, open_gdal
 from manifold_eikonal.io.rasters._grid_text import open_text
 from manifold_eikonal.io.rasters._netcdf import labelled_raster, only_grid, open_netcdf
-from manifold_eikonal.io.rasters._nifti import is_nifti, open_nifti
+from manifold_eikonal.io.rasters._nifti import holds_nifti, open_nifti
 from manifold_eikonal.io.rasters._raster import Raster
 from manifold_eikonal.io.rasters._segy import open_segy
+from manifold_eikonal.io.tables import Dialect
 from manifold_eikonal.spaces import check_grid_shape
 
 _TABLES = (".csv", ".tsv", ".xyz", ".xlsx", ".xlsm")
@@ -33,9 +34,7 @@ class Reading(NamedTuple):
 
     key: str | None = None
     band: int | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
+    dialect: Dialect = Dialect()
     shape: Sequence[int] | None = None
     dtype: Any = None
     has_spacing: bool = False
@@ -107,16 +106,12 @@ def _open_file(path: Any, options: Reading, stack: ExitStack) -> Raster:
             return open_gdal(file, file, options.key, options.band, stack)
         except UnknownFormat:
             pass
-    if is_nifti(file):
+    if holds_nifti(file):
         bands = open_nifti(file)
         if options.band is None and len(bands) > 1:
             raise InputError(f"{file} has {len(bands)} volumes. Choose one with band=, from 1.")
-        return bands[
-            whole_number(
-                1 if options.band is None else options.band, "band", least=1, most=len(bands)
-            )
-            - 1
-        ]
+        number = 1 if options.band is None else options.band
+        return bands[whole_number(number, "band", most=len(bands)) - 1]
     with existing_file(path).open("rb") as stream:
         start, suffix = stream.read(512), file.suffix.lower()
     if start.startswith(b"\x93NUMPY") or suffix in (".npy", ".npz"):
@@ -130,7 +125,7 @@ def _open_file(path: Any, options: Reading, stack: ExitStack) -> Raster:
     letters = start.lower().replace(b"\0", b"")
     if re.match(rb"\W*n(cols|rows)\s", letters):
         if file.stat().st_size <= _MOST_CHECKED_BYTES:
-            return open_ascii_grid(file, stack)
+            return open_ascii_grid(file, options.dialect, stack)
         return open_gdal(file, file, key=None, band=1, stack=stack)
     is_text = not re.search(rb"[\x01-\x08\x0e-\x19]", start) and bool(letters or not start)
     plain = (
@@ -142,7 +137,7 @@ def _open_file(path: Any, options: Reading, stack: ExitStack) -> Raster:
         except UnknownFormat as error:
             if not is_text or suffix in (".tif", ".tiff", ".vrt", ".hgt", ".bil", ".bin", ".raw"):
                 raise InputError(f"{error} If it holds raw numbers, give their shape=.") from None
-    return open_text(file, options.decimal, options.encoding, options.sheet)
+    return open_text(file, options.dialect)
 
 
 @contextmanager

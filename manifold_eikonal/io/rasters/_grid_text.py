@@ -1,75 +1,126 @@
 """Grids written as tables: a row for each row of nodes, or a list of x, y and value."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
 
 from manifold_eikonal._core import Array, DataWarning, InputError, warn
+from manifold_eikonal.geometry import column_key, stated_unit
 from manifold_eikonal.io._files import decode, read_content
 from manifold_eikonal.io.rasters._raster import LATITUDE, LONGITUDE, Raster, role_of
 from manifold_eikonal.io.tables import (
-    Row,
-    column_key,
-    is_number,
-    parse_numbers,
-    read_rows,
-    split_header,
+    TOTALS,
+    Dialect,
+    Table,
+    counts_up,
+    is_filled,
+    is_index_column,
+    is_whole,
+    looks_numeric,
+    read_table,
 )
 
 _ROW_NUMBERS = ("", "id", "fid", "index")
 
 
-def _listing_columns(header: list[str], rows: list[Row]) -> list[int]:
+def _listing_columns(table: Table) -> list[int]:
     """Under a header that names x and y: those columns, then z, then the others with values."""
-    names = [column_key(name) for name in header[: len(rows[0].cells)]]
+    names = list(map(column_key, table.header))
     roles = [role_of(name) for name in names]
     if not {0, 1} <= set(roles):
         return []
     named = [roles.index(role) for role in range(3) if role in roles]
     others = [k for k, name in enumerate(names) if k not in named and name not in _ROW_NUMBERS]
-    return named + [k for k in others if any(is_number(row.cells[k]) for row in rows[:200])]
+    return named + [k for k in others if table.is_numeric(k)]
 
 
-def _read_text(
-    file: Path, decimal: str | None, encoding: str | None, sheet: str | None
-) -> tuple[list[str], Array]:
-    header, rows = split_header(
-        read_rows(file, needed=2, encoding=encoding, sheet=sheet),
-        needed=2,
-        name=str(file),
-        namings=[["x", "y"]],
+def _stands_out(lines: Array) -> bool | None:
+    """Whether the first of a grid's first lines is unlike the others; None if that is in doubt."""
+    step, *later = np.nanmean(np.abs(np.diff(np.vstack([lines, lines[-1:]]), axis=0)), 1)
+    return False if step == 0 else True if len(lines) > 2 and step > 4 * later[0] else None
+
+
+def _is_counted_margin(table: Table, edge: str) -> bool:
+    """Whether the first row or column, as the `edge` says, only numbers the others."""
+    first = (
+        table.taken(slice(3))
+        if edge == "header"
+        else table.taken(columns=range(min(3, len(table.header))))
     )
-    if rows and not rows[0].cells[0].strip() and _counts_up(rows[0].cells[1:]):
-        header, rows = rows[0].cells, rows[1:]
-    if not rows:
-        raise InputError(f"{file} holds no numbers.")
-    for row in rows:
-        if len(row.cells) != len(rows[0].cells):
-            raise InputError(
-                f"{file}, row {row.number}: it has {len(row.cells)} cells, but row "
-                f"{rows[0].number} has {len(rows[0].cells)}. A grid's rows must be equally long."
-            )
-    filled = [k for k in range(len(rows[0].cells)) if any(row.cells[k].strip() for row in rows)]
-    # An unnamed first column under a header is a data frame's index.
-    columns = list(range(1 if header and not header[0].strip() else 0, filled[-1] + 1))
-    if listed := _listing_columns(header or [], rows):
-        columns = listed
-    if header is None and _counts_up(rows[0].cells):
-        message = f"{file}: row 1 counts 0, 1, 2, ... and is read as data. If a header, remove it."
-        warn(message, DataWarning)
-
-    def where(index: int) -> str:
-        row, column = divmod(index, len(columns))
-        return f"{file}, row {rows[row].number}, column {columns[column] + 1}"
-
-    cells = [row.cells[k] for row in rows for k in columns]
-    values = parse_numbers(cells, where, decimal, gaps=True)[0].reshape(len(rows), len(columns))
-    return [column_key((header or [])[k]) for k in listed], values
+    line, *others = first.rows() if edge == "header" else (part.tolist() for part in first.columns)
+    if len(line) < 3 or not others or not counts_up(line, (0, 1)):
+        return False
+    if np.mean([is_whole(cell) for other in others for cell in other]) < 0.25:
+        return True
+    values = first.numbers(range(len(first.header)), gaps=True)
+    stands_out, from_zero = _stands_out(values if edge == "header" else values.T), int(line[0]) == 0
+    if stands_out is (None if from_zero else True):
+        raise InputError(
+            f"{table.name}: its first {'row' if edge == 'header' else 'column'} counts up, and "
+            f"could be values or a saved {edge}. Set margins= to none, header, index or both."
+        )
+    return bool(stands_out)
 
 
-def _counts_up(cells: list[str]) -> bool:
-    return len(cells) > 2 and [cell.strip() for cell in cells] == list(map(str, range(len(cells))))
+def _has_both_margins(table: Table) -> bool:
+    """Whether numbers run along the top and down the side, from a corner that has none."""
+    if min(len(table), len(table.header)) < 3 or looks_numeric(corner := table.row(0)[0]):
+        return False
+    if re.search(r"[\d#]", corner):
+        return False
+    if is_filled(corner) or counts_up(table.row(0)[1:], (0, 1)):
+        return True
+    top, side = table.taken(slice(4)), table.taken(slice(1, None), range(min(4, len(table.header))))
+    lines = (
+        top.numbers(range(1, len(top.header)), True),
+        side.numbers(range(len(side.header)), True).T,
+    )
+    if not all(abs(np.sign(np.diff(own[0])).sum()) == own.shape[1] - 1 for own in lines):
+        return False
+    if not any(map(_stands_out, lines)):
+        raise InputError(
+            f"{table.name}: its corner is empty, and its first row and column could be values or "
+            "coordinates. Set margins= to none or both."
+        )
+    return True
+
+
+def _without_totals(table: Table) -> Table:
+    """Less a last row and a last column that are named as totals."""
+    last = table.header[-1] or table.row(0)[-1]
+    table = table.taken(columns=range(len(table.header) - (column_key(str(last)) in TOTALS)))
+    return table.taken(slice(-1)) if column_key(str(table.row(-1)[0])) in TOTALS else table
+
+
+def _without_margins(table: Table, margins: str | None) -> tuple[Table, Raster | None]:
+    """The values, and if the margins are coordinates, a raster that has them."""
+    every, is_named = range(len(table.header)), any(table.header)
+    if not is_named and (margins == "both" or (margins is None and _has_both_margins(table))):
+        inner = table.taken(slice(1, None), every[1:])
+        if counts_up(table.row(0)[1:], (0, 1)) and table.taken(slice(1, None)).is_index(0):
+            return inner, None
+        if not table.taken(slice(1, None)).is_numeric(0):
+            return inner, None
+        raster = Raster.of(inner.numbers(range(len(inner.header)), gaps=True), table.name)
+        side, top = (
+            table.taken(slice(1, None)).numbers([0])[:, 0],
+            table.taken(slice(1)).numbers(every[1:])[0],
+        )
+        # A pivoted table's corner names what runs down its side.
+        is_turned = role_of(re.split(r"[\\/]", str(table.row(0)[0]))[0]) == 1
+        raster.order, raster.ticks = ((1, 0), [top, side]) if is_turned else ((0, 1), [side, top])
+        return inner, raster
+    if not is_named and (
+        margins == "header" or (margins is None and _is_counted_margin(table, "header"))
+    ):
+        table = table.taken(slice(1, None))
+    is_labels = is_index_column(table.header, 0) or (not table.is_numeric(0) and table.sample(0))
+    has_index = margins in ("index", "both") or (
+        margins is None and (is_labels or _is_counted_margin(table, "index"))
+    )
+    return table.taken(columns=every[bool(has_index) :]), None
 
 
 def _listed(file: Path, names: list[str], table: Array) -> Raster | None:
@@ -88,7 +139,10 @@ def _listed(file: Path, names: list[str], table: Array) -> Raster | None:
     cells = np.full(shape, np.nan)
     cells[*places] = table[:, -1]
     raster = Raster.of(cells, str(file))
-    raster.ticks, keys = ticks, names or ["", ""]
+    raster.ticks, keys = ticks, list(map(column_key, names or ["", ""]))
+    if names and not LONGITUDE.fullmatch(keys[0]):
+        raster.tick_units = [stated_unit(name) for name in names[: len(shape)]]
+    raster.unit = stated_unit(names[len(shape)]) if names else None
     if (sidecar := file.with_suffix(".prj")).is_file():
         raster.crs = decode(read_content(sidecar), sidecar).strip()
     elif LONGITUDE.fullmatch(keys[0]) and LATITUDE.fullmatch(keys[1]):
@@ -96,11 +150,29 @@ def _listed(file: Path, names: list[str], table: Array) -> Raster | None:
     return raster
 
 
-def open_text(file: Path, decimal: str | None, encoding: str | None, sheet: str | None) -> Raster:
-    names, table = _read_text(file, decimal, encoding, sheet)
+def open_text(file: Path, dialect: Dialect) -> Raster:
+    given = read_table(file, needed=2, dialect=dialect, namings=[["x", "y"]])
+    if not len(given):
+        raise InputError(f"{file} holds no numbers.")
+    given.require_rectangle()
+    given = _without_totals(given)
+    if listed := _listing_columns(given):
+        given = given.taken(columns=listed)
+    else:
+        given, placed = _without_margins(given, dialect.margins)
+        if placed is not None:
+            return placed
+    names, table = (
+        given.header if listed else [],
+        given.numbers(range(len(given.header)), gaps=True),
+    )
     if table.shape[1] in (3, 4) and (raster := _listed(file, names, table)):
         return raster
-    if len(names) > 3 and role_of(names[2]) == 2 and (raster := _listed(file, names, table[:, :3])):
+    if (
+        len(names) > 3
+        and role_of(column_key(names[2])) == 2
+        and (raster := _listed(file, names, table[:, :3]))
+    ):
         warn(f"{file}: read {names[2]} as the values, and left out {names[3]}.", DataWarning)
         return raster
     if names or file.suffix.lower() == ".xyz":

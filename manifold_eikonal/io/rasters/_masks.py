@@ -7,7 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from manifold_eikonal._core import Array, DataWarning, InputError, warn
-from manifold_eikonal.io.ground import System, metres_in
+from manifold_eikonal.geometry import metres_in
+from manifold_eikonal.io.ground import System
 from manifold_eikonal.io.rasters._frames import unwrapped
 from manifold_eikonal.io.rasters._raster import Raster
 from manifold_eikonal.io.rasters._voids import values_of

@@ -136,11 +136,7 @@ def open_netcdf(
     file: Path, key: str | None, band: int | None, has_spacing: bool, stack: ExitStack
 ) -> Raster:
     xarray = xarray_for(f"Reading {file}")
-    options = {
-        "engine": "netcdf4",
-        "decode_cf": False,
-        "cache": False,
-    }
+    options = {"engine": "netcdf4", "decode_cf": False, "cache": False}
     try:
         with warnings.catch_warnings(action="ignore"):
             stored = stack.enter_context(xarray.open_dataset(file.resolve(), **options))

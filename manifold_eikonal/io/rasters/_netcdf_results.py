@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from manifold_eikonal._core import Array, InputError, PathLike, atomic_write
+from manifold_eikonal.geometry import metres_in
 from manifold_eikonal.io.rasters._netcdf import xarray_for
 
 
@@ -24,8 +25,13 @@ def write_netcdf(
     layers: Mapping[str, Array],
     names: Sequence[str],
     georeference: Mapping[str, Any] | None,
+    facts: Mapping[str, Any],
 ) -> None:
-    """`layers` over `nodes` `(..., dim)`, whose coordinates have these `names`."""
+    """`layers` over `nodes` `(..., dim)`, whose coordinates have these `names`. The space's `facts`
+    give the units."""
+    units = [*facts.get("coordinate_units", ()), *["not given"] * len(names)]
+    length = str(facts.get("distance_unit")).removesuffix(" on the ground")
+    is_known = length == "seconds" or metres_in(length)
     xarray = xarray_for(f"Writing {path}")
     coordinates, dims = {}, []
     mapping, attributes = _placed(georeference) if georeference else ({}, [])
@@ -37,11 +43,19 @@ def write_netcdf(
         k = int(varying[0])
         is_placed = k < len(attributes)
         ticks = line[:, k] * (georeference["factor"] if georeference and is_placed else 1)
-        coordinates[names[k]] = (names[k], ticks, attributes[k] if is_placed else {})
+        coordinates[names[k]] = (
+            names[k],
+            ticks,
+            attributes[k] if is_placed else {} if units[k] == "not given" else {"units": units[k]},
+        )
         dims.append(names[k])
     link = {"grid_mapping": "crs"} if mapping else {}
     variables: dict[str, Any] = {
-        name: (dims, np.where(np.isfinite(layer), layer, np.nan), link)
+        name: (
+            dims,
+            np.where(np.isfinite(layer), layer, np.nan),
+            link | ({"units": length} if is_known and name == "distance" else {}),
+        )
         for name, layer in layers.items()
     }
     variables |= {"crs": ((), 0, mapping)} if mapping else {}

@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -24,6 +25,14 @@ _MOST_BANDS = 2**15
 
 def is_nifti(path: Any) -> bool:
     return isinstance(path, str | Path) and str(path).lower().endswith(NIFTI_ENDINGS)
+
+
+def holds_nifti(path: Any) -> bool:
+    """Also if it is one of a pair of `.hdr` and `.img`, which other formats use too."""
+    if not isinstance(path, str | Path) or Path(path).suffix not in (".hdr", ".img"):
+        return is_nifti(path)
+    header = Path(path).expanduser().with_suffix(".hdr")
+    return header.is_file() and bool(re.match(rb"(?s)(.{4}ni2|.{344}ni1)\0", header.read_bytes()))
 
 
 @contextmanager
@@ -95,7 +104,7 @@ def open_nifti(path: PathLike) -> list[Raster]:
     file = existing_file(path)
     with _reading(file):
         image: Any = nibabel.load(file)
-        if not isinstance(image, nibabel.Nifti1Image):
+        if not isinstance(image, nibabel.Nifti1Pair):
             raise InputError(f"{file} is CIFTI, and holds no volume. Separate it into its parts.")
         header, affine = image.header, _affine_of(image.header, file)
         qform = header.get_qform() if header["qform_code"] > 0 else affine

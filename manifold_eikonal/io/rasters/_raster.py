@@ -47,6 +47,8 @@ class Raster:
     start: Sequence[float] | None = None
     standard_name: str = ""
     nifti: dict[str, Any] | None = None
+    # The numbers of all of the file's bands, if it has such.
+    bands: Sequence[int] = ()
 
     @classmethod
     def of(cls, cells: Any, name: str = "The grid") -> "Raster":

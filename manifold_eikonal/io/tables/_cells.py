@@ -1,4 +1,4 @@
-"""Files of rows and columns, as cells of text."""
+"""Files of rows and columns, as cells: text, or the numbers that a workbook stores."""
 
 import csv
 import io
@@ -8,31 +8,43 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from manifold_eikonal._core import DataWarning, InputError, PathLike, warn
-from manifold_eikonal.io._files import MAX_BYTES, MAX_ROWS, decode, read_content, too_large
-from manifold_eikonal.io.tables._numbers import Exact, looks_numeric
+from manifold_eikonal.io._files import MAX_BYTES, MAX_ROWS, decode, too_large
+from manifold_eikonal.io.tables._numbers import looks_numeric
 
 _SAMPLE_ROWS = 200
 
 
+class Dialect(NamedTuple):
+    """What a user says of a table's file. `margins` says which of its edges hold no data."""
+
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    margins: str | None = None
+
+
 class Row(NamedTuple):
     number: int
-    cells: list[str]
+    cells: list[Any]
+
+
+def is_filled(cell: Any) -> bool:
+    return not isinstance(cell, str) or bool(cell.strip())
 
 
 def _split(text: str, delimiter: str, name: PathLike, strict: bool = True) -> Iterator[Row]:
-    lines: Iterator[str] = io.StringIO(text, newline=None)
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")
     if delimiter == " ":
         lines = (re.sub(r"[\t\xa0]", " ", line).strip() for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter == " ")
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))
+    first = 1
     try:
-        first = 1
         for cells in reader:
             if strict and reader.line_num > first and _swallows_rows(cells, delimiter):
                 raise csv.Error("a quotation mark is not closed")
-            if any(cell.strip() for cell in cells):
+            if cells and (cells[0].strip() or any(map(str.strip, cells))):
                 yield Row(first, cells)
             first = reader.line_num + 1
     except csv.Error as error:
@@ -45,7 +57,7 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     return any(len(parts) >= len(cells) and sum(map(looks_numeric, parts)) > 1 for parts in later)
 
 
-def _delimiter(text: str, needed: int, name: PathLike) -> str:
+def _delimiter(text: str, needed: int, name: PathLike, decimal: str | None) -> str:
     """The delimiter under which rows hold `needed` numbers and the fewest other cells."""
 
     def merit(delimiter: str) -> tuple[bool, bool, float]:
@@ -56,21 +68,21 @@ def _delimiter(text: str, needed: int, name: PathLike) -> str:
         deliberate = enough and delimiter in "\t;" and len(rows[-1].cells) > 1
         return enough, deliberate, sum(counts) / max(1, sum(len(row.cells) for row in rows))
 
-    sample = text[:120_000]
-    return max(",\t;| ", key=merit)
+    # Whole lines, however long the first are.
+    sample = text[: max(120_000, text.find("\n", 120_000))]
+    return max("\t;| ," if decimal == "," else ",\t;| ", key=merit)
 
 
-def _cell_of(value: object) -> str:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return Exact(value)
-    return "" if value is None else str(value)
+def _cell_of(value: object) -> object:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return value if is_number else "" if value is None else str(value)
 
 
 def _rows_of(sheet: Any) -> list[Row]:
     sheet.reset_dimensions()
     numbered = enumerate(sheet.iter_rows(values_only=True), 1)
     rows = (Row(number, list(map(_cell_of, values))) for number, values in numbered)
-    return [row for row in rows if any(cell.strip() for cell in row.cells)]
+    return [row for row in rows if any(map(is_filled, row.cells))]
 
 
 def _sheets_to_read(sheets: list[Any], wanted: str | None, name: PathLike) -> list[Any]:
@@ -107,36 +119,13 @@ def _sheet_rows(content: bytes, name: PathLike, wanted: str | None) -> list[Row]
     return sheets.get(title, [])
 
 
-def _array_rows(content: bytes, name: PathLike) -> list[Row]:
-    try:
-        array = np.load(io.BytesIO(content), allow_pickle=False)
-    except Exception as error:
-        raise InputError(f"{name} is not a readable array of numbers ({error}).") from None
-    if array.ndim not in (1, 2, 3) or array.dtype.kind not in "fiu":
-        raise InputError(
-            f"{name} holds {array.dtype} of shape {array.shape}; it needs rows of numbers."
-        )
-    if len(array) > MAX_ROWS:
-        raise too_large(name)
-    rows = array.reshape(len(array), -1).tolist() if len(array) else []
-    return [Row(number, list(map(Exact, values))) for number, values in enumerate(rows, 1)]
-
-
-def read_rows(
-    path: PathLike, needed: int, encoding: str | None = None, sheet: str | int | None = None
-) -> list[Row]:
-    """The non-empty rows of a file (`-` is standard input) with `needed` numbers in a row."""
-    content = read_content(path)
-    name = display_name(path)
+def rows_in(content: bytes, name: str, needed: int, dialect: Dialect) -> Iterator[Row]:
+    """The non-empty rows of a workbook, or of text that has `needed` numbers in a row."""
     if content.startswith(b"PK\x03\x04"):
-        return _sheet_rows(content, name, None if sheet is None else str(sheet))
-    if content.startswith(b"\x93NUMPY"):
-        return _array_rows(content, name)
-    text = decode(content, name, encoding=encoding)
+        return iter(
+            _sheet_rows(content, name, None if dialect.sheet is None else str(dialect.sheet))
+        )
+    text = decode(content, name, encoding=dialect.encoding)
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS + 100:
         raise too_large(name)
-    return list(_split(text, _delimiter(text, needed, name), name))
-
-
-def display_name(path: PathLike) -> str:
-    return "standard input" if str(path) == "-" else str(path)
+    return _split(text, _delimiter(text, needed, name, dialect.decimal), name)

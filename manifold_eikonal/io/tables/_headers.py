@@ -3,9 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 from manifold_eikonal._core import DataWarning, warn
-from manifold_eikonal.io.tables._cells import Row
+from manifold_eikonal.geometry import column_key, stated_unit
+from manifold_eikonal.io.tables._cells import Row, is_filled
 from manifold_eikonal.io.tables._numbers import looks_numeric
 
 _UNIT = re.compile(
@@ -16,24 +18,20 @@ _UNIT = re.compile(
 _INDEX = re.compile(r"Unnamed: 0(\.\d+)*|\.\.\.1|level_0|__index_level_\d__")
 
 
-def column_key(name: str) -> str:
-    """A column's name without case, punctuation or a bracketed unit."""
-    bare = name.strip()[:200]
-    return re.sub(r"[\W_]", "", re.sub(r"(?<=\S)\s*[(\[].*[)\]]$", "", bare)).casefold()
-
-
 def is_index_column(header: Sequence[str], column: int) -> bool:
     """Whether a column has no name but one that pandas, R or polars gives a saved row index."""
     name = header[column].strip()
     return bool(_INDEX.fullmatch(name)) or (column == 0 and not name and any(header))
 
 
-def names_a_total(cells: Sequence[str]) -> bool:
-    return any(column_key(cell) in ("total", "totals", "grandtotal", "sum") for cell in cells)
+def _filled(cells: list[Any]) -> list[str]:
+    return [str(cell).strip() for cell in cells if is_filled(cell)]
 
 
-def _filled(cells: list[str]) -> list[str]:
-    return [cell.strip() for cell in cells if cell.strip()]
+def _name_in(cell: Any) -> str:
+    """After a space, a name's quotation marks are still there."""
+    quoted = re.fullmatch(r'\s+"(.*)"\s*', str(cell))
+    return quoted[1] if quoted else str(cell).strip()
 
 
 def _holds_units(cells: list[str]) -> bool:
@@ -61,7 +59,8 @@ def _say_skipped(rows: list[Row], what: str, name: str) -> None:
 def split_header(
     rows: list[Row], needed: int, name: str, namings: Sequence[Sequence[str]] = ()
 ) -> tuple[list[str] | None, list[Row]]:
-    """The header, if there is one, and the data. Titles and units are left out, with a warning."""
+    """The header, if there is one, and the data. A row of units joins the header's names, and
+    titles are left out with a warning."""
     counts = [sum(map(looks_numeric, row.cells)) for row in rows[:200]]
     usual = Counter(count for count in counts if count).most_common(1)
     enough = min(needed, usual[0][0]) if usual else needed
@@ -71,11 +70,11 @@ def split_header(
     candidates = {}
     for index in range(start):
         cells = rows[index].cells
-        if cells[0].strip() == "#" and spaced and len(cells) > width:
+        if str(cells[0]).strip() == "#" and spaced and len(cells) > width:
             cells = cells[1:]
         too_wide = spaced and len(_filled(cells)) > width and index < start - 1
         if counts[index] == 0 and len(_filled(rows[index].cells)) >= enough and not too_wide:
-            candidates[index] = [cell.strip().strip('"') for cell in cells]
+            candidates[index] = list(map(_name_in, cells))
     if not candidates:
         # A row with a number among several cells is faulty data, not a title.
         first = next(
@@ -88,5 +87,9 @@ def split_header(
     while first < start and (first in candidates or _holds_units(rows[first].cells)):
         first += 1
     _say_skipped(rows[:place], "a title", name)
-    _say_skipped(rows[place + 1 : first], "units, which are not converted", name)
-    return candidates[place], rows[first:]
+    header, below = candidates[place], rows[place + 1 : first]
+    _say_skipped(below[1:], "a remark", name)
+    for k, unit in enumerate(below[0].cells[: len(header)] if below else ()):
+        if _holds_units([unit]) and not stated_unit(header[k]):
+            header[k] += f" ({unit.strip(' ()[]')})"
+    return header, rows[first:]

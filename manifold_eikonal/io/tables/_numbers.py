@@ -1,18 +1,20 @@
 """Numbers as people write them: decimal points or commas, and separators of thousands."""
 
+import contextlib
 import math
 import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from manifold_eikonal._core import InputError
+from manifold_eikonal._core import Array, InputError
 
 _SPACES = (
     "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}' "
 )
 _MISSING = {"nan", "-nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "+inf", "infinity"}
+_WHOLE = re.compile(r"[-+]?[0-9]{1,99}")
 
 
 def _pattern(point: str, group: str) -> re.Pattern[str]:
@@ -29,24 +31,26 @@ _TO_PLAIN = {
 }
 
 
-class Exact(str):
-    """The text of a cell that was stored as a number, so that no decimal mark is in question."""
-
-
 def _trimmed(cell: str) -> str:
     return cell.strip().strip('"').replace("\N{MINUS SIGN}", "-")
 
 
-def is_number(cell: str) -> bool:
-    text = _trimmed(cell)
-    return any(pattern.fullmatch(text) for pattern in _WRITTEN_WITH.values())
+def is_number(cell: Any) -> bool:
+    if not isinstance(cell, str):
+        return True
+    return any(pattern.fullmatch(_trimmed(cell)) for pattern in _WRITTEN_WITH.values())
+
+
+def is_whole(cell: Any) -> bool:
+    """Whether a cell is written as a whole number, with no decimals."""
+    return bool(_WHOLE.fullmatch(cell.strip())) if isinstance(cell, str) else isinstance(cell, int)
 
 
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
 
 
-def looks_numeric(cell: str) -> bool:
+def looks_numeric(cell: Any) -> bool:
     """A number, or a word that stands in for one: so data, and not a heading."""
     return is_number(cell) or is_missing(cell)
 
@@ -76,34 +80,33 @@ def _decimal_mark(cells: list[str], where: Callable[[int], str]) -> str:
 
 
 def parse_numbers(
-    cells: list[str], where: Callable[[int], str], decimal: str | None = None, gaps: bool = False
-) -> tuple[NDArray[np.float64], list[str]]:
-    """The cells' values, and their text with a decimal point. `where(index)` names a bad cell.
+    cells: Array, where: Callable[[int], str], decimal: str | None = None, gaps: bool = False
+) -> Array:
+    """The values of `cells`, which are text or numbers. Their text gets a decimal point in place.
 
-    With `gaps`, empty and missing cells are NaN instead of errors.
+    `where(index)` names a bad cell. With `gaps`, empty and missing ones are NaN instead of errors.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if decimal != "," and not any("_" in cell for cell in cells):
-        try:
-            values = np.array(cells, dtype=np.float64)
+    is_text = cells.dtype.kind == "T"
+    if cells.dtype.kind in "fiub" or (
+        is_text and decimal != "," and np.strings.find(cells, "_").max(initial=-1) < 0
+    ):
+        with contextlib.suppress(ValueError):
+            values = cells if cells.dtype.kind == "f" else cells.astype(np.float64)
             if gaps or np.isfinite(values).all():
-                return values, [cell.strip() for cell in cells]
-        except ValueError:
-            pass
-    texts = [_trimmed(cell) for cell in cells]
-    typed = [
-        "" if isinstance(cell, Exact) else text for cell, text in zip(cells, texts, strict=True)
-    ]
-    written = decimal or _decimal_mark(typed, where)
-    for index, text in enumerate(texts):
-        mark = written if typed[index] else "."
-        plain = text.translate(_TO_PLAIN[mark])
-        if _WRITTEN_WITH[mark].fullmatch(text) and math.isfinite(float(plain)):
-            texts[index] = plain
-        elif gaps and (not text or is_missing(text)):
-            texts[index] = "nan"
-        else:
-            problem = f"{text[:40]!r} is not a finite number" if text else "the cell is empty"
+                return values
+    given = cells.ravel().tolist()
+    texts = [_trimmed(cell) if isinstance(cell, str) else "" for cell in given]
+    mark, values = decimal or _decimal_mark(texts, where), np.empty(len(given))
+    for index, (cell, text) in enumerate(zip(given, texts, strict=True)):
+        if isinstance(cell, str):
+            given[index] = text.translate(_TO_PLAIN[mark])
+        is_read = not isinstance(cell, str) or _WRITTEN_WITH[mark].fullmatch(text)
+        values[index] = float(given[index]) if is_read else math.nan
+        if not math.isfinite(values[index]) and not (gaps and (not text or is_missing(text))):
+            shown = str(cell).strip()[:40]
+            problem = f"{shown!r} is not a finite number" if shown else "the cell is empty"
             raise InputError(f"{where(index)}: {problem}. Correct it or remove the row.")
-    return np.array(texts, dtype=np.float64), texts
+    cells[...] = np.array(given, cells.dtype).reshape(cells.shape)
+    return values.reshape(cells.shape)

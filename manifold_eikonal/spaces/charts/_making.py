@@ -134,8 +134,7 @@ def _made(
         check_regular(space.geometry)
     name = "Finsler" if "cost" in roles else "Formula" if space.spec else roles[0].capitalize()
     name = "Level set" if is_level_set else name
-    manifold = Manifold(name, space, check=not is_stored)
-    manifold.coordinate_names = tuple(names)
+    manifold = Manifold(name, space, check=not is_stored, names=names)
     if not (is_stored or manifold.directed):
         search_for_faults(space, names)
     return manifold

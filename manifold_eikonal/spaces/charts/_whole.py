@@ -98,7 +98,7 @@ class _MatrixDomain(AmbientDomain):
 
     def as_rows(self, values: ArrayLike) -> ArrayLike:
         if hasattr(values, "columns"):
-            return values
+            return super().as_rows(values)
         x = as_tensor(values, "A rotation")
         return x.flatten(-2) if x.shape[-2:] == (3, 3) else values
 
@@ -221,5 +221,9 @@ class Rotations(Manifold):
             spec={"kind": "rotations", "inertia": matrix.tolist()},
         )
         space = replace(space, parameters=fixed_inputs("Rotations", inertia))
-        super().__init__("Rotations", space, check=False)
-        self.coordinate_names = tuple(f"r{row}{column}" for row in "123" for column in "123")
+        super().__init__(
+            "Rotations",
+            space,
+            names=[f"r{row}{column}" for row in "123" for column in "123"],
+            check=False,
+        )

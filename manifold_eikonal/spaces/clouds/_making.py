@@ -53,6 +53,7 @@ class Rows(NamedTuple):
     crs: str | None = None
     unit: Array | None = None
     extras: Mapping[str, Any] | None = None
+    coordinate_units: list[str] | None = None
 
 
 def check_cloud_shape(shape: tuple[int, ...], name: str) -> None:
@@ -193,6 +194,7 @@ def new_cloud(
     facts = {
         "points": len(points),
         "columns": points.shape[1],
+        **({"coordinate_units": given.coordinate_units} if given.coordinate_units else {}),
         "distance_unit": "that of the columns" if given.unit is None else "metres on the ground",
         "signal_directions": y.shape[1],
         "dimension": shape.dimension,

@@ -89,10 +89,9 @@ class PointCloud(Manifold):
             spec=spec,
             facts=facts,
         )
-        super().__init__("PointCloud", space)
+        super().__init__("PointCloud", space, names=names)
         self.intrinsic_dim: int = facts["dimension"]
         self.noise: float = facts["noise"]
-        self.coordinate_names = tuple(names or self.coordinate_names)
 
     def __repr__(self) -> str:
         size = f"{self._space.nodes.shape[0]:,} points in {self.dim} columns"

@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import Array, InputError, OnDevices, without_tracking
-from manifold_eikonal.geometry import ArrayLike, Nodes, Numbered, PointSet, first_point, unit_box
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Axes,
+    Nodes,
+    Numbered,
+    PointSet,
+    first_point,
+    unit_box,
+)
 from manifold_eikonal.graphs import nearest_among
 from manifold_eikonal.spaces.clouds._cloud import NEAR, Cloud, gaps_to_support
 
@@ -52,17 +60,16 @@ class CloudPoints(PointSet):
         gap, allowed = without_tracking(lambda x: self._excess(x).tolist(), point)
         return f"is {gap:.3g} away from the data, and only {allowed:.3g} passes as near"
 
-    def _by_name(self, values: Any, name: str) -> Any:
-        """A data frame's columns in the cloud's order, if both have names."""
-        given = {str(column): column for column in getattr(values, "columns", ())}
-        if self._names is None or not any(isinstance(column, str) for column in given.values()):
-            return values
-        if lacking := [column for column in self._names if column not in given]:
-            raise InputError(f"{name} has no column {lacking[0]!r}, which the cloud has. Add it.")
-        return values[[given[column] for column in self._names]]
+    def _require_names(self, values: Any, name: str) -> None:
+        """If both have names, a data frame's columns are never taken by their order."""
+        header = [column for column in getattr(values, "columns", ()) if isinstance(column, str)]
+        if self._names and header and not Axes([self._names]).columns(header, 1, name):
+            lacking = next(column for column in self._names if column not in header)
+            raise InputError(f"{name} has no column {lacking!r}, which the cloud has. Add it.")
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:
-        x = self.domain.coordinates(self._by_name(values, name), name)
+        self._require_names(values, name)
+        x = self.domain.coordinates(values, name)
         self.domain.warn_if_unresolved(x, name)
         if not (near := self.admits(x)).all():
             raise InputError(

@@ -13,10 +13,6 @@ from manifold_eikonal.spaces.grids._manifold import (
 from manifold_eikonal.spaces.grids._marching import check_mapped_nodes
 from manifold_eikonal.spaces.grids._parameters import GridValues, sensitivities
 from manifold_eikonal.spaces.grids.geometries import (
-    R_WALK_COEFFICIENTS,
-    R_WALK_SLOPE,
     filled_from_nearest,
-    r_walk_pace,
-    sampled_pace,
-    tobler_pace,
+    pace_of,
 )

@@ -21,6 +21,7 @@ def occupancy(
     unit: ArrayLike = 1.0,
     georeference: dict[str, Any] | None = None,
     storage: dict[str, Any] | None = None,
+    coordinate_unit: str | None = None,
 ) -> Manifold:
     """The arguments are those of `Cells`."""
     placing: dict[str, Any] = {"yaw": yaw, "georeference": georeference, "storage": storage}
@@ -40,11 +41,13 @@ def occupancy(
             "spacing": cells.spacing.tolist(),
             "origin": cells.origin.tolist(),
             "unit": cells.unit.tolist(),
+            "coordinate_unit": coordinate_unit,
             **placing,
         },
         facts={
             "cells": list(blocked.shape),
             "blocked": float(blocked.numpy().mean()),
+            **({"coordinate_units": [coordinate_unit] * 2} if coordinate_unit else {}),
             "distance_unit": "metres on the ground" if georeference else "that of the coordinates",
         },
     )

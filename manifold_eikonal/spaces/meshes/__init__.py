@@ -5,6 +5,7 @@ from manifold_eikonal.spaces.meshes.preparation import (
     Polygons,
     Surface,
     area_vectors,
+    check_face_count,
     evened,
     repaired,
     surface_of,

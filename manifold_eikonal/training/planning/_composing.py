@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
@@ -45,6 +46,10 @@ def config_errors(building: str = "manifold") -> Iterator[None]:
             str(cause)
             if isinstance(cause, InputError)
             else f"Could not build the {building}: {error}"
+        ) from None
+    except yaml.YAMLError as error:
+        raise InputError(
+            f"A config is not valid YAML: {' '.join(str(error).split())}. Correct it."
         ) from None
     except MissingMandatoryValue as error:
         raise InputError(
@@ -97,6 +102,11 @@ def settings_of(config: DictConfig) -> Settings:
 def manifold_of(config: DictConfig) -> Manifold:
     with config_errors():
         given: Any = OmegaConf.to_container(config.manifold, resolve=True, throw_on_missing=True)
+        if not isinstance(given, dict) or "_target_" not in given:
+            raise InputError(
+                "The manifold's config has no _target_. Name what makes it there, such as "
+                "`_target_: manifold_eikonal.Peaks`."
+            )
         # The constructors each have their own name for what they read first, which may be a file.
         is_ours = str(given.get("_target_")).startswith("manifold_eikonal.from_")
         files = [str(given.pop(key)) for key in ("path", "u") if is_ours and key in given]

@@ -2,10 +2,13 @@
 
 import dataclasses
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from omegaconf import OmegaConf
 
@@ -19,9 +22,20 @@ from manifold_eikonal._core import (
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.io import interpreting, read_record
 from manifold_eikonal.spaces import describe, rebuild
-from manifold_eikonal.training.cluster import tasks, tasks_advice, was_requeued
+from manifold_eikonal.training.cluster import tasks, tasks_advice
 from manifold_eikonal.training.planning import Draft, Plan, Survey, read_settings
 from manifold_eikonal.training.supervision import SampleStore
+
+# What a run writes, beside checkpoints/ and the logs that get new names.
+_FILES = (
+    "model.pt",
+    "metrics.json",
+    "config.yaml",
+    "hparams.yaml",
+    "metrics.csv",
+    "figures/distance.png",
+    "figures/error.png",
+)
 
 
 class CheckpointFiles(TorchCheckpointIO):
@@ -45,10 +59,20 @@ def _taken(folder: Path) -> InputError:
 
 
 def require_unused(folder: Path) -> None:
-    # A job may have been ended between making checkpoints/ and writing to it.
-    marks = ("checkpoints/run.pt" if was_requeued() else "checkpoints", "model.pt", "metrics.json")
-    if any((folder / name).exists() for name in marks):
-        raise _taken(folder)
+    """A run that ended before it had made anything leaves its folder free."""
+    saved = {file.name for file in folder.glob("checkpoints/[!.]*")} - {"lock"}
+    if saved - {"run.pt"} or (saved and (folder / "model.pt").exists()):
+        raise _taken(folder) if holds_run(folder) else _not_ours(folder / "checkpoints")
+    if not saved and (
+        own := next((folder / name for name in _FILES if (folder / name).exists()), None)
+    ):
+        raise _not_ours(own)
+
+
+def _not_ours(path: Path) -> InputError:
+    return InputError(
+        f"{path} is there already, and is not replaced. Choose another hydra.run.dir or run_dir."
+    )
 
 
 def holds_run(folder: Path) -> bool:
@@ -82,15 +106,37 @@ class Run:
     def store(self) -> SampleStore:
         return SampleStore(self.checkpoint and self.checkpoint.parent)
 
-    def claim_folder(self) -> None:
-        """Take the folder, and write what a resumed run needs in order to start again."""
-        if self.folder is None or self.resumed:
+    @contextmanager
+    def owned(self) -> Iterator[None]:
+        """Hold the folder, which the system frees however the process ends."""
+        if self.folder is None:
+            yield
             return
-        require_unused(self.folder)
+        if not self.resumed:
+            require_unused(self.folder)
+        (self.folder / "checkpoints").mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.folder / "checkpoints" / "lock", blocking=False)
         try:
-            (self.folder / "checkpoints").mkdir(parents=True, exist_ok=was_requeued())
-        except FileExistsError:
-            raise _taken(self.folder) from None
+            lock.acquire()
+        except Timeout:
+            shared = f" If it is another task's: {tasks_advice()}." if tasks() > 1 else ""
+            raise InputError(
+                f"{self.folder} holds a run that is still going. Stop it first, or choose another "
+                f"hydra.run.dir.{shared}"
+            ) from None
+        except NotImplementedError:
+            # Some clusters' file systems have no locks.
+            pass
+        try:
+            if not self.resumed:
+                require_unused(self.folder)
+                self._write_start(self.folder)
+            yield
+        finally:
+            lock.release()
+
+    def _write_start(self, folder: Path) -> None:
+        """What a resumed run needs in order to start again."""
         settings = dataclasses.asdict(self.plan.settings)
         content = {
             "manifold": describe(self.plan.manifold),
@@ -99,9 +145,9 @@ class Run:
             "labels": self.plan.named_overrides,
             "points": None if self.plan.coverage is None else self.plan.coverage.points,
         }
-        write_record(self.folder / "checkpoints" / "run.pt", RUN_FORMAT, content)
+        write_record(folder / "checkpoints" / "run.pt", RUN_FORMAT, content)
         write_text(
-            self.folder / "config.yaml",
+            folder / "config.yaml",
             OmegaConf.to_yaml({"manifold": repr(self.plan.manifold), **settings}),
         )
         self.save_metrics({"finished": False, "overrides": self.plan.named_overrides})

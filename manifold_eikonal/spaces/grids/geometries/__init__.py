@@ -6,11 +6,7 @@ from manifold_eikonal.spaces.grids.geometries._heights import HeightGeometry, Im
 from manifold_eikonal.spaces.grids.geometries._lines import line_length, measure_lines
 from manifold_eikonal.spaces.grids.geometries._medium import SYMMETRIC, Medium
 from manifold_eikonal.spaces.grids.geometries._paces import (
-    R_WALK_COEFFICIENTS,
-    R_WALK_SLOPE,
-    r_walk_pace,
-    sampled_pace,
-    tobler_pace,
+    pace_of,
 )
 from manifold_eikonal.spaces.grids.geometries._speeds import CostGeometry, SpeedGeometry
 from manifold_eikonal.spaces.grids.geometries._tensors import TensorGeometry

@@ -145,7 +145,7 @@ class WindGeometry(_DirectedGrid):
 
 
 class WalkingGeometry(_DirectedGrid):
-    """A node has a height and a friction. `pace` is what `sampled_pace` gives."""
+    """A node has a height and a friction. `pace` is what `pace_of` gives."""
 
     name, kind = "Walking", "walking"
     anisotropy = 25.0

@@ -1,28 +1,32 @@
 """A walker's pace by slope, made convex: a steep stretch stands for its best switchbacks."""
 
+import warnings
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.spatial import ConvexHull
 from torch import Tensor
 
-from manifold_eikonal._core import Array, OnDevices
+from manifold_eikonal._core import Array, InputError, OnDevices
+from manifold_eikonal.geometry import as_tensor
 
 # r.walk's: seconds for a metre on the level, and for a metre up, gently down and steeply down.
-R_WALK_COEFFICIENTS = (0.72, 6.0, 1.9998, -1.9998)
-R_WALK_SLOPE = -0.2125
+_R_WALK_COEFFICIENTS = (0.72, 6.0, 1.9998, -1.9998)
+_R_WALK_SLOPE = -0.2125
 _KNOTS, _LEVELS = 8193, 33
 _STEEPEST = 1e4
 
 
-def tobler_pace(slope: Array) -> Array:
+def _tobler_pace(slope: Array) -> Array:
     """In seconds for each metre of run."""
     pace: Array = 0.6 * np.exp(np.minimum(3.5 * np.abs(slope + 0.05), 500))
     return pace
 
 
-def r_walk_pace(slope: Array, coefficients: tuple[float, ...], threshold: float) -> Array:
+def _r_walk_pace(slope: Array, coefficients: tuple[float, ...], threshold: float) -> Array:
     level, up, down, steeply_down = coefficients
     pace: Array = level + slope * np.select(
         [slope >= 0, slope >= threshold], [up, down], steeply_down
@@ -30,12 +34,72 @@ def r_walk_pace(slope: Array, coefficients: tuple[float, ...], threshold: float)
     return pace
 
 
-def sampled_pace(pace: Callable[[Array], Array], breaks: tuple[float, ...] = ()) -> Tensor:
+def _sampled_pace(pace: Callable[[Array], Array], breaks: tuple[float, ...] = ()) -> Tensor:
     """`(2, n)`: slopes, and the paces there. The slopes include both sides of the `breaks`."""
     shares = np.linspace(-1, 1, _KNOTS // 2 + 1)[1:-1]
     exact = [at + side for at in (0.0, *breaks) for side in (-1e-9, 0, 1e-9)]
     slopes = np.unique([*(shares / (1 - np.abs(shares))), *exact, -_STEEPEST, _STEEPEST])
     return torch.from_numpy(np.stack([slopes, pace(slopes)]))
+
+
+def _called(pace: Callable[..., Any], slopes: Array) -> Array:
+    """A user's pace may be written for tensors, for arrays, or for one number."""
+    failure = None
+    for call in (
+        lambda: pace(torch.from_numpy(slopes)),
+        lambda: pace(slopes),
+        lambda: np.vectorize(pace, "d")(slopes),
+    ):
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                found = as_tensor(call(), "The pace").expand(slopes.shape)
+        except OverflowError:
+            # The steepest slopes are of no use anyway.
+            return _called(lambda slope: pace(slope) if abs(slope) < 50 else np.inf, slopes)
+        except Exception as error:
+            failure = failure or error
+            continue
+        if found.requires_grad:
+            raise InputError(
+                "Walking times have no gradient in the tensors of a pace. Detach them, or write "
+                "the cost for from_finsler. A dem and a friction may require grad."
+            )
+        return found.double().numpy().copy()
+    raise InputError(f"The pace fails on an array of slopes: {failure}. It must give one for each.")
+
+
+def pace_of(model: Any, walk_coeff: Any, slope_factor: float | None) -> Tensor:
+    """`(2, n)` slopes and paces, for the arguments of `from_walking`."""
+    if model != "r.walk" and (walk_coeff is not None or slope_factor is not None):
+        raise InputError('walk_coeff and slope_factor belong to model="r.walk".')
+    if model == "tobler":
+        return _sampled_pace(_tobler_pace, breaks=(-0.05,))
+    if model == "r.walk":
+        given = as_tensor(_R_WALK_COEFFICIENTS if walk_coeff is None else walk_coeff, "walk_coeff")
+        if given.shape != (4,):
+            raise InputError(
+                f"walk_coeff must be four numbers, such as {list(_R_WALK_COEFFICIENTS)}."
+            )
+        threshold = _R_WALK_SLOPE if slope_factor is None else float(slope_factor)
+        rule = partial(_r_walk_pace, coefficients=tuple(given.tolist()), threshold=threshold)
+        pace = _sampled_pace(rule, breaks=(threshold,))
+    elif callable(model):
+        pace = _sampled_pace(partial(_called, model))
+    else:
+        raise InputError(
+            f'model must be "tobler", "r.walk" or a function of the slope, not {model!r}.'
+        )
+    slopes, paces = pace
+    if (wrong := ~(paces > 0)).any():
+        worst = slopes[wrong].abs().argmin()
+        raise InputError(
+            f"The pace at a slope of {float(slopes[wrong][worst]):.3g} is "
+            f"{float(paces[wrong][worst]):.3g}. It must be positive, in seconds for each metre of "
+            "run; inf forbids a slope."
+        )
+    if not all(paces[side].isfinite().any() for side in (slopes > 1e-6, slopes < -1e-6)):
+        raise InputError("The pace must be finite on some slope upwards, and on some downwards.")
+    return pace
 
 
 def _convex_costs(slopes: Array, paces: Array, steps: Array) -> Array:

@@ -18,6 +18,7 @@ from manifold_eikonal.spaces.meshes.preparation._media import (
 from manifold_eikonal.spaces.meshes.preparation._polygons import (
     Polygons,
     Triangles,
+    check_face_count,
     checked_vertices,
     triangulated,
 )

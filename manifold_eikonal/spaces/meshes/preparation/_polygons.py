@@ -113,10 +113,7 @@ def _checked_polygons(faces: Any, vertices: int) -> Polygons:
             f"Face {face} has the vertex index {corners[wrong][0]:g}, which is out of range: "
             f"indices are whole numbers from 0 to {vertices - 1}."
         )
-    if (triangles := int(counts.sum()) - 2 * len(counts)) > MAX_FACES:
-        raise InputError(
-            f"The mesh has {triangles:,} faces, and the limit is {MAX_FACES:,}. Simplify it."
-        )
+    check_face_count(int(counts.sum()) - 2 * len(counts))
     return Polygons(counts.astype(np.int64), corners.astype(np.int32))
 
 
@@ -185,3 +182,10 @@ def triangulated(vertices: Array, faces: Any) -> Triangles:
             DataWarning,
         )
     return Triangles(corners[starts[owners, None] + slots], owners, slots)
+
+
+def check_face_count(triangles: int) -> None:
+    if triangles > MAX_FACES:
+        raise InputError(
+            f"The mesh has {triangles:,} faces, and the limit is {MAX_FACES:,}. Simplify it."
+        )

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from manifold_eikonal._core import InputError, PathLike, atomic_write
 from manifold_eikonal.fields import DistanceField, trial_pairs_of, warn_unless_alike
 from manifold_eikonal.geometry import space_of
-from manifold_eikonal.io._files import needed_library
+from manifold_eikonal.io import needed_library
 
 Runner = Callable[[Tensor, Tensor], Tensor]
 
@@ -38,6 +38,12 @@ def _program(module: nn.Module, p: Tensor, q: Tensor) -> torch.export.ExportedPr
 
 def _as_pt2(module: nn.Module, p: Tensor, q: Tensor) -> tuple[bytes, Runner]:
     program, buffer = _program(module, p, q), io.BytesIO()
+    # They hold the paths of the source files that were traced, and points near the user's data.
+    for node in program.graph.nodes:
+        node.meta = {
+            key: node.meta[key] for key in ("val", "unbacked_bindings") if key in node.meta
+        }
+    program.example_inputs = (torch.zeros_like(p), torch.zeros_like(q)), {}
     torch.export.save(program, buffer)
     return buffer.getvalue(), program.module()
 

@@ -47,6 +47,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_lattices():
     with pytest.MonkeyPatch.context() as patch:

@@ -3,6 +3,6 @@ _target_: manifold_eikonal.training._config.constraint_from_config
 constraint: null  # such as "x^2 + y^2 + z^2 = 1"
 bounds: null  # such as {x: [-1, 1], y: [-1, 1], z: [-1, 1]}
 metric: null
-periodic: []
+periodic: null
 extent: null
 inside: null

@@ -7,6 +7,7 @@ crs: null  # such as EPSG:32633, in place of the file's own
 speed_scale: null  # null follows the file's unit
 blocked: null  # a raster that is nonzero where blocked
 nodata: null
+diagonals: false
 max_hole: null
 window: null  # [[low, high], ...] in the grid's coordinates
 stride: null  # read every nth node

@@ -36,11 +36,14 @@ from manifold_eikonal._core._errors import (
 from manifold_eikonal._core._kernels import KERNELS, Kernel, references_only
 from manifold_eikonal._core._lazy import BuildsOnce, built_once, kept
 from manifold_eikonal._core._lazy_derivatives import (
+    LateRefusal,
     LinearMap,
     lazy_product,
     on_derivative,
     on_second_derivative,
+    on_third_derivative,
     refusal,
+    with_gradient_of,
 )
 from manifold_eikonal._core._modes import (
     exact_derivatives,
@@ -48,6 +51,7 @@ from manifold_eikonal._core._modes import (
     is_tracked,
     is_under_vmap,
     ordinary,
+    plainly,
     without_tracking,
 )
 from manifold_eikonal._core._pickling import PicklesAsRecord, register_pickling

@@ -4,6 +4,7 @@ All work under autograd and under `torch.func`, in reverse and in forward mode.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,17 @@ from torch import Tensor
 from manifold_eikonal._core._errors import InputError
 
 Action = Callable[[], None]
+
+
+@dataclass
+class LateRefusal:
+    """An `Action` for a result that may never be used. Forward mode takes the derivatives of all
+    results, so there it gives NaN in place of the error."""
+
+    message: str
+
+    def __call__(self) -> None:
+        raise InputError(self.message)
 
 
 class LinearMap(NamedTuple):
@@ -72,6 +84,8 @@ class _Tripwire(torch.autograd.Function):
 
     @staticmethod
     def jvp(context: Any, *tangents: Any) -> Tensor:
+        if isinstance(context.action, LateRefusal):
+            return torch.full((), torch.nan, device="cpu")
         context.action()
         return torch.zeros((), device="cpu")
 
@@ -86,30 +100,75 @@ class _WatchedGradient(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(value: Tensor, action: Action, *tensors: Tensor) -> Tensor:
+    def forward(value: Tensor, watch: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Any) -> None:
-        context.action = inputs[1]
+        context.watch = inputs[1]
         context.save_for_backward(*inputs[2:])
         context.save_for_forward(*inputs[2:])
 
     @staticmethod
     def backward(context: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
-            slope = on_derivative(slope, context.action, *context.saved_tensors)
+            slope = context.watch(slope, *context.saved_tensors)
         return slope, *[None] * (len(context.needs_input_grad) - 1)
 
     @staticmethod
     def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return on_derivative(tangent, context.action, *context.saved_tensors)
+        watched: Tensor = context.watch(tangent, *context.saved_tensors)
+        return watched
 
 
 def on_second_derivative(value: Tensor, action: Action, *tensors: Tensor) -> Tensor:
     """As `on_derivative`, for the derivative of any gradient of `value`."""
-    watched: Tensor = _WatchedGradient.apply(value, action, *tensors)
+    watched: Tensor = _WatchedGradient.apply(
+        value, lambda slope, *own: on_derivative(slope, action, *own), *tensors
+    )
     return watched
+
+
+def on_third_derivative(value: Tensor, action: Action, *tensors: Tensor) -> Tensor:
+    def watch(slope: Tensor, *own: Tensor) -> Tensor:
+        # Through the `tensors`, as the slope itself may be a constant.
+        return slope + on_second_derivative(
+            0 * torch.stack([x.sum() for x in own]).sum(), action, *own
+        )
+
+    watched: Tensor = _WatchedGradient.apply(value, watch, *tensors)
+    return watched
+
+
+class _BorrowedGradient(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        context.function = inputs[1]
+        context.save_for_backward(*inputs[2:])
+        context.save_for_forward(*inputs[2:])
+
+    @staticmethod
+    def backward(context: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
+        if not torch.is_grad_enabled():
+            return slope, *[None] * (len(context.needs_input_grad) - 1)
+        return None, None, *torch.func.vjp(context.function, *context.saved_tensors)[1](slope)
+
+    @staticmethod
+    def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return tangent.clone()
+
+
+def with_gradient_of(value: Tensor, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """The same `value`. A gradient that may be differentiated again is that of
+    `function(*tensors)`, a slower way to the same value."""
+    borrowed: Tensor = _BorrowedGradient.apply(value, function, *tensors)
+    return borrowed
 
 
 def refusal(message: str) -> Action:

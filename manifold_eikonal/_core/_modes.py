@@ -137,6 +137,16 @@ def _beneath_transforms(function: Callable[..., Result], *arguments: Any) -> Res
     return cast(Result, found if isinstance(found, Tensor) else found())
 
 
+def plainly(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a constructor, which then also works within a transform of `torch.func`."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return in_plain_mode(lambda: function(*args, **kwargs))
+
+    return wrapper
+
+
 @exact_derivatives
 def in_plain_mode(build: Callable[[], Result]) -> Result:
     """The result of `build` as if no mode, transform or default device were set, for keeping."""

@@ -33,11 +33,11 @@ from manifold_eikonal.fields.model import (
 from manifold_eikonal.fields.network import Lift, NetworkFactory, SharedEncoder
 from manifold_eikonal.fields.queries import (
     DistanceField,
+    covers,
     distances_to_nodes,
     field_from_parts,
     model_of,
     parts_of_field,
     trial_pairs_of,
-    warn_if_far,
     warn_unless_alike,
 )

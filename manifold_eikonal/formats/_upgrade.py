@@ -57,7 +57,8 @@ def _spec(spec: Record) -> Record:
 
 def _description(manifold: Record) -> Record:
     spec = manifold["recipe"]
-    return {"facts": {}, "constraints": None, **manifold, "recipe": spec and _spec(spec)}
+    before: Record = {"facts": {}, "constraints": None, "axis_maps": []}
+    return {**before, **manifold, "recipe": spec and _spec(spec)}
 
 
 def _hubs(hubs: Record | None) -> Record | None:

@@ -1,5 +1,6 @@
 """Geodesics without a network: shooting, and shortening routes."""
 
+from manifold_eikonal.geodesics._expansion import expanded, has_second_derivatives
 from manifold_eikonal.geodesics._first_order import (
     in_working_precision,
     paths_at_once,
@@ -7,11 +8,13 @@ from manifold_eikonal.geodesics._first_order import (
     suits_first_order,
     truth_tolerance,
 )
-from manifold_eikonal.geodesics._flow import flow_paths, flow_routes, refined_paths
-from manifold_eikonal.geodesics._multistart import MultiStart
-from manifold_eikonal.geodesics._paths import Paths, shortest_path, solve_in_chunks
+from manifold_eikonal.geodesics._flow import flow_paths, flow_routes, trace
+from manifold_eikonal.geodesics._hessians import HESSIAN_SEGMENTS
+from manifold_eikonal.geodesics._multistart import Candidates, MultiStart
+from manifold_eikonal.geodesics._paths import Paths, shortest_path, solve_in_chunks, solved_curves
 from manifold_eikonal.geodesics._polylines import (
     arc_lengths,
+    doubled,
     evenly_spaced,
     fine_lengths,
     interpolate,
@@ -39,5 +42,10 @@ from manifold_eikonal.geodesics._shortening import Effort, shorten
 from manifold_eikonal.geodesics._splines import spline_path
 from manifold_eikonal.geodesics._straight_pieces import from_polylines
 from manifold_eikonal.geodesics._walls import wall_holding_routes
-from manifold_eikonal.geodesics._warnings import forgotten_period, warn_of_solver, warn_unconverged
+from manifold_eikonal.geodesics._warnings import (
+    NEARLY_A_SEAM,
+    forgotten_period,
+    warn_of_solver,
+    warn_unconverged,
+)
 from manifold_eikonal.geodesics.shooting import exp, parallel_transport, shoot

@@ -1,5 +1,6 @@
 """Solved lengths as differentiable functions of their ends: Taylor's expansion of d² / 2."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -7,14 +8,29 @@ from torch import Tensor
 
 from manifold_eikonal._core import (
     InputError,
+    LateRefusal,
     LinearMap,
     built_once,
     is_tracked,
     lazy_product,
+    on_derivative,
+    on_second_derivative,
+    on_third_derivative,
     without_tracking,
 )
-from manifold_eikonal.geodesics._hessians import energy_derivatives
+from manifold_eikonal.geodesics._hessians import energy_derivatives, point_derivatives
 from manifold_eikonal.geometry import SmoothGeometry, Space
+
+_NO_MORE = LateRefusal(
+    "A length has two derivatives in its ends, and a log or a path's point has one. For more, take "
+    "finite differences of those."
+)
+
+
+def has_second_derivatives(space: Space) -> bool:
+    """Whether its solved lengths have."""
+    is_smooth = isinstance(space.geometry, SmoothGeometry) and space.geometry.is_smooth
+    return is_smooth and not space.tags.has_straight_paths
 
 
 class _LateDerivatives:
@@ -30,12 +46,6 @@ class _LateDerivatives:
         self._space, self._length, self._slopes = space, length, slopes
         self._solve_again = solve_again
 
-    @property
-    def _is_smooth(self) -> bool:
-        geometry = self._space.geometry
-        is_smooth = isinstance(geometry, SmoothGeometry) and geometry.is_smooth
-        return is_smooth and not self._space.tags.has_straight_paths
-
     @built_once
     def _exact(self) -> tuple[Tensor, Tensor]:
         geometry, paths, length = self._space.geometry, self._solve_again(), self._length
@@ -49,7 +59,7 @@ class _LateDerivatives:
 
     def along(self, moves: Tensor) -> Tensor:
         """`(n,)`. Reverse mode needs this product only for a second derivative."""
-        if self._is_smooth:
+        if has_second_derivatives(self._space):
             self._slopes = self._exact[0]
         return (self._slopes * moves).sum((1, 2))
 
@@ -57,7 +67,7 @@ class _LateDerivatives:
         return self._slopes * weights[:, None, None]
 
     def bends(self, moves: Tensor) -> Tensor:
-        if not self._is_smooth:
+        if not has_second_derivatives(self._space):
             raise InputError(
                 "Solved lengths have second derivatives only on a smooth space, and this one has "
                 "creases, kinks, sharp contrasts or blocked cells. Use first derivatives."
@@ -93,4 +103,43 @@ def expanded(
     floor = size.clamp_min(torch.finfo(length.dtype).tiny ** 0.5)
     across = (bends * moves).sum((1, 2))
     changed = floor + along + (across - along.square()) / (2 * floor)
-    return torch.where(joined, changed, length), -(size[:, None] * slopes[:, 0] + bends[:, 0])
+    log = -(size[:, None] * slopes[:, 0] + bends[:, 0])
+    changed = on_third_derivative(torch.where(joined, changed, length), _NO_MORE, p, q)
+    return changed, on_second_derivative(log, _NO_MORE, p, q)
+
+
+def following_their_ends(
+    space: Space,
+    inner: Tensor,
+    p: Tensor,
+    q: Tensor,
+    length: Tensor,
+    solve_again: Callable[[], Tensor],
+) -> Tensor:
+    """The `inner` points `(n, k, dim)` of paths, with their derivatives in the ends `(n, dim)`."""
+    if not is_tracked(p, q) or inner.shape[1] == 0:
+        return inner
+    ends, count = torch.stack([p, q], 1), inner.shape[1]
+    if not has_second_derivatives(space):
+        refuse = LateRefusal(
+            "A path's points have derivatives only on a smooth space, and this one has creases, "
+            "kinks, sharp contrasts or blocked cells. Use its length, or detach them."
+        )
+        return on_derivative(inner, refuse, p, q)
+
+    @functools.cache
+    def rates() -> Tensor:
+        assert isinstance(space.geometry, SmoothGeometry)
+        paths, joined = solve_again(), length.isfinite()
+        found = paths.new_zeros(len(paths), count, space.dim, 2, space.dim)
+        found[joined] = point_derivatives(space.geometry, paths[joined], count)
+        return found
+
+    matrix = LinearMap(
+        lambda moves: torch.einsum("nkiej,nej->nki", rates(), moves.double()),
+        lambda weights: torch.einsum("nkiej,nki->nej", rates(), weights.double()),
+        ends.shape,
+        inner.shape,
+    )
+    moved = inner + lazy_product(matrix, ends - ends.detach())
+    return on_second_derivative(moved, _NO_MORE, p, q)

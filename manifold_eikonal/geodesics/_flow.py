@@ -13,8 +13,7 @@ from manifold_eikonal.geodesics._polylines import (
     segment_lengths,
     unit_covectors,
 )
-from manifold_eikonal.geodesics._shortening import Effort, shorten
-from manifold_eikonal.geometry import Geodesics, Guide, PathSolver, SmoothGeometry, dot, pull_back
+from manifold_eikonal.geometry import Geodesics, Guide, SmoothGeometry, dot, pull_back
 
 # A path longer or shorter than the field's distance by more than this has lost its way.
 _ASTRAY = 0.03
@@ -117,28 +116,3 @@ def flow_paths(
     return Geodesics(
         points, covectors, along, error, converged=arrived & (error <= _ASTRAY), work=0
     )
-
-
-def refined_paths(
-    geometry: SmoothGeometry,
-    fallback: PathSolver,
-    guide: Guide,
-    p: Tensor,
-    q: Tensor,
-    segments: int,
-    tolerance: float,
-) -> Geodesics:
-    """Flow paths shortened to geodesics. Those that look wrong get other routes."""
-    effort = Effort(tolerance)
-    # The flow only has to choose the route, so a coarse trace serves if a finer one can follow.
-    routes, distance = trace(geometry, guide, p, q, 16 if guide.any_source else 32)
-    best = shorten(geometry, routes, effort, segments)
-    rows = (~(best.length <= distance * (1 + _SUSPICIOUS))).nonzero()[:, 0]
-    if len(rows) and guide.any_source:
-        back = trace(geometry, guide, q[rows], p[rows])[0].flip(1)
-        best.keep_shorter(rows, shorten(geometry, back, effort, segments))
-    plausible = best.length <= distance + _ASTRAY * distance.clamp_min(guide.scale)
-    rows = (~(best.converged & plausible)).nonzero()[:, 0]
-    if len(rows):
-        best.keep_shorter(rows, fallback.solve(p[rows], q[rows], segments, tolerance))
-    return best

@@ -13,11 +13,11 @@ from manifold_eikonal._core import AccuracyWarning, warn
 from manifold_eikonal.geodesics._polylines import doubled, laid, nodes_per_chunk, squared_lengths
 from manifold_eikonal.geodesics._walls import holding_wall
 from manifold_eikonal.geodesics.relaxing import relax, solve_hessian
-from manifold_eikonal.geometry import SmoothGeometry, second_order
+from manifold_eikonal.geometry import SmoothGeometry, jacobian, second_order
 
 # The paths that are given must have so many segments.
 HESSIAN_SEGMENTS = 32
-_MOST_SEGMENTS = 4096
+_MOST_SEGMENTS, _FOR_POINTS = 4096, 256
 # As shares of a Hessian's size: the change on doubling the segments at which its extrapolation is
 # taken, and the last change that is still accepted.
 _SETTLED, _ACCEPTABLE = 1e-3, 1e-2
@@ -28,8 +28,11 @@ Placing = Callable[[Tensor], Tensor]
 
 def _schur_complement(
     geometry: SmoothGeometry, paths: Tensor, ends: Tensor, place: Placing
-) -> Tensor:
-    """As `energy_derivatives`. `place` takes the `ends` `(n, 2, dim)` to the paths' chart."""
+) -> tuple[Tensor, Tensor]:
+    """As `energy_derivatives`, and how the inner nodes follow the ends, `(n, nodes, dim, 2 dim)`.
+
+    `place` takes the `ends` `(n, 2, dim)` to the paths' chart.
+    """
     count, dim = len(paths), ends.shape[2]
 
     def energy(both: Tensor) -> Tensor:
@@ -50,9 +53,8 @@ def _schur_complement(
     moves, definite = solve_hessian(geometry, paths, forces)
     complement = own - (forces[:, [0, -1]].mT @ moves[:, [0, -1]]).sum(1)
     complement = complement.masked_fill(~definite[:, None, None], torch.nan)
-    return (paths.shape[1] - 1) * torch.cat(
-        [slopes[..., :dim].reshape(count, 1, -1), complement], 1
-    )
+    derivatives = torch.cat([slopes[..., :dim].reshape(count, 1, -1), complement], 1)
+    return (paths.shape[1] - 1) * derivatives, -moves
 
 
 def _are_held(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
@@ -75,7 +77,7 @@ def _extrapolated(
     coarse = found.clone()
     while len(rows) and paths.shape[1] - 1 <= _MOST_SEGMENTS:
         paths = relax(geometry, paths, tolerance=1e-13, iterations=16)[0]
-        fine = _schur_complement(geometry, paths, ends[rows], place)
+        fine = _schur_complement(geometry, paths, ends[rows], place)[0]
         # Where a path leaves a wall moves by whole nodes, so its error follows no simple law.
         held = _are_held(geometry, paths)
         found[rows] = torch.where(held[:, None, None], fine, fine + (fine - coarse) / 3)
@@ -108,3 +110,26 @@ def energy_derivatives(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
             AccuracyWarning,
         )
     return found
+
+
+def point_derivatives(geometry: SmoothGeometry, paths: Tensor, count: int) -> Tensor:
+    """`(n, count, dim, 2, dim)`: of so many inner points at equal steps, in the two ends."""
+    ends, chart = paths[:, [0, -1]], geometry.regular_chart
+    place: Placing = torch.clone
+    if chart is not None:
+        assert isinstance(chart.geometry, SmoothGeometry)
+        geometry, place, paths = chart.geometry, chart.forward, chart.forward(paths)
+    while paths.shape[1] - 1 < max(_FOR_POINTS, count + 1):
+        paths = relax(geometry, doubled(geometry, paths), tolerance=1e-13, iterations=16)[0]
+    rates = _schur_complement(geometry, paths, ends, place)[1]
+    if chart is not None:
+        rates = jacobian(chart.backward, paths[:, 1:-1]) @ rates
+    at = (
+        torch.arange(1, count + 1, dtype=paths.dtype, device=paths.device)
+        * (paths.shape[1] - 1)
+        / (count + 1)
+        - 1
+    )
+    before = at.floor().clamp(0, rates.shape[1] - 2).long()
+    rates = rates[:, before].lerp(rates[:, before + 1], (at - before)[:, None, None])
+    return rates.unflatten(-1, (2, -1))

@@ -1,7 +1,7 @@
 """Shortest paths as users get them."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from manifold_eikonal._core import (
     InputError,
     exact_derivatives,
+    is_tracked,
     on_derivative,
     on_second_derivative,
     progress_bar,
@@ -18,7 +19,7 @@ from manifold_eikonal._core import (
     require_float64,
     without_tracking,
 )
-from manifold_eikonal.geodesics._expansion import expanded
+from manifold_eikonal.geodesics._expansion import expanded, following_their_ends
 from manifold_eikonal.geodesics._first_order import paths_at_once
 from manifold_eikonal.geodesics._hessians import HESSIAN_SEGMENTS
 from manifold_eikonal.geodesics._warnings import warn_of_solver, warn_of_walls
@@ -28,6 +29,8 @@ from manifold_eikonal.geometry import (
     Geodesics,
     Manifold,
     Parameters,
+    PathSolver,
+    Request,
     Space,
     flat_batch,
     space_of,
@@ -37,7 +40,6 @@ from manifold_eikonal.geometry import (
 )
 
 _MOST_POINTS = 100_000
-Solver = Callable[..., Geodesics]
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,7 +50,8 @@ class Paths:
     ----------
     points : Tensor (..., n_points, dim)
         At equal steps. The first and last are exactly those given, and periodic axes are wrapped
-        between them. Among obstacles they include the path's corners.
+        between them. Among obstacles they include the path's corners. On a smooth space they are
+        differentiable in the two ends.
     length : Tensor (...)
         Twice differentiable in the two ends, and once in the weights or the grid that the manifold
         follows. It is inf for a pair that no path joins.
@@ -110,15 +113,19 @@ class _Solved(NamedTuple):
     walls: Tensor
 
 
+def _solved_from(solver: PathSolver, p: Tensor, q: Tensor, request: Request) -> Geodesics:
+    """A path that does not converge from its initial route is searched for afresh."""
+    paths = solver.solve(p, q, request)
+    rows = (~(paths.converged & paths.length.isfinite())).nonzero()[:, 0]
+    if request.initial is not None and len(rows):
+        paths.put(rows, solver.solve(p[rows], q[rows], request._replace(initial=None)))
+    return paths
+
+
 def _solved(
-    space: Space,
-    p: Tensor,
-    q: Tensor,
-    routes: Tensor | None,
-    segments: int,
-    solver: Solver,
-    progress: bool = False,
+    space: Space, p: Tensor, q: Tensor, solver: PathSolver, request: Request, progress: bool = False
 ) -> _Solved:
+    segments, routes = request.segments, request.initial
     curves = p.new_zeros(len(p), segments + 1, space.dim, dtype=torch.float64)
     length, flags = p.new_zeros(len(p)), p.new_zeros(4, len(p), dtype=torch.bool)
     ends, walls = p.new_zeros(len(p), 2, space.dim), p.new_zeros(len(p), dtype=torch.long)
@@ -126,9 +133,9 @@ def _solved(
     with progress_bar(len(p), "paths", "pair", progress) as bar:
         for first in range(0, len(p), size):
             rows = slice(first, first + size)
-            start, stop = (space.points.project(x[rows].double()) for x in (p, q))
-            given = {} if routes is None else {"initial": routes[rows]}
-            solved = solver(start, stop, segments, **given)
+            start, stop = (space.points.settled(x[rows].double()) for x in (p, q))
+            some = request if routes is None else request._replace(initial=routes[rows])
+            solved = _solved_from(solver, start, stop, some)
             curves[rows], length[rows], walls[rows] = solved.points, solved.length, solved.wall
             signs = solved.converged, solved.contested, solved.thin, solved.wall >= 0
             for flag, found in zip(flags, signs, strict=True):
@@ -136,6 +143,13 @@ def _solved(
             ends[rows] = solved.covectors[:, [0, -1]]
             bar.update(len(start))
     return _Solved(curves, length, flags, ends, walls)
+
+
+def solved_curves(
+    space: Space, p: Tensor, q: Tensor, solver: PathSolver, request: Request
+) -> Tensor:
+    """`(n, nodes, dim)` in float64, unwrapped."""
+    return _solved(space, p, q, solver, request).curves
 
 
 def _with_parameters(
@@ -157,16 +171,15 @@ def solve_in_chunks(
     p: Tensor,
     q: Tensor,
     n_points: int,
-    solver: Solver,
+    solver: PathSolver,
+    request: Request,
     *,
     parameters: Parameters | None,
-    routes: Tensor | None = None,
     progress: bool = False,
 ) -> tuple[Paths, Tensor]:
-    """Run `solver(p, q, segments)` on pairs; also return the lowered logarithms `(..., dim)`.
+    """Run the `solver` on pairs; also return the lowered logarithms `(..., dim)`.
 
-    Lengths are differentiable in p and q, and in the `parameters`. With `routes` `(n, nodes, dim)`,
-    the solver is given those of its pairs as `initial`.
+    Lengths are differentiable in p and q, and in the `parameters`.
     """
     segments = whole_number(n_points, "n_points", least=2, most=_MOST_POINTS) - 1
     shape, (p, q) = flat_batch(p, q)
@@ -176,17 +189,22 @@ def solve_in_chunks(
     while parameters is not None and segments * step < parameters.path_segments:
         step *= 2
 
-    def solve(start: Tensor, stop: Tensor, given: Tensor | None) -> tuple[_Solved, Any]:
-        found = _solved(space, start, stop, given, segments * step, solver, progress)
-        warn_of_walls(space, found.walls)
-        return found, lambda: _solved(space, start, stop, given, HESSIAN_SEGMENTS, solver).curves
+    def solve(start: Tensor, stop: Tensor, initial: Tensor | None) -> tuple[_Solved, Any]:
+        def with_segments(count: int, progress: bool = False) -> _Solved:
+            wanted = request._replace(segments=count, initial=initial)
+            return _solved(space, start, stop, solver, wanted, progress)
 
-    solved, solve_again = without_tracking(solve, p, q, routes)
+        found = with_segments(segments * step, progress)
+        warn_of_walls(space, found.walls)
+        return found, functools.cache(lambda: with_segments(HESSIAN_SEGMENTS).curves)
+
+    solved, solve_again = without_tracking(solve, p, q, request.initial)
     length, log = expanded(space, p, q, (solved.length, solved.ends), solve_again)
     if parameters is not None:
         length, log = _with_parameters(parameters, solved, length, log, (p, q))
     inner = space.domain.wrap(solved.curves[:, step:-1:step]).to(p)
-    points = torch.cat([p.detach()[:, None], inner, q.detach()[:, None]], 1)
+    inner = following_their_ends(space, inner, p, q, solved.length, solve_again)
+    points = torch.cat([p[:, None], inner, q[:, None]], 1)
     points = without_gradient(parameters, points, "a path's points")
     paths = Paths(
         points.reshape(*shape, n_points, space.dim),
@@ -214,26 +232,6 @@ def _initial_routes(space: Space, initial: Paths, p: Tensor, q: Tensor) -> Tenso
     first, last = p - routes[:, 0], space.domain.difference(routes[:, -1], q)
     ticks = torch.linspace(0, 1, routes.shape[1]).to(routes)[:, None]
     return space.domain.clamp(routes + first[:, None].lerp(last[:, None], ticks), for_paths=True)
-
-
-def _solved_from(
-    space: Space,
-    p: Tensor,
-    q: Tensor,
-    segments: int,
-    initial: Tensor | None = None,
-    **options: Any,
-) -> Geodesics:
-    """A path that does not converge from its `initial` route is searched for afresh."""
-    paths = (
-        None if initial is None else space.solver.resume(initial, segments, options["tolerance"])
-    )
-    if paths is None:
-        return space.solver.solve(p, q, segments, **options)
-    rows = (~(paths.converged & paths.length.isfinite())).nonzero()[:, 0]
-    if len(rows):
-        paths.put(rows, space.solver.solve(p[rows], q[rows], segments, **options))
-    return paths
 
 
 @exact_derivatives
@@ -291,11 +289,11 @@ def shortest_path(
     space, starts = space_of(manifold), whole_number(starts, "starts", most=10**4)
     if tolerance is not None and not tolerance > 0:
         raise InputError(f"tolerance must be positive, not {tolerance}.")
-    solver = functools.partial(_solved_from, space, tolerance=tolerance, starts=starts)
-    p, q = space.points.checked(p, "p"), space.points.checked(q, "q")
+    p, q = space.points.reachable(p, "p"), space.points.reachable(q, "q")
     routes = None if initial is None else _initial_routes(space, initial, p, q)
+    request = Request(1, tolerance, starts, initial=routes, for_gradients=is_tracked(p, q))
     paths, _ = solve_in_chunks(
-        space, p, q, n_points, solver, parameters=space.parameters, routes=routes, progress=progress
+        space, p, q, n_points, space.solver, request, parameters=space.parameters, progress=progress
     )
     warn_of_solver(space, paths.converged)
     return paths

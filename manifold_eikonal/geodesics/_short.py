@@ -109,7 +109,9 @@ def laid_length(geometry: Geometry, p: Tensor, q: Tensor, halvings: int) -> Tens
     line = torch.stack([p, laid(geometry, (p + q) / 2), q], 1)
     length, shrinks = _halved_once(geometry, line)
     broken = geometry.constraints.breaks(line.detach()[:, ::2], corners=True)[:, 0]
-    length = length.masked_fill(broken, torch.inf)
+    # Between two parts the middle falls on an end, and the chord would pass as resolved.
+    is_short = (q - p).abs().amax(1) <= 1e-6 * geometry.constraints.unit
+    length = length.masked_fill(broken | ~(shrinks | is_short), torch.inf)
     rows = (length.isinf() & shrinks).nonzero()[:, 0]
     if halvings == 0 or len(rows) == 0:
         return length

@@ -32,7 +32,9 @@ from manifold_eikonal.geometry import Geodesics, RegularChart, SmoothGeometry, d
 # A route is not relaxed until its segments are this close to their finely measured length:
 # a coarser one could jump through a ridge.
 _RESOLVED = 0.02
-# Nor while one of them spans more cells of a grid.
+# A length is aliased if the speeds along its path give one that differs by this share.
+_ALIASED = 0.05
+# A route is not relaxed either while a segment spans more cells of a grid.
 _MOST_CELLS = 8
 # In widths of the box: a route that is no longer is a straight line.
 _TINY = 1e-5
@@ -158,6 +160,17 @@ def _refined(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
     return finer
 
 
+def _length_by_speeds(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
+    """From the speed at an odd place in each segment, which sees a wave that even nodes alias."""
+    steps = paths.diff(dim=1)
+    places = 0.25 + 0.5 * (
+        torch.arange(steps.shape[1], device=paths.device)[:, None] * 0.618034 % 1
+    )
+    starts = paths[:, :-1] + places * steps
+    short = torch.stack([starts, starts + 1e-4 * steps], 2).flatten(0, 1)
+    return 1e4 * segment_lengths(geometry, short).view(len(paths), -1).sum(1)
+
+
 def _estimated_error(
     geometry: SmoothGeometry, paths: Tensor, length: Tensor, previous: Tensor, tolerance: float
 ) -> Tensor:
@@ -170,6 +183,9 @@ def _estimated_error(
     if likely.any():
         finer = arc_lengths(geometry, doubled(geometry, paths[likely])).sum(1)
         error[likely] = error[likely].maximum((finer - length[likely]).abs())
+        if geometry.constraints is None and not geometry.resolution:
+            gap = (_length_by_speeds(geometry, paths[likely]) - length[likely]).abs()
+            error[likely] = torch.where(gap > _ALIASED * length[likely], gap, error[likely])
     # Across a wall that only the coarser measure sees, the extrapolation can even be negative.
     return (error / length).masked_fill(length <= 0, torch.inf)
 

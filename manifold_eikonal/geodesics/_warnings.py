@@ -7,7 +7,7 @@ from manifold_eikonal._core import AccuracyWarning, in_plain_mode, warn
 from manifold_eikonal.geometry import Geometry, Space, seam_mismatch, show_point
 
 # Shares of a function's variation: ends that differ by less are the same, or nearly so.
-_SAME, _NEARLY = 1e-9, 1e-3
+_SAME, NEARLY_A_SEAM = 1e-9, 1e-3
 # In widths of the box.
 _BEYOND = 0.01
 
@@ -16,7 +16,10 @@ def forgotten_period(geometry: Geometry) -> int | None:
     """An axis that is not periodic, though the immersion is the same at its two ends."""
     domain, x = geometry.domain, geometry.domain.spread(16)
     for axis in sorted(set(range(domain.dim)) - set(domain.periodic)):
-        if geometry.has_immersion and seam_mismatch(geometry.function, domain, x, axis) < _NEARLY:
+        if (
+            geometry.has_immersion
+            and seam_mismatch(geometry.function, domain, x, axis) < NEARLY_A_SEAM
+        ):
             return axis
     return None
 

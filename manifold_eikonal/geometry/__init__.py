@@ -53,6 +53,7 @@ from manifold_eikonal.geometry._manifold import (
     copies_its_input,
     default_names,
     require_mappable,
+    seeded_generator,
     space_of,
     with_space,
 )
@@ -73,6 +74,7 @@ from manifold_eikonal.geometry._parameters import (
 )
 from manifold_eikonal.geometry._parts import (
     CAREFUL_STARTS,
+    CAREFULLY,
     Branchless,
     ClosePairs,
     DenseGraph,
@@ -85,12 +87,14 @@ from manifold_eikonal.geometry._parts import (
     PointSet,
     Probe,
     RegularChart,
+    Request,
     Sampler,
     Stencil,
 )
 from manifold_eikonal.geometry._solutions import Geodesics
 from manifold_eikonal.geometry._space import (
     Body,
+    Change,
     Space,
     Tags,
     connection_of,

@@ -51,19 +51,23 @@ def check_metric(metric: PointFunction, x: Tensor) -> None:
         )
 
 
-def seam_mismatch(function: PointFunction, domain: Domain, x: Tensor, axis: int) -> float:
+def seam_mismatch(
+    function: PointFunction, domain: Domain, x: Tensor, axis: int, least: Tensor | float = 0
+) -> float:
     """By what share of its variation `function` differs between the two walls of an axis, beside
-    the points `x` `(n, dim)`."""
+    the points `x` `(n, dim)`. The variation counts as at `least` so much."""
     near, far = x.clone(), x.clone()
     near[:, axis], far[:, axis] = domain.bounds[axis]
-    variation = function(x).std(0).max() + 1e-6 * function(x).abs().max()
+    # Along this axis alone, as the others may be far longer.
+    sizes = (function(x) - function(near)).abs().max(), function(x).abs().max()
+    variation = (sizes[0] / 3 + 1e-6 * sizes[1]).clamp_min(least)
     return float((function(near) - function(far)).abs().max() / variation)
 
 
 def check_seams(function: PointFunction, domain: Domain, x: Tensor, what: str) -> None:
     """Require `function` to agree on the two sides of each periodic axis."""
     for axis in domain.periodic:
-        if seam_mismatch(function, domain, x, axis) > 1e-2:
+        if seam_mismatch(function, domain, x, axis, function(x).std(0).max()) > 1e-2:
             raise InputError(
                 f"Axis {axis} is marked periodic, but the {what} differs at its two ends. "
                 "Make its bounds span exactly one period. If the ends meet with a twist, as a "

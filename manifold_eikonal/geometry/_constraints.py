@@ -20,7 +20,9 @@ _WALL_SLACK = 4e-7
 _RIDGE = 1e-12
 # The cosine of two inward normals below which a thin wall, or a corner, may lie between them.
 _OPPOSED, CORNER = -0.3, 0.9
-_WALL_SAMPLES = 65
+_WALL_SAMPLES, _ZOOMS = 25, 3
+# The share of a step that may lead across the set: of a path's segment, and of a graph's edge.
+_LEAN, _LEAN_OF_EDGES = 0.3, 0.02
 
 
 class Linearised(NamedTuple):
@@ -173,6 +175,19 @@ class Constraints:
         multipliers = -dot(inverse.mT, gradient[..., None, :]) / slopes
         return Restriction(projector, second_order(self.values, x, multipliers)[1], hold)
 
+    def _leaves(self, start: Tensor, stop: Tensor) -> Tensor:
+        """`(n,)`: which lines leave the space. Each round zooms in where one nearly does."""
+        assert self.inside is not None
+        ticks = torch.linspace(0, 1, _WALL_SAMPLES, dtype=start.dtype, device=start.device)[:, None]
+        rows = torch.arange(len(start), device=start.device)
+        leaves = torch.zeros_like(start[:, 0], dtype=torch.bool)
+        for _ in range(_ZOOMS):
+            x = torch.lerp(start[:, None], stop[:, None], ticks)
+            least, place = self.inside(self.domain.wrap(x[:, 1:-1])).amin(-1).min(1)
+            leaves |= ~(least > 0)
+            start, stop = x[rows, place], x[rows, place + 2]
+        return leaves
+
     def breaks(self, paths: Tensor, corners: bool = False) -> Tensor:
         """`(paths, segments)`: which jump to another sheet, or through a wall of `inside`.
 
@@ -185,13 +200,14 @@ class Constraints:
             turn = normals[:, :-1] @ normals[:, 1:].mT
             turn = turn + 1e-6 * torch.eye(turn.shape[-1]).to(turn)
             broken |= ~((turn[..., 0, 0] if turn.shape[-1] == 1 else turn.det()) > 0)
+            # On one sheet, a chord leans off it by opposite amounts at its two ends.
+            steps, across = paths.diff(dim=1), pseudo_inverse(normals) @ normals
+            lean = dot(across[:, :-1] + across[:, 1:], steps[..., None, :]).norm(dim=-1) / 2
+            most = (_LEAN_OF_EDGES if corners else _LEAN) * steps.norm(dim=-1)
+            broken |= lean > most + 10 * _SETTLED * self.unit
         if self.inside is not None:
             inward = self.boundary(paths).normals
-            suspect = (dot(inward[:, :-1], inward[:, 1:]) < (CORNER if corners else _OPPOSED)).any(
-                -1
-            )
-            if suspect.any():
-                ticks = torch.linspace(0, 1, _WALL_SAMPLES).to(paths)[1:-1, None]
-                start, stop = paths[:, :-1][suspect, None], paths[:, 1:][suspect, None]
-                broken[suspect] |= ~self.is_inside(torch.lerp(start, stop, ticks)).all(1)
+            facing = dot(inward[:, :-1], inward[:, 1:])
+            if (suspect := (facing < (CORNER if corners else _OPPOSED)).any(-1)).any():
+                broken[suspect] |= self._leaves(paths[:, :-1][suspect], paths[:, 1:][suspect])
         return broken

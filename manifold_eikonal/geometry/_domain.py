@@ -208,10 +208,11 @@ class Domain:
         self.warn_if_unresolved(x, name)
         beyond = self.outside(x, for_paths)
         if beyond.any():
-            box = self.extent if for_paths else self.bounds
+            also = f" and the extent {show_box(self.extent)}" * (for_paths and self.has_extent)
             raise InputError(
-                f"{first_point(x, beyond, name)} is outside the bounds {show_box(box)}. "
-                "Move it inside, as manifold.project does, or use a manifold with wider bounds."
+                f"{first_point(x, beyond, name)} is outside the bounds {show_box(self.bounds)}"
+                f"{also}. Move it inside, as manifold.project does, or use a manifold with wider "
+                "bounds."
             )
         return x
 

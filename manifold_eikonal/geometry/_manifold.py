@@ -5,18 +5,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, wraps
 from typing import Any, ParamSpec, Self, TypeVar
-from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
 from manifold_eikonal._core import (
-    DataWarning,
     InputError,
     PicklesAsRecord,
     exact_derivatives,
     in_plain_mode,
-    warn,
 )
 from manifold_eikonal.geometry._algebra import safe_sqrt
 from manifold_eikonal.geometry._arguments import ArrayLike, abridged, common_type, whole_number
@@ -35,8 +32,12 @@ from manifold_eikonal.geometry._space import (
 
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made", bound="Manifold")
-# The manifolds that have been sampled with no seed.
-_SAMPLED: "WeakSet[Manifold]" = WeakSet()
+
+
+def seeded_generator(seed: int | None) -> torch.Generator:
+    """With no seed, one that torch's own generator seeds."""
+    fresh = torch.randint(2**62, (), device="cpu") if seed is None else seed
+    return torch.Generator().manual_seed(int(fresh))
 
 
 def default_names(dim: int) -> tuple[str, ...]:
@@ -209,8 +210,7 @@ class Manifold(PicklesAsRecord):
         n : int
             How many.
         seed : int, optional
-            The same seed gives the same points. By default it is 0, so a second call without one
-            raises a `DataWarning`.
+            The same seed gives the same points. By default they are fresh, from torch's generator.
 
         Returns
         -------
@@ -225,15 +225,7 @@ class Manifold(PicklesAsRecord):
         torch.Size([5, 2])
         """
         count = whole_number(n, "n", least=0, most=10**9 // self.dim)
-        if seed is None and self in _SAMPLED:
-            warn(
-                "sample gives the same points as before, as its seed is always 0 by default. Give "
-                "each call its own, such as seed=1.",
-                DataWarning,
-            )
-        if seed is None:
-            _SAMPLED.add(self)
-        return space_of(self).points.draw(count, torch.Generator().manual_seed(seed or 0))
+        return space_of(self).points.draw(count, seeded_generator(seed))
 
     @exact_derivatives
     def project(self, x: ArrayLike) -> Tensor:
@@ -632,7 +624,8 @@ def space_of(manifold: object) -> Space:
 def with_space(manifold: Made, space: Space) -> Made:
     """A twin of the manifold on another space of the same box."""
     twin = copy.copy(manifold)
-    twin._space = space  # noqa: SLF001 (as above)
+    vars(twin).update(_space=space, periodic=space.domain.periodic)
+    space.domain.axes = space_of(manifold).domain.axes
     return twin
 
 

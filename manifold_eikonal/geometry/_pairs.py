@@ -5,7 +5,7 @@ from torch import Tensor
 
 from manifold_eikonal._core import InputError
 from manifold_eikonal.geometry._arguments import ArrayLike
-from manifold_eikonal.geometry._parts import PathSolver, PointSet, Probe, Sampler
+from manifold_eikonal.geometry._parts import PathSolver, PointSet, Probe, Request, Sampler
 
 
 def one_point(points: PointSet, values: ArrayLike, name: str) -> Tensor:
@@ -56,7 +56,7 @@ def draw_joined_pairs(
 def rough_probe(solver: PathSolver, points: PointSet, draw: Sampler) -> Probe:
     """The probe of a space that is known not to be smooth."""
     p, q = draw_joined_pairs(points, draw, count=128, generator=torch.Generator().manual_seed(0))
-    length = solver.solve_many(p, q, segments=1, tolerance=1e-2, routes=1).length
+    length = solver.solve(p, q, Request(1, 1e-2, starts=1, care="cheap")).length
     real = (length > 0) & length.isfinite()
     if not real.any():
         raise InputError("Hardly any two points are joined by a path. Check the obstacles.")

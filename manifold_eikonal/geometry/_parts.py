@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -148,6 +148,14 @@ class PointSet(BuildsOnce, Protocol):
     def checked(self, values: ArrayLike, name: str) -> Tensor:
         """`(..., dim)` points, or an error that names the first which is not one."""
 
+    def reachable(self, values: ArrayLike, name: str) -> Tensor:
+        """As `checked`, for the points that paths may use: those of the extent too."""
+        return self.checked(values, name)
+
+    def settled(self, x: Tensor) -> Tensor:
+        """As `project`, for reachable points that rounding may have moved."""
+        return self.project(x)
+
     def evaluable(self, values: ArrayLike, name: str) -> Tensor:
         """As `checked`, for coordinates at which the metric is known."""
         return self.checked(values, name)
@@ -210,6 +218,28 @@ class Guide(Protocol):
         """The function that gives the distances `(n,)` from `p` `(n, dim)` to points `(n, dim)`."""
 
 
+class Request(NamedTuple):
+    """How hard a solver is to try, and where it may start.
+
+    Paths have so many `segments`, and `starts` routes are tried where that is a choice; with 0 the
+    straight line serves. `care` is "cheap" for paths to learn from, of which those that are good
+    enough count as converged, and "flow" if the guide's own paths will do. A solver that has no use
+    for the `guide`, or for the `initial` routes `(n, nodes, dim)`, searches.
+    """
+
+    segments: int = 1
+    tolerance: float | None = None
+    starts: int = CAREFUL_STARTS
+    care: Literal["careful", "cheap", "flow"] = "careful"
+    guide: Guide | None = None
+    initial: Tensor | None = None
+    # Whether the tangents at the ends matter, which converge more slowly than the length.
+    for_gradients: bool = False
+
+
+CAREFULLY = Request()
+
+
 class PathSolver(BuildsOnce, Protocol):
     """Finds shortest paths between checked float64 points `(n, dim)`."""
 
@@ -218,47 +248,8 @@ class PathSolver(BuildsOnce, Protocol):
         """The same few pairs at every call, solved roughly."""
 
     @abstractmethod
-    def solve(
-        self,
-        p: Tensor,
-        q: Tensor,
-        segments: int = 1,
-        tolerance: float | None = None,
-        starts: int = CAREFUL_STARTS,
-    ) -> Geodesics:
-        """Shortest paths, as carefully as the space allows."""
-
-    @abstractmethod
-    def solve_many(
-        self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
-    ) -> Geodesics:
-        """Shortest paths to learn from, cheaply. Those that are good enough are `converged`.
-
-        Where the search is a choice, so many `routes` are tried; with 0 the straight line serves.
-        """
-
-    def resume(self, routes: Tensor, segments: int, tolerance: float | None) -> Geodesics | None:
-        """The geodesics nearest to `routes` `(n, nodes, dim)`, or None if a search is as quick."""
-        return None
-
-    def solve_guided(
-        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, thorough: bool
-    ) -> Geodesics:
-        """As `solve_many`, along the guide's flow: from both ends if `thorough`.
-
-        Otherwise a graph, where there is one, is as cheap and surer.
-        """
-        return self.solve_many(p, q, segments, tolerance, routes=1)
-
-    def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
-        """Paths with the help of a learned distance, if the space has a use for it."""
-        return self.solve(p, q, segments)
-
-    def follow_within(
-        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float
-    ) -> Geodesics:
-        """As `follow` with `refine`, if lengths need only be within `tolerance`."""
-        return self.follow(guide, p, q, segments, refine=True)
+    def solve(self, p: Tensor, q: Tensor, request: Request = CAREFULLY) -> Geodesics:
+        """Shortest paths, by default as carefully as the space allows."""
 
     def around(self, draw: Sampler) -> "PathSolver":
         """A solver that spends its search near such points."""
@@ -326,9 +317,13 @@ class ClosePairs(Protocol):
     # Whether `distance` is now and then far too long, as a few chords are across a hilltop.
     can_stray: bool = False
 
+    def placed(self, x: Tensor) -> Tensor:
+        """Points in the coordinates of the `domain` and the `yardstick`."""
+        return x
+
     def separation(self, p: Tensor, q: Tensor) -> Tensor:
         """`(...)`: how far apart the coordinates are."""
-        step = self.domain.difference(p, q) / beside(self.yardstick, p)
+        step = self.domain.difference(self.placed(p), self.placed(q)) / beside(self.yardstick, p)
         return safe_sqrt(dot(step, step))
 
     @abstractmethod

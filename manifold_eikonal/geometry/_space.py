@@ -1,16 +1,18 @@
 """The seam: all that fields, statistics and training may ask of a space."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from manifold_eikonal._core import Array, InputError
 from manifold_eikonal.geometry._arguments import show_point
 from manifold_eikonal.geometry._connection import Connection
 from manifold_eikonal.geometry._domain import Domain
-from manifold_eikonal.geometry._parameters import Parameters, learned_tensors
+from manifold_eikonal.geometry._parameters import Parameters, tracked_tensors
 from manifold_eikonal.geometry._parts import (
     Branchless,
     ClosePairs,
@@ -52,6 +54,29 @@ class Body(NamedTuple):
     axes: Array | None = None
 
 
+class Change(Protocol):
+    """Other coordinates y for the points x `(..., dim)` of a space: those of the `inner` one."""
+
+    inner: "Space"
+
+    @abstractmethod
+    def inward(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def outward(self, y: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def outward_covectors(self, y: Tensor, covectors: Tensor) -> Tensor: ...
+
+    def within(self, x: Tensor) -> Tensor:
+        """As `inward` for checked points, which rounding may have left just outside."""
+        return self.inner.domain.clamp(self.inward(x), for_paths=True)
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """Points that are even in the inner coordinates."""
+        return self.outward(self.inner.points.draw(count, generator))
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Space:
     """Each kind of space makes one of these from its own parts. Nothing subclasses it."""
@@ -78,6 +103,8 @@ class Space:
     remade: "Callable[[], Space] | None" = None
     # Of a directed space: the one in which every step is taken backwards.
     reversed: "Callable[[], Space] | None" = None
+    # Where the metric spans decades: coordinates in which it is about even.
+    even: Change | None = None
     # For scoring only.
     exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None
 
@@ -120,7 +147,7 @@ def connection_of(geometry: Geometry, purpose: str) -> Connection:
 
 def evaluated(space: Space, function: Callable[[], Tensor], what: str) -> Tensor:
     """The result of a function of the geometry, as `Parameters.evaluate` gives it."""
-    if space.parameters is None or not learned_tensors(space.parameters):
+    if space.parameters is None or not tracked_tensors(space.parameters):
         return function()
     return space.parameters.evaluate(function, what)
 

@@ -14,7 +14,7 @@ _SPELLINGS = {
     "gpm": "metre",
 }
 # UDUNITS reads these otherwise, or not at all.
-_SPEEDS = {"mph": "mi/h", "kph": "km/h", "kmh": "km/h", "ms-1": "m/s", "kms-1": "km/s"}
+_SPEEDS = {"mph": "mi/h", "kph": "km/h", "kmh": "km/h", "kn": "knot", "kts": "knot"}
 _SCALED = re.compile(r"(\d*\.?\d+(?:e[-+]?\d+)?)?[\s*]*(.*)", re.IGNORECASE | re.DOTALL)
 _RATIO = re.compile(
     r"(.*?)\s*(?:/|\bper\b)\s*(.+)|(?:(.*)[\s.*]+)?([a-z]+)(?:\^|\*\*)?-1", re.IGNORECASE
@@ -72,8 +72,8 @@ def _ratio(unit: str | None) -> tuple[str, str]:
 
 
 def metres_a_second_in(unit: str | None) -> float | None:
-    text = (unit or "").strip()[:80]
-    text = _SPEEDS.get(text.lower(), text)
+    text = (unit or "").strip(" []")[:80]
+    text = _SPEEDS.get(text.lower(), re.sub(r"(?i)^([kcm]?m)s-1$", r"\1/s", text))
     above, below = _ratio(text)
     length, time = metres_in(above), below and _by_udunits(below.lower(), "s")
     return length / time if length and time else _by_udunits(text, "m/s") if text else None

@@ -176,9 +176,10 @@ class Lattice:
         return steps
 
     def _direct(self, start: Array, stop: Array) -> Array:
-        """The straight ways between close points in lattice steps, and inf between others."""
+        """The straight ways between points in lattice steps, or inf if they are not close."""
         step = self._short_way(stop - start)
-        close = np.abs(step).max(1) <= 8 * self.layout.stride
+        # A directed cost can be so lopsided that no chain of edges comes near the straight way.
+        close = (np.abs(step).max(1) <= 8 * self.layout.stride) | self.directed
         direct = np.full(len(start), np.inf)
         direct[close] = self._measure(start[close], (start + step)[close])
         return direct
@@ -191,9 +192,16 @@ class Lattice:
     def nearest_to_nodes(self, sources: Sources) -> Nearest:
         x = self.in_steps(sources.points)
         edges = self.graph.edges
-        return nearest_to_nodes(
+        found = nearest_to_nodes(
             edges, self._access_edges, sources._replace(points=x), self._node_at(x)
         )
+        if self.directed:
+            rows = np.flatnonzero(found.source >= 0)
+            own, ends = found.source[rows], self.graph.points[rows]
+            parts = in_threads(lambda k: self._direct(x[own[k]], ends[k]), spans(len(rows), 4096))
+            straight = sources.offsets[own] + np.concatenate([np.zeros(0), *parts])
+            found.distance[rows] = np.fmin(found.distance[rows], straight)
+        return found
 
     def nearest(self, sources: Sources, targets: Array) -> Nearest:
         """For points `(n, dim)`."""

@@ -1,7 +1,7 @@
 """Winds, currents and ground to walk on, from arrays or files."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from manifold_eikonal.io._following import grid_manifold
 from manifold_eikonal.io._layers import Cleaning, Layer, Layers, read_layers
 from manifold_eikonal.io.rasters import Placing, Reading
 from manifold_eikonal.io.tables import Dialect
-from manifold_eikonal.spaces import pace_of, walking_model, wind_model
+from manifold_eikonal.spaces import pace_of, walking_model, wind_model, within_grades
 
 # CF's names for a component along the grid's own axis, such as x_wind or sea_water_x_velocity.
 _ALONG_GRID = re.compile(r"(^|_)(x|grid_eastward)_")
@@ -45,6 +45,11 @@ def _wind(
     *grids: Any, layers: list[Layer], placing: Placing, options: Cleaning, along_grid: bool | None
 ) -> Built:
     found = read_layers(grids, layers, placing, options)
+    if re.search(r"northward|(^|_)y_|_speed$|direction", name := found.raster.standard_name):
+        raise InputError(
+            f"u is {name}, but must be the eastward component, and v the northward one. Swap them; "
+            "or of a speed s that comes from a direction a, give -s sin(a) and -s cos(a)."
+        )
     _require_headway(found)
     if along_grid is None:
         along_grid = bool(_ALONG_GRID.search(found.raster.standard_name))
@@ -89,7 +94,7 @@ def from_wind(
     window: ArrayLike = None,
     stride: int | Sequence[int] | None = None,
     key: str | Sequence[str] | None = None,
-    band: int | Sequence[int] | None = None,
+    band: int | Sequence[int] | Mapping[str, int] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -128,8 +133,9 @@ def from_wind(
         The obstacles and the part to read, as for `from_heights`.
     key : str or pair of str, optional
         Which array or variable of the file to read, or one for `u` and one for `v`.
-    band : int or pair of int, optional
-        Which band or time step to read, from 1, or one for each.
+    band : int, pair of int or dict, optional
+        Which band or time step to read, from 1, or one for each. A dict chooses along netCDF axes
+        by name, as `{"time": 1, "level": 3}` does.
     decimal, encoding, sheet, margins, shape, dtype : optional
         How a file is read, as for `from_heights`.
 
@@ -175,7 +181,11 @@ def _walking(
 ) -> Built:
     found = read_layers(grids, layers, placing, options)
     found.placement["facts"] |= {"pace": name, "distance_unit": "seconds"}
-    return walking_model(found.values, **found.placement, reverse=False, pace=pace), found.select
+    make = partial(walking_model, found.values, **found.placement, reverse=False)
+    manifold = make(pace=pace)
+    return make(
+        pace=within_grades(pace, manifold)
+    ) if name == "a function" else manifold, found.select
 
 
 def from_walking(

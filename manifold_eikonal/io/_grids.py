@@ -142,6 +142,7 @@ def from_speeds(
     margins: str | None = None,
     shape: Sequence[int] | None = None,
     dtype: Any = None,
+    diagonals: bool = False,
 ) -> Manifold:
     """Make a speed model, whose distance is travel time. A speed of 0 is an obstacle.
 
@@ -161,11 +162,13 @@ def from_speeds(
     nodata : float, optional
         The stored value that marks a void, besides NaN and the file's own marker.
     max_hole : int, optional
-        The largest void to fill, in cells. Larger ones are obstacles. By default 0.5% of the grid.
+        The largest void to fill, in cells. Larger ones are obstacles. By default 0.
     blocked, window, stride : optional
         The obstacles and the part to read, as for `from_heights`.
     key, band, decimal, encoding, sheet, margins, shape, dtype : optional
         How a file is read, as for `from_heights`.
+    diagonals : bool, default False
+        Join free cells that touch only at a corner, as those of a rasterised road do.
 
     Returns
     -------
@@ -181,7 +184,7 @@ def from_speeds(
     1.0
     """
     reading = Reading(key, band, Dialect(decimal, encoding, sheet, margins), shape, dtype)
-    cleaning = Cleaning(nodata, max_hole, blocked, window, stride)
+    cleaning = Cleaning(nodata, max_hole or 0, blocked, window, stride, bool(diagonals))
     layer = Layer("speeds", reading, speed_scale)
     return _build(grid, layer, Placing(spacing, origin, degrees, crs), cleaning)
 

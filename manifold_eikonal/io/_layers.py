@@ -199,7 +199,7 @@ def _on_even_axes(
         values, ticks[0] = _closed(values, ticks[0], period)
     if _is_resampled(raster):
         values, ticks = _north_up(values, ticks, raster, kind)
-    values, ticks = evened(values, ticks, smooth=kind in _SIGNED)
+    values, ticks = evened(values, ticks, smooth=kind in _SIGNED, are_speeds=kind == "speeds")
     return values[:-1] if period else values, ticks
 
 
@@ -277,8 +277,10 @@ def read_layers(
         )
     kept_axes = mask.ndim if raster.nifti else int(bool(period))
     repaired = [repair(values, mask, most, kept_axes) for values in cells]
-    if options.diagonals is not None:
-        (join_diagonals if options.diagonals else warn_of_diagonals)(repaired[0][0])
+    if options.diagonals:
+        join_diagonals(repaired[0][0], np.minimum if layers[0].kind == "speeds" else np.maximum)
+    elif options.diagonals is not None:
+        warn_of_diagonals(repaired[0][0])
     (first, corner, filled) = repaired[0]
     ticks, indices = (
         [own[k : k + n] for own, k, n in zip(axes, corner, first.shape, strict=True)]

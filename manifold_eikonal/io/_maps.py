@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -232,6 +233,8 @@ def from_occupancy(
     cells = _cells_of(grid, reading, Placing(spacing, origin, degrees, crs), free)
     cells = _for_a_robot(cells, radius) if radius else cells
     if isinstance(cells, _Curved):
-        return from_speeds(cells.speeds, **cells.placing._asdict(), speed_scale=1)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*diagonals=True")
+            return from_speeds(cells.speeds, **cells.placing._asdict(), speed_scale=1)
     arguments = cells._asdict()
     return occupancy(torch.from_numpy(arguments.pop("blocked").copy()), **arguments)

@@ -9,12 +9,10 @@ from torch import Tensor
 
 from manifold_eikonal._core import (
     Array,
-    DataWarning,
     InputError,
     PathLike,
     atomic_write,
     require_ending,
-    warn,
 )
 from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.io._gis import write_layers
@@ -92,18 +90,18 @@ def write_rows(
 
 
 def _on_even_nodes(found: DistanceMap, nodes: Array, layers: dict[str, Array]) -> Array:
-    """A GeoTIFF's cells are equal, so the `layers` of an uneven grid take their nearest values."""
+    """A GeoTIFF's cells are equal, so the `layers` of an uneven grid are interpolated."""
     storage = space_of(found.manifold).nodes.storage or {}
     if found.targets is not None or all(is_even(t.numpy()) for t in storage.get("ticks") or ()):
         return nodes
-    warn(
-        "The grid is uneven, so each cell of the GeoTIFF has its nearest node's value.", DataWarning
-    )
     even, (first, second) = space_of(found.manifold).nodes.points().numpy(), storage["order"]
     for name, layer in layers.items():
         ticks = nodes[:, 0, first], nodes[0, :, second]
-        nearest = RegularGridInterpolator(ticks, layer, "nearest", False, np.nan)
-        layers[name] = nearest(even[..., [first, second]])
+        nearest, linear = (
+            RegularGridInterpolator(ticks, layer, way, False, None)(even[..., [first, second]])
+            for way in ("nearest", "linear")
+        )
+        layers[name] = np.where(np.isfinite(linear) & (name == "distance"), linear, nearest)
     return even
 
 

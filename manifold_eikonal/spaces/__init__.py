@@ -34,6 +34,7 @@ from manifold_eikonal.spaces.grids import (
     terrain,
     walking_model,
     wind_model,
+    within_grades,
 )
 from manifold_eikonal.spaces.maps import check_map_shape, occupancy, with_clearance
 from manifold_eikonal.spaces.meshes import (

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import InputError
-from manifold_eikonal.geometry import Manifold, show_box, show_point, space_of
+from manifold_eikonal.geometry import Manifold, show_box, show_point, space_of, with_space
 from manifold_eikonal.spaces.charts import (
     Euclidean,
     GaussianMixture,
@@ -76,6 +76,23 @@ def _constraints_of(manifold: Manifold) -> Tensor | None:
     return None if constraints is None else constraints.values(constraints.domain.spread(_PROBES))
 
 
+def _own_arguments(manifold: Manifold) -> dict[str, Any]:
+    """Those of `own_manifold`, if that made it."""
+    spec, code = space_of(manifold).spec or {}, space_of(manifold).code or {}
+    return {k: v for k, v in spec.items() if k != "kind"} if spec.get("kind") == "formula" else code
+
+
+def _with_stored_axes(manifold: Manifold, description: dict[str, Any]) -> Manifold:
+    """A model keeps the seams and the coordinates that it was trained with."""
+    own = _own_arguments(manifold)
+    stored = {"axis_maps": description["axis_maps"]} if own else {}
+    if own.get("seams"):
+        stored["periodic"] = description["periodic"]
+    if all(own.get(name, []) == value for name, value in stored.items()):
+        return manifold
+    return with_space(manifold, space_of(own_manifold(**own | stored, is_stored=True)))
+
+
 def describe(manifold: Manifold) -> dict[str, Any]:
     """The manifold's spec, if it has one, and values by which to recognise it."""
     probes = space_of(manifold).points.spread(_PROBES)
@@ -86,6 +103,7 @@ def describe(manifold: Manifold) -> dict[str, Any]:
             "bounds": manifold.bounds,
             "extent": manifold.extent,
             "periodic": list(manifold.periodic),
+            "axis_maps": _own_arguments(manifold).get("axis_maps", []),
             "facts": manifold.facts,
             "probes": probes,
             "constraints": _constraints_of(manifold),
@@ -124,6 +142,7 @@ def rebuild(description: dict[str, Any], manifold: Manifold | None = None) -> Ma
                 "same manifold= override to resume."
             )
         manifold = from_spec(description["recipe"])
+    manifold = _with_stored_axes(manifold, description)
     difference = _difference(description, manifold)
     if difference:
         raise InputError(f"This is not the manifold that the model was trained on: {difference}.")

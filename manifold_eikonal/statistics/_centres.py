@@ -53,6 +53,7 @@ class _Centre(PicklesAsRecord, BaseEstimator):
         starts = torch.lerp(low, high, unit.to(low))
         starts[0] = chart_mean(data.domain, data.points, weights)
         starts = data.project(starts)
+        data.require_distance(starts[:1])
         if data.space is not None:
             stranded = ~are_joined(data.space.points, starts, data.points[:1])
             nearest = torch.cdist(starts[stranded], data.points).argmin(1)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import InputError
-from manifold_eikonal.fields import DistanceField, Encoded, model_of, warn_if_far
+from manifold_eikonal._core import AccuracyWarning, InputError, warn
+from manifold_eikonal.fields import DistanceField, Encoded, covers, model_of
 from manifold_eikonal.geometry import (
     ArrayLike,
     Domain,
@@ -56,13 +56,22 @@ class Dataset:
                 f"X must hold at least one point, as (n, dim); got shape {tuple(points.shape)}."
             )
         self._reach = _reach(points)
+        # A field knows only its bounds.
+        self.uses_extent = (
+            self.field is None and self.space is not None and self.space.domain.has_extent
+        )
         self.domain = _around(points, self._reach) if self.space is None else self.space.domain
         self.points = self.checked(points, "X")
         self._closed_form: Measure = distance
         if self.field is not None:
             if self.field.source is not None:
                 raise InputError("Statistics need all pairs: train a field without source=.")
-            warn_if_far(self.field, self.points, "X")
+            if not covers(self.field, self.points):
+                warn(
+                    "Some points of X are far from the points that this field was trained on, so "
+                    "its reported error does not hold for them. Train again with them in points=.",
+                    AccuracyWarning,
+                )
             self.use_precision(network)
         elif manifold is not None and self.space is not None:
             if self.space.exact_distance is None:
@@ -90,6 +99,25 @@ class Dataset:
         check = self.domain.points if self.space is None else self.space.points.checked
         return self.project(check(values, name).detach().double())
 
+    def require_distance(self, x: Tensor) -> None:
+        """A bare function is tried off the data, at points `(n, dim)`, as centres will be."""
+        if self.space is not None:
+            return
+        try:
+            itself, usual = (
+                self._closed_form(x, x),
+                self._closed_form(*torch.broadcast_tensors(x[:1], self.points[:CHUNK])),
+            )
+            holds = bool((itself.abs() <= 1e-3 * usual.max() + 1e-6).all())
+        except (RuntimeError, ValueError):
+            holds = False
+        if not holds:
+            raise InputError(
+                "The function is no distance between the points of X, where centres lie: it fails "
+                "there, or is not 0 from a point to itself. If they lie on a curved set, pass that "
+                "manifold or its field, such as Sphere(), Rotations() or one by from_constraint."
+            )
+
     def require_symmetry(self, purpose: str) -> None:
         if self.space is not None:
             require_symmetry(self.space.geometry, purpose)
@@ -108,7 +136,9 @@ class Dataset:
             )
 
     def project(self, x: Tensor) -> Tensor:
-        return self.domain.clamp(x) if self.space is None else self.space.points.project(x)
+        if self.space is None:
+            return self.domain.clamp(x)
+        return self.space.points.settled(x) if self.uses_extent else self.space.points.project(x)
 
     def rows(self, chunk: int) -> slice:
         return slice(chunk * CHUNK, (chunk + 1) * CHUNK)

@@ -80,7 +80,7 @@ def cost_of(
 
 def _pinned(data: Dataset, centres: Tensor, cost: Cost) -> Tensor:
     """`(k, dim)`: the coordinates that press on a wall of the box."""
-    low, high = data.domain.walls(centres)
+    low, high = data.domain.walls(centres, data.uses_extent)
     return ((centres <= low) & (cost.differential > 0)) | (
         (centres >= high) & (cost.differential < 0)
     )
@@ -90,7 +90,7 @@ def warn_if_stopped(
     data: Dataset, centres: Tensor, evaluate: Callable[[Tensor, Tensor], Cost], name: str
 ) -> None:
     """Warn if a wall holds a centre back by more than a learned gradient's noise explains."""
-    low, high = data.domain.walls(centres)
+    low, high = data.domain.walls(centres, data.uses_extent)
     if not (on_wall := ((centres <= low) | (centres >= high)).any(1)).any():
         return
     cost = evaluate(centres, on_wall)

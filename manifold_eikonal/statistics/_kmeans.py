@@ -158,7 +158,7 @@ class KMeans(
         The number of clusters.
     init : {"k-means++", "random"} or array_like (n_clusters, dim)
         How the first centres are chosen, or those centres.
-    n_init : int
+    n_init : int or "auto"
         How many runs to take the best of. Given centres have one. Runs that are clearly behind once
         they have all but settled are not finished.
     max_iter : int
@@ -202,7 +202,7 @@ class KMeans(
         n_clusters: int = 8,
         *,
         init: ArrayLike = "k-means++",
-        n_init: int = 6,
+        n_init: int | str = 6,
         max_iter: int = 300,
         tol: float = 1e-4,
         random_state: Any = None,
@@ -232,7 +232,9 @@ class KMeans(
             data.require_joined(centres, "init")
             return centres
         if self.init == "random":
-            return data.points[random.permutation(len(weights))[: self.n_clusters].tolist()]
+            # Efraimidis and Spirakis's draw by weight, without replacement.
+            order = np.argsort(random.exponential(size=len(weights)) / as_array(weights + 1e-300))
+            return data.points[order[: self.n_clusters].tolist()]
         if self.init != "k-means++":
             raise InputError(f"init must be 'k-means++', 'random' or an array, not {self.init!r}.")
         return seed_centres(data, weights, int(self.n_clusters), random)
@@ -274,7 +276,9 @@ class KMeans(
                 f"n_clusters is {self.n_clusters}, but there are only {len(weights)} points "
                 f"(n_samples={len(weights)}). Ask for fewer clusters."
             )
-        runs = whole_number(self.n_init, "n_init", most=10**4) if isinstance(self.init, str) else 1
+        data.require_distance(data.points.mean(0, keepdim=True))
+        runs = 6 if self.n_init == "auto" else whole_number(self.n_init, "n_init", most=10**4)
+        runs = runs if isinstance(self.init, str) else 1
         max_iter = whole_number(self.max_iter, "max_iter", most=10**6)
         random = check_random_state(self.random_state)
         data.skip_rare_close_pairs(int(self.n_clusters))

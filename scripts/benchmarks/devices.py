@@ -53,7 +53,7 @@ def disagreement(found: Tensor, expected: Tensor) -> float:
 
 
 def compare(field: me.DistanceField, device: torch.device, points: int) -> dict[str, Any]:
-    p, q = field.manifold.sample(2 * points).chunk(2)
+    p, q = field.manifold.sample(2 * points, seed=0).chunk(2)
     row: dict[str, Any] = {}
     for name, query in QUERIES.items():
         found = query(field, p[:100].to(device), q[:100].to(device))

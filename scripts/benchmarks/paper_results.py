@@ -138,7 +138,7 @@ def single_point(study: Study) -> Results:
     axes[2].scatter(table, table.T, s=3)
     axes[2].set(xlabel="φ(q; p)", ylabel="φ(p; q)", title="Symmetry of 7 x 7 fields")
     study.save(figure, "peaks_single_point")
-    q = _PEAKS.sample(500)
+    q = _PEAKS.sample(500, seed=0)
     return {
         "peaks from (0, 0): relative L2": errors(
             field.distance(origin, q), me.shortest_path(_PEAKS, origin, q).length
@@ -188,7 +188,7 @@ def global_field(study: Study) -> Results:
 def mixture_mean(study: Study) -> Results:
     mixture = me.GaussianMixture()
     field = trained(mixture, study.overrides("mixture", 1000), study.folder / "runs/mixture")
-    points = mixture.sample_mixture(2000)
+    points = mixture.sample_mixture(2000, seed=0)
     mean = me.FrechetMean(field).fit(points)
     study.save(me.plots.mean_trajectories(mixture, points, mean), "mixture_mean")
     solver = me.baselines.log_exp_mean(mixture, points, tol=1e-4)
@@ -213,7 +213,7 @@ def mixture_mean(study: Study) -> Results:
 
 
 def clustering(study: Study) -> Results:
-    points = _PEAKS.sample(2500)
+    points = _PEAKS.sample(2500, seed=0)
     found = {
         "chart": me.baselines.chart_kmeans(_PEAKS, points, 5, 0),
         "ambient": me.baselines.ambient_kmeans(_PEAKS, points, 5, 0),

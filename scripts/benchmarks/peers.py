@@ -59,7 +59,7 @@ def _ours(run: str, table: Path, measure: str, refine: bool) -> Row:
     name = "manifold-eikonal" + (", refine=True" if refine else "")
     row = _row(name, _error(found, truth, measure), field.metrics["seconds"], seconds / len(found))
     if not refine:
-        x = field.manifold.sample(2 * 10**6).float()
+        x = field.manifold.sample(2 * 10**6, seed=0).float()
         works: list[Callable[[], Tensor]] = [
             lambda: field.distance(x[:2000:2], x[1:2000:2]),
             lambda: field.distance(x[::2], x[1::2]),

@@ -174,7 +174,7 @@ def _enlarged(kind: str, larger: bool, data: Path) -> me.Manifold:
 
 def _growth_row(kind: str, larger: bool, data: Path) -> Row:
     manifold, reading = timed(lambda: _enlarged(kind, larger, data))
-    p, q = manifold.sample(200).chunk(2)
+    p, q = manifold.sample(200, seed=0).chunk(2)
     setup = timed(lambda: _lengths(manifold, p[:2], q[:2]))[1]
     facts = manifold.facts
     size = np.prod(facts.get("faces") or facts.get("cells") or facts["nodes"])

@@ -63,7 +63,7 @@ def tables(data: Path) -> Rows:
         chosen = torch.randperm(len(nodes), generator=torch.Generator().manual_seed(0))[:1000]
         one, at_nodes, between = (
             _least_time(partial(me.distance_map, manifold, sources))
-            for sources in (p[0], nodes[chosen], manifold.sample(1000))
+            for sources in (p[0], nodes[chosen], manifold.sample(1000, seed=0))
         )
         many = {"1,000 nodes, over one": at_nodes / one, "1,000 points": between / one}
         times = {"first call": seconds, "one source": one, **many}

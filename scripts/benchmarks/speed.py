@@ -39,7 +39,7 @@ def _rate(work: Callable[[], Tensor], repeats: int = 3) -> float:
 def limit(model: str) -> Rows:
     """How near `cdist` comes to what the machine's multipliers allow, by a count of operations."""
     field = me.load(model)
-    a, b = field.manifold.sample(4096).float().chunk(2)
+    a, b = field.manifold.sample(4096, seed=0).float().chunk(2)
     frozen, square = model_of(field, a), torch.rand(2048, 2048)
     network, hubs, early_exit = frozen.network, frozen.hubs, frozen.early_exit
     assert isinstance(network, SharedEncoder) and hubs is not None and early_exit is not None
@@ -69,7 +69,7 @@ def limit(model: str) -> Rows:
 
 def queries(model: str) -> Rows:
     field, paper = me.load(model), untrained(me.Peaks(), "model=paper")
-    x = field.manifold.sample(400_000).float()
+    x = field.manifold.sample(400_000, seed=0).float()
     works: list[Callable[[], Tensor]] = [
         lambda: field.cdist(x[:2048], x[2048:4096]),
         lambda: paper.cdist(x[:128], x[128:256]),
@@ -126,7 +126,7 @@ def kmeans(model: str) -> Rows:
     Its time is that count times the measured cost of a step with a network of the paper's size.
     """
     field, paper = me.load(model), untrained(me.Peaks(), "model=paper")
-    x = field.manifold.sample(2500).float()
+    x = field.manifold.sample(2500, seed=0).float()
     ours, seconds = timed(lambda: me.KMeans(field, 5, random_state=0).fit(x))
     centres, labels, rounds = x[:5], torch.full((len(x),), -1), 0
     while not torch.equal(labels, assigned := field.cdist(x, centres).argmin(1)) and rounds < 20:
@@ -166,7 +166,7 @@ def in_new_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
 
 def _memory_job(model: str, points: int, starts: int | None) -> None:
     field = me.load(model)
-    x = field.manifold.sample(points).float()
+    x = field.manifold.sample(points, seed=0).float()
     if starts is None:
         field.cdist(x)
     else:
@@ -190,7 +190,7 @@ def memory(model: str) -> Rows:
 
 def _scaling_row(dim: int) -> dict[str, Any]:
     sphere = me.Hypersphere(dim)
-    field, x = untrained(sphere), sphere.sample(200_000).float()
+    field, x = untrained(sphere), sphere.sample(200_000, seed=0).float()
     plan = Plan(sphere, ["anchors.count=0", "evaluation.pairs=1"])
     module, data = EikonalModule(plan), EikonalDataModule(plan)
     data.setup("fit")

@@ -24,7 +24,7 @@ def main() -> None:
     axes = [figure.add_subplot(1, 4, k + 1, projection=None if k else "3d") for k in range(4)]
     targets = [[-2.8, 0.5], [-1.8, 2.6], [0.0, 1.6], [-0.45, -0.65], [1.5, 2.7], [2.8, 0.6]]
     me.plots.paths(peaks.manifold, peaks.geodesic([0.4, -2.8], targets), ax=axes[0])
-    points = terrain.manifold.sample(2000)
+    points = terrain.manifold.sample(2000, seed=0)
     clusters = me.KMeans(terrain, 6, random_state=0).fit(points)
     me.plots.clusters(terrain.manifold, points, clusters, ax=axes[1])
     me.plots.distance_field(city, ax=axes[2])

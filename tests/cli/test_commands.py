@@ -56,7 +56,7 @@ def test_evaluate_and_info(run, peaks_run, capsys):
 @pytest.mark.parametrize("kind", ["distance", "paths", "curvature", "error", "mean", "clusters"])
 def test_plots(run, half_plane_field, kind, tmp_path):
     half_plane_field.save("model.pt")
-    np.save("x.npy", half_plane_field.manifold.sample(30))
+    np.save("x.npy", half_plane_field.manifold.sample(30, seed=0))
     run("plot", "model.pt", *["x.npy"] * (kind in ("mean", "clusters")), "--kind", kind)
     assert imread(tmp_path / f"{kind}.png").std() > 0.05
 
@@ -66,7 +66,7 @@ def test_plots(run, half_plane_field, kind, tmp_path):
 )
 def test_plots_suit_any_manifold(kind, tmp_path):
     field = untrained(EVERY_KIND[kind]())
-    x = field.manifold.sample(6)
+    x = field.manifold.sample(6, seed=0)
     for figure in (
         me.plots.distance_field(field),
         me.plots.curvature(field.manifold, x),

@@ -86,7 +86,7 @@ def test_the_upper_bound_stops_the_close_formula_from_straying_over_a_hilltop():
 
 
 def test_the_upper_bound_spoils_no_close_pair_beside_a_hub(peaks_field):
-    model = peaks_field._model_for(p := 0.9 * peaks_field.manifold.sample(5000))
+    model = peaks_field._model_for(p := 0.9 * peaks_field.manifold.sample(5000, seed=0))
     q = p + 0.05 * torch.nn.functional.normalize(p.roll(1, 0), dim=1)
     change = peaks_field.distance(p, q) / model.space.close_pairs.distance(p, q) - 1
     assert change.abs().mean() < 1e-6
@@ -97,7 +97,7 @@ def test_close_pairs_go_round_a_corner_of_a_map():
     blocked = np.random.default_rng(0).random((16, 16)).repeat(6, 0).repeat(6, 1) < 0.2
     manifold = me.from_occupancy(blocked)
     field = train(manifold, 200, "model.hubs=96", "model.hub_nodes=40000", "anchors.count=1500")
-    p, q = manifold.sample(200_000).chunk(2)
+    p, q = manifold.sample(200_000, seed=0).chunk(2)
     model = field._model_for(p)
     close = model.space.close_pairs.separation(p, q) < 0.75 * model.close_radius
     p, q = p[close], q[close].requires_grad_()

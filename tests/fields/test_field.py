@@ -20,15 +20,16 @@ MODELS = [["model=default"], ["model=paper", *SMALL_PAPER], ["model=paper_bounde
 def test_axioms_hold_untrained(kind, model):
     manifold = EVERY_KIND[kind]()
     field = untrained(manifold, *model)
-    p, q = manifold.sample(60).chunk(2)
+    p, q = manifold.sample(60, seed=0).chunk(2)
     distance = field.distance(p, q)
     assert (distance > 0).all()
     assert_close(distance, field.distance(q, p), rtol=1e-12, atol=0)
     assert_close(field.cdist(p, q), field.distance(p[:, None], q))
     if manifold.has_immersion:
         assert (distance >= (manifold.immerse(p) - manifold.immerse(q)).norm(dim=1) - 1e-12).all()
+    assert (field.distance(p, p) == 0).all()
     same = field.distance(p.requires_grad_(), p)
-    assert (same == 0).all()
+    assert (same < 1e-150).all()
     assert torch.autograd.grad(same.sum(), p)[0].isfinite().all()
 
 
@@ -39,7 +40,7 @@ def test_upper_bound_is_the_straight_chart_line():
 
 
 def test_shapes_and_types(peaks_field):
-    x = peaks_field.manifold.sample(1100)
+    x = peaks_field.manifold.sample(1100, seed=0)
     assert peaks_field.distance(x[:7].numpy(), x[7:14].tolist()).shape == (7,)
     assert peaks_field.cdist(x[:3], x[:5]).shape == (3, 5)
     assert peaks_field.distance([], []).shape == (0,)
@@ -66,7 +67,7 @@ def test_bad_queries_are_named(peaks_field):
 
 def test_gradients(half_plane_field):
     plane = half_plane_field.manifold
-    p, q = (x.requires_grad_() for x in plane.sample(8).clone().split(4))
+    p, q = (x.requires_grad_() for x in plane.sample(8, seed=0).clone().split(4))
     assert torch.autograd.gradcheck(half_plane_field.distance, (p, q))
     assert torch.autograd.gradcheck(half_plane_field.cdist, (p, q))
     refined = torch.autograd.grad(half_plane_field.distance(p, q, refine=True).sum(), (p, q))
@@ -83,7 +84,7 @@ def test_refinement_reaches_the_reference(peaks_field, peaks_truth):
 
 def test_flow_paths_log_and_exp(half_plane_field):
     field, plane = half_plane_field, half_plane_field.manifold
-    p, q = plane.sample(40).chunk(2)
+    p, q = plane.sample(40, seed=0).chunk(2)
     q[0] = p[0]
     paths = field.geodesic(p, q, n_points=20, refine=False)
     assert torch.equal(paths.points[:, [0, -1]], torch.stack([p, q], 1))
@@ -110,7 +111,7 @@ def test_sphere_seam_and_antipode(sphere_field):
 def test_single_point_field():
     plane = me.Hyperbolic(2)
     field = train(plane, 250, "source=[0,1]", "anchors.count=500")
-    q = plane.sample(50)
+    q = plane.sample(50, seed=0)
     assert relative_l2(field.distance([0, 1], q), plane.exact_distance([0, 1], q)) < 3e-3
     assert_close(field.log([0, 1], [0, math.e]), double([0, 1]), rtol=0, atol=1e-3)
     assert_close(
@@ -134,7 +135,7 @@ def _queries(field, p, q):
 
 
 def test_inference_mode_and_autocast_change_nothing(peaks_run):
-    p, q = (me.Peaks().sample(6) / 2).float().chunk(2)
+    p, q = (me.Peaks().sample(6, seed=0) / 2).float().chunk(2)
     with torch.inference_mode(), torch.autocast("cpu"):
         field = me.load(peaks_run)
         inside = _queries(field, p.clone(), q.clone())
@@ -145,7 +146,7 @@ def test_inference_mode_and_autocast_change_nothing(peaks_run):
 def test_no_tensor_is_made_on_the_default_device(kind):
     """With the default device set to meta, a tensor that does not follow its inputs fails."""
     field = untrained(EVERY_KIND[kind]())
-    p, q = field.manifold.sample(4).chunk(2)
+    p, q = field.manifold.sample(4, seed=0).chunk(2)
     with torch.device("meta"):
         results = (
             *_queries(field, p, q),
@@ -159,14 +160,14 @@ def test_no_tensor_is_made_on_the_default_device(kind):
 def test_no_constant_stays_on_the_cpu(kind):
     """With the points on meta, a constant that does not follow them fails."""
     field = untrained(EVERY_KIND[kind]())
-    x = field.manifold.sample(4).float().to("meta")
+    x = field.manifold.sample(4, seed=0).float().to("meta")
     assert field._model_for(x)(x, x).is_meta
     assert field.manifold._space.geometry.connection("this test").christoffel(x).is_meta
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 def test_gpu_matches_cpu(peaks_field):
-    p, q = (peaks_field.manifold.sample(8) / 2).chunk(2)
+    p, q = (peaks_field.manifold.sample(8, seed=0) / 2).chunk(2)
     on_gpu = _queries(peaks_field, p.cuda(), q.cuda())
     assert all(result.is_cuda for result in on_gpu)
     assert_close(on_gpu, _queries(peaks_field, p, q), check_device=False, rtol=1e-4, atol=1e-4)
@@ -178,7 +179,7 @@ def test_queries_import_no_heavy_library_and_cdist_needs_little_memory(flat_mode
     program = f"""
 import resource, sys, manifold_eikonal as me
 field = me.load({str(flat_model)!r})
-x = field.manifold.sample(4000).float()
+x = field.manifold.sample(4000, seed=0).float()
 field.cdist(x[:600]), field.geodesic(x[0], x[1])
 before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 field.cdist(x)

@@ -83,7 +83,7 @@ def test_the_module_is_at_home_in_torch(peaks_field):
 def test_the_export_command(peaks_run, peaks_field, tmp_path, capsys):
     main(["export", str(peaks_run), "-o", str(tmp_path / "field.pt2")])
     assert "float32 (n, 2)" in capsys.readouterr().err
-    p, q = peaks_field.manifold.sample(2).float().split(1)
+    p, q = peaks_field.manifold.sample(2, seed=0).float().split(1)
     found = torch.export.load(tmp_path / "field.pt2").module()(p, q)
     assert_close(found, peaks_field.distance(p, q))
 
@@ -106,5 +106,5 @@ def test_cdist_takes_batches(peaks_field, size):
 
 
 def test_the_module_moves_to_another_device(peaks_field):
-    p = peaks_field.manifold.sample(9).to("meta")
+    p = peaks_field.manifold.sample(9, seed=0).to("meta")
     assert peaks_field.module().to("meta")(p, p).is_meta

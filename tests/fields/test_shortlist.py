@@ -41,7 +41,7 @@ def test_the_bounds_are_those_of_all_hubs(wraps, count, seed, noise):
 def test_most_blocks_are_left_out():
     plane = me.Euclidean(2)
     hubs = _hubs(plane, 24 * BLOCK, 0)
-    nodes, weights = hubs.locate(plane.sample(200).view(-1, 2, 2), torch.float32)
+    nodes, weights = hubs.locate(plane.sample(200, seed=0).view(-1, 2, 2), torch.float32)
     room, table = np.empty(24, np.int64), hubs.record["table"].numpy()
     counts = [
         shortlist(table, hubs._steps, *pair, room)
@@ -60,5 +60,5 @@ def test_a_stored_table_is_grouped_without_changing_its_features():
     hubs, order = _hubs(plane, 256, 0), torch.arange(256).flip(0)
     record = {**hubs.record, "grouped": False, "table": hubs.record["table"][:, order]}
     record |= {name: record[name][order] for name in ("mean", "basis")}
-    at = hubs.locate(plane.sample(50), torch.float32)
+    at = hubs.locate(plane.sample(50, seed=0), torch.float32)
     assert_close(Hubs(space_of(plane), record).features_at(at), hubs.features_at(at))

@@ -27,7 +27,7 @@ def test_a_tolerance_mends_the_bad_pairs_and_leaves_the_rest(peaks_field, peaks_
 @pytest.mark.parametrize("name", ["peaks_field", "half_plane_field"])
 def test_with_a_tolerance_of_zero_every_query_is_the_solvers(name, request):
     field = request.getfixturevalue(name)
-    x = field.manifold.sample(7)
+    x = field.manifold.sample(7, seed=0)
     true = field.distance(x[:, None], x, refine=True)
     close = {"rtol": 1e-5, "atol": 0}
     assert not torch.allclose(field.cdist(x), true, **close)
@@ -42,7 +42,7 @@ def test_with_a_tolerance_of_zero_every_query_is_the_solvers(name, request):
 
 
 def test_a_solved_pair_keeps_its_gradient(half_plane_field):
-    p, q = half_plane_field.manifold.sample(8).requires_grad_().chunk(2)
+    p, q = half_plane_field.manifold.sample(8, seed=0).requires_grad_().chunk(2)
     found = half_plane_field.distance(p, q, tolerance=0)
     true = half_plane_field.manifold.exact_distance(p, q)
     assert_close(*(torch.autograd.grad(d.sum(), q)[0] for d in (found, true)), rtol=0, atol=1e-3)

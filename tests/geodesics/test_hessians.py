@@ -1,5 +1,7 @@
 """Second derivatives of solved lengths, against those of closed forms."""
 
+import functools
+
 import pytest
 import torch
 from torch.func import hessian, jacfwd, jacrev
@@ -7,7 +9,7 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.spaces.charts._whole import great_circle
-from tests.examples import EVERY_KIND, double, mostly_slow, round_sphere
+from tests.examples import EVERY_KIND, double, mostly_slow, round_sphere, untrained
 
 PLANE = me.Hyperbolic(2)
 
@@ -75,19 +77,21 @@ def test_refined_queries_have_true_derivatives(half_plane_field):
     assert_close(found, jacrev(log)(ends), rtol=0, atol=1e-3)
 
 
-def test_a_fields_own_second_derivatives_warn_and_its_first_do_not(sphere_field, flat_field):
+def test_a_fields_second_derivatives_are_the_solvers_where_it_has_them(sphere_field, flat_field):
     p, q = double([[1, 1], [2, 2]])
-    for first in (jacrev, jacfwd):
-        first(sphere_field.distance)(p, q)
-    for second in (hessian(sphere_field.distance), jacrev(sphere_field.log)):
-        with pytest.warns(me.AccuracyWarning, match="refine=True"):
-            second(p, q)
+    solved = functools.partial(sphere_field.distance, refine=True)
+    assert_close(hessian(sphere_field.distance)(p, q), hessian(solved)(p, q), rtol=0, atol=2e-2)
+    true = jacrev(functools.partial(sphere_field.log, refine=True))(p, q)
+    assert_close(jacrev(sphere_field.log)(p, q), true, rtol=0, atol=5e-2)
+    creased = untrained(EVERY_KIND["mesh"]())
+    with pytest.warns(me.AccuracyWarning, match="solver has none"):
+        hessian(creased.distance)(*creased.manifold.sample(2, seed=0))
     assert_close(hessian(flat_field.distance)(p, q), hessian(torch.dist)(p, q), rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["layers", "map", "mesh"])
 def test_a_space_with_creases_refuses_them(kind):
     manifold = EVERY_KIND[kind]()
-    p, q = manifold.sample(2)
+    p, q = manifold.sample(2, seed=0)
     with pytest.raises(me.InputError, match="only on a smooth space"):
         hessian(lambda x: me.shortest_path(manifold, x, q).length)(p)

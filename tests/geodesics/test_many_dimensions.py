@@ -62,7 +62,7 @@ def test_a_wall_is_passed_across_a_seam_and_a_tie_is_contested():
 def test_one_route_needs_no_roadmap():
     bowl = me.from_immersion(lambda x: torch.cat([x, 0.2 * x.square()], -1), [[-1, 1]] * 4)
     for manifold in (bowl, me.Hypersphere(5), me.Hyperbolic(4)):
-        paths = me.shortest_path(manifold, *manifold.sample(8).chunk(2))
+        paths = me.shortest_path(manifold, *manifold.sample(8, seed=0).chunk(2))
         assert not (_has_roadmap(manifold) or paths.thin.any() or paths.contested.any())
 
 

@@ -192,7 +192,7 @@ def test_a_gradient_that_cannot_be_given_is_an_error():
         np.where(np.arange(36).reshape(6, 6) == 14, np.nan, 1.0), requires_grad=True
     )
     with pytest.warns(me.DataWarning, match="Filled"):
-        filled = me.from_speeds(holed)
+        filled = me.from_speeds(holed, max_hole=1)
     paths = me.shortest_path(plane, *ends)
     for value in (
         field.distance(*ends),

@@ -30,7 +30,7 @@ def test_peaks_matches_the_reference(peaks, peaks_truth):
     "manifold", [me.Hypersphere(2), me.Hypersphere(8), me.Hyperbolic(5), me.Euclidean(1)]
 )
 def test_closed_forms_even_where_paths_leave_the_bounds(manifold):
-    p, q = manifold.sample(24).chunk(2)
+    p, q = manifold.sample(24, seed=0).chunk(2)
     p[0], q[0] = manifold.bounds[:, 0], manifold.bounds[:, 0]
     q[0, -1 if manifold.has_immersion else 0] = manifold.bounds[0, 1]
     assert_close(
@@ -116,7 +116,7 @@ def test_cyclic_reduction_matches_a_dense_solve(dim, nodes, shift, seed):
 
 def test_exp_travels_the_vectors_length():
     sphere, p = me.Hypersphere(3), double([1.4, 1.6, 1.5])
-    v = (sphere.sample(8) - math.pi / 2) / 2
+    v = (sphere.sample(8, seed=0) - math.pi / 2) / 2
     assert_close(sphere.exact_distance(p, me.exp(sphere, p, v)), sphere.norm(p, v))
 
 

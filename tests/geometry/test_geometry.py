@@ -18,7 +18,7 @@ def manifold(request):
 
 
 def test_metric_is_positive_and_matches_the_immersion(manifold):
-    x = manifold.sample(6).view(2, 3, -1)
+    x = manifold.sample(6, seed=0).view(2, 3, -1)
     g = manifold.metric(x)
     assert (torch.linalg.eigvalsh(g) > 0).all()
     assert_close(g @ manifold.inverse_metric(x), torch.eye(manifold.dim).expand_as(g).double())
@@ -32,7 +32,7 @@ def test_metric_is_positive_and_matches_the_immersion(manifold):
 
 
 def test_connection_is_symmetric_and_keeps_the_metric(manifold):
-    x = manifold.sample(5)
+    x = manifold.sample(5, seed=0)
     symbols = manifold.christoffel(x)
     assert_close(symbols, symbols.mT)
     lowered = torch.einsum("nim,nmjk->nijk", manifold.metric(x), symbols)
@@ -40,7 +40,7 @@ def test_connection_is_symmetric_and_keeps_the_metric(manifold):
 
 
 def test_curvature_has_its_symmetries_and_both_forms_agree(manifold):
-    x = manifold.sample(4)
+    x = manifold.sample(4, seed=0)
     riemann = manifold.riemann(x)
     assert_close(riemann, MetricConnection(manifold._space.geometry.metric).riemann(x))
     bianchi = riemann + riemann.permute(0, 1, 3, 4, 2) + riemann.permute(0, 1, 4, 2, 3)
@@ -51,7 +51,7 @@ def test_curvature_has_its_symmetries_and_both_forms_agree(manifold):
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_float32_and_no_gradient_modes_give_the_same(manifold, mode):
-    x = manifold.sample(4)
+    x = manifold.sample(4, seed=0)
     with mode():
         single = manifold.ricci_scalar(x.float().clone())
     assert single.dtype == torch.float32
@@ -59,12 +59,12 @@ def test_float32_and_no_gradient_modes_give_the_same(manifold, mode):
 
 
 def test_no_points_give_no_values(manifold):
-    assert manifold.christoffel(manifold.sample(0)).shape == (0, *[manifold.dim] * 3)
+    assert manifold.christoffel(manifold.sample(0, seed=0)).shape == (0, *[manifold.dim] * 3)
 
 
 def test_transport_keeps_inner_products(manifold):
     centre, width = manifold.bounds.mean(1), manifold.bounds.diff()[:, 0]
-    v, w = (manifold.sample(6) - centre).chunk(2)
+    v, w = (manifold.sample(6, seed=0) - centre).chunk(2)
     end, carried = (
         me.exp(manifold, centre, v / 20),
         me.parallel_transport(manifold, centre, v / 20, w),
@@ -80,18 +80,18 @@ def test_constant_curvatures(dim):
         (me.Hyperbolic(dim), -1),
         (me.Euclidean(dim), 0),
     ):
-        x = manifold.sample(3)
+        x = manifold.sample(3, seed=0)
         assert_close(manifold.ricci(x), sign * (dim - 1) * manifold.metric(x))
         assert_close(manifold.ricci_scalar(x), double([sign * dim * (dim - 1)] * 3))
 
 
 def test_torus_curvature():
-    x = me.Torus().sample(9)
+    x = me.Torus().sample(9, seed=0)
     assert_close(me.Torus().ricci_scalar(x), 2 * x[:, 1].cos() / (2 + x[:, 1].cos()))
 
 
 def test_peaks_and_mixture_heights():
-    x, y = me.Peaks().sample(9).T
+    x, y = me.Peaks().sample(9, seed=0).T
     height = (
         3 * (1 - x) ** 2 * torch.exp(-(x**2) - (y + 1) ** 2)
         - 10 * (x / 5 - x**3 - y**5) * torch.exp(-(x**2) - y**2)
@@ -104,7 +104,7 @@ def test_peaks_and_mixture_heights():
 
 def test_operators_on_a_spherical_harmonic():
     sphere = me.Hypersphere(2)
-    x = sphere.sample(7)
+    x = sphere.sample(7, seed=0)
 
     def harmonic(at):
         return at[..., 0].sin() * at[..., 1].cos()

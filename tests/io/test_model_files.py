@@ -65,7 +65,7 @@ def test_a_stored_run_resumes_in_its_second_round(tmp_path):
 def test_built_ins_formulas_and_grids_are_stored_whole(kind, tmp_path):
     field = untrained(EVERY_KIND[kind]())
     field.save(tmp_path / "model.pt")
-    x = field.manifold.sample(5)
+    x = field.manifold.sample(5, seed=0)
     assert torch.equal(me.load(tmp_path).cdist(x), field.cdist(x))
 
 

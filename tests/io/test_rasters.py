@@ -163,7 +163,7 @@ def test_every_format_gives_the_same_surface(tif, tmp_path, name, driver):
         with zipfile.ZipFile(tmp_path / name, "w") as archive:
             archive.write(original, "inner.tif")
     first, second = me.from_heights(original), me.from_heights(tmp_path / name)
-    x = first.sample(20)
+    x = first.sample(20, seed=0)
     np.testing.assert_allclose(second.bounds, first.bounds, rtol=1e-12)
     np.testing.assert_allclose(second.immerse(x)[:, 2], first.immerse(x)[:, 2], atol=1e-3)
 
@@ -195,7 +195,7 @@ def test_a_file_that_may_be_in_degrees_is_asked_about(tmp_path, step):
         me.from_heights(path)
     for degrees, size in ((True, 111_135), (False, 1)):
         terrain = me.from_heights(path, degrees=degrees)
-        assert float(terrain.metric(terrain.sample(1))[0, 1, 1].sqrt()) == pytest.approx(
+        assert float(terrain.metric(terrain.sample(1, seed=0))[0, 1, 1].sqrt()) == pytest.approx(
             size, rel=1e-4
         )
 

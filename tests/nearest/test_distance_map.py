@@ -49,7 +49,7 @@ def test_several_sources_with_offsets_and_a_cutoff(request, shape, large):
     true, found = (times + offsets).min(-1), me.distance_map(model, sources, offsets=offsets)
     assert mean_error(found.distance, true) < 1e-3
     assert (found.source.numpy() == (times + offsets).argmin(-1)).mean() > 0.995
-    between = me.distance_map(model, sources, (x := model.sample(50)), offsets).distance
+    between = me.distance_map(model, sources, (x := model.sample(50, seed=0)), offsets).distance
     solved = me.shortest_path(model, sources[:, None], x, 2).length.numpy() + offsets[:, None]
     assert mean_error(between, solved.min(0)) < 1e-3
     near = me.distance_map(model, sources, offsets=offsets, cutoff=0.2)

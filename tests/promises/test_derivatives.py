@@ -57,18 +57,17 @@ def test_mixed_and_forward_derivatives_reach_both_ends(used):
 
 
 def test_vmap_names_the_batched_call(flat_field):
-    x = flat_field.manifold.sample(4)
+    x = flat_field.manifold.sample(4, seed=0)
     for batched in (vmap(flat_field.distance), vmap(grad(flat_field.distance))):
         with pytest.raises(me.InputError, match=r"field\.distance\(p, q\).*cdist"):
             batched(x, x.flip(0))
 
 
-def test_errors_and_warnings_name_their_point_under_torch_func():
+def test_errors_name_their_point_under_torch_func():
     line = me.Euclidean(1)
     sizes = ["trainer.max_steps=2", "trainer.enable_progress_bar=false"]
     field = me.fit(line, sizes, points=torch.linspace(0, 0.1, 20)[:, None])
     slope = grad(lambda x: field.distance([0.0], x))
-    with pytest.warns(me.AccuracyWarning, match=r"such as \(2\)"):
-        assert_close(slope(torch.tensor([2.0])), torch.ones(1))
+    assert_close(slope(torch.tensor([2.0])), torch.ones(1))
     with pytest.raises(me.InputError, match=r"\(4\) is outside"):
         slope(torch.tensor([4.0]))

@@ -36,7 +36,6 @@ def released(request):
     return pickle.loads(lzma.decompress(request.param.read_bytes()))
 
 
-@pytest.mark.filterwarnings("ignore:.*far from the points")
 @pytest.mark.parametrize("again", [False, True])
 def test_released_pickles_give_the_same_numbers(released, again):
     things, answers = pickle.loads(pickle.dumps(released)) if again else released

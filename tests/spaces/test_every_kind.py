@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from manifold_eikonal.geometry import pull_back
+from manifold_eikonal.geometry import Request, pull_back
 from manifold_eikonal.geometry._manifold import space_of
 from tests.examples import EVERY_KIND, QUICK_KINDS, mostly_slow
 
@@ -37,7 +37,9 @@ def test_drawn_and_settled_points_belong_to_the_space(space, seed, stride):
 
 def test_solved_lengths_are_a_metric_and_paths_lie_in_the_space(space):
     p, q, via = _draw(space, 18, 0).chunk(3)
-    paths = space.solver.solve(torch.cat([p, q, p, via, p]), torch.cat([q, p, via, q, p]), 16)
+    paths = space.solver.solve(
+        torch.cat([p, q, p, via, p]), torch.cat([q, p, via, q, p]), Request(16)
+    )
     there, back, first, second, nowhere = paths.length.chunk(5)
     assert paths.converged.all()
     if space.reversed is not None:
@@ -59,7 +61,7 @@ def test_solved_lengths_are_a_metric_and_paths_lie_in_the_space(space):
 
 def test_covectors_are_the_unit_gradient_of_the_length(space):
     p, q = _draw(space, 16, 1).chunk(2)
-    paths = space.solver.solve(p, q, 16)
+    paths = space.solver.solve(p, q, Request(16))
     covector = paths.covectors[:, -1]
     vector = space.geometry.raise_index(q, covector)
     assert_close((vector * covector).sum(1), torch.ones(8).double(), rtol=1e-3, atol=0)
@@ -70,7 +72,7 @@ def test_covectors_are_the_unit_gradient_of_the_length(space):
 
 def test_cheap_paths_agree_with_careful_ones(space):
     p, q = _draw(space, 32, 2).chunk(2)
-    cheap = space.solver.solve_many(p, q, 16, 5e-4, 1)
+    cheap = space.solver.solve(p, q, Request(16, 5e-4, 1, "cheap"))
     assert cheap.converged.sum() >= 14
     assert (cheap.length / space.solver.solve(p, q).length - 1).abs().median() < 2e-3
 

@@ -12,6 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import manifold_eikonal as me
+from tests.examples import train
 
 
 def norm(p, q):
@@ -48,7 +49,7 @@ def test_scikit_learns_checks(estimator, exempt):
 
 def test_frames_pipelines_searches_and_pickles(half_plane_field):
     field = half_plane_field
-    frame = pd.DataFrame(field.manifold.sample(40).numpy(), columns=["x", "y"])
+    frame = pd.DataFrame(field.manifold.sample(40, seed=0).numpy(), columns=["x", "y"])
     pipeline = make_pipeline(me.KMeans(field, n_init=1, random_state=0)).set_output(
         transform="pandas"
     )
@@ -69,7 +70,7 @@ def test_frames_pipelines_searches_and_pickles(half_plane_field):
 
 
 def test_a_point_does_not_depend_on_its_batch(half_plane_field):
-    x = half_plane_field.manifold.sample(30).numpy()
+    x = half_plane_field.manifold.sample(30, seed=0).numpy()
     for distance in (half_plane, half_plane_field):
         for estimator in (
             me.TangentPCA(distance),
@@ -81,6 +82,8 @@ def test_a_point_does_not_depend_on_its_batch(half_plane_field):
 
 def test_a_mean_that_the_box_stopped_says_so():
     low, ends = me.Hyperbolic(2, bounds=[[-1, 1], [0.5, 1]]), [[-1, 0.5], [1, 0.5]]
+    assert_allclose(me.FrechetMean(low).fit(ends).estimate_, [0, np.sqrt(1.25)], atol=1e-4)
+    low = train(low, 100, "anchors.count=200")
     for estimator in (me.FrechetMean(low), me.KMeans(low, 1)):
         with pytest.warns(me.AccuracyWarning, match="bounds stopped"):
             estimator.fit(ends)

@@ -32,7 +32,7 @@ def test_flat_mean_is_the_weighted_average(count, seed, distance):
 
 def test_field_closed_form_and_log_exp_means_agree(half_plane_field):
     plane = half_plane_field.manifold
-    x = plane.sample(60)
+    x = plane.sample(60, seed=0)
     exact, learned = me.FrechetMean(plane).fit(x), me.FrechetMean(half_plane_field).fit(x)
     assert_allclose(me.baselines.log_exp_mean(plane, x), exact.estimate_, atol=1e-3)
     assert_allclose(learned.estimates_, np.tile(exact.estimate_, (16, 1)), atol=5e-3)
@@ -53,7 +53,7 @@ def test_mean_across_a_seam(sphere_field):
 
 
 def test_unconverged_estimators_warn():
-    x = me.Hyperbolic(2).sample(50)
+    x = me.Hyperbolic(2).sample(50, seed=0)
     with pytest.warns(me.AccuracyWarning, match="max_iter"):
         me.GeometricMedian(me.Hyperbolic(2), max_iter=1).fit(x)
     with pytest.warns(me.AccuracyWarning, match="max_iter"):
@@ -78,7 +78,7 @@ def test_kmeans_with_repeated_or_too_few_points(flat_field):
 
 
 def test_geodesic_kmeans_beats_the_euclidean_baselines(peaks_field):
-    peaks, x = peaks_field.manifold, peaks_field.manifold.sample(300)
+    peaks, x = peaks_field.manifold, peaks_field.manifold.sample(300, seed=0)
     kmeans = me.KMeans(peaks_field, 4, n_init=2, random_state=0).fit(x)
     assert kmeans.inertia_ == pytest.approx(
         float(peaks_field.cdist(x, kmeans.cluster_centers_).amin(1).square().sum())
@@ -97,7 +97,7 @@ def test_cdist_feeds_precomputed_metrics(sphere_field):
 
 
 def test_flat_tangent_pca_is_pca(flat_field):
-    x = flat_field.manifold.sample(50).numpy() @ [[0.5, 0.3], [0, 0.2]]
+    x = flat_field.manifold.sample(50, seed=0).numpy() @ [[0.5, 0.3], [0, 0.2]]
     assert_allclose(
         me.TangentPCA(flat_field, 2).fit_transform(x), PCA(2).fit_transform(x), atol=1e-5
     )
@@ -105,7 +105,7 @@ def test_flat_tangent_pca_is_pca(flat_field):
 
 def test_tangent_pca_is_orthonormal_in_the_metric_and_invertible():
     space = me.Hyperbolic(3)
-    x = space.sample(40)
+    x = space.sample(40, seed=0)
     pca = me.TangentPCA(space).fit(x)
     assert_allclose(
         pca.components_ @ space.metric(pca.mean_).numpy() @ pca.components_.T,

@@ -39,7 +39,7 @@ def test_a_plain_trainer_gives_the_field_that_fit_gives(plan, tmp_path):
     before = module.to_field().metrics["relative_l2"]
     trainer = _fit(module)
     module.to_field().save(tmp_path / "model.pt")
-    field, x = me.load(tmp_path), plan.manifold.sample(20)
+    field, x = me.load(tmp_path), plan.manifold.sample(20, seed=0)
     assert (trainer.global_step, field.metrics["finished"]) == (120, True)
     assert field.metrics["relative_l2"] < before / 5
     logged = float(trainer.callback_metrics["val/relative_l2"])
@@ -72,7 +72,7 @@ def test_a_checkpoint_holds_the_hubs_that_its_weights_were_trained_with(tmp_path
     _fit(module, max_steps=2).save_checkpoint(tmp_path / "a.ckpt")
     loaded, x = (
         EikonalModule.load_from_checkpoint(tmp_path / "a.ckpt", plan=plan),
-        plan.manifold.sample(9),
+        plan.manifold.sample(9, seed=0),
     )
     assert loaded.model.hubs is not None
     assert torch.equal(loaded(x[:, None], x), module(x[:, None], x))
@@ -102,7 +102,7 @@ def test_a_users_network_learns_is_symmetric_and_is_passed_again(plan, tmp_path)
     module = EikonalModule(plan, network=_Lopsided)
     before = module.to_field().metrics["relative_l2"]
     _fit(module)
-    field, (p, q) = module.to_field(), plan.manifold.sample(40).chunk(2)
+    field, (p, q) = module.to_field(), plan.manifold.sample(40, seed=0).chunk(2)
     assert relative_l2(field.distance(p, q), plan.manifold.exact_distance(p, q)) < before / 3
     assert_close(field.distance(p, q), field.distance(q, p))
     field.save(tmp_path / "model.pt")

@@ -50,7 +50,7 @@ def test_a_run_that_stalls_ends_early_and_resumes_exactly(errors, tmp_path, monk
     for _ in range(2):
         with pytest.raises(Killed):
             me.fit(whole.manifold, [f"resume={tmp_path}"])
-    x = whole.manifold.sample(6)
+    x = whole.manifold.sample(6, seed=0)
     for _ in range(2):
         resumed = me.fit(whole.manifold, [f"resume={tmp_path}"])
         assert resumed.metrics["steps"] == 70

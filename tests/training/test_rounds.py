@@ -144,7 +144,7 @@ def test_two_ranks_share_the_rounds(start, tmp_path):
 def test_data_get_anchors_where_the_survey_sees_one_route():
     bowl = me.from_immersion(lambda x: torch.cat([x, 0.2 * x.square()], -1), [[-1, 1]] * 4)
     assert Plan(bowl).settings.anchors.count == 0
-    anchors = Plan(bowl, points=0.5 * bowl.sample(50)).settings.anchors
+    anchors = Plan(bowl, points=0.5 * bowl.sample(50, seed=0)).settings.anchors
     assert anchors.count is None and anchors.rounds > 1
 
 

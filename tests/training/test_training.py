@@ -113,7 +113,7 @@ def test_the_closed_form_never_reaches_training():
     misled._space = replace(
         misled._space, exact_distance=lambda p, q: 2 * honest.exact_distance(p, q)
     )
-    p, q = honest.sample(20).chunk(2)
+    p, q = honest.sample(20, seed=0).chunk(2)
     first, second = (train(m, 5, "anchors.count=64") for m in (honest, misled))
     assert torch.equal(first.distance(p, q), second.distance(p, q))
     assert second.metrics["relative_l2"] > 0.4
@@ -121,7 +121,7 @@ def test_the_closed_form_never_reaches_training():
 
 def test_anchor_pairs_hold_true_distances_and_gradients():
     run = planned(me.Hyperbolic(2), "anchors.tolerance=1e-6")
-    p, q = run.manifold.sample(64).chunk(2)
+    p, q = run.manifold.sample(64, seed=0).chunk(2)
     nodes, _ = solve_anchors(run.space, run.survey, p, q, run.settings.anchors)
     pairs = draw_anchor_pairs(
         nodes, run.space, run.survey.scale, 200, False, keyed_generator(0, "test")

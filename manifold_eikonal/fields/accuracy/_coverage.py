@@ -6,14 +6,11 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from manifold_eikonal._core import (
-    AccuracyWarning,
     Array,
     InputError,
     built_once,
-    warn,
-    without_tracking,
 )
-from manifold_eikonal.geometry import ArrayLike, PathSolver, Space, show_point
+from manifold_eikonal.geometry import ArrayLike, PathSolver, Space
 
 _MOST_POINTS = 50_000
 # A query is far if no datum is within this many of the data's usual spacings.
@@ -29,6 +26,7 @@ class Coverage:
 
     def __init__(self, space: Space, points: ArrayLike, radii: Tensor | None = None) -> None:
         self._space, self._radii = space, radii
+        self._yardstick = space.close_pairs.yardstick if space.even is None else space.domain.width
         if radii is not None:
             self.points: Tensor = points
             return
@@ -48,9 +46,7 @@ class Coverage:
 
     def _scaled(self, x: Tensor) -> Array:
         domain = self._space.domain
-        inside = (
-            domain.wrap(x.detach().cpu().double()) - domain.low
-        ) / self._space.close_pairs.yardstick
+        inside = (domain.wrap(x.detach().cpu().double()) - domain.low) / self._yardstick
         return inside.clamp(0, 1 - 1e-12).numpy()
 
     def _tree(self, places: Array) -> KDTree:
@@ -85,9 +81,7 @@ class Coverage:
             for rows, at in zip(groups, centres, strict=True)
         ]
         near = max(_FAR * float(np.median(self._gaps)), 1.5 * float(np.quantile(self._gaps, 0.99)))
-        points = (
-            self._space.domain.low + torch.from_numpy(centres) * self._space.close_pairs.yardstick
-        )
+        points = self._space.domain.low + torch.from_numpy(centres) * self._yardstick
         return {"points": points, "radii": torch.from_numpy(np.hypot(radii, near))}
 
     @built_once
@@ -102,7 +96,7 @@ class Coverage:
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Data with enough noise to fill the gaps between them, where new data will fall."""
         rows = torch.randint(len(self.points), (count,), generator=generator)
-        x, yardstick = self.points[rows], self._space.close_pairs.yardstick
+        x, yardstick = self.points[rows], self._yardstick
         gaps = (
             float(np.median(self._gaps)) if self._radii is None else self._radii[rows, None] / _FAR
         )
@@ -113,18 +107,7 @@ class Coverage:
         noise *= torch.empty_like(x[:, :1]).uniform_(0.5, 2.0, generator=generator)
         return self._space.points.project(x + noise)
 
-    def _far(self, x: Tensor) -> Tensor:
+    def are_far(self, x: Tensor) -> Tensor:
         tree, radius = self._balls
         gaps = tree.query(np.pad(self._scaled(x), ((0, 0), (0, 1))), distance_upper_bound=radius)[0]
         return torch.from_numpy(np.isinf(gaps)).to(x.device)
-
-    def warn_if_far(self, x: Tensor, name: str) -> None:
-        flat = x.reshape(-1, x.shape[-1])
-        if (far := without_tracking(self._far, flat)).any():
-            warn(
-                f"{int(far.sum())} of the {len(flat)} points of {name}, such as "
-                f"{show_point(flat[far][0])}, are far from the points that this field was trained "
-                "on, so its reported error does not hold for them. Use refine=True, or train again "
-                "with them among points=.",
-                AccuracyWarning,
-            )

@@ -238,10 +238,8 @@ class PairMatrix(Pairs):
     def separation(self) -> Tensor:
         if self.space.domain.periodic:
             return super().separation()
-        a, b = self._a.lifted.x.detach(), self._b.lifted.x.detach()
-        centre, unit = (
-            beside(self.space.domain.centre, a),
-            beside(self.space.close_pairs.yardstick, a),
-        )
+        close = self.space.close_pairs
+        a, b = (close.placed(ends.lifted.x.detach()) for ends in (self._a, self._b))
+        centre, unit = beside(close.domain.centre, a), beside(close.yardstick, a)
         gap = torch.cdist((a - centre) / unit, (b - centre) / unit)
         return gap.add_(torch.full_like(gap, torch.inf).tril_()) if self.upper_only else gap

@@ -91,6 +91,10 @@ def _is_flat_and_periodic(space: Space, x: Tensor) -> bool:
     return bool((metric == torch.diag(metric[0].diagonal())).all()) and not geometry.resolution
 
 
+def _in_even_coordinates(space: Space, x: Tensor) -> tuple[Space, Tensor]:
+    return (space, x) if space.even is None else (space.even.inner, space.even.inward(x))
+
+
 class Lift(nn.Module):
     """Standardises points. All its numbers are float64 buffers, so large offsets stay exact."""
 
@@ -119,7 +123,7 @@ class Lift(nn.Module):
         Unless `need_chart`, an immersed manifold whose chart may be badly distorted gets the
         immersion's alone: a coordinate that changes fast over a short distance ruins the residual.
         """
-        space = space_of(manifold)
+        space, x = _in_even_coordinates(space_of(manifold), x)
         chart = _chart_features(space, x)
         geometry = space.geometry
         shape = (
@@ -154,7 +158,8 @@ class Lift(nn.Module):
 
     def lifted(self, x: Tensor, region: Tensor | None, dtype: torch.dtype) -> Lifted:
         """The same for canonical points whose regions are known."""
-        space, scale = self.space, self.scale.to(x)
+        given, scale = x, self.scale.to(x)
+        space, x = _in_even_coordinates(self.space, x)
         if space.geometry.has_immersion:
             value, drift = space.geometry.immerse(x), None
         else:
@@ -171,4 +176,4 @@ class Lift(nn.Module):
             metric = metric if drift is None else torch.cat([metric, drift / stretch], -1)
         features = raw @ self.projection.to(x)
         region = x[..., :0] if region is None else region[..., None]
-        return Lifted(x, features.to(dtype), position.to(dtype), metric.to(dtype), region)
+        return Lifted(given, features.to(dtype), position.to(dtype), metric.to(dtype), region)

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Real
 from typing import Any
 
@@ -27,6 +27,8 @@ from manifold_eikonal._core import (
     require_ending,
     require_float64,
     warn,
+    with_gradient_of,
+    without_tracking,
     write_record,
 )
 from manifold_eikonal.fields.accuracy import Coverage, bounds_of, tight_bounds_of
@@ -34,19 +36,30 @@ from manifold_eikonal.fields.model import (
     DistanceModel,
     DistanceModule,
     Encoded,
+    covectors_at_ends,
     model_from_record,
     model_parts,
     to_record,
 )
 from manifold_eikonal.fields.network import NetworkFactory, store_by_columns
 from manifold_eikonal.fields.queries._fallback import LEEWAY, SolverFallback
-from manifold_eikonal.fields.queries._neighbours import nearest, within
+from manifold_eikonal.fields.queries._neighbours import Measures, nearest, within
 from manifold_eikonal.fields.queries._sparse import Edges, bridged
 from manifold_eikonal.fields.queries._trial import trial_pairs, warn_unless_alike
-from manifold_eikonal.geodesics import Paths, solve_in_chunks, warn_of_solver, warn_unconverged
+from manifold_eikonal.geodesics import (
+    HESSIAN_SEGMENTS,
+    Paths,
+    expanded,
+    has_second_derivatives,
+    solve_in_chunks,
+    solved_curves,
+    warn_of_solver,
+    warn_unconverged,
+)
 from manifold_eikonal.geometry import (
     ArrayLike,
     Manifold,
+    Request,
     are_joined,
     common_type,
     dot,
@@ -66,8 +79,8 @@ from manifold_eikonal.geometry import (
 _COLUMNS_PER_BLOCK = 512
 # The smaller matrices of a batch are quicker together, pair by pair.
 _WORTH_A_MATRIX = 2048
-# A field without hubs whose relative L2 error is below this has usable second derivatives.
-_SMOOTH_ENOUGH = 1e-5
+# The solver's tolerance for pairs that training did not cover.
+_UNCOVERED = 1e-4
 
 
 class DistanceField(PicklesAsRecord):
@@ -142,13 +155,11 @@ class DistanceField(PicklesAsRecord):
 
         return kept(self._replicas, (device, dtype), build)
 
-    def _pair(
-        self, p: ArrayLike, q: ArrayLike, names: Sequence[str] = "pq", learned: bool = True
-    ) -> list[Tensor]:
+    def _pair(self, p: ArrayLike, q: ArrayLike, names: Sequence[str] = "pq") -> list[Tensor]:
         require_unchanged(self._space.parameters)
         domain = self._space.domain
-        first = self._space.points.checked(p, names[0])
-        second = self._space.points.checked(q, names[1])
+        first = self._space.points.reachable(p, names[0])
+        second = self._space.points.reachable(q, names[1])
         # A list has no precision of its own, so it takes the other argument's if that can hold it.
         if isinstance(p, list | tuple) != isinstance(q, list | tuple) and domain.suits_float32:
             dtype = second.dtype if isinstance(p, list | tuple) else first.dtype
@@ -164,10 +175,6 @@ class DistanceField(PicklesAsRecord):
                     f"{names[0]} must be that point, and not require a gradient. Train without "
                     "source= for all pairs."
                 )
-        if learned and self._coverage is not None:
-            self._coverage.warn_if_far(second, names[1])
-            if p is not q and self.source is None:
-                self._coverage.warn_if_far(first, names[0])
         return common_type(first, second)
 
     @exact_derivatives
@@ -203,8 +210,53 @@ class DistanceField(PicklesAsRecord):
         p, q = self._pair(p, q)
         return self._pairwise(p, q, tolerance)
 
+    def _unknown(self, x: Tensor) -> Tensor | None:
+        """`(n,)`: the points `(n, dim)` that training did not cover, if there are any."""
+        domain, coverage = self._space.domain, self._coverage
+        unknown = domain.outside(x) if domain.has_extent else None
+        if coverage is not None:
+            far = without_tracking(coverage.are_far, x)
+            unknown = far if unknown is None else unknown | far
+        return unknown if unknown is not None and unknown.any() else None
+
+    def _for_solver(self, p: Tensor, q: Tensor) -> Tensor | None:
+        """`(n,)`: the pairs `(n, dim)` with such a point, if there are any."""
+        ends = [self._unknown(x) for x in ((p, q) if self.source is None else (q,))]
+        known = [unknown for unknown in ends if unknown is not None]
+        return torch.stack(known).any(0) if known else None
+
     def _pairwise(self, p: Tensor, q: Tensor, tolerance: float | None) -> Tensor:
-        shape, (start, stop) = flat_batch(p, q)
+        shape, (p, q) = flat_batch(p, q)
+        if (unknown := self._for_solver(p, q)) is not None:
+            distances = p.new_zeros(len(p))
+            distances[~unknown] = self._pairwise(p[~unknown], q[~unknown], tolerance)
+            distances[unknown] = self._solved(p[unknown], q[unknown], tolerance or _UNCOVERED)
+            return distances.reshape(shape)
+        distances = self._learned(p, q)
+        if tolerance is not None:
+            pairs = torch.arange(len(p), device=p.device)
+            distances = self._fallback(tolerance).checked(distances, p, q, pairs, pairs)
+        return distances.reshape(shape)
+
+    def _takes_solved_hessians(self, *points: Tensor) -> bool:
+        return is_tracked(*points) and has_second_derivatives(self._space)
+
+    def _learned(self, p: Tensor, q: Tensor) -> Tensor:
+        """`(n,)`. The value and the gradient are the model's, and the Hessian is the solver's."""
+        if not self._takes_solved_hessians(p, q):
+            return self._guarded(self._modelled(p, q), p, q)
+        wanted = is_tracked(p), is_tracked(q)
+
+        def first_order(start: Tensor, stop: Tensor) -> tuple[Any, Any]:
+            found = covectors_at_ends(self._model_for(start), start, stop, wanted)
+            self._finite(found[0], start, stop)
+            request = Request(HESSIAN_SEGMENTS, guide=self._model_for(start[:0].float()))
+            return found, lambda: solved_curves(self._space, start, stop, self._solver, request)
+
+        distances = expanded(self._space, p, q, *without_tracking(first_order, p, q))[0]
+        return without_gradient(self._space.parameters, distances, "a field's answer")
+
+    def _modelled(self, start: Tensor, stop: Tensor) -> Tensor:
         model = self._model_for(start)
         size = model.pairs_per_call(start.device)
         if len(start) <= size:
@@ -215,11 +267,7 @@ class DistanceField(PicklesAsRecord):
             for first in range(0, len(start), size):
                 rows = slice(first, first + size)
                 distances[rows] = model(start[rows], stop[rows])
-        distances = self._guarded(self._finite(distances, start, stop), start, stop)
-        if tolerance is not None:
-            pairs = torch.arange(len(start), device=start.device)
-            distances = self._fallback(tolerance).checked(distances, start, stop, pairs, pairs)
-        return distances.reshape(shape)
+        return self._finite(distances, start, stop)
 
     def _fallback(self, tolerance: float) -> SolverFallback:
         bounds = functools.partial(self.bounds, tight=True)
@@ -234,25 +282,21 @@ class DistanceField(PicklesAsRecord):
         """With a warning for a second derivative that is not to be trusted, and an error for a
         gradient in the manifold's parameters."""
         if is_tracked(*points):
-            warning = functools.partial(self._warn_of_hessians, distances.detach())
-            distances = on_second_derivative(distances, warning, *points)
+            distances = on_second_derivative(distances, self._warn_of_hessians, *points)
         return without_gradient(self._space.parameters, distances, "a field's answer")
 
     def _guarded_vectors(self, vectors: Tensor, *points: Tensor) -> Tensor:
         """The same for vectors that come from the field's gradient."""
-        if is_tracked(*points):
+        if is_tracked(*points) and not has_second_derivatives(self._space):
             vectors = on_derivative(vectors, self._warn_of_hessians, *points)
         return without_gradient(self._space.parameters, vectors, "a field's answer")
 
-    def _warn_of_hessians(self, distances: Tensor | None = None) -> None:
-        is_exact = self._model.hubs is None and self.metrics.get("relative_l2", 1) < _SMOOTH_ENOUGH
-        if not is_exact or (distances is not None and (distances == 0).any()):
-            warn(
-                "This field's own second derivatives are not to be trusted: they can be wrong by "
-                "their whole size, and are 0 where p = q. Give refine=True to distance or log, for "
-                "the solver's.",
-                AccuracyWarning,
-            )
+    def _warn_of_hessians(self) -> None:
+        warn(
+            "A field's own second derivatives can be wrong by their whole size, and the solver has "
+            "none on a space with creases, kinks, sharp contrasts or blocked cells.",
+            AccuracyWarning,
+        )
 
     def _finite(self, distances: Tensor, p: Tensor, q: Tensor) -> Tensor:
         total = distances.sum()
@@ -315,13 +359,33 @@ class DistanceField(PicklesAsRecord):
 
     def _matrix(self, a: Tensor, b: Tensor, among: bool, tolerance: float | None) -> Tensor:
         matrix = a.new_empty(len(a), len(b))
+        rows_out, columns_out = (
+            None if self.source is not None else self._unknown(a),
+            self._unknown(b),
+        )
+        if rows_out is not None or columns_out is not None:
+            known_a, known_b = (
+                x.new_ones(len(x), dtype=torch.bool) if out is None else ~out
+                for x, out in ((a, rows_out), (b, columns_out))
+            )
+            both = known_a[:, None] & known_b
+            matrix[both] = self._matrix(a[known_a], b[known_b], among, tolerance).flatten()
+            i, j = ((~both).triu() if among else ~both).nonzero().T
+            matrix[i, j] = solved = self._solved(a[i], b[j], tolerance or _UNCOVERED)
+            return matrix.index_put((j, i), solved) if among else matrix
         for rows, columns, block in self._blocks(a, b, upper_only=among):
             if among and rows == columns:
                 block = block.triu(1) + block.triu(1).T
             matrix[rows, columns] = block
             if among:
                 matrix[columns, rows] = block.T
-        matrix = self._guarded(matrix, a, b)
+        if self._takes_solved_hessians(a, b):
+            matrix = with_gradient_of(
+                matrix, lambda p, q: self._pairwise(p[:, None], q, None), a, b
+            )
+            matrix = without_gradient(self._space.parameters, matrix, "a field's answer")
+        else:
+            matrix = self._guarded(matrix, a, b)
         return (
             matrix if tolerance is None else self._fallback(tolerance).matrix(matrix, a, b, among)
         )
@@ -388,11 +452,19 @@ class DistanceField(PicklesAsRecord):
         others = max(0, len(points) - (queries is None))
         if (k := whole_number(k, "k")) > others:
             raise InputError(f"k is {k}, but X holds only {others} neighbours. Ask for fewer.")
-        given, model = None if queries is None else asked, self._model_for(points)
+        given = None if queries is None else asked
         if tolerance is None:
-            return nearest(model, points, given, k, self._finite)
-        candidates = nearest(model, points, given, min(others, k + 4 + k // 4), self._finite)
+            return nearest(self._measures, points, given, k)
+        candidates = nearest(self._measures, points, given, min(others, k + 4 + k // 4))
         return self._fallback(tolerance).nearest(*candidates, asked, points, k)
+
+    @property
+    def _measures(self) -> Measures:
+        return Measures(
+            self._space.geometry,
+            functools.partial(self._pairwise, tolerance=None),
+            functools.partial(self._matrix, among=False, tolerance=None),
+        )
 
     def _lists(self, X: ArrayLike, queries: ArrayLike) -> tuple[Tensor, Tensor]:
         if self.source is not None:
@@ -456,7 +528,7 @@ class DistanceField(PicklesAsRecord):
         edges = Edges.of(own, indices, distances)
         if symmetric:
             points = self._lists(X, None)[1]
-            search = functools.partial(nearest, self._model_for(points), k=1, checked=self._finite)
+            search = functools.partial(nearest, self._measures, k=1)
             edges = bridged(edges, points, search).symmetric()
         return edges.matrix((len(own), len(X)))
 
@@ -505,7 +577,7 @@ class DistanceField(PicklesAsRecord):
         asked, points = self._lists(X, queries)
         given = None if queries is None else asked
         reach = float(radius) * (1 if tolerance is None else LEEWAY)
-        edges = within(self._model_for(points), points, given, reach, self._finite)
+        edges = within(self._measures, points, given, reach)
         if tolerance is not None:
             edges = self._fallback(tolerance).within(edges, asked, points, float(radius))
         is_symmetric = given is None and not self.manifold.directed
@@ -540,7 +612,9 @@ class DistanceField(PicklesAsRecord):
         [2.1, 2.1]
         """
         shape, (p, q) = flat_batch(*self._pair(p, q))
-        model = self._model_for(p)
+        model, unknown = self._model_for(p), self._for_solver(p, q)
+        if unknown is not None:
+            given, (p, q) = (p[unknown], q[unknown]), map(self._space.points.project, (p, q))
         size = model.pairs_per_call(p.device)
         chunks = zip(p.split(size), q.split(size), strict=True)
         if tight and model.error_estimator is not None:
@@ -548,6 +622,9 @@ class DistanceField(PicklesAsRecord):
         else:
             parts = [bounds_of(model, a, b, self.metrics) for a, b in chunks]
         lower, upper = (self._finite(torch.cat(side), p, q) for side in zip(*parts, strict=True))
+        if unknown is not None:
+            solved = self._solved(*given, _UNCOVERED)
+            lower[unknown], upper[unknown] = solved * (1 - _UNCOVERED), solved * (1 + _UNCOVERED)
         return lower.reshape(shape), upper.reshape(shape)
 
     @exact_derivatives
@@ -590,13 +667,15 @@ class DistanceField(PicklesAsRecord):
         refine: bool,
         tolerance: float | None = None,
     ) -> tuple[Paths, Tensor]:
-        p, q = self._pair(p, q, learned=not refine)
+        p, q = self._pair(p, q)
         model = self._model_for(p.new_empty(0, dtype=torch.float32))
-        solver = functools.partial(self._solver.follow, model, refine=refine)
-        if tolerance is not None:
-            solver = functools.partial(self._solver.follow_within, model, tolerance=tolerance)
+        request = Request(tolerance=tolerance, care="careful" if refine else "flow", guide=model)
+        if self._for_solver(*flat_batch(p, q)[1]) is not None:
+            request = Request(tolerance=tolerance)
         learned = self._space.parameters if learned_tensors(self._space.parameters) else None
-        paths, logs = solve_in_chunks(self._space, p, q, n_points, solver, parameters=learned)
+        paths, logs = solve_in_chunks(
+            self._space, p, q, n_points, self._solver, request, parameters=learned
+        )
         if refine:
             warn_of_solver(self._space, paths.converged)
         else:
@@ -617,13 +696,16 @@ class DistanceField(PicklesAsRecord):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """For `(n, dim)` points: d, the onward gradient `(n, dim)` at one end, and its norm."""
         model, size = self._model_for(q), pairs_at_once(q.device)
+        measure: Callable[..., Tensor] = model
+        if self._takes_solved_hessians(p, q) or self._for_solver(p, q) is not None:
+            measure = functools.partial(self._pairwise, tolerance=None)
         parts = []
         for start, stop in zip(p.split(size), q.split(size), strict=True):
             if at_start:
-                distance, covector = pull_back(functools.partial(model, q=stop), start)
+                distance, covector = pull_back(functools.partial(measure, q=stop), start)
                 x, covector = start, -covector
             else:
-                x, (distance, covector) = stop, pull_back(functools.partial(model, start), stop)
+                x, (distance, covector) = stop, pull_back(functools.partial(measure, start), stop)
             vector = require_finite(self._space.geometry.raise_index(x, covector), x, "gradient")
             parts.append((distance, vector, safe_sqrt(dot(vector, covector))))
         distance, vector, norm = map(torch.cat, zip(*parts, strict=True))
@@ -660,7 +742,7 @@ class DistanceField(PicklesAsRecord):
         """The logarithmic map, which `exp` undoes.
 
         With `refine`, from a single-point field, and on a crease of the field (where the gradient
-        is no guide), it comes from the solver's path. Only those have derivatives to be trusted.
+        is no guide), it comes from the solver's path.
 
         Parameters
         ----------
@@ -765,6 +847,7 @@ def _contents_of(
 
 
 def parts_of_field(field: DistanceField) -> dict[str, Any]:
+    require_unchanged(_insides(field)[0].space.parameters)
     return model_parts(*_contents_of(field))
 
 
@@ -783,6 +866,7 @@ def field_from_parts(
 
 def model_of(field: DistanceField, like: Tensor) -> DistanceModel:
     """The field's frozen model, in the precision and on the device of `like`."""
+    require_unchanged(_insides(field)[0].space.parameters)
     return field._model_for(like)  # noqa: SLF001 (the one way in for other packages)
 
 
@@ -793,6 +877,6 @@ def trial_pairs_of(field: DistanceField) -> tuple[Tensor, Tensor]:
     )
 
 
-def warn_if_far(field: DistanceField, x: Tensor, name: str) -> None:
-    if coverage := _insides(field)[1]:
-        coverage.warn_if_far(x, name)
+def covers(field: DistanceField, x: Tensor) -> bool:
+    """Whether training covered all of the points `(n, dim)`."""
+    return field._unknown(x) is None  # noqa: SLF001 (as above)

@@ -21,10 +21,6 @@ class Edges(NamedTuple):
     distances: Array
 
     @classmethod
-    def none(cls) -> "Edges":
-        return cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
-
-    @classmethod
     def of(cls, rows: Tensor, columns: Tensor, distances: Tensor) -> "Edges":
         """From tensors that broadcast, without the unreachable."""
         parts = torch.broadcast_tensors(rows, columns, distances.double())

@@ -98,7 +98,7 @@ class System:
 
     def east_angles(self, x: Array) -> Array:
         """As `Frame.east_angles`, for points in the system's own unit."""
-        step = [1e-6 * self.body["radius"] / self.unit, 0]
+        step = [1e-6 * (1 if self.angular else self.body["radius"]) / self.unit, 0]
         heading = self._normals(x + step) - self._normals(x - step)
         up, longitude = self._normals(x), np.radians(self._angles(x)[0])
         east = np.stack([-np.sin(longitude), np.cos(longitude), 0 * longitude], -1)

@@ -58,6 +58,17 @@ def unwrapped(longitudes: Array, turn: float) -> Array:
     return np.unwrap(longitudes, turn * (0.75 if len(longitudes) <= 3 else 0.5), period=turn)
 
 
+def _parted(ticks: Array) -> Array:
+    """A layered model gives an interface's depth twice. The two nodes move a little apart."""
+    steps = np.diff(ticks)
+    twice = (steps == 0) & (np.arange(len(steps)) % max(1, len(steps) - 1) > 0)
+    if not (twice.any() and steps.any()):
+        return ticks
+    gap = 1e-3 * steps[np.abs(steps) == np.abs(steps[steps != 0]).min()][0]
+    parted: Array = ticks + gap * (np.append(0, twice) - np.append(twice, 0))
+    return parted
+
+
 def _looks_angular(ticks: list[Array], labelled: bool) -> tuple[bool, bool]:
     """Whether coordinates are likely to be degrees, and whether they at least could be."""
     step = max(abs(float(own[1] - own[0])) for own in ticks)
@@ -123,6 +134,7 @@ class Frame:
         if origin is not None:
             first = per_axis(origin, len(sizes), "origin", default=0.0).tolist()
             ticks = [t - t.min() + start for t, start in zip(ticks, first, strict=True)]
+        ticks = list(map(_parted, ticks))
         for axis, places in enumerate(ticks):
             steps = np.diff(places) * np.sign(places[-1] - places[0])
             if not (np.abs(places).max() < _MOST and steps.min() > 1 / _MOST):
@@ -166,8 +178,8 @@ class Frame:
 
     def east_angles(self, x: Array) -> Array | None:
         """`(...)`: by how many radians east lies clockwise of the first axis, at points `(..., 2)`.
-        None unless they are projected."""
-        if self.system is None or not self.system.crs.is_projected:
+        None unless they are projected, or have a rotated pole."""
+        if self.system is None or not (self.system.crs.is_projected or self.system.crs.is_derived):
             return None
         return self.system.east_angles(x * self._factor)
 
@@ -211,10 +223,9 @@ class Frame:
                 "use the coordinates' unit."
             )
         if unit and unit.lower() not in ("1", "-", "unknown", "unspecified"):
-            warn(
-                f"The file's unit {unit!r} is not known, so {what} are read as {usual}. "
-                f"For feet, set {option}=0.3048.",
-                DataWarning,
+            raise InputError(
+                f"{name} is in {unit!r}, which is no known unit of {what}. Set {option}= to what "
+                f"makes its values {usual}, such as 1."
             )
         return 1.0, f"taken as {usual}" if in_metres else "taken to match the coordinates"
 
@@ -298,8 +309,6 @@ class Frame:
         elif system.crs.is_projected:
             matrix[:2, :2], ellipsoid = system.ground(box[:2], self._factor)
             if len(box) == 3 and ellipsoid is not None:
-                message = f"In 3-D, the scale of {system.name} is taken at the grid's centre."
-                warn(message, DataWarning)
-                ellipsoid = None
+                ellipsoid["depth"] = float(matrix[2, 2]) * (-1 if self.raster.upward else 1)
         georeference = {"wkt": system.crs.to_wkt(), "factor": self._factor}
         return {"unit": matrix.tolist(), "ellipsoid": ellipsoid, "georeference": georeference}

@@ -98,11 +98,11 @@ def _corner_touches(free: Mask) -> Iterator[tuple[Mask, list[tuple[slice, ...]]]
             yield free[first] & free[last] & ~np.any([free[cell] for cell in beside], 0), cells
 
 
-def join_diagonals(values: NDArray[np.float64]) -> None:
-    """Open the cells beside each diagonal step, at the higher value of its two ends."""
+def join_diagonals(values: NDArray[np.float64], worse: np.ufunc) -> None:
+    """Open the cells beside each diagonal step, at the `worse` value of its two ends."""
     for touches, (first, *beside, last) in _corner_touches(~np.isnan(values)):
         for cell in beside:
-            values[cell][touches] = np.maximum(values[first][touches], values[last][touches])
+            values[cell][touches] = worse(values[first][touches], values[last][touches])
 
 
 def warn_of_diagonals(values: NDArray[np.float64]) -> None:

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -15,19 +16,28 @@ from manifold_eikonal.io._files import needed_library
 from manifold_eikonal.io.rasters._cf_axes import axis_role, place_nodes
 from manifold_eikonal.io.rasters._raster import Raster
 
+_LAYERS = ("time", "valid_time", "t", "band", "member")
 
-def _one_layer(array: Any, band: int | None, name: str) -> Any:
+
+def _one_layer(array: Any, band: Any, name: str) -> Any:
     """Without the axes, such as time, that are no part of space."""
+    if isinstance(band, Mapping):
+        if unknown := set(band) - set(array.dims):
+            raise InputError(f"{name} has no axis {unknown.pop()}. It has {list(array.dims)}.")
+        places = {
+            dim: whole_number(n, "band", most=array.sizes[dim]) - 1 for dim, n in band.items()
+        }
+        array, band = array.isel(places), None
     array = array.squeeze()
     spatial = [dim for dim in array.dims if axis_role(array[dim]) is not None]
-    layers = [dim for dim in array.dims if str(dim).lower() in ("time", "t", "band", "member")]
+    layers = [dim for dim in array.dims if str(dim).lower() in _LAYERS]
     if band is not None:
         dim = (layers or [dim for dim in array.dims if dim not in spatial] or array.dims)[0]
         return array.isel({dim: whole_number(band, "band", least=1, most=array.sizes[dim]) - 1})
     if layers and array.ndim > 2:
         raise InputError(
             f"{name} has {array.sizes[layers[0]]} layers along {layers[0]}. Choose one with "
-            "band=, from 1."
+            f"band=, from 1, or along several axes as band={{{layers[0]!r}: 1, ...}}."
         )
     return array
 
@@ -85,6 +95,8 @@ def labelled_raster(
     raster = Raster(name, array.shape, read, unit=str(attributes.get("units", "")), voids=markers)
     raster.scale, raster.offset = _packing(attributes)
     raster.standard_name = str(attributes.get("standard_name", ""))
+    if str(attributes.get("GRIB_uvRelativeToGrid")) == "1":
+        raster.standard_name = f"grid_{raster.standard_name or 'eastward_wind'}"
     raster.valid = _valid_range(array, unsigned)
     place_nodes(raster, array, has_spacing)
     return raster

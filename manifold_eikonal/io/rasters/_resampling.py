@@ -32,13 +32,18 @@ def _even_count(ticks: Array, most: int) -> int:
     return min(most, fewest * (1 if gaps.max() < 1.5 * gaps.min() else 2)) + 1
 
 
-def evened(values: Array, ticks: list[Array], smooth: bool) -> tuple[Array, list[Array]]:
-    """Between nodes it is linear or, if `smooth`, a cubic that cannot overshoot."""
+def evened(
+    values: Array, ticks: list[Array], smooth: bool, are_speeds: bool
+) -> tuple[Array, list[Array]]:
+    """Between nodes it is linear or, if `smooth`, a cubic that cannot overshoot.
+
+    Across a contrast of speeds the slowness is linear, as it is on an even grid.
+    """
     uneven, ticks = [k for k, own in enumerate(ticks) if not is_even(own)], list(ticks)
     growth = max(2.0, _AMPLE_NODES / values.size) ** (1 / max(1, len(uneven)))
     for axis in uneven:
         given, blocked = ticks[axis], np.isnan(values)
-        count = _even_count(given, min(int(growth * len(given)), max(4096, 4 * len(given))))
+        count = _even_count(given, min(int(growth * len(given)), max(2**16, 4 * len(given))))
         ticks[axis] = even = np.linspace(given[0], given[-1], count)
         check_grid_shape(tuple(map(len, ticks)), (2, 3))
         if even[1] - even[0] > 1.01 * np.diff(given).min():
@@ -54,7 +59,15 @@ def evened(values: Array, ticks: list[Array], smooth: bool) -> tuple[Array, list
             else make_interp_spline(given, known, 1, axis=axis)
         )
         nearest = np.rint(np.interp(even, given, np.arange(len(given)))).astype(int)
-        values = np.where(blocked.take(nearest, axis), np.nan, curve(even))
+        values = curve(even)
+        if are_speeds:
+            cell = np.searchsorted(given, even).clip(1, len(given) - 1)
+            is_contrast = np.abs(np.diff(np.log(known), axis=axis)).take(cell - 1, axis) > np.log(
+                1.99
+            )
+            slowness = make_interp_spline(given, 1 / known, 1, axis=axis)(even)
+            values = np.where(is_contrast, 1 / slowness, values)
+        values = np.where(blocked.take(nearest, axis), np.nan, values)
     return values, ticks
 
 

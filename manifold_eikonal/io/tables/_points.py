@@ -45,7 +45,7 @@ class PointTable(NamedTuple):
 def _inside(table: Table, manifold: Manifold, points: Tensor) -> Tensor:
     space = space_of(manifold)
     try:
-        return space.points.checked(points, table.name)
+        return space.points.reachable(points, table.name)
     except InputError:
         # Only now are the points located again, to name the row at fault.
         index, *others = (~space.points.admits(points)).nonzero()[:, 0].tolist()

@@ -9,6 +9,7 @@ from manifold_eikonal.spaces.charts._builtin import (
     Peaks,
     Torus,
 )
+from manifold_eikonal.spaces.charts._changed import ChangedClosePairs, through_change
 from manifold_eikonal.spaces.charts._close_pairs import ChartClosePairs
 from manifold_eikonal.spaces.charts._constructors import (
     from_constraint,
@@ -24,4 +25,9 @@ from manifold_eikonal.spaces.charts._regular import attach_poles
 from manifold_eikonal.spaces.charts._whole import Rotations, Sphere
 from manifold_eikonal.spaces.charts.directed import DirectedGeometry
 from manifold_eikonal.spaces.charts.lattice import LatticeGraph
-from manifold_eikonal.spaces.charts.solvers import GraphSolver, accept_good_enough, careful_effort
+from manifold_eikonal.spaces.charts.solvers import (
+    LatticeProposer,
+    NewtonSolver,
+    accept_good_enough,
+    careful_effort,
+)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import InputError, beside, exact_derivatives
+from manifold_eikonal._core import InputError, beside, plainly
 from manifold_eikonal.geometry import (
     MAX_DIMENSION,
     ArrayLike,
@@ -18,6 +18,7 @@ from manifold_eikonal.geometry import (
     fixed_inputs,
     identity_matrix,
     safe_sqrt,
+    seeded_generator,
     whole_number,
 )
 from manifold_eikonal.spaces.charts._chart import chart_space
@@ -57,7 +58,7 @@ class Euclidean(Manifold):
     5.0
     """
 
-    @exact_derivatives
+    @plainly
     def __init__(self, dim: int = 2, bounds: ArrayLike = None) -> None:
         box = _box(dim, bounds, [-3, 3])
         spec = _spec("euclidean", box, dim=len(box))
@@ -111,7 +112,7 @@ class Hypersphere(Manifold):
     1.0
     """
 
-    @exact_derivatives
+    @plainly
     def __init__(self, dim: int = 2, bounds: ArrayLike = None) -> None:
         box = _box(dim, bounds, [math.pi / 6, 5 * math.pi / 6])
         if box.min() <= 0 or box.max() >= math.pi:
@@ -159,7 +160,7 @@ class Hyperbolic(Manifold):
     -2.0
     """
 
-    @exact_derivatives
+    @plainly
     def __init__(self, dim: int = 2, bounds: ArrayLike = None) -> None:
         box = _box(dim, bounds, [-1, 1])
         if bounds is None:
@@ -209,7 +210,7 @@ class Peaks(Manifold):
     0.981
     """
 
-    @exact_derivatives
+    @plainly
     def __init__(self, bounds: ArrayLike = None) -> None:
         box = _box(2, bounds, [-3, 3])
         super().__init__(
@@ -245,7 +246,7 @@ class GaussianMixture(Manifold):
     [0.5, 0.5]
     """
 
-    @exact_derivatives
+    @plainly
     def __init__(
         self,
         means: ArrayLike = None,
@@ -323,15 +324,15 @@ class GaussianMixture(Manifold):
         """
         return self.weights @ self.means
 
-    def sample_mixture(self, n: int, seed: int = 0) -> Tensor:
+    def sample_mixture(self, n: int, seed: int | None = None) -> Tensor:
         """Draw points from the mixture itself.
 
         Parameters
         ----------
         n : int
             How many to draw. Those outside the bounds are left out.
-        seed : int
-            The same seed gives the same points.
+        seed : int, optional
+            The same seed gives the same points. By default they are fresh, from torch's generator.
 
         Returns
         -------
@@ -342,10 +343,10 @@ class GaussianMixture(Manifold):
         --------
         >>> import torch
         >>> import manifold_eikonal as me
-        >>> me.GaussianMixture([[0, 0]]).sample_mixture(10).shape
+        >>> me.GaussianMixture([[0, 0]]).sample_mixture(10, seed=0).shape
         torch.Size([10, 2])
         """
-        generator = torch.Generator().manual_seed(seed)
+        generator = seeded_generator(seed)
         part = torch.multinomial(self.weights, whole_number(n, "n"), True, generator=generator)
         noise = torch.empty_like(self.means[part]).normal_(generator=generator)
         x = self.means[part] + (self._factors[part] @ noise[..., None])[..., 0]
@@ -369,7 +370,7 @@ class Torus(Manifold):
     [16.0, 1.0]
     """
 
-    @exact_derivatives
+    @plainly
     def __init__(self, major_radius: float = 2.0, minor_radius: float = 1.0) -> None:
         numbers = isinstance(major_radius, Real) and isinstance(minor_radius, Real)
         if not numbers or not 0 < minor_radius < major_radius:

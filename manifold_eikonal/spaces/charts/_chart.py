@@ -5,13 +5,18 @@ from typing import Any
 
 from torch import Tensor
 
-from manifold_eikonal.geometry import Domain, PathSolver, PointFunction, SmoothGeometry, Space, Tags
+from manifold_eikonal.geometry import Domain, PointFunction, SmoothGeometry, Space, Tags
 from manifold_eikonal.spaces.charts._branchless import BranchlessChart
 from manifold_eikonal.spaces.charts._close_pairs import ChartClosePairs
 from manifold_eikonal.spaces.charts._points import BoxPoints, LatticeNodes
 from manifold_eikonal.spaces.charts._regular import PolarGraph, attach_poles
 from manifold_eikonal.spaces.charts.lattice import ChartGraph
-from manifold_eikonal.spaces.charts.solvers import GraphSolver, RoadmapSolver
+from manifold_eikonal.spaces.charts.solvers import (
+    LatticeProposer,
+    NewtonSolver,
+    Proposer,
+    RoadmapProposer,
+)
 
 _GRAPH_DIMENSIONS = 3
 
@@ -24,22 +29,29 @@ def chart_space(
     exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None,
     spec: dict[str, Any] | None = None,
     is_cropped: bool = False,
+    is_steep: bool = False,
     geometry: SmoothGeometry | None = None,
 ) -> Space:
-    """Of the `immersion`, the `metric`, or else a `geometry` of another kind."""
+    """Of the `immersion`, the `metric`, or else a `geometry` of another kind.
+
+    One that `is_steep` had its axes evened.
+    """
     geometry = geometry or SmoothGeometry(domain, immersion, metric)
     points, nodes = BoxPoints(domain, attach_poles(geometry)), LatticeNodes(domain)
-    solver: PathSolver
+    proposer: Proposer
     if domain.dim <= _GRAPH_DIMENSIONS:
-        graph = (PolarGraph if domain.periodic else ChartGraph)(geometry, points, nodes)
-        solver = GraphSolver(geometry, graph, points.poles)
+        graph = (PolarGraph if domain.periodic else ChartGraph)(geometry, points, nodes, is_steep)
+        proposer = LatticeProposer(geometry, points, graph, points.poles)
     else:
         # The spaces that have a closed form are those with one geodesic for each pair.
-        graph, solver = None, RoadmapSolver(geometry, points, one_route=exact_distance is not None)
+        graph, proposer = (
+            None,
+            RoadmapProposer(geometry, points, one_route=exact_distance is not None),
+        )
     return Space(
         geometry=geometry,
         points=points,
-        solver=solver,
+        solver=NewtonSolver(proposer),
         close_pairs=ChartClosePairs(geometry, points),
         nodes=nodes,
         branchless=BranchlessChart(geometry, points),

@@ -21,7 +21,7 @@ def _code(function: Any) -> Callable[..., Any]:
 def from_immersion(
     f: Callable[..., Any],
     bounds: ArrayLike,
-    periodic: Sequence[str | int] = (),
+    periodic: Sequence[str | int] | None = None,
     *,
     extent: ArrayLike = None,
     inside: Given | None = None,
@@ -29,7 +29,7 @@ def from_immersion(
 ) -> Manifold:
     """Make the manifold that a function, such as a decoder, traces out.
 
-    A box that covers some of it twice raises an `AccuracyWarning`.
+    A box that goes round it more than once is refused.
 
     Parameters
     ----------
@@ -40,7 +40,8 @@ def from_immersion(
         The low and the high end of each axis. A dict names the coordinates, as in
         `{"r": [0, 1], "angle": [0, "2*pi"]}`.
     periodic : sequence of int or str
-        The axes that wrap round, by number or by name. Their bounds must span one period.
+        The axes that wrap round, by number or by name. Their bounds must span one period. By
+        default those whose two ends the immersion joins.
     extent : array_like (dim, 2) or dict, optional
         A larger box for paths, if they may leave `bounds`.
     inside : callable or str or sequence of str, optional
@@ -73,7 +74,7 @@ def from_immersion(
 def from_metric(
     g: Callable[..., Any],
     bounds: ArrayLike,
-    periodic: Sequence[str | int] = (),
+    periodic: Sequence[str | int] | None = None,
     *,
     extent: ArrayLike = None,
     inside: Given | None = None,
@@ -121,7 +122,7 @@ def from_metric(
 def from_formula(
     immersion: Sequence[Any] | None = None,
     bounds: Mapping[str, ArrayLike] | None = None,
-    periodic: Sequence[str | int] = (),
+    periodic: Sequence[str | int] | None = None,
     *,
     metric: Sequence[Sequence[Any]] | None = None,
     extent: Mapping[str, ArrayLike] | None = None,
@@ -140,7 +141,8 @@ def from_formula(
         `[low, high]` for each variable, as numbers or formulas. The keys name the coordinates, in
         order.
     periodic : sequence of str or int
-        The variables that wrap round, by name or by axis number.
+        The variables that wrap round, by name or by axis number. By default those whose two ends
+        an immersion joins.
     metric : sequence of sequences of str, optional
         `dim` rows of `dim` formulas, in place of an immersion.
     extent : dict, optional
@@ -178,7 +180,7 @@ def from_constraint(
     bounds: ArrayLike,
     metric: Given | None = None,
     *,
-    periodic: Sequence[str | int] = (),
+    periodic: Sequence[str | int] | None = None,
     extent: ArrayLike = None,
     inside: Given | None = None,
     trainable: bool = False,
@@ -233,7 +235,7 @@ def from_constraint(
 def from_finsler(
     cost: Callable[..., Any] | str,
     bounds: ArrayLike,
-    periodic: Sequence[str | int] = (),
+    periodic: Sequence[str | int] | None = None,
     *,
     extent: ArrayLike = None,
     trainable: bool = False,

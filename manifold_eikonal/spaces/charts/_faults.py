@@ -4,18 +4,20 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import AccuracyWarning, InputError, warn
-from manifold_eikonal.geodesics import fine_lengths, forgotten_period
+from manifold_eikonal.geodesics import NEARLY_A_SEAM, fine_lengths, forgotten_period
 from manifold_eikonal.geometry import (
+    Domain,
     PointFunction,
     SmoothGeometry,
     Space,
     dot,
     pseudo_inverse,
+    seam_mismatch,
     show_point,
     solve_small,
     value_and_jacobian,
 )
-from manifold_eikonal.spaces.charts.implicit import ConstrainedGeometry, tangent_dimensions
+from manifold_eikonal.spaces.charts.implicit import ConstrainedGeometry
 
 _CLIMBERS, _TRIALS, _ROUNDS = 6, 24, 26
 # Each round searches within this share of the last one's radius.
@@ -26,6 +28,7 @@ _JUDGED_ROUNDS, _BLOW_UP = 14, 1e7
 _TWIN_SAMPLES, _TWIN_STARTS, _TWIN_STEPS, _MOST_TWIN_DIMENSIONS = 1024, 48, 10, 8
 # In widths of the box.
 _APART = 0.05
+_PERIOD_TICKS = 64
 
 
 def _singularity(
@@ -48,7 +51,9 @@ def _singularity(
         history.append(best := best.maximum(found))
         if turn >= 5 and (best <= 1.5 * history[-6]).all() and (best < _BLOW_UP * history[0]).all():
             return None
-    growing = ~(best / _BLOW_UP < history[-1 - _JUDGED_ROUNDS]) | ~(best / _BLOW_UP**2 < history[0])
+    # A size that has long stopped growing is a pole only if nothing beside it comes near it.
+    beside = measured(move(x[:, None] + 1e-3 * width * noise)).median(1)[0]
+    growing = ~(best / _BLOW_UP < history[-1 - _JUDGED_ROUNDS].minimum(beside))
     return x[growing & (best > 0)][0] if (growing & (best > 0)).any() else None
 
 
@@ -103,13 +108,19 @@ def check_regular(geometry: ConstrainedGeometry) -> None:
             "The level set is only isolated points, as there are as many equations as "
             "coordinates. Give fewer equations."
         )
-    if (odd := tangent_dimensions(constraints, x) != geometry.intrinsic_dim).any():
-        raise _singular(x[odd][0])
     rank, usual = geometry.dim - geometry.intrinsic_dim, constraints.level(x).slopes.median(0)[0]
 
-    def size(at: Tensor) -> Tensor:
+    def spectrum(at: Tensor) -> Tensor:
+        """In the usual slopes, as an equation that repeats others may vanish here and there."""
         gradients = (constraints.gradients(at) / usual[:, None]).nan_to_num(0, 0, 0)
-        return torch.linalg.svdvals(gradients)[:, rank - 1] ** -2
+        values: Tensor = torch.linalg.svdvals(gradients)
+        return values
+
+    def size(at: Tensor) -> Tensor:
+        return spectrum(at)[:, rank - 1] ** -2
+
+    if (odd := (spectrum(x) > 1e-5 * spectrum(x)[:, :1]).sum(1) != rank).any():
+        raise _singular(x[odd][0])
 
     def move(at: Tensor) -> Tensor:
         return constraints.project(at, for_paths=False)
@@ -143,18 +154,58 @@ def _twins(space: Space, geometry: SmoothGeometry, x: Tensor) -> tuple[Tensor, T
     return (x[found][0], domain.wrap(y[found][0])) if found.sum() >= 3 else None
 
 
-def _warn_of_overlap(space: Space, geometry: SmoothGeometry, names: list[str]) -> None:
+def _period(immersion: PointFunction, domain: Domain, axis: int) -> float | None:
+    """The least shift along an axis that changes no point of the immersion, if the box has one."""
+    x, (low, high) = domain.spread(4), domain.bounds[axis].tolist()
+
+    def misses(ticks: Tensor) -> Tensor:
+        moved = x.repeat(1 + len(ticks), 1, 1)
+        moved[..., axis] = torch.cat([x.new_tensor([low]), ticks])[:, None]
+        places = immersion(moved).flatten(1)
+        return (places[1:] - places[0]).norm(dim=1)
+
+    ticks = torch.linspace(low, high, _PERIOD_TICKS + 1, dtype=x.dtype)[1:]
+    gaps, step = misses(ticks), (high - low) / _PERIOD_TICKS
+    returns = (gaps < 0.3 * gaps.cummax(0)[0]) & (gaps <= gaps.roll(1)) & (gaps <= gaps.roll(-1))
+    for tick in ticks[returns][:3].tolist():
+        for reach in (step, step / 8, step / 64, step / 512, step / 4096):
+            near = torch.linspace(tick - reach, min(tick + reach, high), 17, dtype=x.dtype)
+            tick = float(near[misses(near).argmin()])
+        shifted = torch.stack([x, x], 1)
+        shifted[..., axis] = low + torch.arange(4.0)[:, None] * (high - tick) / 3
+        shifted[:, 1, axis] += tick - low
+        if immersion(shifted).diff(dim=1).norm() < NEARLY_A_SEAM * gaps.max():
+            return float(tick - low)
+    return None
+
+
+def found_seams(
+    immersion: PointFunction, inside: PointFunction | None, domain: Domain, names: list[str]
+) -> list[int]:
+    """The axes whose two ends are the same points. One that goes round further is refused."""
+    seams, x = [], domain.spread(16)
+    for axis, width in enumerate(domain.width.tolist()):
+        if (period := _period(immersion, domain, axis)) is not None and period < 0.998 * width:
+            raise InputError(
+                f"The immersion repeats itself along {names[axis]} with a period of {period:.6g}, "
+                f"so its bounds of width {width:.6g} hold some points twice. Make them span one "
+                "period; or give periodic=[] if each turn is to be a sheet of its own."
+            )
+        functions = filter(None, (immersion, inside))
+        if all(seam_mismatch(own, domain, x, axis) < NEARLY_A_SEAM for own in functions):
+            seams.append(axis)
+    return seams
+
+
+def _warn_of_overlap(space: Space, geometry: SmoothGeometry) -> None:
     domain, x = geometry.domain, geometry.samples(_TWIN_SAMPLES // 4, seed=1)
     within = _twins(space, geometry, x)
     axes = torch.arange(len(x)) % geometry.dim
     on_walls = x.scatter(1, axes[:, None], domain.low[axes, None])[~domain.wraps[axes]]
-    if within is None and (axis := forgotten_period(geometry)) is not None:
-        warn(
-            f"The two ends of {names[axis]} are the same points, but no path can cross there, so "
-            f"some distances are too long. Add periodic=[{axis}], unless that cut is meant.",
-            AccuracyWarning,
-        )
-    elif twins := within or (_twins(space, geometry, on_walls) if len(on_walls) else None):
+    # Two ends that meet were left apart on purpose, or they would be periodic by now.
+    if within is None and forgotten_period(geometry) is not None:
+        return
+    if twins := within or (_twins(space, geometry, on_walls) if len(on_walls) else None):
         warn(
             f"The chart overlaps itself: {show_point(twins[0])} and {show_point(twins[1])} are the "
             "same point of the immersion. No path steps from one to the other, so some distances "
@@ -164,10 +215,10 @@ def _warn_of_overlap(space: Space, geometry: SmoothGeometry, names: list[str]) -
         )
 
 
-def search_for_faults(space: Space, names: list[str]) -> None:
+def search_for_faults(space: Space) -> None:
     geometry = space.geometry
     assert isinstance(geometry, SmoothGeometry)
     _check_bounded(geometry)
     is_chart = geometry.intrinsic_dim == geometry.dim
     if geometry.has_immersion and is_chart and geometry.dim <= _MOST_TWIN_DIMENSIONS:
-        _warn_of_overlap(space, geometry, names)
+        _warn_of_overlap(space, geometry)

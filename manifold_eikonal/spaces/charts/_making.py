@@ -1,5 +1,6 @@
 """A manifold from the functions that a user gives, each as Python or as formulas."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
@@ -8,9 +9,17 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import in_plain_mode
-from manifold_eikonal.geometry import AmbientDomain, Constraints, Domain, Manifold, Space
+from manifold_eikonal.geometry import (
+    AmbientDomain,
+    Constraints,
+    Domain,
+    Manifold,
+    SmoothGeometry,
+    Space,
+)
 from manifold_eikonal.spaces.charts._chart import chart_space
-from manifold_eikonal.spaces.charts._faults import check_regular, search_for_faults
+from manifold_eikonal.spaces.charts._evening import evened, found_axis_maps
+from manifold_eikonal.spaces.charts._faults import check_regular, found_seams, search_for_faults
 from manifold_eikonal.spaces.charts._formula import Formulas, is_list, named_domain
 from manifold_eikonal.spaces.charts.code import Role, UserFunction, Weights
 from manifold_eikonal.spaces.charts.directed import FinslerGeometry
@@ -66,6 +75,7 @@ def _arguments(functions: dict[Role, Any], names: list[str], domain: Domain) -> 
 def _assembled(functions: dict[Role, Any], domain: Domain, arguments: dict[str, Any]) -> Space:
     """The space with its stored form, and with the weights of those functions that may change."""
     space = _space(functions, domain, arguments.get("dimension"), arguments.get("reverse", False))
+    space = evened(space, arguments.get("axis_maps", ()))
     if "constraint" in functions:
         arguments = {**arguments, "dimension": space.geometry.intrinsic_dim}
     if all(isinstance(function, Formulas) for function in functions.values()):
@@ -97,7 +107,7 @@ def _remade(before: dict[Role, Any], domain: Domain, arguments: dict[str, Any]) 
     return space
 
 
-def own_manifold(bounds: Any, periodic: Any = (), extent: Any = None, **options: Any) -> Manifold:
+def own_manifold(bounds: Any, periodic: Any = None, extent: Any = None, **options: Any) -> Manifold:
     """As `_made`, also within a transform of `torch.func`."""
     return in_plain_mode(partial(_made, bounds, periodic, extent, **options))
 
@@ -111,23 +121,36 @@ def _made(
     dimension: int | None = None,
     trainable: bool = False,
     reverse: bool = False,
+    seams: Sequence[int] = (),
+    axis_maps: Sequence[Any] = (),
     **given: Any,
 ) -> Manifold:
     """`given` has a function, formulas or None for each `Role`.
 
     What `is_stored` was checked when it was made. Its code is not called: that may belong to an
-    object which is still being unpickled. So a level set comes with its `dimension`.
+    object which is still being unpickled. So a level set comes with its `dimension`, and a chart
+    with its `axis_maps` and with those periodic axes that were found as `seams`.
     """
     is_level_set = given.get("constraint") is not None
     names, domain = named_domain(
-        bounds, periodic, extent, AmbientDomain if is_level_set else Domain
+        bounds,
+        () if periodic is None else periodic,
+        extent,
+        AmbientDomain if is_level_set else Domain,
     )
     roles: list[Role] = [role for role in get_args(Role) if given.get(role) is not None]
     functions = {role: _function(given[role], role, names, trainable) for role in roles}
     if not is_stored:
         _check_code(functions, domain)
+        if periodic is None and "immersion" in functions:
+            seams = found_seams(functions["immersion"], functions.get("inside"), domain, names)
+            domain = Domain(domain.bounds, seams, domain.extent if domain.has_extent else None)
+        if roles in (["immersion"], ["metric"]):
+            plain = SmoothGeometry(domain, functions.get("immersion"), functions.get("metric"))
+            axis_maps = found_axis_maps(plain)
     options = {"dimension": dimension, "trainable": trainable, "reverse": reverse}
-    given_options = {name: value for name, value in options.items() if value}
+    found: dict[str, Any] = {"seams": list(seams), "axis_maps": list(axis_maps)}
+    given_options = {name: value for name, value in (options | found).items() if value}
     space = _assembled(functions, domain, _arguments(functions, names, domain) | given_options)
     if is_level_set and not is_stored:
         assert isinstance(space.geometry, ConstrainedGeometry)
@@ -136,5 +159,5 @@ def _made(
     name = "Level set" if is_level_set else name
     manifold = Manifold(name, space, check=not is_stored, names=names)
     if not (is_stored or manifold.directed):
-        search_for_faults(space, names)
+        search_for_faults(space)
     return manifold

@@ -21,6 +21,14 @@ class BoxPoints(PointSet):
     def checked(self, values: ArrayLike, name: str) -> Tensor:
         return self.domain.points(values, name)
 
+    def reachable(self, values: ArrayLike, name: str) -> Tensor:
+        if not self.domain.has_extent:
+            return self.checked(values, name)
+        return self.domain.points(values, name, for_paths=True)
+
+    def settled(self, x: Tensor) -> Tensor:
+        return self.domain.clamp(x, for_paths=True) if self.domain.has_extent else self.project(x)
+
     def evaluable(self, values: ArrayLike, name: str) -> Tensor:
         # A formula holds beyond its box.
         return self.domain.coordinates(values, name)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import InputError, beside, exact_derivatives, is_tracked
+from manifold_eikonal._core import InputError, beside, is_tracked, plainly
 from manifold_eikonal.geometry import (
     MAX_DIMENSION,
     AmbientDomain,
@@ -74,7 +74,7 @@ class Sphere(Manifold):
     1.5708
     """
 
-    @exact_derivatives
+    @plainly
     def __init__(self, dim: int = 2) -> None:
         dim = whole_number(dim, "The dimension (dim)", most=MAX_DIMENSION - 1)
         vectors = _UnitVectors(dim + 1)
@@ -207,7 +207,7 @@ class Rotations(Manifold):
     2.5
     """
 
-    @exact_derivatives
+    @plainly
     def __init__(self, inertia: ArrayLike = None) -> None:
         matrix, rotations = _checked_inertia(inertia), _RotationMatrices()
         moment = float(matrix[0, 0])

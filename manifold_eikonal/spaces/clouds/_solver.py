@@ -6,11 +6,12 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from manifold_eikonal.geometry import (
-    CAREFUL_STARTS,
+    CAREFULLY,
     Geodesics,
     PathSolver,
     PointSet,
     Probe,
+    Request,
     Sampler,
     rough_probe,
 )
@@ -83,17 +84,5 @@ class CloudSolver(PathSolver):
     def probe(self, draw: Sampler) -> Probe:
         return rough_probe(self, self._points, draw)
 
-    def solve(
-        self,
-        p: Tensor,
-        q: Tensor,
-        segments: int = 1,
-        tolerance: float | None = None,
-        starts: int = CAREFUL_STARTS,
-    ) -> Geodesics:
-        return self._paths(p, q, segments, off_bridges=False)
-
-    def solve_many(
-        self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
-    ) -> Geodesics:
-        return self._paths(p, q, segments, off_bridges=True)
+    def solve(self, p: Tensor, q: Tensor, request: Request = CAREFULLY) -> Geodesics:
+        return self._paths(p, q, request.segments, off_bridges=request.care == "cheap")

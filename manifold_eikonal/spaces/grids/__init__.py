@@ -9,6 +9,7 @@ from manifold_eikonal.spaces.grids._manifold import (
     terrain,
     walking_model,
     wind_model,
+    within_grades,
 )
 from manifold_eikonal.spaces.grids._marching import check_mapped_nodes
 from manifold_eikonal.spaces.grids._parameters import GridValues, sensitivities

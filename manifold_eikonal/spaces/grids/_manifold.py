@@ -4,18 +4,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from manifold_eikonal._core import exact_derivatives
 from manifold_eikonal.geometry import ArrayLike, Manifold, Space, Tags, space_of
-from manifold_eikonal.spaces.charts import attach_poles
+from manifold_eikonal.spaces.charts import NewtonSolver, attach_poles
 from manifold_eikonal.spaces.grids._branchless import BranchlessGrid
 from manifold_eikonal.spaces.grids._close_pairs import GridClosePairs
 from manifold_eikonal.spaces.grids._graph import GridGraph
 from manifold_eikonal.spaces.grids._grid import Grid, GridPoints, check_grid_shape
 from manifold_eikonal.spaces.grids._oblique import oblique
 from manifold_eikonal.spaces.grids._reference import WGS84
-from manifold_eikonal.spaces.grids._solvers import SmoothGridSolver, TighteningSolver
+from manifold_eikonal.spaces.grids._solvers import SmoothGridProposer, TighteningSolver
 from manifold_eikonal.spaces.grids.geometries import (
     CostGeometry,
     GridGeometry,
@@ -70,13 +71,14 @@ def _grid_manifold(
     if sharp is None and not geometry.is_for_maps:
         # Too much sharp detail for a graph is refused at once, unless the grid is a stored one.
         _ = graph.step
-    solver_type = SmoothGridSolver if geometry.is_smooth else TighteningSolver
     compact = values.float()
     is_exact = bool(((compact.to(values) == values) | values.isnan()).all())
     space = Space(
         geometry=geometry,
         points=points,
-        solver=solver_type(geometry, points, graph),
+        solver=NewtonSolver(SmoothGridProposer(geometry, points, graph))
+        if geometry.is_smooth
+        else TighteningSolver(geometry, points, graph),
         close_pairs=GridClosePairs(geometry, points),
         nodes=grid,
         branchless=BranchlessGrid(geometry, points),
@@ -123,3 +125,14 @@ cost_model = partial(_grid_manifold, CostGeometry)
 tensor_model = partial(_grid_manifold, TensorGeometry)
 wind_model = partial(_grid_manifold, WindGeometry)
 walking_model = partial(_grid_manifold, WalkingGeometry)
+
+
+def within_grades(pace: Tensor, walking: Manifold) -> Tensor:
+    """The `pace` `(2, n)` with no slope that the ground lacks, so that no zigzag can use one."""
+    geometry = space_of(walking).geometry
+    assert isinstance(geometry, WalkingGeometry)
+    steepest = max(1e-3, float(geometry.grades(geometry.grid.points()).nan_to_num(0, 0).max()))
+    slopes, paces = pace
+    return torch.stack(
+        [slopes, paces.masked_fill(slopes.abs() > steepest * 1.002 + 1e-3, torch.inf)]
+    )

@@ -55,8 +55,10 @@ class Ellipsoid:
         self.curvature, self._depth, self.sink = 1 / radius, depth, depth / radius
         self._splines = None
         if normals is not None:
-            step = domain.width / (len(normals) - 1)
-            self._splines = [GridSpline(n.numpy(), domain.low, step) for n in normals.unbind(-1)]
+            step = domain.width[:2] / (len(normals) - 1)
+            self._splines = [
+                GridSpline(n.numpy(), domain.low[:2], step) for n in normals.unbind(-1)
+            ]
         up = self._normal(domain.centre)
         longitude = math.atan2(float(up[1]), float(up[0]))
         east = [-math.sin(longitude), math.cos(longitude), 0]
@@ -65,7 +67,7 @@ class Ellipsoid:
 
     def _normal(self, x: Tensor) -> Tensor:
         if self._splines is not None:
-            normal = torch.stack([spline(x) for spline in self._splines], -1)
+            normal = torch.stack([spline(x[..., :2]) for spline in self._splines], -1)
             return normal / dot(normal, normal).sqrt()[..., None]
         assert self.turn is not None
         longitude, latitude = (x[..., :2] * (2 * math.pi / self.turn)).unbind(-1)
@@ -85,7 +87,7 @@ class Ellipsoid:
 
     def metric(self, x: Tensor) -> Tensor:
         if self.turn is None:
-            frame = jacobian(lambda at: self.surface(at, 0 * at[..., 0]), x)
+            frame = jacobian(lambda at: self.surface(at, -self._depth * at[..., -1]), x)
             return frame.mT @ frame
         angle = 2 * math.pi / self.turn
         squeeze = 1 - self._squeeze * (x[..., 1] * angle).sin().square()

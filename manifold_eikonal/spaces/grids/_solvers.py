@@ -17,17 +17,17 @@ from manifold_eikonal.geodesics import (
     with_segments,
 )
 from manifold_eikonal.geometry import (
-    CAREFUL_STARTS,
+    CAREFULLY,
     Geodesics,
-    Guide,
     PathSolver,
     PointSet,
     Probe,
+    Request,
     Sampler,
     rough_probe,
 )
 from manifold_eikonal.graphs import Polylines, Routes, starts_of
-from manifold_eikonal.spaces.charts import GraphSolver, accept_good_enough, careful_effort
+from manifold_eikonal.spaces.charts import LatticeProposer, accept_good_enough, careful_effort
 from manifold_eikonal.spaces.grids._graph import GridGraph
 from manifold_eikonal.spaces.grids._grid import GridPoints
 from manifold_eikonal.spaces.grids._tightening import slid, tightened
@@ -37,6 +37,18 @@ from manifold_eikonal.spaces.grids.geometries import GridGeometry
 _TIGHTEST = 1e-5
 # A tighter default would take ten times as long, and gain less than the choice of route can lose.
 _FOR_SWITCHBACKS = 1e-3
+
+
+def _cut(lines: Polylines, corner: Array | None, cell: Array) -> tuple[Polylines, Array | None]:
+    """In pieces of half a cell, along which the cost is about even; and which are corners then."""
+    starts, points = lines
+    steps = np.diff(points, axis=0, append=points[-1:])
+    steps[starts[1:] - 1] = 0
+    counts = np.ceil(2 * np.abs(steps / cell).max(1)).clip(1).astype(int)
+    first, owner = starts_of(counts), np.repeat(np.arange(len(points)), counts)
+    shares = (np.arange(first[-1]) - first[owner]) / counts[owner]
+    finer = Polylines(first[starts], points[owner] + shares[:, None] * steps[owner])
+    return finer, None if corner is None else corner[owner] & (shares == 0)
 
 
 class TighteningSolver(PathSolver):
@@ -70,9 +82,12 @@ class TighteningSolver(PathSolver):
         corner = None
         if self._obstacles is not None and tolerance <= 1e-4:
             corner = self._obstacles.corners_of(lines)
+        pieces = lines
+        if segments > 1:
+            pieces, corner = _cut(lines, corner, grid.spacing.numpy())
         paths = from_polylines(
             geometry,
-            lines,
+            pieces,
             measure=geometry.line_lengths,
             reachable=reachable,
             segments=segments,
@@ -93,71 +108,51 @@ class TighteningSolver(PathSolver):
     def probe(self, draw: Sampler) -> Probe:
         return rough_probe(self, self._points, draw)
 
-    def solve(
-        self,
-        p: Tensor,
-        q: Tensor,
-        segments: int = 1,
-        tolerance: float | None = None,
-        starts: int = CAREFUL_STARTS,
-    ) -> Geodesics:
-        routes = self._graph.routes(p, q)
-        tolerance = self._tolerance(tolerance)
-        paths = self.along(routes, np.arange(len(p)), tolerance, segments).to(p.device)
-        self._graph.vet(paths, routes, p, q)
-        return paths
-
-    def resume(self, routes: Tensor, segments: int, tolerance: float | None) -> Geodesics | None:
-        if self._obstacles is not None:
-            # A path's points may cut the corners of obstacles.
-            return None
-        tolerance = self._tolerance(tolerance)
+    def _from_routes(self, routes: Tensor, tolerance: float, segments: int) -> Geodesics:
         lines, reachable = list(routes.cpu().numpy()), np.ones(len(routes), bool)
         return self._tighten(lines, reachable, tolerance, segments).to(routes.device)
 
-    def solve_many(
-        self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
-    ) -> Geodesics:
-        return accept_good_enough(self.solve(p, q, segments, tolerance), tolerance)
-
-    def solve_guided(
-        self, guide: Guide, p: Tensor, q: Tensor, segments: int, tolerance: float, thorough: bool
-    ) -> Geodesics:
-        if not thorough or self._obstacles is not None:
-            return self.solve_many(p, q, segments, tolerance, routes=1)
-        candidates = flow_routes(self._geometry, guide, p, q, both_ends=True)
-        routes, owner = map(torch.cat, zip(*candidates, strict=True))
-        reachable = np.ones(len(routes), bool)
-        paths = self._tighten(list(routes.cpu().numpy()), reachable, tolerance, segments)
-        return accept_good_enough(shortest_of(paths.to(p.device), owner, len(p)), tolerance)
-
-    def follow(self, guide: Guide, p: Tensor, q: Tensor, segments: int, refine: bool) -> Geodesics:
-        # A learned flow can cut a corner, and no path may.
-        if refine or self._obstacles is not None:
-            return self.solve(p, q, segments)
-        return with_segments(
-            self._geometry, partial(flow_paths, self._geometry, guide, p, q), segments
-        )
+    def solve(self, p: Tensor, q: Tensor, request: Request = CAREFULLY) -> Geodesics:
+        segments, given, starts, care, guide, initial, _ = request
+        tolerance = self._tolerance(given if guide is None or care == "cheap" else None)
+        if self._obstacles is not None:
+            # An earlier path's points can cut a corner, as a learned flow can, and no path may.
+            guide = initial = None
+        if initial is not None:
+            return self._from_routes(initial, tolerance, segments)
+        if guide is not None and care == "flow":
+            flow = partial(flow_paths, self._geometry, guide, p, q)
+            return with_segments(self._geometry, flow, segments)
+        if guide is not None and care == "cheap" and starts > 1:
+            flows = flow_routes(self._geometry, guide, p, q, both_ends=True)
+            lines, owner = map(torch.cat, zip(*flows, strict=True))
+            paths = shortest_of(self._from_routes(lines, tolerance, segments), owner, len(p))
+        else:
+            routes = self._graph.routes(p, q)
+            paths = self.along(routes, np.arange(len(p)), tolerance, segments).to(p.device)
+            self._graph.vet(paths, routes, p, q)
+        return accept_good_enough(paths, tolerance) if care == "cheap" else paths
 
 
-class SmoothGridSolver(GraphSolver):
-    """Newton's method, with tightening for the paths on which it fails."""
+class SmoothGridProposer(LatticeProposer):
+    """With tightening for the paths on which Newton's method fails."""
 
     def __init__(self, geometry: GridGeometry, points: GridPoints, graph: GridGraph) -> None:
-        super().__init__(geometry, graph, points.poles)
+        super().__init__(geometry, points, graph, points.poles)
         self._tightening = TighteningSolver(geometry, points, graph)
 
-    def _shortened(self, routes: Routes, like: Tensor, effort: Effort, segments: int) -> Geodesics:
-        paths = super()._shortened(routes, like, effort, segments)
-        astray = paths.length > like.new_tensor(routes.lengths) * (1 + 10 * effort.tolerance)
-        failed = (~paths.converged | astray).nonzero()[:, 0]
+    def _review(
+        self, routes: Routes, p: Tensor, q: Tensor, starts: int, paths: Geodesics, effort: Effort
+    ) -> None:
+        astray = paths.length > p.new_tensor(routes.lengths) * (1 + 10 * effort.tolerance)
+        failed, segments = (~paths.converged | astray).nonzero()[:, 0], paths.along.shape[1] - 1
         if len(failed):
             tight = self._tightening.along(routes, failed.cpu().numpy(), effort.tolerance, segments)
-            paths.keep_shorter(failed, tight.to(like.device), handicap=1e-2)
-        return paths
+            paths.keep_shorter(failed, tight.to(p.device), handicap=1e-2)
+        super()._review(routes, p, q, starts, paths, effort)
 
-    def probe(self, draw: Sampler) -> Probe:
-        probe = super().probe(draw)
+    def probe(self, solver: PathSolver, draw: Sampler) -> Probe:
+        probe = super().probe(solver, draw)
         if not probe.smooth:
             return probe
         # Straight starts can all miss a narrow fast lane.

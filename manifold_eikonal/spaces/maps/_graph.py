@@ -10,13 +10,14 @@ from torch import Tensor
 from manifold_eikonal._core import Array, InputError, building, built_once, in_threads, spans
 from manifold_eikonal.geodesics import from_polylines
 from manifold_eikonal.geometry import (
-    CAREFUL_STARTS,
+    CAREFULLY,
     DenseGraph,
     Geodesics,
     HubSites,
     PathSolver,
     PointSet,
     Probe,
+    Request,
     Sampler,
     rough_probe,
 )
@@ -156,17 +157,5 @@ class VisibilitySolver(PathSolver):
         probe = rough_probe(self, self._points, draw)
         return probe._replace(smooth=not self._cells.obstacles.blocked.any())
 
-    def solve(
-        self,
-        p: Tensor,
-        q: Tensor,
-        segments: int = 1,
-        tolerance: float | None = None,
-        starts: int = CAREFUL_STARTS,
-    ) -> Geodesics:
-        return self._paths(p, q, segments, with_corners=True)
-
-    def solve_many(
-        self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
-    ) -> Geodesics:
-        return self._paths(p, q, segments, with_corners=False)
+    def solve(self, p: Tensor, q: Tensor, request: Request = CAREFULLY) -> Geodesics:
+        return self._paths(p, q, request.segments, with_corners=request.care != "cheap")

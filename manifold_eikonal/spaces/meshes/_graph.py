@@ -10,7 +10,7 @@ from torch import Tensor
 from manifold_eikonal._core import Array, spans
 from manifold_eikonal.geodesics import from_polylines
 from manifold_eikonal.geometry import (
-    CAREFUL_STARTS,
+    CAREFULLY,
     DenseGraph,
     Geodesics,
     Geometry,
@@ -18,6 +18,7 @@ from manifold_eikonal.geometry import (
     PathSolver,
     PointSet,
     Probe,
+    Request,
     Sampler,
     are_joined,
     rough_probe,
@@ -74,18 +75,11 @@ class MeshSolver(PathSolver):
     def probe(self, draw: Sampler) -> Probe:
         return rough_probe(self, self._points, draw)
 
-    def solve(
-        self,
-        p: Tensor,
-        q: Tensor,
-        segments: int = 1,
-        tolerance: float | None = None,
-        starts: int = CAREFUL_STARTS,
-    ) -> Geodesics:
+    def solve(self, p: Tensor, q: Tensor, request: Request = CAREFULLY) -> Geodesics:
         finder, routes = self._mesh.finder, self._graph.routes(p, q)
         lines, whole = finder.polylines(routes)
         reachable = np.isfinite(routes.lengths)
-        paths = from_polylines(self._geometry, lines, finder.measure, reachable, segments)
+        paths = from_polylines(self._geometry, lines, finder.measure, reachable, request.segments)
         paths.converged = torch.from_numpy(whole | ~reachable)
         paths.compare(
             torch.from_numpy(routes.lengths),
@@ -95,8 +89,3 @@ class MeshSolver(PathSolver):
             slack=torch.from_numpy(finder.rim_lengths(p.cpu().numpy())),
         )
         return paths.to(p.device)
-
-    def solve_many(
-        self, p: Tensor, q: Tensor, segments: int, tolerance: float, routes: int
-    ) -> Geodesics:
-        return self.solve(p, q, segments)

@@ -83,12 +83,12 @@ class Plan:
             _draft = Draft(settings_of(config), overrides_by_key(words))
             points = points_of(config, manifold, points)
         self.coverage = None if points is None else Coverage(space, points)
-        self.draw: Sampler = space.points.draw if self.coverage is None else self.coverage.draw
+        self.draw: Sampler = (self.coverage or space.even or space.points).draw
         self.space = space if self.coverage is None else replace(space, solver=self.coverage.solver)
         self.kind = kind_of(space)
         self.typical_points = (
             self.space.points.spread(4096)
-            if self.coverage is None
+            if self.coverage is None and space.even is None
             else self.draw(4096, torch.Generator().manual_seed(0))
         )
         self.named_overrides = _draft.named_overrides

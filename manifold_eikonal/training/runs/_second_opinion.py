@@ -8,6 +8,7 @@ from torch import Tensor
 from manifold_eikonal._core import AccuracyWarning, warn
 from manifold_eikonal.fields import DistanceField, model_of
 from manifold_eikonal.geodesics import paths_at_once, truth_tolerance
+from manifold_eikonal.geometry import Request
 from manifold_eikonal.training.planning import Plan
 
 _TOLERANCE = 1e-5
@@ -27,9 +28,7 @@ def challenged(
     geometry = plan.space.geometry
     tolerance = truth_tolerance(geometry, _TOLERANCE)
     for rows in torch.arange(count).split(paths_at_once(geometry)):
-        paths = plan.space.solver.solve_guided(
-            guide, p=p[rows], q=q[rows], segments=1, tolerance=tolerance, thorough=True
-        )
+        paths = plan.space.solver.solve(p[rows], q[rows], Request(1, tolerance, 2, "cheap", guide))
         wins = paths.converged & (paths.length < true[rows] * (1 - max(2 * tolerance, 1e-3)))
         better[rows[wins]] = paths.length[wins]
     excess = (true / better - 1)[:count]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import beside
-from manifold_eikonal.geometry import Geodesics, Space
+from manifold_eikonal.geometry import Geodesics, Request, Space
 from manifold_eikonal.training.planning import AnchorSettings, Survey
 
 SEGMENTS = 16
@@ -49,7 +49,7 @@ def solve_anchors(
 ) -> tuple[Tensor, int]:
     """The usable anchors between pairs, and the solver's work."""
     routes = int(not survey.smooth) if space.graph is not None else settings.routes or 0
-    paths = space.solver.solve_many(p, q, SEGMENTS, settings.tolerance or 0, routes)
+    paths = space.solver.solve(p, q, Request(SEGMENTS, settings.tolerance, routes, "cheap"))
     nodes, usable = as_anchors(paths, space, survey.scale)
     return nodes[usable], paths.work
 

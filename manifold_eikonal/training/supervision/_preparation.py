@@ -10,7 +10,7 @@ from torch import Tensor
 from manifold_eikonal._core import TrainingError, exact_derivatives, say
 from manifold_eikonal.fields import Hubs
 from manifold_eikonal.geodesics import suits_first_order, truth_tolerance
-from manifold_eikonal.geometry import Space, middle_point
+from manifold_eikonal.geometry import Request, Space, middle_point
 from manifold_eikonal.training.planning import node_cost
 from manifold_eikonal.training.supervision._anchors import SEGMENTS, solve_anchors
 from manifold_eikonal.training.supervision._early_exit import (
@@ -54,7 +54,7 @@ def _true_distances(
     else:
         tolerance = truth_tolerance(space.geometry, 1e-4)
         paths = (
-            space.solver.solve_many(p, q, segments=1, tolerance=tolerance, routes=_TRUTH_ROUTES)
+            space.solver.solve(p, q, Request(1, tolerance, _TRUTH_ROUTES, "cheap"))
             if by_roadmap
             else space.solver.solve(p, q)
         )

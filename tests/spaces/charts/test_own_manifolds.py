@@ -148,7 +148,7 @@ def test_a_torchscript_decoder_is_the_same_manifold():
     torch.manual_seed(0)
     decoder = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh(), torch.nn.Linear(8, 5))
     plain = me.from_immersion(decoder, [[-1, 1]] * 2)
-    x = plain.sample(4)
+    x = plain.sample(4, seed=0)
     for script in (torch.jit.script(decoder), torch.jit.trace(decoder, x.float())):
         scripted = me.from_immersion(script, plain.bounds)
         torch.testing.assert_close(scripted.ricci_scalar(x), plain.ricci_scalar(x))
@@ -158,4 +158,6 @@ def test_a_torchscript_decoder_is_the_same_manifold():
 def test_a_mixture_draws_around_its_expected_value():
     mixture = me.GaussianMixture([[-1, 0], [1, 1]], weights=[1, 3])
     assert mixture.expected_value.tolist() == pytest.approx([0.5, 0.75])
-    assert mixture.sample_mixture(20_000).mean(0).tolist() == pytest.approx([0.5, 0.75], abs=0.03)
+    assert mixture.sample_mixture(20_000, seed=0).mean(0).tolist() == pytest.approx(
+        [0.5, 0.75], abs=0.03
+    )

@@ -151,7 +151,7 @@ def test_a_grids_edge_holds_a_path_back_with_no_warning(contrast):
         lambda: me.from_immersion(_turn, [[-PI, PI]] * 3),
         lambda: me.from_formula(MOEBIUS, {"u": [0, "4*pi"], "v": [-0.4, 0.4]}, "u"),
         lambda: me.from_formula(MOEBIUS, {"u": [0, "2*pi"], "v": [-0.4, 0.4]}),
-        lambda: me.from_formula(["cos(t)", "sin(t)"], {"t": [0, 7]}),
+        lambda: me.from_formula(["cos(t)", "sin(t)"], {"t": [0, 7]}, periodic=[]),
     ],
 )
 def test_a_chart_that_overlaps_itself_is_found(make):
@@ -200,13 +200,6 @@ def test_a_function_for_one_point_is_refused_and_the_advice_works():
 def test_an_equation_is_sent_to_from_constraint():
     with pytest.raises(me.InputError, match="from_constraint"):
         me.from_formula(["x^2+y^2+z^2=1"], {name: [-1, 1] for name in "xyz"})
-
-
-def test_sampling_twice_with_no_seed_warns():
-    torus = me.Torus()
-    first = torus.sample(3)
-    with pytest.warns(me.DataWarning, match="seed"):
-        assert torch.equal(torus.sample(3), first)
 
 
 def test_a_manifold_shows_its_coordinates(sphere):

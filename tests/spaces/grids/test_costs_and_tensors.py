@@ -47,7 +47,7 @@ def test_the_compiled_lengths_are_the_metrics():
         me.from_tensors(solid),
         me.from_tensors(solid[:, :, 0, :2, :2], (1, 2)),
     ):
-        p, q = model.sample(20).chunk(2)
+        p, q = model.sample(20, seed=0).chunk(2)
         x = torch.lerp(p, q, (torch.arange(2000.0).double()[:, None, None] + 0.5) / 2000)
         assert_allclose(
             space_of(model).geometry.line_lengths(p.numpy(), q.numpy()),

@@ -34,7 +34,9 @@ def test_a_cubic_has_its_exact_curvature():
     x, y = np.meshgrid(np.arange(7) / 3, np.arange(9) / 4, indexing="ij")
     grid = me.from_heights(x**3 - x * y**2, (1 / 3, 1 / 4))
     formula = me.from_formula(["x", "y", "x^3 - x*y^2"], {"x": [0, 2], "y": [0, 2]})
-    assert_close(grid.ricci_scalar(grid.sample(20)), formula.ricci_scalar(grid.sample(20)))
+    assert_close(
+        grid.ricci_scalar(grid.sample(20, seed=0)), formula.ricci_scalar(grid.sample(20, seed=0))
+    )
 
 
 def test_unit_speed_with_unequal_spacing():

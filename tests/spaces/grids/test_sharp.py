@@ -94,7 +94,7 @@ def test_nothing_beside_a_contrast_is_faster_than_any_cell():
 def test_direct_and_head_waves(dim, contrast):
     shape, depth = ((121, 41), 14.5) if dim == 2 else ((41, 21, 16), 7.5)
     model = me.from_speeds(_grid(shape, contrast, at[..., : math.ceil(depth)], 1))
-    p, q = model.sample(24).chunk(2)
+    p, q = model.sample(24, seed=0).chunk(2)
     p[:, -1], q[:, -1] = p[:, -1] / 4, q[:, -1] / 4
     offset, down = (p - q)[:, :-1].norm(dim=1), 2 * depth - p[:, -1] - q[:, -1]
     cosine = math.sqrt(1 - contrast**-2)
@@ -165,6 +165,6 @@ def test_a_length_that_disagrees_with_the_graph_is_not_converged(monkeypatch):
 @pytest.mark.parametrize(("shape", "spacing"), [((8, 600), (100, 1)), ((6, 5, 60), (20, 20, 1))])
 def test_the_graph_stays_close_on_oblong_cells(shape, spacing):
     model = me.from_speeds(_grid(shape, 1, at[..., shape[-1] // 2 :], 3), spacing)
-    paths = space_of(model).solver.solve(*model.sample(20).chunk(2))
+    paths = space_of(model).solver.solve(*model.sample(20, seed=0).chunk(2))
     assert paths.converged.all()
     assert (paths.graph_length / paths.length).mean() < 1.04

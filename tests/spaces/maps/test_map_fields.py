@@ -31,7 +31,7 @@ def test_the_field_goes_round_the_wall_and_knows_the_regions(field):
         [true, math.inf], rel=0.02
     )
     assert float(untrained(field.manifold).distance(WEST, EAST)) < true / 2
-    p, q = field.manifold.sample(400).chunk(2)
+    p, q = field.manifold.sample(400, seed=0).chunk(2)
     true, found = me.shortest_path(field.manifold, p, q, 2).length, field.distance(p, q)
     assert torch.equal(true.isinf(), found.isinf()) and true.isinf().any()
     assert (found / true - 1).abs().nanmean() < 5e-3

@@ -29,7 +29,7 @@ def test_a_metric_undoes_a_stretch(place, ratio):
         me.from_mesh(ball),
         me.from_mesh(ball.vertices @ stretch, ball.faces, metric=metric),
     )
-    p, q = plain.sample(100).numpy().reshape(2, -1, 3)
+    p, q = plain.sample(100, seed=0).numpy().reshape(2, -1, 3)
     assert_allclose(length(mesh, p @ stretch, q @ stretch), length(plain, p, q), rtol=1e-3)
     assert_allclose(
         me.distance_map(mesh, 0).distance, me.distance_map(plain, 0).distance, rtol=2e-3
@@ -39,7 +39,7 @@ def test_a_metric_undoes_a_stretch(place, ratio):
 def test_speeds_at_vertices_bend_paths():
     vertices, faces = plate(30)
     mesh = me.from_mesh(vertices, faces, speeds=1 + vertices[:, 0])
-    p, q = (0.8 * mesh.sample(60)).chunk(2)
+    p, q = (0.8 * mesh.sample(60, seed=0)).chunk(2)
     true = torch.acosh(1 + (p - q).square().sum(1) / (2 * (1 + p[:, 0]) * (1 + q[:, 0])))
     assert_allclose(length(mesh, p, q), true, rtol=1e-3, atol=1e-4)
 

@@ -31,7 +31,7 @@ def field(run):
 
 @pytest.mark.slow
 def test_the_two_sides_of_a_fold_stay_apart(field, run):
-    x = field.manifold.sample(100)
+    x = field.manifold.sample(100, seed=0)
     flat = torch.from_numpy(unfolded(x.numpy()))
     true = torch.cdist(flat, flat)
     assert (field.cdist(x) - true).norm() < 5e-3 * true.norm()
@@ -49,7 +49,7 @@ def test_gradients_and_centres_lie_in_the_surface(field):
     assert abs(q.grad[2]) < 1e-9
     ends = [[0.5, 0.2, 0], [1.5, 0.8, FOLD]]
     assert_allclose(me.FrechetMean(field).fit(ends).estimate_, [0.49, 0.5, FOLD], atol=0.05)
-    kmeans = me.KMeans(field, 2, n_init=1, random_state=0).fit(field.manifold.sample(80))
+    kmeans = me.KMeans(field, 2, n_init=1, random_state=0).fit(field.manifold.sample(80, seed=0))
     assert sorted(kmeans.cluster_centers_[:, 2]) == pytest.approx([0, FOLD])
 
 

@@ -45,7 +45,7 @@ def test_a_path_goes_round_a_hole():
 
 def test_a_folded_strip_unfolds():
     mesh = me.from_mesh(*folded_strip())
-    p, q = mesh.sample(200).chunk(2)
+    p, q = mesh.sample(200, seed=0).chunk(2)
     true = np.linalg.norm(unfolded(p.numpy()) - unfolded(q.numpy()), axis=1)
     np.testing.assert_allclose(me.shortest_path(mesh, p, q, 2).length, true, rtol=1e-4)
 

@@ -70,7 +70,7 @@ def test_patches_of_unlike_fineness_are_joined_despite_rounding():
     (a, first), (b, second) = plate(3), plate(7, corner=(1, 0))
     turn = Rotation.from_rotvec([0.3, 0.5, 0.7]).apply
     mesh = me.from_mesh(turn([*a, *b]).round(6), [*first, *second + len(a)])
-    p, q = mesh.sample(100).chunk(2)
+    p, q = mesh.sample(100, seed=0).chunk(2)
     assert_allclose(length(mesh, p, q), (p - q).norm(dim=1), rtol=1e-4)
 
 

@@ -41,6 +41,32 @@ def _refuse_training_mode(func: Any, named: dict[str, Any]) -> None:
         )
 
 
+def _cdist(x1: Tensor, x2: Tensor, p: float = 2.0, *_: Any, **__: Any) -> Tensor:
+    gaps = x1[..., :, None, :] - x2[..., None, :, :]
+    gaps = gaps if p == 2 else gaps.abs()
+    return gaps.amax(-1) if p == torch.inf else ((gaps**p).sum(-1) + 1e-30) ** (1 / p)
+
+
+def _or_nan(function: Callable[..., tuple[Tensor, Tensor]]) -> Callable[..., Tensor]:
+    def call(*args: Any, **named: Any) -> Tensor:
+        result, failed = function(*args, **named)
+        failed = failed.reshape(*failed.shape, *[1] * (result.ndim - failed.ndim))
+        return result.masked_fill(failed != 0, torch.nan)
+
+    return call
+
+
+# Torch's own have no second derivative, or raise for all points if one is outside the space.
+_STAND_INS: dict[Any, Callable[..., Tensor]] = {
+    torch.cdist: _cdist,
+    torch.linalg.cholesky: _or_nan(torch.linalg.cholesky_ex),
+    torch.linalg.solve: _or_nan(torch.linalg.solve_ex),
+    **dict.fromkeys(
+        [torch.linalg.inv, torch.inverse, Tensor.inverse], _or_nan(torch.linalg.inv_ex)
+    ),
+}
+
+
 class FollowPoints(TorchFunctionMode):
     """Give every tensor in a function the points' dtype and device, after `substitute` has had it.
 
@@ -50,6 +76,7 @@ class FollowPoints(TorchFunctionMode):
     def __init__(self, points: Tensor, substitute: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         self._dtype, self._device, self._substitute = points.dtype, points.device, substitute
+        self._had_grad = torch.is_grad_enabled()
 
     def _cast(self, value: Any) -> Any:
         if type(value) in (list, tuple):
@@ -64,7 +91,10 @@ class FollowPoints(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         named = {name: self._cast(value) for name, value in (kwargs or {}).items()}
         _refuse_training_mode(func, named)
-        return self._cast(func(*self._cast(args), **named))
+        if getattr(func, "__name__", "") == "_set_grad_enabled" and not args[0] and self._had_grad:
+            # A function under `no_grad` still has its derivatives.
+            return None
+        return self._cast(_STAND_INS.get(func, func)(*self._cast(args), **named))
 
 
 def plain(x: Tensor) -> Tensor:

@@ -123,6 +123,10 @@ class UserFunction:
                 f"The function for {self._role} returned booleans, but its derivative is needed. "
                 "Return a difference: b - a in place of a < b or a == b."
             )
+        if value.is_complex() and self._role in ("immersion", "constraint"):
+            value = torch.stack([value.real, value.imag], -1)
+        elif value.is_complex():
+            raise InputError(f"The {self._role} is complex. Return its real part, with .real.")
         return value.to(flat)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -156,7 +160,7 @@ class UserFunction:
         """Require it to treat each of the points `(n, dim)` alone, and to have a derivative."""
         try:
             together, apart, turned = self(x), self(x[:-3]), self(x.flip(0)).flip(0)
-            jacobian(self, x)
+            slopes = jacobian(self, x)
         except InputError:
             raise
         except Exception as error:
@@ -171,6 +175,13 @@ class UserFunction:
             raise InputError(
                 "The function is random, or mixes the points of a batch. If it uses dropout or "
                 "batch normalisation, call .eval() on the module first."
+            )
+        change = (self(x.lerp(x.flip(0), 1e-3)) - together).nan_to_num(0, 0, 0).abs().flatten(1)
+        # A function of steps has no slopes either, but seldom changes over so short a way.
+        if not slopes.any() and (change.amax(1) > 1e-9 * size).double().mean() > 0.5:
+            raise InputError(
+                "The function changes from point to point, but has no derivative. Take .detach(), "
+                ".data and NumPy out of it."
             )
         if not agree(together, turned):
             raise InputError(

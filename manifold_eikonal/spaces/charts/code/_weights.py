@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from manifold_eikonal._core import AccuracyWarning, warn
-from manifold_eikonal.geodesics import arc_lengths, suits_first_order
+from manifold_eikonal.geodesics import arc_lengths, doubled, suits_first_order
 from manifold_eikonal.geometry import Geometry, Parameters
 from manifold_eikonal.spaces.charts.code._capture import tracking_weights
 from manifold_eikonal.spaces.charts.code._function import UserFunction
@@ -16,7 +15,7 @@ _SEGMENTS, _EXPENSIVE_SEGMENTS = 128, 64
 # for those that do not touch it, as no force acts on them.
 _NEAR_BOUNDARY = 1e-2
 # A path whose nodes miss its length by more than this share is too coarse for a gradient.
-_MOST_MISMATCH = 1e-2
+_MOST_MISMATCH, _MOST_SEGMENTS = 3e-4, 8192
 
 
 class Weights(Parameters):
@@ -55,18 +54,20 @@ class Weights(Parameters):
         return paths + (moved - moved.detach())
 
     def length_changes(self, paths: Tensor, length: Tensor) -> Tensor:
-        with tracking_weights():
-            # Where a path has no length, it has no gradient.
-            rows = ((length > 0) & length.isfinite()).nonzero()[:, 0]
-            measured = arc_lengths(self._geometry, self._carried(paths[rows])).sum(1)
-        coarse = int(((measured.detach() / length[rows] - 1).abs() > _MOST_MISMATCH).sum())
-        if coarse:
-            warn(
-                f"{coarse} of {len(paths)} paths have too few points to show the metric along "
-                "them, so their gradients in its weights are rough. Give n_points=1025.",
-                AccuracyWarning,
-            )
-        return torch.zeros_like(length).index_put((rows,), measured - measured.detach())
+        # Where a path has no length, it has no gradient.
+        rows = ((length > 0) & length.isfinite()).nonzero()[:, 0]
+        changes, paths = torch.zeros_like(length), paths[rows]
+        # No fineness settles a kink.
+        allowed = _MOST_MISMATCH * (1 if self._geometry.kink is None else 100)
+        while len(rows):
+            with tracking_weights():
+                measured = arc_lengths(self._geometry, self._carried(paths)).sum(1)
+            # Nodes that miss the length are too few to show the metric along the path.
+            coarse = (measured.detach() / length[rows] - 1).abs() > allowed
+            coarse &= paths.shape[1] < _MOST_SEGMENTS
+            changes = changes.index_put((rows[~coarse],), (measured - measured.detach())[~coarse])
+            rows, paths = rows[coarse], doubled(self._geometry, paths[coarse])
+        return changes
 
     def evaluate(self, function: Callable[[], Tensor], what: str) -> Tensor:
         with tracking_weights():

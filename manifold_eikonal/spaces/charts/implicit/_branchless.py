@@ -82,11 +82,15 @@ class BranchlessSet(Branchless):
     def located(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         placed, unit = self._laid(x.double()), self._constraints.unit
         is_level_set = isinstance(self._points, LevelSetPoints)
-        near = (
-            self._points.tolerance if isinstance(self._points, LevelSetPoints) else _ROUNDING * unit
-        )
         move = (placed - x).detach()
-        admitted = (dot(move, move) <= near**2) & ~self._geometry.domain.outside(placed.to(x.dtype))
+        if isinstance(self._points, LevelSetPoints):
+            # Where the gradient vanishes, as at a sphere's centre, no step leads to the set.
+            assert self._constraints.equations is not None
+            gaps = self._linearised(self._constraints.equations, placed.detach())[0]
+            admitted = self._points.is_short(move) & (gaps.abs() <= 1e-3 * unit).all(1)
+        else:
+            admitted = dot(move, move) <= (_ROUNDING * unit) ** 2
+        admitted = admitted & ~self._geometry.domain.outside(placed.to(x.dtype))
         x, region = placed.to(x.dtype) if is_level_set else x, None
         if self._points.regions is not None:
             region = self._points.regions.take(self._graph.sites.homes_without_branching(x))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import built_once, exact_derivatives
+from manifold_eikonal._core import built_once, exact_derivatives, is_under_vmap, without_tracking
 from manifold_eikonal.geometry import (
     Connection,
     Constraints,
@@ -54,6 +54,22 @@ class ConstrainedGeometry(SmoothGeometry):
         if not torch.equal(domain.extent, domain.bounds):
             box = torch.where(domain.wraps[:, None], domain.bounds, domain.extent)
             self.draw_for_paths = SetSampler(constraints, Domain(box, domain.periodic))
+
+    @built_once
+    def _fails_outside(self) -> bool:
+        if self.constraints.inside is None:
+            return False
+        x = self.domain.spread(1024)
+        return not bool(self.function(x[~self.constraints.is_inside(x)]).isfinite().all())
+
+    def _held(self, x: Tensor) -> Tensor:
+        """A chord's middle can lie just outside, where the function need not hold."""
+        if torch.compiler.is_compiling() or is_under_vmap(x) or not self._fails_outside:
+            return x
+        return x + without_tracking(lambda at: (self.constraints.project(at) - at).nan_to_num(), x)
+
+    def metric(self, x: Tensor) -> Tensor:
+        return super().metric(self._held(x) if self.is_subdomain else x)
 
     def samples(self, count: int, seed: int = 0) -> Tensor:
         return self.draw(count, torch.Generator().manual_seed(seed))

@@ -27,6 +27,7 @@ from manifold_eikonal.spaces.charts.implicit._sites import Sites
 # Enough to measure an edge that ends a millionth of the box from a boundary at infinity.
 _HALVINGS = 16
 _MOST_HOPS = 160
+_LONG_CHORDS = 16_000
 _MOST_ACCESS_EDGES = 64
 # Fewer nodes that are joined only to each other are strays, and no region of their own.
 _LEAST_IN_A_REGION = 3
@@ -73,10 +74,13 @@ class NeighbourGraph:
         real = np.isfinite(costs)
         return Links.of(real.reshape(near.shape).sum(1), near.flatten().numpy()[real], costs[real])
 
-    def _direct(self, start: Array, stop: Array) -> Array:
-        """The chord's length, for points that are no further apart than an edge's ends."""
+    def _direct(self, start: Array, stop: Array, reach: float = 1.0) -> Array:
+        """The chord's length, for points within so many times the `reach` of an edge."""
         p, q, lengths = torch.from_numpy(start), torch.from_numpy(stop), np.full(len(start), np.inf)
-        near = np.linalg.norm(self.sites.placed(p) - self.sites.placed(q), axis=1) <= self._reach
+        near = (
+            np.linalg.norm(self.sites.placed(p) - self.sites.placed(q), axis=1)
+            <= reach * self._reach
+        )
         lengths[near] = self.lengths(p[near], q[near])
         return lengths
 
@@ -98,7 +102,12 @@ class NeighbourGraph:
         """For points `(n, dim)`, or else for the nodes."""
         at_node = np.full(len(sources.points), -1)
         # Sources are few, and may have as many edges as a node.
-        from_sources = partial(self._access_edges, count=self._neighbours)
+        reach = self._neighbours
+        if self._geometry.constraints.inside is None:
+            # A long chord that can be laid on a level set is straighter than any chain of edges.
+            reach = max(reach, min(self.sites.size, _LONG_CHORDS // len(sources.points)))
+        from_sources = partial(self._access_edges, count=reach)
         at_nodes = nearest_to_nodes(self.graph.edges, from_sources, sources, at_node)
+        direct = self._direct if reach == self._neighbours else partial(self._direct, reach=np.inf)
         points = self.graph.points if targets is None else targets
-        return nearest_to_points(at_nodes, self._access_edges, self._direct, sources, points)
+        return nearest_to_points(at_nodes, self._access_edges, direct, sources, points)

@@ -3,14 +3,16 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import InputError, OnDevices, built_once, without_tracking
-from manifold_eikonal.geometry import ArrayLike, PointSet, first_point, show_box
+from manifold_eikonal._core import InputError, OnDevices, beside, built_once, without_tracking
+from manifold_eikonal.geometry import ArrayLike, PointSet, dot, first_point, show_box
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
 from manifold_eikonal.spaces.charts.implicit._graph import ScatteredGraph
 from manifold_eikonal.spaces.charts.implicit._sites import even_points
 
 # As a share of the set's diagonal: a point that is further off is a mistake.
 _NEAR = 0.03
+# And so is one that is further off than this, in widths of the box.
+_MOST_SHARE = 0.25
 # A boundary at which the metric is so many times its usual size is infinitely far away.
 _AT_INFINITY = 1e6
 _MOST_THINNED = 4096
@@ -47,6 +49,9 @@ class _SetPoints(PointSet):
         return self._constraints.project(flat.index_put((lost,), nearest), for_paths=False).view(
             x.shape
         )
+
+    def settled(self, x: Tensor) -> Tensor:
+        return self._constraints.project(x) if self.domain.has_extent else self.project(x)
 
     def canonical(self, x: Tensor) -> Tensor:
         return x
@@ -105,6 +110,9 @@ class SubdomainPoints(_SetPoints):
     def checked(self, values: ArrayLike, name: str) -> Tensor:
         return self.evaluable(self.domain.points(values, name), name)
 
+    def reachable(self, values: ArrayLike, name: str) -> Tensor:
+        return self.evaluable(self.domain.points(values, name, for_paths=True), name)
+
 
 class LevelSetPoints(_SetPoints):
     """A point that is a little off the set stands for its projection."""
@@ -114,21 +122,26 @@ class LevelSetPoints(_SetPoints):
         low, high = self._spare.cpu.aminmax(dim=0)
         return _NEAR * float((high - low).norm())
 
+    def is_short(self, move: Tensor) -> Tensor:
+        """`(...)`. Also beside each axis's own width, as some may be far wider than others."""
+        shares = move / beside(self.domain.width, move)
+        return (dot(move, move) <= self.tolerance**2) & (dot(shares, shares) <= _MOST_SHARE**2)
+
     def _is_near(self, x: Tensor, projected: Tensor) -> Tensor:
         move = (projected - x).detach()
         # What lies beyond a wall or a boundary is not brought back unasked.
         along = self._constraints.tangent(projected.detach(), move).norm(dim=-1)
         slack = float(self.domain.rounding(x.dtype).norm()) + 0.1 * move.norm(dim=-1)
-        return (move.norm(dim=-1) <= self.tolerance) & (along <= slack)
+        return self.is_short(move) & (along <= slack)
 
     def admits(self, x: Tensor) -> Tensor:
         return self._is_near(x, self._constraints.project(x.detach(), for_paths=False))
 
     def fault(self, point: Tensor) -> str:
         gap = without_tracking(lambda x: float((self.project(x) - x).norm()), point)
-        if gap <= self.tolerance:
+        if without_tracking(lambda x: bool(self.is_short(self.project(x) - x)), point):
             return "lies beyond the bounds, or where inside is not positive"
-        return f"is {gap:.3g} away from the manifold, and only {self.tolerance:.3g} passes as near"
+        return f"is {gap:.3g} away from the manifold, which is too far to pass as near"
 
     def _projected(self, values: ArrayLike, name: str, for_paths: bool) -> Tensor:
         x = self.domain.coordinates(values, name)
@@ -141,6 +154,8 @@ class LevelSetPoints(_SetPoints):
 
     def evaluable(self, values: ArrayLike, name: str) -> Tensor:
         return self._projected(values, name, for_paths=True)
+
+    reachable = evaluable
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:
         return self._projected(values, name, for_paths=False)

@@ -14,7 +14,8 @@ from manifold_eikonal.spaces.charts.implicit._branchless import BranchlessSet
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
 from manifold_eikonal.spaces.charts.implicit._graph import ScatteredGraph, ScatteredNodes
 from manifold_eikonal.spaces.charts.implicit._points import LevelSetPoints, SubdomainPoints
-from manifold_eikonal.spaces.charts.implicit._solver import ScatteredSolver
+from manifold_eikonal.spaces.charts.implicit._proposer import ScatteredProposer
+from manifold_eikonal.spaces.charts.solvers import NewtonSolver
 
 
 def implicit_space(
@@ -33,7 +34,7 @@ def implicit_space(
     return Space(
         geometry=geometry,
         points=points,
-        solver=ScatteredSolver(geometry, points, graph),
+        solver=NewtonSolver(ScatteredProposer(geometry, points, graph)),
         close_pairs=ChartClosePairs(geometry, points),
         nodes=lattice or ScatteredNodes(graph),
         branchless=BranchlessSet(geometry, points, graph),

@@ -119,13 +119,17 @@ class LatticeGraph(DenseGraph):
 class ChartGraph(LatticeGraph):
     """As fine as the metric's fastest change needs."""
 
-    def __init__(self, geometry: Geometry, points: PointSet, nodes: Nodes) -> None:
+    def __init__(self, geometry: Geometry, points: PointSet, nodes: Nodes, is_steep: bool) -> None:
         super().__init__(geometry, points)
-        self._nodes = nodes
+        self._nodes, self._is_steep = nodes, is_steep
 
     @built_once
     def _route_values(self) -> dict[str, Any]:
-        return {"shape": list(lattice_shape(self._geometry, nodes_needed(self._geometry)))}
+        return {
+            "shape": list(
+                lattice_shape(self._geometry, nodes_needed(self._geometry, self._is_steep))
+            )
+        }
 
     def _table_values(self, nodes: int) -> dict[str, Any]:
         nodes = min(nodes, _MOST_ON_CURVES) if self._geometry.dim == 1 else nodes

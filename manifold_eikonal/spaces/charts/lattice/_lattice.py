@@ -42,9 +42,12 @@ def _metrics(geometry: Geometry, x: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def nodes_needed(geometry: Geometry) -> int:
+def nodes_needed(geometry: Geometry, is_steep: bool) -> int:
     """How many nodes resolve the metric, going by its fastest change on a fine lattice."""
     fewest, most = _NODES[geometry.dim]
+    if is_steep:
+        # Evened axes hide how far from round such a metric is.
+        return most
     side = round(most ** (1 / geometry.dim))
     g = (
         _metrics(geometry, geometry.domain.lattice(side))

@@ -1,11 +1,6 @@
-"""Shortest paths on a smooth chart: routes from a graph or a roadmap, then Newton's method."""
+"""Shortest paths on a smooth space: a proposer's routes, shortened by Newton's method."""
 
-from manifold_eikonal.spaces.charts.solvers._effort import (
-    accept_good_enough,
-    careful_effort,
-    cheap_effort,
-    refining_tolerance,
-)
-from manifold_eikonal.spaces.charts.solvers._graph_solver import GraphSolver
-from manifold_eikonal.spaces.charts.solvers._roadmap_solver import RoadmapSolver
-from manifold_eikonal.spaces.charts.solvers._unsearched import shortened_again
+from manifold_eikonal.spaces.charts.solvers._effort import accept_good_enough, careful_effort
+from manifold_eikonal.spaces.charts.solvers._lattice_proposer import LatticeProposer
+from manifold_eikonal.spaces.charts.solvers._roadmap_proposer import RoadmapProposer
+from manifold_eikonal.spaces.charts.solvers._solver import NewtonSolver, Proposal, Proposer

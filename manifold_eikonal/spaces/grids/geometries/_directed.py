@@ -51,6 +51,11 @@ def _over_ground(frame: Tensor, v: Tensor) -> Tensor:
     return torch.stack([a * v[..., 0] + b * v[..., 1], c * v[..., 1]], -1)
 
 
+def _grades(slope: Tensor, frame: Tensor) -> Tensor:
+    (a, b, c), (first, second) = frame.unbind(-1), slope.unbind(-1)
+    return ((first / a).square() + ((second - b * first / a) / c).square() + _LEVEL**2).sqrt()
+
+
 class WindGeometry(_DirectedGrid):
     """Zermelo's problem. A node has the flow's two components and the vehicle's own speed.
 
@@ -187,12 +192,15 @@ class WalkingGeometry(_DirectedGrid):
         step = _over_ground(frame, v)
         return self._paces(dot(step, step).sqrt(), dot(slope, v), friction[..., 0])
 
+    def grades(self, x: Tensor) -> Tensor:
+        """`(...)`: the steepest rise over run at points."""
+        slope, _, frame = self.conditions(x).split([2, 1, 3], -1)
+        return _grades(slope, frame)
+
     def _fitted(self, conditions: Tensor) -> tuple[Tensor, Tensor]:
         """Through the costs along the contour, straight up and straight down."""
         slope, friction, frame = conditions.split([2, 1, 3], -1)
-        (a, b, c), (first, second) = frame.unbind(-1), slope.unbind(-1)
-        grade = (first / a).square() + ((second - b * first / a) / c).square()
-        grade = (grade + _LEVEL**2).sqrt()[..., None]
+        (a, b, c), grade = frame.unbind(-1), _grades(slope, frame)[..., None]
         rises = grade * beside((0, 1, -1), grade)
         level, up, down = self._paces(torch.ones_like(rises), rises, friction).split(1, -1)
         ground = torch.stack([a * a, a * b, a * b, b * b + c * c], -1).unflatten(-1, (2, 2))

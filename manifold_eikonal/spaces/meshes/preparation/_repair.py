@@ -28,11 +28,14 @@ _ON_EDGE = 2e-5
 # A face has no area to speak of below this share of its longest edge's square.
 _CAP = 1e-8
 _CAP_ROUNDS = 16
+_MOST_EDGES_ACROSS = 2000
 _NO_AREA = "The mesh has no area: every face is a line or a point. Check the faces."
 
 
 def _diagonal(vertices: Array, faces: Array) -> float:
-    return float(np.linalg.norm(np.ptp(vertices[np.unique(faces)], axis=0)))
+    """That of the mesh's box, unless a stray part far off makes it vast beside the faces."""
+    diagonal = np.linalg.norm(np.ptp(vertices[np.unique(faces)], axis=0))
+    return float(min(diagonal, _MOST_EDGES_ACROSS * np.median(edge_lengths(vertices, faces))))
 
 
 def welded(vertices: Array, faces: Array) -> Array:

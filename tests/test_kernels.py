@@ -85,6 +85,7 @@ def _patches():
 
 
 ARGUMENTS = {
+    "all_best_hubs": lambda: (*torch.rand(2, 9, 40), Search(0, bool(torch.randint(2, ())))),
     "all_bounds": _lists,
     "best_hubs": _table,
     "cholesky_factors": _sections,

@@ -1,5 +1,6 @@
 """What is built on first use: once, and alike whoever asks first and in whatever mode."""
 
+import os
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, Protocol, TypeVar
@@ -10,6 +11,9 @@ Value = TypeVar("Value")
 
 # A lock for each thing being built: a build may wait for threads that build other things.
 _LOCKS: dict[tuple[int, Hashable], Any] = {}
+# A child has none of the threads that hold them.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_LOCKS.clear)
 
 
 def kept(store: dict[Any, Value], key: Hashable, build: Callable[[], Value]) -> Value:

@@ -80,6 +80,9 @@ def exact_derivatives(function: Callable[Arguments, Result]) -> Callable[Argumen
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if torch.compiler.is_dynamo_compiling():
+            # Checks and searches branch on values, so a user's `torch.compile` must step round.
+            return cast(Result, torch.compiler.disable(wrapper)(*args, **kwargs))
         with ExitStack() as modes:
             # Only what is on is switched off, as each switch takes a share of a small call.
             if torch.is_inference_mode_enabled():

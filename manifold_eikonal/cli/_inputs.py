@@ -1,8 +1,10 @@
 """The model and the points that a query command is given."""
 
 import importlib
+import inspect
 import re
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from manifold_eikonal.io import (
     PointTable,
     kind_of_file,
     load,
+    model_path,
     numbered_points,
     open_space,
     read_node_mask,
@@ -67,7 +70,11 @@ def _reader_options(arguments: Namespace) -> dict[str, Any]:
 def own_file(arguments: Namespace) -> Manifold | None:
     """The space, if its own file was given in place of a model."""
     kind = arguments.kind_of_space or kind_of_file(arguments.model)
-    if kind is None and arguments.set and not getattr(arguments, "cloud", None):
+    if (
+        kind is None
+        and arguments.set
+        and not (getattr(arguments, "cloud", None) or arguments.manifold)
+    ):
         raise InputError("--set is for a space's own file; a model keeps what it was trained with.")
     return None if kind is None else open_space(arguments.model, kind, _reader_options(arguments))
 
@@ -76,6 +83,21 @@ def open_answerer(arguments: Namespace) -> Answerer:
     arguments.device = checked_device(arguments.device)
     manifold = own_file(arguments)
     return open_field(arguments) if manifold is None else Untrained(manifold)
+
+
+def _made(make: Callable[..., Any], arguments: Namespace) -> Any:
+    """With the arguments that the run gave it, and those of --set."""
+    file, known = model_path(arguments.model).with_name("config.yaml"), inspect.signature(make)
+    stored = yaml.safe_load(file.read_text())["manifold"] if file.is_file() else None
+    stored = stored if isinstance(stored, dict) else {}
+    options = {k: v for k, v in stored.items() if k in known.parameters} | _reader_options(
+        arguments
+    )
+    try:
+        known.bind(**options)
+    except TypeError as error:
+        raise InputError(f"--manifold {arguments.manifold}: {error}. Give it with --set.") from None
+    return make(**options)
 
 
 def open_field(arguments: Namespace) -> DistanceField:
@@ -94,7 +116,7 @@ def open_field(arguments: Namespace) -> DistanceField:
             raise InputError(
                 f"--manifold needs module:name, and {arguments.manifold!r} failed: {error}"
             ) from None
-        manifold = manifold() if callable(manifold) else manifold
+        manifold = _made(manifold, arguments) if callable(manifold) else manifold
     if cloud := getattr(arguments, "cloud", None):
         stored = load(arguments.model).manifold
         manifold = with_own_fields(stored, cloud, _reader_options(arguments))

@@ -83,6 +83,15 @@ def _dotted_names(value: Any) -> Iterator[str]:
         yield value
 
 
+def _refuse_hidden_configs(runtime: Any) -> None:
+    """Hydra looks in --config-dir last, so it would pass over a file that is named as ours is."""
+    folders = [Path(own.path) for own in runtime.config_sources if own.provider == "command-line"]
+    for name in (f"{group}/{choice}.yaml" for group, choice in runtime.choices.items()):
+        for file in (folder / name for folder in folders if (config_folder() / name).is_file()):
+            if file.is_file() and not file.samefile(config_folder() / name):
+                raise InputError(f"{file} has the name of a built-in config. Rename it.")
+
+
 def _job(command: list[str], config: DictConfig) -> float:
     """Train, and return the held-out error for Hydra's sweepers."""
     # Lightning starts further ranks by running this again.
@@ -90,6 +99,7 @@ def _job(command: list[str], config: DictConfig) -> float:
     runtime = HydraConfig.get()
     # Under hydra.job.chdir, so that relative paths keep their meaning.
     os.chdir(runtime.runtime.cwd)
+    _refuse_hidden_configs(runtime.runtime)
     allow_imports(_dotted_names(OmegaConf.to_container(config)))
     folder, overrides = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
     if runtime.mode == RunMode.MULTIRUN:
@@ -113,6 +123,11 @@ def run_training(arguments: Sequence[str], prefix: Sequence[str] = ()) -> None:
     ordered = sorted(
         arguments, key=lambda word: word[:1] == "~" or ("=" in word and word[0] != "-")
     )
+    # Or it would take the first override for its own optional value.
+    ordered = [
+        "--info=all" if word in ("--info", "-i") and "=" in after else word
+        for word, after in zip(ordered, [*ordered[1:], ""], strict=False)
+    ]
     task = functools.partial(_job, [sys.argv[0], *prefix, *ordered])
     sys.argv = [sys.argv[0], *ordered]
     os.environ["HYDRA_FULL_ERROR"] = "1"

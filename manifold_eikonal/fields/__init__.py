@@ -26,6 +26,7 @@ from manifold_eikonal.fields.model import (
     DistanceModel,
     Encoded,
     ansatz_of,
+    covectors_at_ends,
     eikonal,
     learned,
     squared_dual_norm,

@@ -1,12 +1,14 @@
 """One run from start to finish."""
 
+import os
 import signal
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NoReturn
 
-from omegaconf import DictConfig
+from lightning.pytorch.loggers import WandbLogger
+from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 from manifold_eikonal._core import (
@@ -50,7 +52,9 @@ from manifold_eikonal.training.planning import (
     Plan,
     Settings,
     checked_overrides,
+    code_of,
     compose_config,
+    flattened,
     manifold_of,
     overrides_by_key,
     points_of,
@@ -85,6 +89,11 @@ def _require_launcher(settings: Settings, refusal: str | None, from_command: boo
     elif from_command:
         # A script may give each task a run of its own, but a command is the same in all.
         require_matching_tasks(1, 1)
+        if "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1":
+            raise InputError(
+                "torchrun started several ranks, and each would make the same run. Add trainer=ddp "
+                f"(or ddp_cpu) trainer.devices={os.environ.get('LOCAL_WORLD_SIZE')}."
+            )
 
 
 def _is_free(key: str) -> bool:
@@ -93,7 +102,9 @@ def _is_free(key: str) -> bool:
     return name in ("trainer", *_FREE_ON_RESUME) or key.split(".")[0] in EXTRA_GROUPS
 
 
-def _record_of_this_run(folder: Path, named_overrides: dict[str, str]) -> dict[str, Any] | None:
+def _record_of_this_run(
+    folder: Path, named_overrides: dict[str, str], asked: Settings
+) -> dict[str, Any] | None:
     """The record of the run in `folder`, if these overrides started it."""
     if not holds_run(folder):
         return None
@@ -103,6 +114,10 @@ def _record_of_this_run(folder: Path, named_overrides: dict[str, str]) -> dict[s
         _is_free(key) or saved.get(key) == named_overrides.get(key)
         for key in {*saved, *named_overrides}
     )
+    # A config's file may have changed meanwhile.
+    now = flattened(asked)
+    before = flattened(record.get("asked") or asked)
+    same &= all(_is_free(key) or now.get(key) == value for key, value in before.items())
     return record if same else None
 
 
@@ -119,7 +134,13 @@ def _reopened(
     # A time limit belongs to one sitting.
     changed = ["max_time", *(_HARDWARE if "trainer" in named_overrides else ())]
     changed += [name for name in _FREE_ON_RESUME if f"trainer.{name}" in named_overrides]
-    run = Run.reopen(folder, record, manifold, **{name: getattr(given, name) for name in changed})
+    run = Run.reopen(
+        folder,
+        record,
+        manifold,
+        code_of(config),
+        **{name: getattr(given, name) for name in changed},
+    )
     for key, value in named_overrides.items():
         names_the_run = key.split(".")[0] in ("resume", "manifold")
         if not (names_the_run or _is_free(key) or run.plan.named_overrides.get(key) == value):
@@ -148,7 +169,14 @@ def _started(
     folder: Path | None,
     points: ArrayLike,
 ) -> Run:
-    settings = settings_of(config)
+    settings, code = settings_of(config), code_of(config)
+    limit = config.trainer.max_time
+    if isinstance(limit, int) and limit >= 60**3 and "trainer.max_time" not in named_overrides:
+        raise InputError(
+            f"trainer.max_time is {limit}, as YAML also reads DD:HH:MM:SS, in base 60. Put it in "
+            "quotation marks."
+        )
+    arguments: Any = {} if manifold else OmegaConf.to_container(config.manifold)
     if folder is not None and is_first_rank():
         require_unused(folder)
     manifold = manifold or manifold_of(config)
@@ -157,9 +185,11 @@ def _started(
         Plan(
             manifold,
             points=points_of(config, manifold, points),
-            _draft=Draft(settings, named_overrides),
+            _draft=Draft(settings, named_overrides, code=code),
         ),
         folder,
+        arguments=arguments,
+        asked=settings,
     )
 
 
@@ -176,7 +206,10 @@ def _exit_after(number: int) -> NoReturn:
 
 
 def _optimise(run: Run, config: DictConfig, held: ExitStack) -> DistanceField:
-    module, stopper = EikonalModule(run.plan), Stopper(run.plan)
+    module, stopper = (run.plan.code.module or EikonalModule)(run.plan), Stopper(run.plan)
+    if not isinstance(module, EikonalModule):
+        raise InputError("module._target_ must be a subclass of EikonalModule.")
+    module.logs_validation = False
     data, recorder = EikonalDataModule(run.plan), Recorder(run, module, stopper)
     with contained():
         trainer = make_trainer(run, config, stopper, Plateau(module), recorder)
@@ -200,6 +233,12 @@ def _optimise(run: Run, config: DictConfig, held: ExitStack) -> DistanceField:
             _exit_after(notice.number)
     field = recorder.field
     assert field is not None
+    for logger in trainer.loggers:
+        if isinstance(logger, WandbLogger):
+            # Or the next job of a sweep would log into this one's run.
+            logger.experiment.finish()
+    if stopper.signal == signal.SIGTERM:
+        stopper.signal = NOTICE.following() or stopper.signal
     if stopper.signal in WARNING_SIGNALS:
         if not field.metrics["finished"]:
             NOTICE.requeue(stopper.signal, run.folder, first_rank)
@@ -246,7 +285,7 @@ def train(
     earlier = None if config.resume is None else Path(str(config.resume)).expanduser()
     record = None if earlier is None else run_record(earlier)
     if earlier is None and folder and (carry_on or was_requeued()):
-        record = _record_of_this_run(folder, named_overrides)
+        record = _record_of_this_run(folder, named_overrides, settings_of(config))
         earlier = folder if record else None
     with NOTICE.heeded(can_save=bool(folder or earlier)), ExitStack() as held:
         if earlier is None or record is None:
@@ -257,7 +296,7 @@ def train(
         run = _reopened(earlier, record, config, named_overrides, manifold)
         if run.finished:
             say(f"{earlier} has already finished.")
-            return load(earlier, run.plan.manifold)
+            return load(earlier, run.plan.manifold, network=run.plan.code.network)
         _require_launcher(run.plan.settings, ddp_refusal, from_command)
         if run.plan.settings.trainer.enable_progress_bar and is_first_rank():
             say(f"Resuming {earlier} at step {run.first_step}.")

@@ -132,7 +132,7 @@ def test_logger_and_callback_groups(tmp_path):
         train(me.Hyperbolic(2), 50, *SIZES, *groups, *soon, run_dir=tmp_path)
     (table,) = tmp_path.rglob("metrics.csv")
     columns = set(next(csv.reader(table.read_text().splitlines())))
-    assert {"val/relative_l2", "relative_l2", "loss/total", "learning_rate"} <= columns
+    assert {"held_out/relative_l2", "loss/total", "learning_rate"} <= columns
     assert list(tmp_path.rglob("best.ckpt"))
     assert not list(tmp_path.rglob("events.*"))
     with pytest.warns(me.DataWarning, match="own callbacks"):

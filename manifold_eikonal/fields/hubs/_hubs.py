@@ -15,7 +15,7 @@ from torch.nn.functional import embedding
 
 from manifold_eikonal._core import Array, OnDevices, built_once, is_tracked
 from manifold_eikonal.fields.hubs._early_exit import EarlyExit
-from manifold_eikonal.fields.hubs._search import Search, all_bounds, pair_bounds
+from manifold_eikonal.fields.hubs._search import Search, all_bounds, exact_bounds, pair_bounds
 from manifold_eikonal.fields.hubs._shortlist import BLOCK, fill_steps, grouped_order
 from manifold_eikonal.fields.network import main_directions
 from manifold_eikonal.geometry import Space, graph_of
@@ -25,6 +25,8 @@ from manifold_eikonal.graphs import SplineStencil
 _WIDEST_RANGE = 12.0
 _LEVELS = 65535
 _CACHE_LINE = 64
+# With fewer points on one side of a matrix, its pairs are quicker one by one.
+_WORTH_WHOLE_ROWS = 16
 # Of fewer hubs, most blocks would be on every shortlist.
 _LEAST_FOR_SHORTLISTS = 8 * BLOCK
 
@@ -204,12 +206,10 @@ class Hubs:
     ) -> tuple[Tensor, Tensor]:
         """The same `(n, m)` for all pairs of two lists, or only those above the diagonal."""
         if a.weights.dtype == torch.float64 or is_tracked(a.weights, b.weights):
-            size = max(1, 2**14 // max(1, len(b.nodes)))
-            rows = map(Located, *(part[:, None].split(size) for part in a))
-            upper, lower = map(
-                torch.cat, zip(*(self.bounds(some, b, far) for some in rows), strict=True)
-            )
-            return upper, lower
+            if min(len(a.nodes), len(b.nodes)) < _WORTH_WHOLE_ROWS:
+                return self.bounds(Located(*(part[:, None] for part in a)), b, far)
+            upper, lower = exact_bounds(self.on(a.nodes.device)[0], a, b, self._search(far))
+            return upper * self._quantum, lower * self._quantum
         upper, lower = all_bounds(self.on(a.nodes.device)[0], a, b, self._search(far), upper_only)
         return upper.mul_(self._quantum), lower.mul_(self._quantum)
 

@@ -5,7 +5,13 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import Array, compiled_vector, in_threads, prefetch, spans
-from manifold_eikonal.fields.hubs._search import Search, all_bounds, best_hubs, pair_bounds
+from manifold_eikonal.fields.hubs._search import (
+    Search,
+    all_best_hubs,
+    all_bounds,
+    best_hubs,
+    pair_bounds,
+)
 from manifold_eikonal.fields.hubs._shortlist import BLOCK, MIDDLE, interpolate_block, shortlist
 
 _WORTH_SORTING = 64
@@ -180,6 +186,34 @@ def _tightest(a: Array, b: Array, want_hubs: bool) -> tuple[int, int]:
 
 
 @compiled_vector
+def _hub_of_sum(a: Array, b: Array, bits: int) -> int:
+    found = np.int32(0)
+    for hub in range(len(a)):
+        total = np.float32(a[hub] + b[hub]).view(np.int32)
+        found = max(found, np.int32(hub if total == np.int32(bits) else 0))
+    return int(found)
+
+
+@compiled_vector
+def _fill_all_hubs(
+    a: Array, b: Array, upper: Array, lower: Array, directed: bool, far: int
+) -> None:
+    """As `_fill_all_pairs`, with the hubs that give the bounds."""
+    last = len(b) - 1
+    for first in range(0, len(b), 4):
+        others = b[first], b[min(first + 1, last)], b[min(first + 2, last)], b[min(first + 3, last)]
+        for i in range(len(a)):
+            sums = _least_sums(a[i], *others)
+            for j in range(first, min(first + 4, len(b))):
+                if directed:
+                    upper[i, j], lower[i, j] = _directed_extremes(a[i], b[j], True)
+                elif sums[j - first] <= far:
+                    upper[i, j], lower[i, j] = _tightest(a[i], b[j], True)
+                else:
+                    upper[i, j] = lower[i, j] = _hub_of_sum(a[i], b[j], sums[j - first])
+
+
+@compiled_vector
 def _prefetch_row(row: Array) -> None:
     """The table is too large for the cache, and its rows too short for the CPU to foresee."""
     for hub in range(0, len(row), 64 // row.itemsize):
@@ -335,3 +369,15 @@ def _compiled_all_bounds(
         spans(len(rows), 64, 64),
     )
     return torch.from_numpy(upper).view(torch.float32), torch.from_numpy(lower).view(torch.float32)
+
+
+@all_best_hubs.form("cpu", is_search=True)
+def _compiled_all_best_hubs(first: Tensor, second: Tensor, search: Search) -> Tensor:
+    rows, columns = first.contiguous().numpy(), second.contiguous().numpy()
+    found = np.empty((2, len(rows), len(columns)), np.int64)
+    bits = int(np.float32(min(search.far, _HUGE)).view(np.int32))
+    in_threads(
+        lambda part: _fill_all_hubs(rows[part], columns, *found[:, part], search.directed, bits),
+        spans(len(rows), 64, 64),
+    )
+    return torch.from_numpy(found)

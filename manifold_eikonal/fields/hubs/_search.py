@@ -93,3 +93,27 @@ def all_bounds(
     both = (_sums_and_gaps(chunk, second, search.directed) for chunk in chunks)
     least, most = zip(*((sums.amin(-1), gaps.amax(-1)) for sums, gaps in both), strict=True)
     return torch.cat(least), torch.cat(most)
+
+
+@Kernel
+def all_best_hubs(first: Tensor, second: Tensor, search: Search) -> Tensor:
+    """`(2, n, m)`: as `best_hubs`, for all pairs of float32 rows of distances `(n or m, hubs)`."""
+    chunks = first[:, None].split(max(1, _ENTRIES_AT_ONCE // max(1, second.numel())))
+    both = (_sums_and_gaps(chunk, second, search.directed) for chunk in chunks)
+    return torch.cat([torch.stack([sums.argmin(-1), gaps.argmax(-1)]) for sums, gaps in both], 1)
+
+
+def exact_bounds(
+    table: Tensor, a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor], search: Search
+) -> tuple[Tensor, Tensor]:
+    """As `all_bounds`, but only the search is in float32. The winners' values are in the weights'
+    precision, and differentiable."""
+    first, second = (
+        (weights[:, None] @ table[nodes].to(weights.dtype))[:, 0] + search.offset
+        for nodes, weights in (a, b)
+    )
+    upper, lower = all_best_hubs(first.detach().float(), second.detach().float(), search)
+    half = table.shape[1] // 2 * search.directed
+    gap = first.gather(1, lower) - second.T.gather(0, lower)
+    gap = torch.where(lower < half, gap, -gap).relu() if search.directed else gap.abs()
+    return first.gather(1, upper) + second.T.gather(0, upper + half), gap

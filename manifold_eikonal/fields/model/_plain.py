@@ -50,6 +50,12 @@ class DistanceModule(nn.Module):
 
     def forward(self, p: Tensor, q: Tensor) -> Tensor:
         """`(...)` distances of points `(..., dim)` that broadcast; NaN for one that is no point."""
+        if not torch.is_autocast_enabled(p.device.type):
+            return self._distances(p, q)
+        with torch.autocast(p.device.type, enabled=False):
+            return self._distances(*(x.float() if x.element_size() < 4 else x for x in (p, q)))
+
+    def _distances(self, p: Tensor, q: Tensor) -> Tensor:
         domain = self._space.domain
         if p.shape[-1:] != (domain.dim,) or q.shape[-1:] != (domain.dim,):
             raise InputError(

@@ -19,6 +19,7 @@ from manifold_eikonal._core import (
     PicklesAsRecord,
     exact_derivatives,
     in_plain_mode,
+    is_out_of_memory,
     is_tracked,
     kept,
     on_derivative,
@@ -358,7 +359,7 @@ class DistanceField(PicklesAsRecord):
         return matrices.reshape(*shape, a.shape[1], b.shape[1])
 
     def _matrix(self, a: Tensor, b: Tensor, among: bool, tolerance: float | None) -> Tensor:
-        matrix = a.new_empty(len(a), len(b))
+        matrix = _empty_matrix(a, len(b))
         rows_out, columns_out = (
             None if self.source is not None else self._unknown(a),
             self._unknown(b),
@@ -833,6 +834,18 @@ class DistanceField(PicklesAsRecord):
         require_unchanged(self._space.parameters)
         require_ending(path, (".pt", ".pth", ".ckpt", ".pkl"))
         write_record(path, MODEL_FORMAT, to_record(*_contents_of(self)))
+
+
+def _empty_matrix(a: Tensor, columns: int) -> Tensor:
+    try:
+        return a.new_empty(len(a), columns)
+    except RuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        raise InputError(
+            f"A matrix of {len(a):,} x {columns:,} distances does not fit in memory. Use "
+            "kneighbors or radius_neighbors_graph, or call cdist on chunks of the rows."
+        ) from None
 
 
 def _insides(field: DistanceField) -> tuple[DistanceModel, Coverage | None]:

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -166,6 +167,13 @@ class _Notice:
             self.received = self.stop = 0
             while self._replaced:
                 signal.signal(*self._replaced.popitem())
+
+    def following(self) -> int:
+        """The warning signal, if it comes with a SIGTERM, as submitit's does on pre-emption."""
+        deadline = time.monotonic() + 5 * any(map(callable, self._replaced.values()))
+        while not self.received and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return self.received
 
     def requeue(self, number: int, folder: Path | None, first_rank: bool) -> NoReturn:
         if not first_rank:

@@ -9,18 +9,31 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import WeightAveraging
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from manifold_eikonal._core import AccuracyWarning, progress_bar, steps_between_checks
-from manifold_eikonal.fields import DistanceField
-from manifold_eikonal.plots import distance_field
+from manifold_eikonal._core import (
+    AccuracyWarning,
+    exact_derivatives,
+    progress_bar,
+    steps_between_checks,
+)
+from manifold_eikonal.fields import DistanceField, errors
+from manifold_eikonal.plots import distance_field, error_map
 from manifold_eikonal.training.cluster import NOTICE
 from manifold_eikonal.training.loop._module import EikonalModule
-from manifold_eikonal.training.planning import Plan, flattened, time_limit
+from manifold_eikonal.training.planning import CODE_GROUPS, Plan, flattened, time_limit
 from manifold_eikonal.training.runs import Run
+from manifold_eikonal.training.supervision import split_held_out
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_PICTURES = 4
+_PICTURES, _LOOKS = 4, 25
+# Those whose keys are no settings.
+_OPEN_GROUPS = ("manifold", "optimizer", "trainer", *CODE_GROUPS)
+
+
+def _held_out(metrics: dict[str, Any]) -> dict[str, float]:
+    return {f"held_out/{name}": own for name, own in metrics.items() if isinstance(own, float)}
 
 
 def without_accuracy_warnings() -> AbstractContextManager[Any]:
@@ -70,20 +83,26 @@ class Recorder(Callback):
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         # A default folder is named after the moment at which its process started.
         self._run.folder = trainer.strategy.broadcast(self._run.folder)
+        for logger in trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                # It writes hparams.yaml once, before training starts.
+                logger.hparams = self._hyperparameters
+
+    @property
+    def _hyperparameters(self) -> dict[str, Any]:
+        plan = self._plan
+        own = {k: v for k, v in plan.named_overrides.items() if k.split(".")[0] in _OPEN_GROUPS}
+        named = {"manifold": plan.manifold.name, "dim": plan.space.dim}
+        return own | flattened(self._run.arguments, "manifold.") | named | flattened(plan.settings)
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         plan = self._plan
         show = plan.settings.trainer.enable_progress_bar and trainer.is_global_zero
         self._bar = progress_bar(plan.max_steps, "training", "step", show, self._run.first_step)
-        settings = {"manifold": plan.manifold.name, "dim": plan.space.dim}
-        settings |= flattened(plan.settings)
+        settings = self._hyperparameters
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
-                first = {
-                    "relative_l2": self._module.snapshot(second_opinion=False).metrics[
-                        "relative_l2"
-                    ]
-                }
+                first = _held_out(self._module.snapshot(second_opinion=False).metrics)
                 logger.log_hyperparams(settings, first, trainer.global_step)
             else:
                 logger.log_hyperparams(settings)
@@ -103,6 +122,16 @@ class Recorder(Callback):
         marked = step in (1, *rounds.starts(trainer))
         if last or marked or step % plan.settings.trainer.checkpoint_every_n_steps == 0:
             self._record(trainer, step)
+        elif trainer.loggers and step % max(1, self._module.last_step // _LOOKS) == 0:
+            self._log_errors(trainer, step)
+
+    @exact_derivatives
+    @torch.no_grad()
+    def _log_errors(self, trainer: Trainer, step: int) -> None:
+        module = self._module
+        p, q, true = split_held_out(module.rounds.data.samples.held_out.to(module.device))[:3]
+        for logger in trainer.loggers:
+            logger.log_metrics(_held_out(errors(module(p, q), true)), step - 1)
 
     def _record(self, trainer: Trainer, step: int, ending: bool = False) -> None:
         run, plan = self._run, self._plan
@@ -118,22 +147,29 @@ class Recorder(Callback):
             trainer.save_checkpoint(run.checkpoint, weights_only=False)
         if not trainer.is_global_zero:
             return
-        scalars = {name: value for name, value in field.metrics.items() if isinstance(value, float)}
+        scalars = _held_out(field.metrics)
         scalars |= {name: float(value) for name, value in self._module.step_scalars().items()}
         due = step * _PICTURES // self._module.last_step
-        draw = (
-            plan.space.tags.is_surface and plan.settings.evaluation.figures and due > self._pictures
-        )
+        draw = plan.settings.evaluation.figures and due > self._pictures
         self._pictures = due
         for logger in trainer.loggers:
-            logger.log_metrics(scalars, step)
+            # Lightning numbers a step from 0.
+            logger.log_metrics(scalars, step - 1)
             if draw and isinstance(logger, TensorBoardLogger):
+                p, q, true = split_held_out(self._module.rounds.data.samples.held_out)[:3]
                 with without_accuracy_warnings():
-                    picture = distance_field(field)
-                logger.experiment.add_figure("distance field", picture, step, close=False)
+                    pictures = {"error": error_map(field, p, q, true)}
+                    if plan.space.tags.is_surface:
+                        pictures["distance field"] = distance_field(field)
+                for tag, picture in pictures.items():
+                    logger.experiment.add_figure(tag, picture, step - 1, close=False)
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        averaging = [own for own in trainer.callbacks if isinstance(own, WeightAveraging)]  # type: ignore[attr-defined]
+        for callback in averaging:
+            # It comes after this one, and puts the average in the model's place.
+            callback.on_train_end(trainer, module)
         # A user's callback may have ended the run between two records.
-        if self.field is None or self.field.metrics["steps"] != trainer.global_step:
+        if averaging or self.field is None or self.field.metrics["steps"] != trainer.global_step:
             self._record(trainer, trainer.global_step, ending=True)
         self._bar.close()

@@ -177,3 +177,6 @@ class EikonalDataModule(LightningDataModule):
     def val_dataloader(self) -> Iterable[Tensor]:
         """One batch of all held-out pairs, the same on every rank."""
         return _Loader(lambda: iter([self.samples.held_out]))
+
+    def test_dataloader(self) -> Iterable[Tensor]:
+        return self.val_dataloader()

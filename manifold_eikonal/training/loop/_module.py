@@ -1,17 +1,19 @@
 """The LightningModule: a model, its loss and its optimiser."""
 
+import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule
-from pytorch_optimizer import SOAP
 from torch import Tensor
 from torch.optim import Optimizer
 
 from manifold_eikonal._core import (
     CHECKPOINT_FORMAT,
     FORMAT_VERSION,
+    InputError,
     TrainingError,
     exact_derivatives,
     steps_between_checks,
@@ -25,9 +27,11 @@ from manifold_eikonal.fields import (
     unpacked_hubs,
 )
 from manifold_eikonal.formats import upgrade
+from manifold_eikonal.spaces import describe, rebuild
 from manifold_eikonal.training.loop._compiling import CompiledLoss, Terms, is_worth_compiling
 from manifold_eikonal.training.loop._data import Batch, EikonalDataModule, total_steps
 from manifold_eikonal.training.loop._losses import loss_terms
+from manifold_eikonal.training.loop._optimizers import named_optimizer
 from manifold_eikonal.training.loop._rounds import Rounds
 from manifold_eikonal.training.planning import Plan, build_model
 from manifold_eikonal.training.runs import scored_field
@@ -65,8 +69,16 @@ class EikonalModule(LightningModule):
     def __init__(self, plan: Plan, network: NetworkFactory | None = None) -> None:
         super().__init__()
         self.plan = plan
+        # Lightning's `Tuner` sets this.
+        self.lr = plan.settings.optimizer.lr
+        # A run of our own logs the same errors under other tags.
+        self.logs_validation = True
         self.model = build_model(
-            plan.settings, plan.manifold, plan.survey, plan.typical_points, network
+            plan.settings,
+            plan.manifold,
+            plan.survey,
+            plan.typical_points,
+            network or plan.code.network,
         )
         if plan.settings.trainer.precision.startswith("64"):
             self.model.double()
@@ -121,6 +133,11 @@ class EikonalModule(LightningModule):
         self._labels = data.samples.labels
 
     def setup(self, stage: str) -> None:
+        if self._trainer is not None and self._trainer.precision not in ("32-true", "64-true"):
+            raise InputError(
+                f"precision={self._trainer.precision} would spoil the derivatives that the loss is "
+                "made of. Use 32-true or 64-true."
+            )
         data = getattr(self._trainer, "datamodule", None)
         self.rounds.data = data if isinstance(data, EikonalDataModule) else self.rounds.data
         self._adopt_samples()
@@ -254,15 +271,31 @@ class EikonalModule(LightningModule):
         if self.global_step >= self.last_step:
             self.trainer.should_stop = True
 
+    def on_train_end(self) -> None:
+        # Of a spawned process, only these and the weights come back.
+        self.trainer.callback_metrics["steps"] = torch.tensor(self.global_step)
+
     @exact_derivatives
-    def validation_step(self, batch: Tensor, batch_index: int) -> None:
+    def _log_errors(self, batch: Tensor, stage: str, logger: bool) -> None:
         p, q, true = split_held_out(batch)[:3]
-        scores = {f"val/{name}": value for name, value in errors(self(p, q), true).items()}
-        self.log_dict(scores, batch_size=1, sync_dist=True)
+        scores = {f"{stage}/{name}": value for name, value in errors(self(p, q), true).items()}
+        self.log_dict(scores, batch_size=1, sync_dist=True, logger=None if logger else False)
+
+    def validation_step(self, batch: Tensor, batch_index: int) -> None:
+        self._log_errors(batch, "val", self.logs_validation)
+
+    def test_step(self, batch: Tensor, batch_index: int) -> None:
+        self._log_errors(batch, "test", logger=True)
+
+    @exact_derivatives
+    def predict_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> Tensor:
+        return self.forward(*batch)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # In place, as Lightning goes on to read the weights and the callbacks' states from it.
         checkpoint.update(upgrade({**checkpoint, "format": CHECKPOINT_FORMAT}, "This checkpoint"))
+        if "manifold" in checkpoint:
+            rebuild(checkpoint["manifold"], self.plan.manifold)
         self._loaded_steps, self.cooling = checkpoint["global_step"], checkpoint["cooling"]
         self._earlier_seconds = checkpoint["seconds"]
         if checkpoint["close_radius"] is not None:
@@ -313,7 +346,8 @@ class EikonalModule(LightningModule):
         """
         self._require_finite()
         self._adopt_samples()
-        steps = self.global_step or self._loaded_steps
+        spawned = 0 if self._trainer is None else self._trainer.callback_metrics.get("steps", 0)
+        steps = self.global_step or int(spawned) or self._loaded_steps
         progress = {
             "anchors": len(self.rounds.anchors),
             "rounds": self.rounds.number + 1,
@@ -355,6 +389,7 @@ class EikonalModule(LightningModule):
         self._require_finite()
         hubs = None if self.model.hubs is None else self.model.hubs.record
         checkpoint.update(version=FORMAT_VERSION, cooling=self.cooling, seconds=self._seconds)
+        checkpoint["manifold"] = describe(self.plan.manifold) | {"recipe": None}
         checkpoint.update(hubs=packed_hubs(hubs), close_radius=self.model.close_radius)
 
     def _schedule(self, step: int) -> float:
@@ -366,21 +401,21 @@ class EikonalModule(LightningModule):
             rise *= min(1.0, max(0.0, (last - step) / (last - first)))
         if settings.schedule == "exponential":
             return float(rise * settings.decay_rate ** (step / settings.decay_steps))
-        return rise * max(0.0, 1 - step / total)
+        left = max(0.0, 1 - step / total)
+        return rise * (math.sin(math.pi / 2 * left) ** 2 if settings.schedule == "cosine" else left)
 
     def configure_optimizers(self) -> Any:
-        settings = self.plan.settings.optimizer
-        assert settings.lr is not None
-        betas = (settings.betas[0], settings.betas[1])
-        optimizer: Optimizer
-        if settings.name == "soap":
-            optimizer = SOAP(
-                self._trained, settings.lr, betas, weight_decay=0.0, max_precondition_dim=512
-            )
+        settings, code = replace(self.plan.settings.optimizer, lr=self.lr), self.plan.code
+        if code.optimizer is None:
+            optimizer = named_optimizer(settings, self._trained)
         else:
-            optimizer = torch.optim.Adam(self._trained, settings.lr, betas, fused=True)
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._schedule(step))
+            decay = {"weight_decay": settings.weight_decay} if settings.weight_decay else {}
+            optimizer = code.optimizer(self._trained, lr=self.lr, **decay)
+        if code.scheduler is None:
+            scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: self._schedule(k))
+        else:
+            scheduler = code.scheduler(optimizer)
         return {
             "optimizer": optimizer,
-            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step", "monitor": "loss/total"},
         }

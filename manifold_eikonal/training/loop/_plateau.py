@@ -40,8 +40,6 @@ class Plateau(Callback):
             return
         # Every rank takes the first one's figure, which rounding could make differ.
         error = trainer.strategy.broadcast(self._error())
-        for logger in trainer.loggers:
-            logger.log_metrics({"held_out/relative_mae": error}, step)
         if self._module.cooling is not None:
             return
         if error < _GAIN * self._least:

@@ -1,5 +1,6 @@
 """Lightning's Trainer as a run needs it, and its failures in plain words."""
 
+import functools
 import logging
 import os
 import re
@@ -17,9 +18,10 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from omegaconf import DictConfig
 
@@ -97,8 +99,12 @@ def make_trainer(run: Run, config: DictConfig, *own: Callback) -> Trainer:
     several = wants_several_ranks(settings)
     # Under SLURM, Lightning resumes from any hpc_ckpt file in this folder, so it is a new one.
     root = (run.folder or Path("outputs", uuid.uuid4().hex[:8])) / "lightning"
+    if not several:
+        # Lightning would take a task's number under SLURM for its rank, and log nothing.
+        vars(rank_zero_only)["rank"] = 0
     try:
-        trainer = Trainer(
+        make = functools.partial(
+            Trainer,
             accelerator=_accelerator(settings),
             devices=settings.devices,
             num_nodes=settings.num_nodes,
@@ -116,9 +122,10 @@ def make_trainer(run: Run, config: DictConfig, *own: Callback) -> Trainer:
             num_sanity_val_steps=0,
             log_every_n_steps=settings.log_every_n_steps,
             enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
-            enable_progress_bar=False,
+            enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
             enable_model_summary=False,
         )
+        trainer = make(**run.plan.code.trainer)
     except InputError:
         raise
     except (MisconfigurationException, ValueError, TypeError) as error:

@@ -3,6 +3,7 @@
 from manifold_eikonal.training.planning._choices import build_model
 from manifold_eikonal.training.planning._composing import (
     checked_overrides,
+    code_of,
     compose_config,
     config_errors,
     config_folder,
@@ -11,11 +12,13 @@ from manifold_eikonal.training.planning._composing import (
     points_of,
     settings_of,
 )
+from manifold_eikonal.training.planning._own_code import CODE_GROUPS, OwnCode
 from manifold_eikonal.training.planning._plan import Draft, Plan, with_sampler
 from manifold_eikonal.training.planning._regimes import batch_shares
 from manifold_eikonal.training.planning._settings import (
     AnchorSettings,
     LossSettings,
+    OptimizerSettings,
     SamplerSettings,
     Settings,
     TrainerSettings,

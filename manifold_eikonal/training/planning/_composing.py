@@ -1,16 +1,18 @@
 """Composing Hydra configs, and building the manifold that one describes."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra import compose, initialize_config_dir
-from hydra.core.global_hydra import GlobalHydra
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
+from hydra.types import RunMode
 from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from manifold_eikonal._core import InputError
@@ -18,7 +20,10 @@ from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.io import (
     read_points_table,
 )
+from manifold_eikonal.training.planning._own_code import OwnCode, own_code, split_off_code
 from manifold_eikonal.training.planning._settings import Settings, read_settings
+
+_COMPOSING = threading.Lock()
 
 
 def config_folder() -> Path:
@@ -74,29 +79,35 @@ def checked_overrides(overrides: Sequence[str] | str) -> list[str]:
 
 def compose_config(overrides: Sequence[str]) -> DictConfig:
     """The config of `train.py` with these overrides, even from inside another Hydra program."""
-    outer = GlobalHydra.instance().hydra
-    GlobalHydra.instance().clear()
-    try:
-        with config_errors(), initialize_config_dir(str(config_folder()), version_base="1.3"):
-            return compose("train", list(overrides))
-    finally:
-        GlobalHydra.instance().hydra = outer
+    # Hydra's `compose` would set its global state, which may be the caller's or another thread's.
+    with _COMPOSING, config_errors():
+        loader = ConfigLoaderImpl(create_config_search_path(str(config_folder())))
+        config = loader.load_configuration("train", list(overrides), RunMode.RUN, from_shell=False)
+    with open_dict(config):
+        del config["hydra"]
+    return config
+
+
+def _plain_values(config: DictConfig) -> dict[str, Any]:
+    others = ("manifold", "resume", "points", "logger", "callbacks")
+    with config_errors():
+        return {
+            str(key): OmegaConf.to_container(config[key], resolve=True)
+            if OmegaConf.is_config(config[key])
+            else config[key]
+            for key in config
+            if key not in others
+        }
 
 
 def settings_of(config: DictConfig) -> Settings:
-    kept = [
-        str(key)
-        for key in config
-        if key not in ("manifold", "resume", "points", "logger", "callbacks")
-    ]
-    with config_errors():
-        values: Any = {
-            key: OmegaConf.to_container(config[key], resolve=True)
-            if OmegaConf.is_config(config[key])
-            else config[key]
-            for key in kept
-        }
+    split_off_code(values := _plain_values(config))
     return read_settings(values)
+
+
+def code_of(config: DictConfig) -> OwnCode:
+    with config_errors("config's class"):
+        return own_code(split_off_code(_plain_values(config)))
 
 
 def manifold_of(config: DictConfig) -> Manifold:

@@ -15,11 +15,13 @@ from manifold_eikonal.geometry import ArrayLike, Manifold, Sampler, space_of
 from manifold_eikonal.training.planning._choices import build_model, complete
 from manifold_eikonal.training.planning._composing import (
     checked_overrides,
+    code_of,
     compose_config,
     overrides_by_key,
     points_of,
     settings_of,
 )
+from manifold_eikonal.training.planning._own_code import OwnCode
 from manifold_eikonal.training.planning._regimes import kind_of
 from manifold_eikonal.training.planning._settings import Settings
 from manifold_eikonal.training.planning._survey import Survey, survey_manifold
@@ -34,6 +36,7 @@ class Draft(NamedTuple):
     settings: Settings
     named_overrides: dict[str, str]
     survey: Survey | None = None
+    code: OwnCode = OwnCode()
 
 
 class Plan:
@@ -80,7 +83,7 @@ class Plan:
         if _draft is None:
             words = checked_overrides(overrides)
             config = compose_config(words)
-            _draft = Draft(settings_of(config), overrides_by_key(words))
+            _draft = Draft(settings_of(config), overrides_by_key(words), code=code_of(config))
             points = points_of(config, manifold, points)
         self.coverage = None if points is None else Coverage(space, points)
         self.draw: Sampler = (self.coverage or space.even or space.points).draw
@@ -91,7 +94,7 @@ class Plan:
             if self.coverage is None and space.even is None
             else self.draw(4096, torch.Generator().manual_seed(0))
         )
-        self.named_overrides = _draft.named_overrides
+        self.named_overrides, self.code = _draft.named_overrides, _draft.code
         self.survey = _draft.survey or survey_manifold(manifold, self.draw, self.typical_points)
         self.settings = (
             complete(_draft.settings, self.space, self.survey, self.coverage is not None)

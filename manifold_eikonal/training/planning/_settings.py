@@ -1,6 +1,7 @@
 """The typed settings of a run. Values are in configs/; None is chosen from the manifold."""
 
 import dataclasses
+import difflib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -59,14 +60,15 @@ class SamplerSettings:
 
 @dataclass(frozen=True)
 class OptimizerSettings:
-    name: Literal["soap", "adam"]
+    name: Literal["soap", "adam", "adamw", "muon", "lbfgs", "custom"]
     lr: Positive | None
     betas: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2, max_length=2)]
-    schedule: Literal["linear", "exponential"]
+    schedule: Literal["linear", "cosine", "exponential"]
     warmup_steps: StepsOrZero
     decay_rate: Positive
     decay_steps: Steps
     clip_norm: Weight
+    weight_decay: Weight = 0.0
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,10 @@ def read_settings(values: Mapping[str, Any]) -> Settings:
         for theirs, ours in _PLAIN_WORDS.items():
             rule = rule.replace(theirs, ours)
         given = f", not {fault['input']!r}" if rule.startswith("must") else ""
-        raise InputError(f"{'.'.join(map(str, fault['loc']))} {rule}{given}.") from None
+        key = ".".join(map(str, fault["loc"]))
+        near = difflib.get_close_matches(key, set(flattened(values)) - {key}, 1, 0.8)
+        hint = f" Did you mean {near[0]}?" if near and "no setting" in rule else ""
+        raise InputError(f"{key} {rule}{given}.{hint}") from None
     if settings.trainer.precision not in ("32", "32-true", "64", "64-true"):
         raise InputError(
             f"trainer.precision={settings.trainer.precision} would spoil the derivatives that the "

@@ -1,6 +1,7 @@
 """A run's account of its own accuracy."""
 
 import copy
+import functools
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from manifold_eikonal.fields import (
     DistanceField,
     DistanceModel,
     bounds_of,
+    covectors_at_ends,
     errors,
     errors_by_band,
     fitted_error_estimator,
@@ -20,6 +22,8 @@ from manifold_eikonal.fields import (
     tight_bounds_of,
     triangle_violation_rate,
 )
+from manifold_eikonal.geodesics import truth_tolerance
+from manifold_eikonal.geometry import Request, dot, pull_back, solve_small
 from manifold_eikonal.training.planning import Plan
 from manifold_eikonal.training.runs._second_opinion import challenged, warn_if_in_doubt
 from manifold_eikonal.training.supervision import (
@@ -30,6 +34,7 @@ from manifold_eikonal.training.supervision import (
 )
 
 _FINAL_TRIPLES, _INTERIM_TRIPLES = 4096, 256
+_GRADIENT_PAIRS = 200
 
 
 def _bounds_scores(model: DistanceModel, pairs: HeldOut) -> dict[str, Any]:
@@ -59,6 +64,32 @@ def _with_error_estimator(
     return {"tight_bounds_coverage": float(((lower <= true) & (true <= upper)).double().mean())}
 
 
+def _gradient_scores(plan: Plan, model: DistanceModel, p: Tensor, q: Tensor) -> dict[str, float]:
+    """How far the gradient in q is from the true path's tangent, by the metric; and on what share
+    of the pairs the box holds that path back."""
+    space, scores = plan.space, dict[str, float]()
+    geometry, exact = space.geometry, space.exact_distance
+    if exact is None:
+        tolerance = truth_tolerance(geometry, 1e-4)
+        paths = space.solver.solve(p, q, Request(16, tolerance, 4, "cheap", for_gradients=True))
+        true, usable = paths.covectors[:, -1], paths.converged & (paths.length > 0)
+        scores["held_by_box"] = float((paths.wall >= 0).double().mean())
+    else:
+        length, true = pull_back(functools.partial(exact, p), q)
+        usable = length > 0
+    miss = geometry.tangent(q, covectors_at_ends(model, p, q, (False, True))[1][:, 1] - true)
+    raised = (
+        solve_small(geometry.metric(q), miss)
+        if geometry.directed
+        else geometry.raise_index(q, miss)
+    )
+    sizes = dot(raised, miss).abs().sqrt()
+    if len(sizes := sizes[usable & sizes.isfinite()]):
+        scores["median_gradient_error"] = float(sizes.median())
+        scores["p99_gradient_error"] = float(sizes.quantile(0.99))
+    return scores
+
+
 @torch.no_grad()
 def scored_field(
     plan: Plan,
@@ -80,6 +111,10 @@ def scored_field(
         twin = copy.copy(model)
         twin.error_estimator = frozen.error_estimator
         field = DistanceField(twin, plan.source, {}, plan.coverage)
+    if second_opinion:
+        # A short run affords few.
+        few = slice(min(_GRADIENT_PAIRS, max(2, progress["steps"] // 2)))
+        checks |= _gradient_scores(plan, frozen, p[few], q[few])
     predicted = frozen(every.p, every.q)
     triples = _FINAL_TRIPLES if second_opinion else _INTERIM_TRIPLES
     field.metrics = {
@@ -113,6 +148,9 @@ def summary(metrics: dict[str, Any]) -> str:
         ("99th percentile", "p99_relative_error", ".2e"),
         ("worst relative error", "max_relative_error", ".2e"),
         ("bias", "bias", "+.2e"),
+        ("median gradient error", "median_gradient_error", ".2e"),
+        ("  99th percentile", "p99_gradient_error", ".2e"),
+        ("held back by the box", "held_by_box", ".1%"),
         ("triangle violations", "triangle_violation_rate", ".2%"),
         ("truth against the graph", "graph_disagreement", ".2e"),
         ("one half against another", "halves_disagreement", ".2e"),

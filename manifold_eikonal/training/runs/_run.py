@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from filelock import FileLock, Timeout
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning_utilities.core.apply_func import apply_to_collection
 from omegaconf import OmegaConf
 
 from manifold_eikonal._core import (
@@ -23,7 +25,7 @@ from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.io import interpreting, read_record
 from manifold_eikonal.spaces import describe, rebuild
 from manifold_eikonal.training.cluster import tasks, tasks_advice
-from manifold_eikonal.training.planning import Draft, Plan, Survey, read_settings
+from manifold_eikonal.training.planning import Draft, OwnCode, Plan, Settings, Survey, read_settings
 from manifold_eikonal.training.supervision import SampleStore
 
 # What a run writes, beside checkpoints/ and the logs that get new names.
@@ -44,7 +46,12 @@ class CheckpointFiles(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        write_record(path, CHECKPOINT_FORMAT, checkpoint)
+        # A callback's NumPy numbers would make the file more than tensors and plain values.
+        states = apply_to_collection(checkpoint.get("callbacks", {}), np.generic, np.generic.item)
+        checkpoint = checkpoint | {"callbacks": states}
+        if "://" in str(path):
+            return super().save_checkpoint(checkpoint, path, storage_options)
+        return write_record(path, CHECKPOINT_FORMAT, checkpoint)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return read_record(path, CHECKPOINT_FORMAT)
@@ -97,6 +104,9 @@ class Run:
     first_step: int = 0
     resumed: bool = False
     finished: bool = False
+    # The manifold's config, if one made it, and the settings before any was chosen.
+    arguments: dict[str, Any] = dataclasses.field(default_factory=dict)
+    asked: Settings | None = None
 
     @property
     def checkpoint(self) -> Path | None:
@@ -142,13 +152,15 @@ class Run:
             "manifold": describe(self.plan.manifold),
             "settings": settings,
             "survey": dataclasses.asdict(self.plan.survey),
+            "asked": self.asked and dataclasses.asdict(self.asked),
+            "code": self.plan.code.groups,
             "labels": self.plan.named_overrides,
             "points": None if self.plan.coverage is None else self.plan.coverage.points,
         }
         write_record(folder / "checkpoints" / "run.pt", RUN_FORMAT, content)
         write_text(
             folder / "config.yaml",
-            OmegaConf.to_yaml({"manifold": repr(self.plan.manifold), **settings}),
+            OmegaConf.to_yaml({"manifold": self.arguments or repr(self.plan.manifold), **settings}),
         )
         self.save_metrics({"finished": False, "overrides": self.plan.named_overrides})
 
@@ -158,10 +170,21 @@ class Run:
 
     @classmethod
     def reopen(
-        cls, folder: Path, record: dict[str, Any], manifold: Manifold | None, **trainer: Any
+        cls,
+        folder: Path,
+        record: dict[str, Any],
+        manifold: Manifold | None,
+        code: OwnCode,
+        **trainer: Any,
     ) -> "Run":
         """With these settings of the `trainer` in place of the saved ones."""
         saved = folder / "checkpoints"
+        if missing := [group for group in record.get("code", ()) if group not in code.groups]:
+            given = [f"+{k}={v}" for k, v in record["labels"].items() if k.split(".")[0] in missing]
+            raise InputError(
+                f"This run had its own {' and '.join(missing)}, which a stored run never builds by "
+                f"itself. Give those overrides again: {' '.join(given)}"
+            )
         with interpreting(saved):
             settings, survey = read_settings(record["settings"]), Survey(**record["survey"])
             settings = replace(settings, trainer=replace(settings.trainer, **trainer))
@@ -169,7 +192,7 @@ class Run:
             plan = Plan(
                 manifold,
                 points=record["points"],
-                _draft=Draft(settings, record["labels"], survey),
+                _draft=Draft(settings, record["labels"], survey, code),
             )
             run = cls(plan, folder, resumed=True)
             if (saved / "last.ckpt").exists():

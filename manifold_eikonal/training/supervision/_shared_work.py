@@ -16,6 +16,7 @@ from manifold_eikonal.training.supervision._samplers import keyed_generator, pul
 from manifold_eikonal.training.supervision._samples import SampleStore
 
 _PAIRS_PER_PART = 4096
+_SCORED = ("held-out pairs", "close pairs")
 # So many pairs may have one start, and so one search of the roadmap.
 _SHARING = 8
 # In nominal microseconds a point.
@@ -78,7 +79,8 @@ class SharedWork:
     ) -> tuple[Tensor, Tensor]:
         """Random pairs. Some have q pulled towards p, to as little as `nearest` of the way."""
         plan, space = self.plan, self.plan.space
-        generator = keyed_generator(plan.settings.seed, label, *key)
+        # Runs that differ in their seed are scored on the same pairs, so that they can be ranked.
+        generator = keyed_generator(0 if label in _SCORED else plan.settings.seed, label, *key)
         p, q = draw_joined_pairs(space.points, plan.draw, size, generator, plan.source)
         if shared_starts:
             p = p[::_SHARING].repeat_interleave(_SHARING, 0)[:size]

@@ -41,7 +41,6 @@ from manifold_eikonal._core._lazy_derivatives import (
     lazy_product,
     on_derivative,
     on_second_derivative,
-    on_third_derivative,
     refusal,
     with_gradient_of,
 )

@@ -67,32 +67,46 @@ def lazy_product(matrix: LinearMap, x: Tensor) -> Tensor:
 
 
 class _Tripwire(torch.autograd.Function):
+    """A zero whose derivatives are zeros too, up to that of its `order`, which calls the action."""
+
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(action: Action, *tensors: Tensor) -> Tensor:
+    def forward(action: Action, order: int, *tensors: Tensor) -> Tensor:
         return torch.zeros((), device="cpu")
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Any) -> None:
-        context.action, context.count = inputs[0], len(inputs)
+        context.action, context.order, context.count = inputs[0], inputs[1], len(inputs)
+        if context.order > 1:
+            context.save_for_backward(*inputs[2:])
+            context.save_for_forward(*inputs[2:])
 
     @staticmethod
-    def backward(context: Any, slope: Tensor) -> tuple[None, ...]:
-        context.action()
-        return (None,) * context.count
+    def backward(context: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
+        if context.order == 1:
+            context.action()
+        if context.order == 1 or not torch.is_grad_enabled():
+            return (None,) * context.count
+        zero = _Tripwire.apply(context.action, context.order - 1, *context.saved_tensors)
+        return None, None, *(torch.zeros_like(x) + zero for x in context.saved_tensors)
 
     @staticmethod
     def jvp(context: Any, *tangents: Any) -> Tensor:
+        if context.order > 1:
+            zero: Tensor = _Tripwire.apply(
+                context.action, context.order - 1, *context.saved_tensors
+            )
+            return zero
         if isinstance(context.action, LateRefusal):
             return torch.full((), torch.nan, device="cpu")
         context.action()
         return torch.zeros((), device="cpu")
 
 
-def on_derivative(value: Tensor, action: Action, *tensors: Tensor) -> Tensor:
-    """The same `value`. Asking for its derivative in any of the `tensors` calls `action`."""
-    zero: Tensor = _Tripwire.apply(action, *tensors)
+def on_derivative(value: Tensor, action: Action, *tensors: Tensor, order: int = 1) -> Tensor:
+    """The same `value`, whose derivative of that `order` in the `tensors` calls `action`."""
+    zero: Tensor = _Tripwire.apply(action, order, *tensors)
     return value + zero
 
 
@@ -100,43 +114,29 @@ class _WatchedGradient(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(value: Tensor, watch: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    def forward(value: Tensor, action: Action, *tensors: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Any) -> None:
-        context.watch = inputs[1]
+        context.action = inputs[1]
         context.save_for_backward(*inputs[2:])
         context.save_for_forward(*inputs[2:])
 
     @staticmethod
     def backward(context: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
-            slope = context.watch(slope, *context.saved_tensors)
+            slope = on_derivative(slope, context.action, *context.saved_tensors)
         return slope, *[None] * (len(context.needs_input_grad) - 1)
 
     @staticmethod
     def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:
-        watched: Tensor = context.watch(tangent, *context.saved_tensors)
-        return watched
+        return on_derivative(tangent, context.action, *context.saved_tensors)
 
 
 def on_second_derivative(value: Tensor, action: Action, *tensors: Tensor) -> Tensor:
     """As `on_derivative`, for the derivative of any gradient of `value`."""
-    watched: Tensor = _WatchedGradient.apply(
-        value, lambda slope, *own: on_derivative(slope, action, *own), *tensors
-    )
-    return watched
-
-
-def on_third_derivative(value: Tensor, action: Action, *tensors: Tensor) -> Tensor:
-    def watch(slope: Tensor, *own: Tensor) -> Tensor:
-        # Through the `tensors`, as the slope itself may be a constant.
-        return slope + on_second_derivative(
-            0 * torch.stack([x.sum() for x in own]).sum(), action, *own
-        )
-
-    watched: Tensor = _WatchedGradient.apply(value, watch, *tensors)
+    watched: Tensor = _WatchedGradient.apply(value, action, *tensors)
     return watched
 
 

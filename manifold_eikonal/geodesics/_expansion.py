@@ -14,8 +14,6 @@ from manifold_eikonal._core import (
     is_tracked,
     lazy_product,
     on_derivative,
-    on_second_derivative,
-    on_third_derivative,
     without_tracking,
 )
 from manifold_eikonal.geodesics._hessians import energy_derivatives, point_derivatives
@@ -104,8 +102,8 @@ def expanded(
     across = (bends * moves).sum((1, 2))
     changed = floor + along + (across - along.square()) / (2 * floor)
     log = -(size[:, None] * slopes[:, 0] + bends[:, 0])
-    changed = on_third_derivative(torch.where(joined, changed, length), _NO_MORE, p, q)
-    return changed, on_second_derivative(log, _NO_MORE, p, q)
+    changed = on_derivative(torch.where(joined, changed, length), _NO_MORE, p, q, order=3)
+    return changed, on_derivative(log, _NO_MORE, p, q, order=2)
 
 
 def following_their_ends(
@@ -142,4 +140,4 @@ def following_their_ends(
         inner.shape,
     )
     moved = inner + lazy_product(matrix, ends - ends.detach())
-    return on_second_derivative(moved, _NO_MORE, p, q)
+    return on_derivative(moved, _NO_MORE, p, q, order=2)

@@ -22,7 +22,6 @@ from manifold_eikonal.io.rasters import (
     cropped_header,
     evened,
     is_even,
-    join_diagonals,
     mask_at,
     opened_grid,
     read_cells,
@@ -31,14 +30,15 @@ from manifold_eikonal.io.rasters import (
     select,
     unturned,
     values_of,
-    warn_of_diagonals,
 )
 from manifold_eikonal.spaces import (
     check_grid_shape,
     check_stored_shape,
     cost_model,
+    join_diagonals,
     speed_model,
     terrain,
+    warn_of_diagonals,
 )
 
 # No height or speed comes near this, and its square would overflow float32.

@@ -17,7 +17,7 @@ from tests.examples import double
 
 
 def _has_roadmap(manifold):
-    return "_roadmap" in vars(space_of(manifold).solver)
+    return "_roadmap" in vars(space_of(manifold).solver._proposer)
 
 
 @pytest.mark.slow

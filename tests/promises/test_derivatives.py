@@ -1,11 +1,14 @@
 """The distance under torch.func and a double backward, against finite differences."""
 
+import functools
+
 import pytest
 import torch
 from torch.func import grad, hessian, jacrev, vjp, vmap
 from torch.testing import assert_close
 
 import manifold_eikonal as me
+from manifold_eikonal.geodesics import has_second_derivatives
 from manifold_eikonal.geometry import space_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::manifold_eikonal.AccuracyWarning")
@@ -38,13 +41,27 @@ def test_derivatives_agree_with_finite_differences(load, used, call):
     assert_close(vjp(total, ends)[1](torch.tensor(1.0).double())[0], slope)
     assert_close((slope * way).sum(), change(total), rtol=1e-4, atol=0)
 
+    true, along = change(grad(total)), torch.clone
+    if has_second_derivatives(space):
+        # They are the solver's, whatever the network's are.
+        def by_pairs(x, refine):
+            start = x[0] if field.source is None else p
+            if call == "cdist":
+                return field.distance(start[:, None], x[1]).sum()
+            return field.distance(start, x[1], refine).square().sum()
+
+        way, along = (
+            space.geometry.tangent(ends, way),
+            functools.partial(space.geometry.tangent, ends),
+        )
+        true = grad(lambda at: (grad(by_pairs)(at, True) * way).sum())(ends)
+        total = total if call == "cdist" else functools.partial(by_pairs, refine=False)
     x = ends.clone().requires_grad_()
     (first,) = torch.autograd.grad(total(x), x, create_graph=True)
     (second,) = torch.autograd.grad((first * way).sum(), x)
-    true = change(grad(total))
     close = {"rtol": 1e-3, "atol": 1e-4 * float(true.abs().max())}
-    assert_close(second, true, **close)
-    assert_close(grad(lambda at: (grad(total)(at) * way).sum())(ends), true, **close)
+    assert_close(along(second), along(true), **close)
+    assert_close(along(grad(lambda at: (grad(total)(at) * way).sum())(ends)), along(true), **close)
 
 
 def test_mixed_and_forward_derivatives_reach_both_ends(used):

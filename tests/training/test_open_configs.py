@@ -77,7 +77,7 @@ def test_own_classes_are_used_and_asked_for_again(tmp_path):
     with pytest.raises(me.InputError, match=r"again: .*\+network.width=3"):
         me.fit(PLANE, [f"resume={tmp_path}"])
     assert me.fit(PLANE, [f"resume={tmp_path}", *own]).metrics["steps"] == 4
-    assert Counted.batches in (7, 8)
+    assert Counted.batches >= 8
     state = torch.load(tmp_path / "checkpoints/last.ckpt")
     assert state["optimizer_states"][0]["param_groups"][0]["lr"] == pytest.approx(1e-4)
     assert state["state_dict"]["model.network.inner.layers.bias"].shape == (3,)

@@ -78,7 +78,7 @@ def test_a_short_run_on_peaks_is_right_and_knows_its_error(peaks_run, peaks_fiel
     assert (peaks_run / "checkpoints/last.ckpt").is_file()
     assert (peaks_run / "figures/distance.png").is_file()
     tags = EventAccumulator(str(peaks_run)).Reload().Tags()
-    assert {"loss/total", "learning_rate", "relative_l2"} <= set(tags["scalars"])
+    assert {"loss/total", "learning_rate", "held_out/relative_l2"} <= set(tags["scalars"])
     assert tags["images"]
 
 

@@ -50,7 +50,7 @@ class DistanceModule(nn.Module):
 
     def forward(self, p: Tensor, q: Tensor) -> Tensor:
         """`(...)` distances of points `(..., dim)` that broadcast; NaN for one that is no point."""
-        if not torch.is_autocast_enabled(p.device.type):
+        if p.device.type not in ("cpu", "cuda") or not torch.is_autocast_enabled(p.device.type):
             return self._distances(p, q)
         with torch.autocast(p.device.type, enabled=False):
             return self._distances(*(x.float() if x.element_size() < 4 else x for x in (p, q)))

@@ -2,7 +2,7 @@
 
 from manifold_eikonal.io.rasters._frames import Frame, Placing
 from manifold_eikonal.io.rasters._grid_files import Reading, opened_grid
-from manifold_eikonal.io.rasters._holes import join_diagonals, repair, warn_of_diagonals
+from manifold_eikonal.io.rasters._holes import repair
 from manifold_eikonal.io.rasters._masks import blocked_cells, mask_at
 from manifold_eikonal.io.rasters._netcdf_results import write_netcdf
 from manifold_eikonal.io.rasters._nifti import (

@@ -1,5 +1,6 @@
 """Grids of heights, speeds, costs and tensors, as kinds of space."""
 
+from manifold_eikonal.spaces.grids._diagonals import join_diagonals, warn_of_diagonals
 from manifold_eikonal.spaces.grids._grid import check_grid_shape, check_stored_shape
 from manifold_eikonal.spaces.grids._manifold import (
     cost_model,

@@ -82,17 +82,15 @@ class TighteningSolver(PathSolver):
         corner = None
         if self._obstacles is not None and tolerance <= 1e-4:
             corner = self._obstacles.corners_of(lines)
-        pieces = lines
-        if segments > 1:
-            pieces, corner = _cut(lines, corner, grid.spacing.numpy())
-        paths = from_polylines(
-            geometry,
-            pieces,
-            measure=geometry.line_lengths,
-            reachable=reachable,
-            segments=segments,
-            corner=corner,
+        along = partial(
+            from_polylines, geometry, measure=geometry.line_lengths, reachable=reachable
         )
+        paths = along(lines, segments=1)
+        if segments > 1:
+            length, (pieces, corner) = paths.length, _cut(lines, corner, grid.spacing.numpy())
+            paths = along(pieces, segments=segments, corner=corner)
+            # So that a length does not depend on the number of points.
+            paths.along *= (length / paths.length).nan_to_num(1)[:, None]
         paths.error = paths.error.new_tensor(errors)
         paths.converged = paths.error <= tolerance
         paths.wall[reachable] = wall_holding_routes(

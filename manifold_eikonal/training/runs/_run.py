@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from lightning_utilities.core.apply_func import apply_to_collection
 from omegaconf import OmegaConf
 
 from manifold_eikonal._core import (
@@ -40,6 +39,14 @@ _FILES = (
 )
 
 
+def _plain(state: Any) -> Any:
+    if type(state) is dict:
+        return {key: _plain(part) for key, part in state.items()}
+    if type(state) in (list, tuple):
+        return type(state)(map(_plain, state))
+    return state.tolist() if isinstance(state, np.generic | np.ndarray) else state
+
+
 class CheckpointFiles(TorchCheckpointIO):
     """Checkpoints are written whole or not at all, and read as tensors and plain values only."""
 
@@ -47,8 +54,7 @@ class CheckpointFiles(TorchCheckpointIO):
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
         # A callback's NumPy numbers would make the file more than tensors and plain values.
-        states = apply_to_collection(checkpoint.get("callbacks", {}), np.generic, np.generic.item)
-        checkpoint = checkpoint | {"callbacks": states}
+        checkpoint = checkpoint | {"callbacks": _plain(checkpoint.get("callbacks", {}))}
         if "://" in str(path):
             return super().save_checkpoint(checkpoint, path, storage_options)
         return write_record(path, CHECKPOINT_FORMAT, checkpoint)

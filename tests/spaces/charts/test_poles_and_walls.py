@@ -208,8 +208,8 @@ def test_a_manifold_shows_its_coordinates(sphere):
 
 @pytest.mark.slow
 def test_warnings_name_a_forgotten_period_and_a_rounded_one():
-    with pytest.warns(me.AccuracyWarning, match=r"ends of lon.*periodic=\[1\]"):
-        cut = me.from_formula(GLOBE, GLOBE_BOUNDS, extent=GLOBE_BOUNDS)
+    assert me.from_formula(GLOBE, GLOBE_BOUNDS).periodic == (1,)
+    cut = me.from_formula(GLOBE, GLOBE_BOUNDS, periodic=[], extent=GLOBE_BOUNDS)
     with pytest.warns(me.AccuracyWarning, match=r"did not converge.*periodic=\[1\]"):
         me.shortest_path(cut, cut.sample(30, 1), cut.sample(30, 2))
     rounded = me.from_formula(GLOBE, {"lat": [-1, 1], "lon": [-3.14, 3.14]}, "lon")

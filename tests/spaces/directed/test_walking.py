@@ -39,7 +39,7 @@ def test_maps_and_paths_by_r_walks_pace(slope):
     heights, exact = sloping_plane(slope, nodes=41)
     ground, source = me.from_walking(heights, 10, model="r.walk"), double([203, 198])
     found = me.distance_map(ground, source)
-    assert 0 <= (found.distance / exact(source, found.points) - 1).mean() < 1e-3
+    assert (found.distance / exact(source, found.points) - 1).abs().mean() < 1e-4
     q = ground.sample(20, seed=1)
     assert_close(me.shortest_path(ground, q, source).length, exact(q, source), rtol=1e-3, atol=0)
 

@@ -40,6 +40,7 @@ optimizer:
   decay_rate: 0.9
   decay_steps: 2000
   clip_norm: 1.0
+  weight_decay: 0.0
 trainer:
   max_steps: 200
   max_time: null

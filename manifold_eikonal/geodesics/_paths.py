@@ -116,8 +116,10 @@ class _Solved(NamedTuple):
 def _solved_from(solver: PathSolver, p: Tensor, q: Tensor, request: Request) -> Geodesics:
     """A path that does not converge from its initial route is searched for afresh."""
     paths = solver.solve(p, q, request)
+    if request.initial is None:
+        return paths
     rows = (~(paths.converged & paths.length.isfinite())).nonzero()[:, 0]
-    if request.initial is not None and len(rows):
+    if len(rows):
         paths.put(rows, solver.solve(p[rows], q[rows], request._replace(initial=None)))
     return paths
 

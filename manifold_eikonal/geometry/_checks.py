@@ -58,10 +58,10 @@ def seam_mismatch(
     the points `x` `(n, dim)`. The variation counts as at `least` so much."""
     near, far = x.clone(), x.clone()
     near[:, axis], far[:, axis] = domain.bounds[axis]
+    within, at_near = function(x), function(near)
     # Along this axis alone, as the others may be far longer.
-    sizes = (function(x) - function(near)).abs().max(), function(x).abs().max()
-    variation = (sizes[0] / 3 + 1e-6 * sizes[1]).clamp_min(least)
-    return float((function(near) - function(far)).abs().max() / variation)
+    variation = (within - at_near).abs().max() / 3 + 1e-6 * within.abs().max()
+    return float((at_near - function(far)).abs().max() / variation.clamp_min(least))
 
 
 def check_seams(function: PointFunction, domain: Domain, x: Tensor, what: str) -> None:

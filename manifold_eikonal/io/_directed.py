@@ -183,9 +183,9 @@ def _walking(
     found.placement["facts"] |= {"pace": name, "distance_unit": "seconds"}
     make = partial(walking_model, found.values, **found.placement, reverse=False)
     manifold = make(pace=pace)
-    return make(
-        pace=within_grades(pace, manifold)
-    ) if name == "a function" else manifold, found.select
+    if name == "a function":
+        manifold = make(pace=within_grades(pace, manifold))
+    return manifold, found.select
 
 
 def from_walking(

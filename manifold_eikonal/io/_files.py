@@ -2,6 +2,9 @@
 
 import importlib
 import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
@@ -93,6 +96,18 @@ def cut_off(file: Path, sign: str) -> InputError:
     return InputError(
         f"{file} is cut off or damaged: {sign.rstrip('. ')}. Copy it again from where it was made."
     )
+
+
+@contextmanager
+def library_errors(explained: Callable[[Exception], InputError]) -> Iterator[None]:
+    """Around another library's reader: silence its warnings, and have its errors `explained`."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise explained(error) from None
 
 
 def plain_text(content: bytes, file: Path) -> str:

@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, cast
@@ -14,7 +13,7 @@ import tifffile
 from PIL import Image, ImageOps, ImageSequence
 
 from manifold_eikonal._core import Array, DataWarning, InputError, warn
-from manifold_eikonal.io._files import existing_file
+from manifold_eikonal.io._files import existing_file, library_errors
 from manifold_eikonal.spaces import check_map_shape
 
 PICTURES = (
@@ -34,15 +33,11 @@ PICTURES = (
 _PLACING_TAGS = {33550, 33922, 34264}
 
 
-@contextmanager
-def _reading(file: Path) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{file} is not a readable image ({error}). Save it as PNG.") from None
+def _reading(file: Path) -> AbstractContextManager[None]:
+    def explained(error: Exception) -> InputError:
+        return InputError(f"{file} is not a readable image ({error}). Save it as PNG.")
+
+    return library_errors(explained)
 
 
 def is_placed_tiff(file: Path) -> bool:

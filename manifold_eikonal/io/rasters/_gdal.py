@@ -3,10 +3,8 @@
 import re
 import shutil
 import tempfile
-import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +12,13 @@ import numpy as np
 
 from manifold_eikonal._core import InputError, note_read
 from manifold_eikonal.geometry import whole_number
-from manifold_eikonal.io._files import decode, existing_file, needed_library, read_content
+from manifold_eikonal.io._files import (
+    decode,
+    existing_file,
+    library_errors,
+    needed_library,
+    read_content,
+)
 from manifold_eikonal.io.rasters._raster import Raster
 from manifold_eikonal.io.tables import Dialect, parse_numbers
 from manifold_eikonal.spaces import check_stored_shape
@@ -59,17 +63,13 @@ def _require_local(file: Path, seen: set[Path]) -> None:
             _require_local((file.parent / source.strip()).resolve(), seen)
 
 
-@contextmanager
-def _gdal_errors(file: Path) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except InputError:
-        raise
-    except Exception as error:
+def _gdal_errors(file: Path) -> AbstractContextManager[None]:
+    def explained(error: Exception) -> InputError:
         cause = str(error.__cause__ or error)
         kind = UnknownFormat if "not recognized as" in cause else InputError
-        raise kind(f"{file} is not a readable raster: {cause}") from None
+        return kind(f"{file} is not a readable raster: {cause}")
+
+    return library_errors(explained)
 
 
 def open_ascii_grid(file: Path, dialect: Dialect, stack: ExitStack) -> Raster:

@@ -119,7 +119,8 @@ def check_regular(geometry: ConstrainedGeometry) -> None:
     def size(at: Tensor) -> Tensor:
         return spectrum(at)[:, rank - 1] ** -2
 
-    if (odd := (spectrum(x) > 1e-5 * spectrum(x)[:, :1]).sum(1) != rank).any():
+    sizes = spectrum(x)
+    if (odd := (sizes > 1e-5 * sizes[:, :1]).sum(1) != rank).any():
         raise _singular(x[odd][0])
 
     def move(at: Tensor) -> Tensor:

@@ -2,5 +2,4 @@
 
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
 from manifold_eikonal.spaces.charts.implicit._graph import ScatteredGraph
-from manifold_eikonal.spaces.charts.implicit._sampling import tangent_dimensions
 from manifold_eikonal.spaces.charts.implicit._space import implicit_space

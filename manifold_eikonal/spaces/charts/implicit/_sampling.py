@@ -98,10 +98,7 @@ def _radii(x: Tensor) -> Tensor:
     return torch.from_numpy(nearest_among(x.numpy(), x.numpy(), _NEIGHBOURS + 1)[0][:, -1:])
 
 
-def tangent_dimensions(constraints: Constraints, x: Tensor) -> Tensor:
-    """`(n,)`: the coordinates, less the equations that are independent at each point."""
-    return constraints.projector(x).diagonal(dim1=1, dim2=2).sum(1).round().long()
-
-
 def tangent_dimension(constraints: Constraints, x: Tensor) -> int:
-    return int(tangent_dimensions(constraints, x[:256]).mode()[0])
+    """The coordinates, less the equations that are independent at most of the points."""
+    traces = constraints.projector(x[:256]).diagonal(dim1=1, dim2=2).sum(1)
+    return int(traces.round().long().mode()[0])

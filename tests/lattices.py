@@ -31,12 +31,11 @@ def _chart_lattice(geometry, layout):
     return _shared((metric, layout), lambda: _lattice.chart_lattice(geometry, layout))
 
 
-def _grid_lattice(medium, layout, factor, obstacles, metric_at):
+def _grid_lattice(medium, layout, factor, obstacles, metric_at, count):
     # The metric that a tensor grid adds is in its medium too.
-    ingredients = (medium, layout, factor, obstacles and obstacles.blocked, metric_at is None)
-    return _shared(
-        ingredients, lambda: _routing.grid_lattice(medium, layout, factor, obstacles, metric_at)
-    )
+    blocked, rest = obstacles and obstacles.blocked, (obstacles, metric_at, count)
+    ingredients = (medium, layout, factor, blocked, metric_at is None, count)
+    return _shared(ingredients, lambda: _routing.grid_lattice(medium, layout, factor, *rest))
 
 
 def share_lattices(patch):

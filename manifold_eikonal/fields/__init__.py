@@ -34,11 +34,11 @@ from manifold_eikonal.fields.model import (
 from manifold_eikonal.fields.network import Lift, NetworkFactory, SharedEncoder
 from manifold_eikonal.fields.queries import (
     DistanceField,
-    covers,
     distances_to_nodes,
     field_from_parts,
     model_of,
     parts_of_field,
     trial_pairs_of,
+    uncovered,
     warn_unless_alike,
 )

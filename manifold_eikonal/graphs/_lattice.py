@@ -13,6 +13,7 @@ from manifold_eikonal.graphs._ragged import Links, Polylines
 from manifold_eikonal.graphs._sweeps import LANES, swept_rows
 
 _ACCESS_REACH = {1: 1, 2: 4, 3: 2}
+_ALONG_VALLEYS = np.array([-22, -15, -10, -6.5, 6.5, 10, 15, 22])
 # The lengths `(n,)` of the ways from points to points, both `(n, dim)` in lattice steps.
 Measure = Callable[[Array, Array], Array]
 
@@ -22,7 +23,8 @@ class Lattice:
 
     Coarse nodes are joined along `offsets` where `wanted(nodes, offset)`, and fine ones along
     `fine_offsets`. `corners` `(k, dim)` are further nodes, half a step off on each axis. A directed
-    one has `there_and_back`, which measures both ways `(2, n)`.
+    one has `there_and_back`, which measures both ways `(2, n)`. `valleys` `(*shape, dim)` are
+    unit steps along which the way is far cheaper than across, or 0.
     """
 
     def __init__(
@@ -34,7 +36,9 @@ class Lattice:
         corners: Array | None = None,
         wanted: Callable[[Array, Array], Array] | None = None,
         there_and_back: Measure | None = None,
+        valleys: Array | None = None,
     ) -> None:
+        self._valleys = valleys
         self.layout, self._measure, self._there_and_back = layout, measure, there_and_back
         self.directed = directed = there_and_back is not None
         self._size = np.array(layout.shape)
@@ -131,6 +135,13 @@ class Lattice:
         box = np.array(list(itertools.product(range(1 - reach, reach + 1), repeat=x.shape[1])))
         near = np.floor(x).astype(int)[:, None] + box
         places, numbers = [near], [self._number(self.numbers, near)]
+        if self._valleys is not None:
+            # A point between two valleys' nodes is reached far more cheaply from further along.
+            way = self._valleys[tuple((np.rint(x).astype(int) % self._size).T)][:, None]
+            stops = np.floor(x[:, None] + way * _ALONG_VALLEYS[:, None]).astype(int)
+            cell = box[((box == 0) | (box == 1)).all(1)]
+            places.append((stops[:, :, None] + cell).reshape(len(x), -1, x.shape[1]))
+            numbers.append(np.where(way.any(2), self._number(self.numbers, places[-1]), -1))
         if stride > 1:
             places.append(self._coarse(np.floor(x / stride).astype(int)[:, None] + box))
             numbers.append(self._number(self.numbers, places[-1]))
@@ -179,7 +190,8 @@ class Lattice:
         """The straight ways between points in lattice steps, or inf if they are not close."""
         step = self._short_way(stop - start)
         # A directed cost can be so lopsided that no chain of edges comes near the straight way.
-        close = (np.abs(step).max(1) <= 8 * self.layout.stride) | self.directed
+        reach = 8 * self.layout.stride if self._valleys is None else 2 * _ALONG_VALLEYS[-1]
+        close = (np.abs(step).max(1) <= reach) | self.directed
         direct = np.full(len(start), np.inf)
         direct[close] = self._measure(start[close], (start + step)[close])
         return direct
@@ -189,27 +201,33 @@ class Lattice:
         index = np.rint(x).astype(int)
         return np.where(np.abs(x - index).max(1) < 1e-7, self._number(self.numbers, index), -1)
 
-    def nearest_to_nodes(self, sources: Sources) -> Nearest:
-        x = self.in_steps(sources.points)
-        edges = self.graph.edges
-        found = nearest_to_nodes(
-            edges, self._access_edges, sources._replace(points=x), self._node_at(x)
-        )
+    def _searched(self, sources: Sources) -> Nearest:
+        """For all nodes, from sources in lattice steps."""
+        at_node = self._node_at(sources.points)
+        return nearest_to_nodes(self.graph.edges, self._access_edges, sources, at_node)
+
+    def _at_nodes(self, searched: Nearest, sources: Sources, nodes: Array) -> Nearest:
+        found = searched.take(nodes)
         if self.directed:
             rows = np.flatnonzero(found.source >= 0)
-            own, ends = found.source[rows], self.graph.points[rows]
+            own, ends, x = found.source[rows], self.graph.points[nodes[rows]], sources.points
             parts = in_threads(lambda k: self._direct(x[own[k]], ends[k]), spans(len(rows), 4096))
             straight = sources.offsets[own] + np.concatenate([np.zeros(0), *parts])
             found.distance[rows] = np.fmin(found.distance[rows], straight)
         return found
 
+    def nearest_to_nodes(self, sources: Sources, nodes: Array) -> Nearest:
+        """For some `nodes` `(n,)`, of which -1 is none."""
+        sources = sources._replace(points=self.in_steps(sources.points))
+        return self._at_nodes(self._searched(sources), sources, nodes)
+
     def nearest(self, sources: Sources, targets: Array) -> Nearest:
         """For points `(n, dim)`."""
-        at_nodes, x = self.nearest_to_nodes(sources), self.in_steps(targets)
-        nodes, in_steps = self._node_at(x), sources._replace(points=self.in_steps(sources.points))
-        found, rest = at_nodes.take(nodes), np.flatnonzero(nodes < 0)
+        sources, x = sources._replace(points=self.in_steps(sources.points)), self.in_steps(targets)
+        searched, nodes = self._searched(sources), self._node_at(x)
+        found, rest = self._at_nodes(searched, sources, nodes), np.flatnonzero(nodes < 0)
         found.put(
-            rest, nearest_to_points(at_nodes, self._exit_edges, self._direct, in_steps, x[rest])
+            rest, nearest_to_points(searched, self._exit_edges, self._direct, sources, x[rest])
         )
         return found
 

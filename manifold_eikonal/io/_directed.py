@@ -15,7 +15,7 @@ from manifold_eikonal.io._following import grid_manifold
 from manifold_eikonal.io._layers import Cleaning, Layer, Layers, read_layers
 from manifold_eikonal.io.rasters import Placing, Reading
 from manifold_eikonal.io.tables import Dialect
-from manifold_eikonal.spaces import pace_of, walking_model, wind_model, within_grades
+from manifold_eikonal.spaces import pace_of, walking_model, wind_model
 
 # CF's names for a component along the grid's own axis, such as x_wind or sea_water_x_velocity.
 _ALONG_GRID = re.compile(r"(^|_)(x|grid_eastward)_")
@@ -181,10 +181,8 @@ def _walking(
 ) -> Built:
     found = read_layers(grids, layers, placing, options)
     found.placement["facts"] |= {"pace": name, "distance_unit": "seconds"}
-    make = partial(walking_model, found.values, **found.placement, reverse=False)
-    manifold = make(pace=pace)
-    if name == "a function":
-        manifold = make(pace=within_grades(pace, manifold))
+    options = {"reverse": False, "pace": pace, "unchecked": name == "a function"}
+    manifold = walking_model(found.values, **found.placement, **options)
     return manifold, found.select
 
 

@@ -296,7 +296,8 @@ def read_layers(
     if frame.turn and np.abs(box[1]).max() < frame.turn / 4 * (1 + 1e-4):
         box[1] = box[1].clip(-frame.turn / 4, frame.turn / 4)
     kept = [own[: -1 if period and k == 0 else None] for k, own in enumerate(ticks)]
-    storage = _storage(frame, chosen.ticks, kept) | {"scale": list(map(float, scales))}
+    given = [t[: raster.shape[k]] for t, k in zip(chosen.ticks, frame.order, strict=True)]
+    storage = _storage(frame, given, kept) | {"scale": list(map(float, scales))}
     if raster.nifti is not None:
         storage["nifti"] = cropped_header(raster.nifti, stored)
     placement = {

@@ -36,7 +36,6 @@ from manifold_eikonal.spaces.grids import (
     walking_model,
     warn_of_diagonals,
     wind_model,
-    within_grades,
 )
 from manifold_eikonal.spaces.maps import check_map_shape, occupancy, with_clearance
 from manifold_eikonal.spaces.meshes import (

@@ -9,7 +9,7 @@ from sklearn.utils import check_random_state
 from torch import Tensor
 
 from manifold_eikonal._core import AccuracyWarning, PicklesAsRecord, exact_derivatives, warn
-from manifold_eikonal.geometry import ArrayLike, Domain, are_joined, unit_box, whole_number
+from manifold_eikonal.geometry import ArrayLike, Domain, unit_box, whole_number
 from manifold_eikonal.statistics._dataset import Dataset, as_array
 from manifold_eikonal.statistics._descent import Cost, cost_of, descend, warn_if_stopped
 from manifold_eikonal.statistics._protocol import checked_rows
@@ -54,11 +54,7 @@ class _Centre(PicklesAsRecord, BaseEstimator):
         starts[0] = chart_mean(data.domain, data.points, weights)
         starts = data.project(starts)
         data.require_distance(starts[:1])
-        if data.space is not None:
-            stranded = ~are_joined(data.space.points, starts, data.points[:1])
-            nearest = torch.cdist(starts[stranded], data.points).argmin(1)
-            starts[stranded] = data.points[nearest]
-        return starts
+        return data.usable_starts(starts)
 
     @exact_derivatives
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:

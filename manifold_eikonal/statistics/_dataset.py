@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import AccuracyWarning, InputError, warn
-from manifold_eikonal.fields import DistanceField, Encoded, covers, model_of
+from manifold_eikonal._core import InputError
+from manifold_eikonal.fields import DistanceField, Encoded, model_of, uncovered
 from manifold_eikonal.geometry import (
     ArrayLike,
     Domain,
@@ -56,22 +56,15 @@ class Dataset:
                 f"X must hold at least one point, as (n, dim); got shape {tuple(points.shape)}."
             )
         self._reach = _reach(points)
-        # A field knows only its bounds.
-        self.uses_extent = (
-            self.field is None and self.space is not None and self.space.domain.has_extent
-        )
+        self.uses_extent = self.space is not None and self.space.domain.has_extent
         self.domain = _around(points, self._reach) if self.space is None else self.space.domain
         self.points = self.checked(points, "X")
         self._closed_form: Measure = distance
         if self.field is not None:
             if self.field.source is not None:
                 raise InputError("Statistics need all pairs: train a field without source=.")
-            if not covers(self.field, self.points):
-                warn(
-                    "Some points of X are far from the points that this field was trained on, so "
-                    "its reported error does not hold for them. Train again with them in points=.",
-                    AccuracyWarning,
-                )
+            self._closed_form = self.field.distance
+            self._is_covered = uncovered(self.field, self.points) is None
             self.use_precision(network)
         elif manifold is not None and self.space is not None:
             if self.space.exact_distance is None:
@@ -91,12 +84,29 @@ class Dataset:
             self._model = model_of(self.field, self.points[:0].to(network))
             self._encoded = [self._model.encode(chunk) for chunk in self.points.split(CHUNK)]
 
+    def _has_codes_for(self, centres: Tensor) -> bool:
+        """Whether the field's model can answer by itself. What it does not cover is solved."""
+        if self.field is None or not self._is_covered:
+            return False
+        return uncovered(self.field, centres.detach()) is None
+
+    def usable_starts(self, starts: Tensor) -> Tensor:
+        """With the nearest point in place of any that no path reaches, or a field lacks."""
+        if self.space is None:
+            return starts
+        lost = ~are_joined(self.space.points, starts, self.points[:1])
+        if self.field is not None and (unknown := uncovered(self.field, starts)) is not None:
+            lost |= unknown
+        return starts.index_put(
+            (lost,), self.points[torch.cdist(starts[lost], self.points).argmin(1)]
+        )
+
     def skip_rare_close_pairs(self, clusters: int) -> None:
         if self.field is not None:
             self._model = self._model.without_rare_close_pairs(self.points, clusters)
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:
-        check = self.domain.points if self.space is None else self.space.points.checked
+        check = self.domain.points if self.space is None else self.space.points.reachable
         return self.project(check(values, name).detach().double())
 
     def require_distance(self, x: Tensor) -> None:
@@ -158,7 +168,7 @@ class Dataset:
     ) -> Tensor:
         """Distances from a chunk's points, or its `chosen` ones, to `centres[owner]`."""
         index = slice(None) if chosen is None else chosen
-        if self.field is None:
+        if not self._has_codes_for(centres):
             return self._averaged(
                 self._closed_form, centres[owner], self.points[self.rows(chunk)][index]
             )
@@ -169,7 +179,7 @@ class Dataset:
 
     def to_all(self, centres: Tensor, chunk: int) -> Tensor:
         """`(centres, points of the chunk)` distances."""
-        if self.field is None:
+        if not self._has_codes_for(centres):
             pairs = torch.broadcast_tensors(centres[:, None], self.points[self.rows(chunk)])
             distances = self._closed_form(*pairs)
             if not isinstance(distances, Tensor) or distances.shape != pairs[0].shape[:2]:

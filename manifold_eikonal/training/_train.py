@@ -325,7 +325,7 @@ def fit(
     run_dir : str or path, optional
         Where the model, checkpoints and logs are kept. Without it, no file is written.
     points : array_like (n, dim), optional
-        Data around which the field is trained and scored. It then warns far from them.
+        Data around which the field is trained and scored. The solver answers far from them.
 
     Returns
     -------

@@ -133,8 +133,6 @@ def test_a_table_of_degrees_gives_metres(fifty):
     assert across(table, columns=["lon", "lat"]) == pytest.approx(level, rel=2e-3)
     with pytest.warns(me.DataWarning, match="taken as lengths"):
         me.from_points(table.assign(rain=0.0))
-    with pytest.warns(me.AccuracyWarning, match="varies by"):
-        me.from_points(pd.DataFrame(FIELD, columns=["lon", "lat"]))
 
 
 def test_row_numbers_and_totals_are_no_coordinates(tmp_path):

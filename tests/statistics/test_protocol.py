@@ -80,13 +80,14 @@ def test_a_point_does_not_depend_on_its_batch(half_plane_field):
             assert_allclose(alone, estimator.transform(x)[[0, 7]], rtol=1e-10)
 
 
-def test_a_mean_that_the_box_stopped_says_so():
+def test_a_mean_may_use_the_extent():
     low, ends = me.Hyperbolic(2, bounds=[[-1, 1], [0.5, 1]]), [[-1, 0.5], [1, 0.5]]
     assert_allclose(me.FrechetMean(low).fit(ends).estimate_, [0, np.sqrt(1.25)], atol=1e-4)
-    low = train(low, 100, "anchors.count=200")
-    for estimator in (me.FrechetMean(low), me.KMeans(low, 1)):
-        with pytest.warns(me.AccuracyWarning, match="bounds stopped"):
-            estimator.fit(ends)
+    field = train(low, 100, "anchors.count=200")
+    assert_allclose(me.FrechetMean(field, 2).fit(ends).estimate_, [0, np.sqrt(1.25)], atol=2e-3)
+    assert_allclose(
+        me.KMeans(field, 1, n_init=1).fit(ends).cluster_centers_[0, 1], 1.118, atol=2e-2
+    )
     assert_allclose(me.FrechetMean(me.Euclidean(2)).fit([[3, 0], [3, 1]]).estimate_, [3, 0.5])
     assert_allclose(me.FrechetMean(half_plane).fit(ends).estimate_, [0, np.sqrt(1.25)], atol=1e-4)
 

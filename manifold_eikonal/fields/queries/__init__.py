@@ -2,11 +2,11 @@
 
 from manifold_eikonal.fields.queries._field import (
     DistanceField,
-    covers,
     field_from_parts,
     model_of,
     parts_of_field,
     trial_pairs_of,
+    uncovered,
 )
 from manifold_eikonal.fields.queries._nodes import distances_to_nodes
 from manifold_eikonal.fields.queries._trial import warn_unless_alike

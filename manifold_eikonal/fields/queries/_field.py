@@ -890,6 +890,6 @@ def trial_pairs_of(field: DistanceField) -> tuple[Tensor, Tensor]:
     )
 
 
-def covers(field: DistanceField, x: Tensor) -> bool:
-    """Whether training covered all of the points `(n, dim)`."""
-    return field._unknown(x) is None  # noqa: SLF001 (as above)
+def uncovered(field: DistanceField, x: Tensor) -> Tensor | None:
+    """`(n,)`: the points `(n, dim)` that training did not cover, if there are any."""
+    return field._unknown(x)  # noqa: SLF001 (as above)

@@ -12,7 +12,7 @@ from manifold_eikonal.geodesics.relaxing._tridiagonal import (
     product,
     solve_tridiagonal,
 )
-from manifold_eikonal.geometry import Constraints, SmoothGeometry
+from manifold_eikonal.geometry import SmoothGeometry
 
 _TRIES_PER_STEP = 6
 _DAMPING_FACTOR, _MOST_DAMPING = 4, 1e12
@@ -71,12 +71,24 @@ def _midpoint_quadratic(geometry: SmoothGeometry, nodes: Tensor) -> _Quadratic:
     )
 
 
-def _restricted(model: _Quadratic, constraints: Constraints, inner: Tensor) -> _Quadratic:
+def _weakened(upper: Tensor, diagonal: Tensor, free: Tensor) -> Tensor:
+    """The stiff blocks between nodes, no stronger than those at them allow. A metric that is not
+    definite off the set, as Minkowski's, would else give a damping that is not definite."""
+    between, at = (blocks.permute(2, 3, 0, 1) for blocks in (upper, diagonal))
+    inverse = torch.linalg.inv_ex(at)[0]
+    squares = 4 * (inverse[:-1] @ between * (between @ inverse[1:])).sum((-1, -2))
+    excess = squares - free.diagonal().sum(-1)[1:]
+    weaker: Tensor = upper / (1 + excess.nan_to_num(0).clamp_min(0)).sqrt()
+    return weaker
+
+
+def _restricted(model: _Quadratic, geometry: SmoothGeometry, inner: Tensor) -> _Quadratic:
     """The Lagrangian's model in the free directions of nodes `(nodes, paths, dim)`."""
-    restriction = constraints.restriction(inner, model.gradient[:, 0].permute(1, 2, 0))
+    assert geometry.constraints is not None
+    restriction = geometry.constraints.restriction(inner, model.gradient[:, 0].permute(1, 2, 0))
     free = blocks_first(restriction.projector)
     # Any stiffness serves in the other directions, as the gradient has no part in them.
-    stiffness = model.stiff_diagonal.diagonal().mean(-1)
+    stiffness = model.stiff_diagonal.diagonal().abs().mean(-1)
     fixed = stiffness * (torch.eye(len(free)).to(free)[..., None, None] - free)
 
     def within(blocks: Tensor) -> Tensor:
@@ -85,12 +97,15 @@ def _restricted(model: _Quadratic, constraints: Constraints, inner: Tensor) -> _
     def between(blocks: Tensor) -> Tensor:
         return product(product(free[:, :, :-1], blocks), free[:, :, 1:])
 
+    stiff_diagonal, stiff_upper = within(model.stiff_diagonal), between(model.stiff_upper)
+    if not (geometry.has_immersion or geometry.is_subdomain):
+        stiff_upper = _weakened(stiff_upper, stiff_diagonal + fixed, free)
     return _Quadratic(
         gradient=product(free, model.gradient),
         diagonal=within(model.diagonal + blocks_first(restriction.bend)) + fixed,
         upper=between(model.upper),
-        stiff_diagonal=within(model.stiff_diagonal),
-        stiff_upper=between(model.stiff_upper),
+        stiff_diagonal=stiff_diagonal,
+        stiff_upper=stiff_upper,
         hold=restriction.hold.permute(2, 0, 1),
         free=free,
     )
@@ -101,7 +116,7 @@ def _quadratic(geometry: SmoothGeometry, paths: Tensor) -> _Quadratic:
     nodes = paths.transpose(0, 1).contiguous()
     model = (_chord_quadratic if geometry.has_immersion else _midpoint_quadratic)(geometry, nodes)
     if geometry.constraints is not None:
-        return _restricted(model, geometry.constraints, nodes[1:-1])
+        return _restricted(model, geometry, nodes[1:-1])
     low, high = (wall[:, None, None, None] for wall in geometry.domain.walls(nodes, for_paths=True))
     margin = 1e-7 * geometry.domain.width.to(nodes)[:, None, None, None]
     inner = blocks_first(nodes[1:-1, ..., None])

@@ -1,36 +1,32 @@
 """Metres on the ground for scattered points."""
 
+from typing import Any
+
 import numpy as np
 
-from manifold_eikonal._core import AccuracyWarning, Array, InputError, warn
+from manifold_eikonal._core import Array
 from manifold_eikonal.io.ground._systems import System
 
-# Beyond this share, one scale for all of the points is worth a warning.
-_UNEVEN = 3e-3
+# Up to this share, one scale serves for all of the points.
+_UNEVEN = 1e-3
 
 
-def ground_unit(system: System, points: Array, height: float, name: str) -> Array | None:
-    """The matrix that turns steps between `points` `(n, 2 or 3)` into metres, as at their middle.
-
-    `height` is the metres in a unit of the third column.
-    """
-    places = points[np.isfinite(points).all(1), :2].astype(np.float64)
+def on_ground(system: System, points: Array, order: list[int], height: float) -> dict[str, Any]:
+    """The `unit` or the `globe` of `Rows`. `order` lists the columns of x, y and any heights, whose
+    unit is `height` metres."""
+    places = points[np.isfinite(points).all(1)][:, order[:2]].astype(np.float64)
     if len(places) == 0:
-        return None
+        return {}
     box = np.stack([places.min(0), places.max(0)], 1)
-    if system.turn and np.ptp(box[0]) > system.turn / 2:
-        raise InputError(
-            f"{name} spans over half of the longitudes. If it lies across 180°, add 360 to those "
-            "below 0. For the whole globe, give x, y, z from its centre (EPSG:4978)."
-        )
-    unit = np.diag([system.unit, system.unit, height][: points.shape[1]])
+    unit = np.diag([system.unit, system.unit, height][: len(order)])
     if system.angular or system.crs.is_projected:
         unit[:2, :2], error = system.plane(box)
         if error > _UNEVEN:
-            warn(
-                f"{name} is so wide that the scale of {system.name} varies by {error:.1%} over it, "
-                "and distances may be that far off. Give x, y, z from the globe's centre "
-                "(EPSG:4978), or a projection that suits the area.",
-                AccuracyWarning,
+            box += 1e-3 * np.ptp(box, axis=1).max() * np.array([-1, 1])
+            shape = (
+                {**system.body, "turn": system.turn} if system.turn else system.ground(box, 1)[1]
             )
-    return unit
+            return {
+                "globe": {"box": box.tolist(), "order": order, "height": height, "ellipsoid": shape}
+            }
+    return {"unit": unit[:, np.argsort(order)]}

@@ -6,7 +6,7 @@ import numpy as np
 
 from manifold_eikonal._core import DataWarning, warn
 from manifold_eikonal.geometry import column_key, metres_in, stated_unit
-from manifold_eikonal.io.ground import System, ground_unit
+from manifold_eikonal.io.ground import System, on_ground
 from manifold_eikonal.spaces import Rows
 
 _ROLES = (
@@ -36,9 +36,7 @@ def in_metres(rows: Rows, name: str) -> Rows:
         )
         return rows
     system = System("EPSG:4326")
-    unit = ground_unit(system, rows.points[:, order], sizes[order[-1]] or 1.0, name)
-    if unit is None:
-        return rows
+    ground = on_ground(system, rows.points, order, sizes[order[-1]] or 1.0)
     # A file that names its system has the longitude first.
     crs = system.crs.to_wkt() if order == sorted(order) else None
-    return rows._replace(crs=crs, unit=unit[:, np.argsort(order)])
+    return rows._replace(crs=crs, **{"unit": None} | ground)

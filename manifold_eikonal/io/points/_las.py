@@ -12,7 +12,7 @@ from pyproj.exceptions import CRSError
 
 from manifold_eikonal._core import Array, DataWarning, InputError, warn
 from manifold_eikonal.io._files import cut_off, needed_library, too_large
-from manifold_eikonal.io.ground import System, ground_unit
+from manifold_eikonal.io.ground import System, on_ground
 from manifold_eikonal.io.points._columns import Choice
 from manifold_eikonal.io.points._geokeys import system_of
 from manifold_eikonal.spaces import Rows
@@ -64,11 +64,11 @@ def read_las(file: Path, choice: Choice) -> Rows:
         # Where the CRS alone would not tell the heights' unit, they are written as converted.
         "height_factor": factor if system and system.vertical else 1.0,
     }
-    unit = None if system is None else ground_unit(system, points, metres, str(file))
+    ground = {} if system is None else on_ground(system, points, [0, 1, 2], metres)
     return Rows(
         points,
         crs=None if crs is None else crs.to_wkt(),
-        unit=unit,
+        **ground,
         extras={"las": extras},
         coordinate_units=[system.unit_name] * 3 if system and not system.angular else None,
     )

@@ -111,8 +111,9 @@ class Frame:
             self._require_lengths()
 
     def _placed(self, spacing: Any, origin: Any) -> list[Array]:
-        raster, sizes = self.raster, [self.raster.shape[k] for k in self.order]
-        own = None if raster.ticks is None else [t.astype(np.float64) for t in raster.ticks]
+        # A single layer is one step thick.
+        raster, sizes = self.raster, [max(2, self.raster.shape[k]) for k in self.order]
+        own = raster.ticks and [t + np.array([0.0, 1.0][: 1 + (len(t) == 1)]) for t in raster.ticks]
         if own is not None and (spacing is not None or origin is not None):
             if raster.turned is not None:
                 raise InputError(f"{raster.name} is rotated, so it takes no spacing or origin.")

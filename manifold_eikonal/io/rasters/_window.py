@@ -65,13 +65,13 @@ def select(
             if box is None
             else _within(own, box[k, 0], box[k, 1], None if k else turn)
         )
-        every = whole_number(every, "stride")
+        every = whole_number(every, "stride") if len(own) > 2 else 1
         if len(index[::every]) < 2:
             raise InputError(
                 f"window and stride leave fewer than two nodes along coordinate {k}, whose "
                 f"{len(own)} nodes run from {own.min():.9g} to {own.max():.9g}."
             )
-        chosen.indices.append(index[::every])
+        chosen.indices.append(index[::every] % raster.shape[(raster.order or range(3))[k]])
         chosen.ticks.append(at[::every])
     return chosen
 
@@ -90,6 +90,8 @@ def read_cells(raster: Raster, indices: list[Array], taken: tuple[slice, ...] = 
     parts = []
     for run in _runs(indices[axis]):
         step = int(run[1] - run[0]) if len(run) > 1 else 1
+        if step == 0:
+            return read_cells(raster, indices, (*taken, slice(1))).repeat(2, axis)
         part = read_cells(
             raster, indices, (*taken, slice(int(run.min()), int(run.max()) + 1, abs(step)))
         )

@@ -146,11 +146,10 @@ class _Branchless(Branchless):
 def through_change(space: Space, change: Change, nodes: Nodes | None = None) -> Space:
     """The `space` with the inner one's searches. A map lies on the `nodes`, or the inner ones."""
     inner = change.inner
-    assert inner.branchless is not None
     return replace(
         space,
         solver=_Solver(change, inner.solver),
         graph=None if inner.graph is None else _Graph(change, nodes),
         close_pairs=ChangedClosePairs(change),
-        branchless=_Branchless(change, inner.branchless),
+        branchless=None if inner.branchless is None else _Branchless(change, inner.branchless),
     )

@@ -18,6 +18,7 @@ from manifold_eikonal._core import (
 )
 from manifold_eikonal.geometry import whole_number
 from manifold_eikonal.spaces.clouds._cloud import MOST_COLUMNS, NEAR, gaps_to_support
+from manifold_eikonal.spaces.clouds._globe import Globe
 from manifold_eikonal.spaces.clouds._manifold import PointCloud
 from manifold_eikonal.spaces.clouds.fitting import (
     FitOptions,
@@ -43,7 +44,8 @@ _UNSTABLE_PATCHES = 0.02
 class Rows(NamedTuple):
     """`points` `(n, columns)`, with any `names` of columns, `labels` of rows, and `crs` as WKT.
 
-    Any `unit` `(columns, columns)` turns a step into metres on the ground. `extras` are what else
+    Any `unit` `(columns, columns)` turns a step into metres on the ground; where none would, a
+    `globe` holds the arguments of `Globe`. `extras` are what else
     the file had, as tensors and plain values, for a result in its format.
     """
 
@@ -54,6 +56,7 @@ class Rows(NamedTuple):
     unit: Array | None = None
     extras: Mapping[str, Any] | None = None
     coordinate_units: list[str] | None = None
+    globe: dict[str, Any] | None = None
 
 
 def check_cloud_shape(shape: tuple[int, ...], name: str) -> None:
@@ -169,11 +172,11 @@ def new_cloud(
     given: Rows, name: str, dim: int | None, noise: float | None, bridge: bool
 ) -> PointCloud:
     """`name` is what messages call the points."""
-    points = given.points
-    check_cloud_shape(points.shape, name)
+    check_cloud_shape(given.points.shape, name)
+    points = given.points if given.globe is None else Globe(**given.globe).places_of(given.points)
     on_ground = points if given.unit is None else points @ given.unit.T
     rows = _distinct_rows(on_ground, name)
-    _checked_options(points.shape[1], dim, noise, bridge)
+    _checked_options(given.points.shape[1], dim, noise, bridge)
     subspace, y, left_out = _reduced(on_ground, rows, noise)
     if given.unit is not None:
         subspace = Subspace(
@@ -193,9 +196,11 @@ def new_cloud(
     stability = stability_of(y, options, support, parts)
     facts = {
         "points": len(points),
-        "columns": points.shape[1],
+        "columns": given.points.shape[1],
         **({"coordinate_units": given.coordinate_units} if given.coordinate_units else {}),
-        "distance_unit": "that of the columns" if given.unit is None else "metres on the ground",
+        "distance_unit": "metres on the ground"
+        if given.globe or given.unit is not None
+        else "that of the columns",
         "signal_directions": y.shape[1],
         "dimension": shape.dimension,
         "noise": float(f"{noise:.3g}"),
@@ -217,9 +222,9 @@ def new_cloud(
             "tell, so paths cross between them. Give more points, or each sheet alone.",
             DataWarning,
         )
-    exact = np.array_equal(points.astype(np.float32), points, equal_nan=True)
+    exact = np.array_equal(given.points.astype(np.float32), given.points, equal_nan=True)
     return PointCloud(
-        points=torch.tensor(points, dtype=torch.float32 if exact else torch.float64),
+        points=torch.tensor(given.points, dtype=torch.float32 if exact else torch.float64),
         subspace=_tensors(subspace._asdict()),
         ground=_tensors(arrays),
         blur=blur,
@@ -229,4 +234,5 @@ def new_cloud(
         labels=given.labels,
         crs=given.crs,
         extras=given.extras,
+        globe=given.globe,
     )

@@ -11,6 +11,7 @@ from manifold_eikonal.geometry import ArrayLike, Manifold, Numbered, Space, Tags
 from manifold_eikonal.spaces.clouds._close_pairs import CloudClosePairs
 from manifold_eikonal.spaces.clouds._cloud import Cloud
 from manifold_eikonal.spaces.clouds._geometry import CloudGeometry
+from manifold_eikonal.spaces.clouds._globe import Globe, on_globe
 from manifold_eikonal.spaces.clouds._graph import CloudGraph
 from manifold_eikonal.spaces.clouds._points import CloudNodes, CloudPoints
 from manifold_eikonal.spaces.clouds._solver import CloudSolver
@@ -52,11 +53,13 @@ class PointCloud(Manifold):
         labels: list[str] | None,
         crs: str | None,
         extras: Mapping[str, Any] | None = None,
+        globe: dict[str, Any] | None = None,
     ) -> None:
+        given, change = points.numpy(), None if globe is None else Globe(**globe)
         # A file holds the fitted support, under the key `ground`, so that no later release fits
         # another under its hubs.
         cloud = Cloud(
-            points.numpy(),
+            given if change is None else change.places_of(given),
             Subspace(**{name: part.numpy() for name, part in subspace.items()}),
             support_of(**{name: part.numpy() for name, part in ground.items()}),
             blur,
@@ -74,21 +77,21 @@ class PointCloud(Manifold):
             "labels": labels,
             "crs": crs,
             **({"extras": extras} if extras else {}),
+            **({"globe": globe} if globe else {}),
         }
         space = Space(
             geometry=CloudGeometry(cloud, point_set),
             points=point_set,
             solver=CloudSolver(cloud, point_set),
             close_pairs=CloudClosePairs(cloud),
-            nodes=CloudNodes(
-                Numbered(cloud.given, names=names, labels=labels, crs=crs, extras=extras)
-            ),
+            nodes=CloudNodes(Numbered(given, names=names, labels=labels, crs=crs, extras=extras)),
             graph=CloudGraph(cloud),
             tags=Tags(is_surface=True, has_folds=True, has_unit_metric="unit" not in subspace),
             body=cloud.body,
             spec=spec,
             facts=facts,
         )
+        space = space if change is None else on_globe(space, change, given, names)
         super().__init__("PointCloud", space, names=names)
         self.intrinsic_dim: int = facts["dimension"]
         self.noise: float = facts["noise"]

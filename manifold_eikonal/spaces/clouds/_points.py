@@ -23,6 +23,22 @@ from manifold_eikonal.spaces.clouds._cloud import NEAR, Cloud, gaps_to_support
 _UNIT = unit_box(8)
 
 
+def checked_near(points: PointSet, names: list[str] | None, values: Any, name: str) -> Tensor:
+    """If both have `names`, a data frame's columns are never taken by their order."""
+    header = [column for column in getattr(values, "columns", ()) if isinstance(column, str)]
+    if names and header and not Axes([names]).columns(header, 1, name):
+        lacking = next(column for column in names if column not in header)
+        raise InputError(f"{name} has no column {lacking!r}, which the cloud has. Add it.")
+    x = points.domain.coordinates(values, name)
+    points.domain.warn_if_unresolved(x, name)
+    if not (near := points.admits(x)).all():
+        raise InputError(
+            f"{first_point(x, ~near, name)} {points.fault(x[~near][0])}. Give it in the data's "
+            "own columns and units, or make the cloud again with such points among them."
+        )
+    return x
+
+
 class CloudPoints(PointSet):
     """Noise takes a point up to `blur` off the support. The rows `outliers` are further off, but
     are admitted too, as the user's own. Each point stands for the nearest one of the support."""
@@ -60,23 +76,8 @@ class CloudPoints(PointSet):
         gap, allowed = without_tracking(lambda x: self._excess(x).tolist(), point)
         return f"is {gap:.3g} away from the data, and only {allowed:.3g} passes as near"
 
-    def _require_names(self, values: Any, name: str) -> None:
-        """If both have names, a data frame's columns are never taken by their order."""
-        header = [column for column in getattr(values, "columns", ()) if isinstance(column, str)]
-        if self._names and header and not Axes([self._names]).columns(header, 1, name):
-            lacking = next(column for column in self._names if column not in header)
-            raise InputError(f"{name} has no column {lacking!r}, which the cloud has. Add it.")
-
     def checked(self, values: ArrayLike, name: str) -> Tensor:
-        self._require_names(values, name)
-        x = self.domain.coordinates(values, name)
-        self.domain.warn_if_unresolved(x, name)
-        if not (near := self.admits(x)).all():
-            raise InputError(
-                f"{first_point(x, ~near, name)} {self.fault(x[~near][0])}. Give it in the data's "
-                "own columns and units, or make the cloud again with such points among them."
-            )
-        return x
+        return checked_near(self, self._names, values, name)
 
     def region(self, x: Tensor) -> Tensor | None:
         if self._cloud.support.parts.max() == 0:

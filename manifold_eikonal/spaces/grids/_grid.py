@@ -32,7 +32,10 @@ def check_grid_shape(shape: tuple[int, ...], dimensions: tuple[int, ...]) -> Non
 
 
 def check_stored_shape(shape: tuple[int, ...], dimensions: tuple[int, ...]) -> None:
-    """A file may hold more nodes than a grid can, as only a window of it may be read."""
+    """A file may hold more nodes than a grid can, as only a window of it may be read. A volume may
+    be a single layer."""
+    if len(shape) == 3 and shape.count(1) == 1 and 3 in dimensions:
+        shape = tuple(size + (size == 1) for size in shape)
     if len(shape) not in dimensions or not 2 <= min(shape) <= max(shape) <= MAX_GRID_NODES:
         check_grid_shape(shape, dimensions)
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from manifold_eikonal._core import exact_derivatives
@@ -125,14 +124,3 @@ cost_model = partial(_grid_manifold, CostGeometry)
 tensor_model = partial(_grid_manifold, TensorGeometry)
 wind_model = partial(_grid_manifold, WindGeometry)
 walking_model = partial(_grid_manifold, WalkingGeometry)
-
-
-def within_grades(pace: Tensor, walking: Manifold) -> Tensor:
-    """The `pace` `(2, n)` with no slope that the ground lacks, so that no zigzag can use one."""
-    geometry = space_of(walking).geometry
-    assert isinstance(geometry, WalkingGeometry)
-    steepest = max(1e-3, float(geometry.grades(geometry.grid.points()).nan_to_num(0, 0).max()))
-    slopes, paces = pace
-    return torch.stack(
-        [slopes, paces.masked_fill(slopes.abs() > steepest * 1.002 + 1e-3, torch.inf)]
-    )

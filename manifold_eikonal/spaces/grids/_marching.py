@@ -202,19 +202,35 @@ def _advance(medium: Medium, wave: _Wave, cutoff: float, most: int) -> int:
     return most
 
 
+@compiled_inner
+def _way_to(medium: Medium, wave: _Wave, x: Vector, near: Array, tried: Array) -> tuple[float, int]:
+    """The distance of any point, and its parent."""
+    best, parent, count = np.inf, np.int64(-1), _around(wave, x, near)
+    for other in near[:count]:
+        start = _place(wave, other, x[0])
+        length = wave.front.distance[other] + _length(medium, wave, start, x)
+        if wave.owner[other] >= 0 and length < best:
+            best, parent = length, other
+    return _best_parent(medium, wave, x, near[:count], tried, best, parent)
+
+
 @compiled
 def _arrive(medium: Medium, wave: _Wave, targets: Array, found: Nearest) -> None:
     near, tried = np.empty(64, np.int64), np.empty(128, np.int64)
     for n in range(len(targets)):
-        x, best, parent = vector_at(targets, n), np.inf, np.int64(-1)
-        count = _around(wave, x, near)
-        for other in near[:count]:
-            start = _place(wave, other, x[0])
-            length = wave.front.distance[other] + _length(medium, wave, start, x)
-            if wave.owner[other] >= 0 and length < best:
-                best, parent = length, other
-        best, parent = _best_parent(medium, wave, x, near[:count], tried, best, parent)
+        best, parent = _way_to(medium, wave, vector_at(targets, n), near, tried)
         found.distance[n], found.source[n] = best, wave.owner[parent] if parent >= 0 else -1
+
+
+@compiled
+def _way_back(medium: Medium, wave: _Wave, x: Vector) -> tuple[float, list[Vector]]:
+    """The distance of a point, and the bends from it to its source."""
+    length, parent = _way_to(medium, wave, x, np.empty(64, np.int64), np.empty(128, np.int64))
+    bends = [x]
+    while parent >= 0:
+        bends.append(_place(wave, parent, bends[-1][0]))
+        parent = np.int64(wave.front.previous[parent])
+    return length, bends
 
 
 @compiled
@@ -258,33 +274,47 @@ def check_mapped_nodes(size: int) -> None:
         )
 
 
-def marched(
-    geometry: GridGeometry,
-    layout: Layout,
-    factors: list[int],
-    corners: Array | None,
-    sources: Sources,
-    targets: Array | None,
-) -> Nearest:
-    """Over a `layout` that cuts the grid's cells by `factors`: for `targets`, or else for the
-    grid's nodes. Points are `(n, 3)` and `corners` `(k, 2)`, in the grid's nodes."""
-    check_mapped_nodes(size := math.prod(layout.shape))
-    scale = np.array([*factors, 1.0][:3], float)
-    medium = geometry.medium
-    wave = _new_wave(layout, scale, corners, sources.points, geometry.is_stretched)
-    _start(wave, sources.offsets)
-    # The order is that of short steps, which are a little too long.
-    limit = sources.cutoff + 0.5 * (sources.cutoff - sources.offsets.min())
-    with progress_bar(size, "distances", "node", sources.progress) as bar:
-        while settled := _advance(medium, wave, limit, _NODES_AT_ONCE):
-            bar.update(min(settled, size - bar.n))
-    if targets is None:
-        wave.front.distance[wave.owner < 0] = np.inf
-        own, parts = tuple(slice(None, None, k) for k in factors), (wave.front.distance, wave.owner)
-        return Nearest(*(part[:size].reshape(layout.shape)[own].ravel() for part in parts))
-    found, places = Nearest.nowhere(len(targets)), targets * scale
-    in_threads(
-        lambda rows: _arrive(medium, wave, places[rows], Nearest(*(part[rows] for part in found))),
-        spans(len(targets), least=1024, most=2**16),
-    )
-    return found
+class March:
+    """Over a `layout` that cuts the grid's cells by `factors`. Points are `(n, 3)` and `corners`
+    `(k, 2)`, in the grid's nodes."""
+
+    def __init__(
+        self, geometry: GridGeometry, layout: Layout, factors: list[int], corners: Array | None
+    ) -> None:
+        check_mapped_nodes(math.prod(layout.shape))
+        self._geometry, self._medium, self._layout = geometry, geometry.medium, layout
+        self._factors, self._scale = factors, np.array([*factors, 1.0][:3], float)
+        self._corners = corners
+
+    def _spread(self, sources: Sources, limit: float) -> _Wave:
+        stretched, size = self._geometry.is_stretched, math.prod(self._layout.shape)
+        wave = _new_wave(self._layout, self._scale, self._corners, sources.points, stretched)
+        _start(wave, sources.offsets)
+        with progress_bar(size, "distances", "node", sources.progress) as bar:
+            while settled := _advance(self._medium, wave, limit, _NODES_AT_ONCE):
+                bar.update(min(settled, size - bar.n))
+        return wave
+
+    def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
+        """For `targets`, or else for the grid's nodes."""
+        # The order is that of short steps, which are a little too long.
+        limit = sources.cutoff + 0.5 * (sources.cutoff - sources.offsets.min())
+        wave, shape = self._spread(sources, limit), self._layout.shape
+        if targets is None:
+            wave.front.distance[wave.owner < 0] = np.inf
+            own = tuple(slice(None, None, k) for k in self._factors)
+            parts = (part[: math.prod(shape)] for part in (wave.front.distance, wave.owner))
+            return Nearest(*(part.reshape(shape)[own].ravel() for part in parts))
+        found, places = Nearest.nowhere(len(targets)), targets * self._scale
+
+        def arrive(rows: slice) -> None:
+            _arrive(self._medium, wave, places[rows], Nearest(*(part[rows] for part in found)))
+
+        in_threads(arrive, spans(len(targets), least=1024, most=2**16))
+        return found
+
+    def ways(self, source: Array, targets: Array, most: float) -> list[tuple[float, Array]]:
+        """The length and the bends of the way to each target. It is inf beyond about `most`."""
+        wave = self._spread(Sources(source[None], np.zeros(1), most, progress=False), most)
+        found = (_way_back(self._medium, wave, tuple(x)) for x in targets * self._scale)
+        return [(length, np.array(bends[::-1]) / self._scale) for length, bends in found]

@@ -140,8 +140,10 @@ def grid_lattice(
     factor: Array,
     obstacles: Obstacles | None,
     metric_at: Callable[[Array], Array] | None = None,
+    count: int | None = None,
 ) -> Lattice:
-    """With `metric_at`, which is in lattice steps, each node has the directions that suit it."""
+    """With `metric_at`, which is in lattice steps, each node has the directions that suit it.
+    Otherwise all have the same, of which there may be a given `count`."""
     dim, corners = len(layout.shape), None
     if obstacles is not None and dim == 2:
         corners = (obstacles.convex_corners()[0] - 0.5) * factor % layout.shape
@@ -163,7 +165,7 @@ def grid_lattice(
     if metric_at is not None:
         offsets, wanted = _own_directions(layout, metric_at, few)
         return Lattice(layout, measure, offsets, fine_offsets=few, corners=corners, wanted=wanted)
-    offsets = _first_directions(metric, _DIRECTIONS[dim])
+    offsets = _first_directions(metric, count or _DIRECTIONS[dim])
     return Lattice(
         layout,
         measure,

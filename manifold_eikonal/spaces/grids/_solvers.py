@@ -126,7 +126,8 @@ class TighteningSolver(PathSolver):
             lines, owner = map(torch.cat, zip(*flows, strict=True))
             paths = shortest_of(self._from_routes(lines, tolerance, segments), owner, len(p))
         else:
-            routes = self._graph.routes(p, q)
+            is_thorough = care == "careful" and starts > 1
+            routes = (self._graph.best_routes if is_thorough else self._graph.routes)(p, q)
             paths = self.along(routes, np.arange(len(p)), tolerance, segments).to(p.device)
             self._graph.vet(paths, routes, p, q)
         return accept_good_enough(paths, tolerance) if care == "cheap" else paths

@@ -57,6 +57,11 @@ def test_its_field_and_map_are_as_good_as_in_logarithms(tmp_path):
     )
     found = me.distance_map(family, [[1, 1]], q.exp()).distance
     assert (found / me.shortest_path(logs, [0, 0], q).length - 1).abs().max() < 1e-2
+    # Along the diagonal, a step costs a twentieth of one across it.
+    valley = 70 + 30 * torch.rand(100, 2, generator=torch.Generator().manual_seed(0)).double()
+    for source in ([1, 1], [80, 75]):
+        true = me.shortest_path(logs, np.log(source), valley.log()).length
+        assert (me.distance_map(family, [source], valley).distance / true - 1).abs().max() < 1e-2
 
 
 @pytest.mark.slow
@@ -317,3 +322,9 @@ def test_a_module_has_no_distance_from_a_spheres_centre():
         True,
         False,
     ]
+
+
+def test_a_wide_hyperboloid():
+    box, height = {"x": [-200, 200], "y": [-200, 200], "z": [0, 300]}, math.sqrt(10_002)
+    sheet = me.from_constraint("z^2-x^2-y^2=2", box, metric=np.diag([1, 1, -1]).tolist())
+    assert length(sheet, [100, 0, height], [0, 100, height]) == pytest.approx(13.0257, abs=1e-4)

@@ -1,9 +1,11 @@
 """Clouds whose distances are known: by unrolling, by angles, or by a plane's geometry."""
 
 import math
+import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given, settings
@@ -202,3 +204,14 @@ def test_any_small_table_gives_a_distance_in_its_own_units(count, columns, seed,
     assert (found >= chords * (1 - 1e-5)).all()
     again = me.distance_map(scaled, [x[0] * 10**power]).distance / 10**power
     assert again.tolist() == pytest.approx(found.tolist(), rel=1e-3, abs=1e-6)
+
+
+@pytest.mark.parametrize(("west", "columns"), [(0, "lon lat"), (165, "lat lon z")])
+def test_a_cloud_of_degrees_that_no_one_scale_fits(west, columns):
+    lon, lat = (part.ravel() for part in np.mgrid[0:30.1:1, 50:70.1:0.5])
+    table = pd.DataFrame({"lon": (lon + west + 180) % 360 - 180, "lat": lat, "z": 0 * lat})
+    cloud = pickle.loads(pickle.dumps(me.from_points(table[columns.split()])))
+    ends = table[(lat == 68) & np.isin(lon, [10, 20])][columns.split()].to_numpy()
+    path = me.shortest_path(cloud, *ends, n_points=3)
+    assert float(path.length) == pytest.approx(417_759, rel=2e-3)
+    assert float(path.points[1, columns.split().index("lat")]) == pytest.approx(68.08, abs=0.1)

@@ -5,6 +5,8 @@ import pyproj
 import pytest
 import rasterio
 import xarray as xr
+from matplotlib.cbook import get_sample_data
+from matplotlib.image import imread
 
 import manifold_eikonal as me
 from manifold_eikonal.geometry import metres_a_second_in
@@ -138,3 +140,39 @@ def test_points_are_at_equal_lengths_beside_an_obstacle():
     speeds[38, 0] = 0
     middle = me.shortest_path(me.from_speeds(speeds), [0, 5], [40, 5], n_points=3).points[1]
     assert float(middle[0]) == pytest.approx(40 / 3, abs=1e-2)
+
+
+def test_a_zigzag_takes_no_slope_from_other_ground():
+    def pace(slope):
+        return 1 / (0.11 + np.exp(-((100 * slope + 5) ** 2) / 1800))
+
+    heights = np.outer(0.3 * STEPS, np.ones(41))
+    heights[:, 39:] += [20, 60]
+    slope = me.from_walking(heights, 10, model=pace)
+    assert length(slope, [100, 100], [300, 100]) == pytest.approx(324.5, rel=2e-3)
+    assert float(slope.norm([100, 100], [200, 0])) == pytest.approx(324.5, rel=2e-3)
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_a_volume_of_one_layer(axis):
+    model = me.from_speeds(np.expand_dims(np.full((11, 11), 2.0), axis))
+    assert length(model, [0, 0, 0], np.insert([6, 8], axis, 0)) == pytest.approx(5)
+    found = me.distance_map(model, [[0, 0, 0]]).distance
+    assert found.shape[axis] == 1 and float(found.squeeze()[6, 8]) == pytest.approx(5, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_no_path_in_a_photograph_is_longer_than_its_map():
+    photograph = imread(get_sample_data("grace_hopper.jpg", asfileobj=False))
+    picture = me.from_image(photograph.astype(float)[::4, ::4], weight=0.1)
+    mapped = float(me.distance_map(picture, [[75, 64]], [[11, 10]]).distance)
+    assert length(picture, [75, 64], [11, 10]) <= min(mapped, 160.9)
+
+
+@pytest.mark.slow
+def test_a_map_on_foot_of_real_terrain():
+    heights = get_sample_data("jacksboro_fault_dem.npz")["elevation"][20:68, 200:248]
+    ground = me.from_walking(heights.astype(float), (92.5, 74.4))
+    p, q = ground.sample(1, seed=0), ground.sample(24, seed=1)
+    excess = me.distance_map(ground, p, q).distance / me.shortest_path(ground, p, q).length - 1
+    assert excess.min() > -1e-6 and excess.mean() < 0.012

@@ -73,6 +73,10 @@ class LatticeGraph(DenseGraph):
     def _lattice(self) -> Lattice:
         return self._lattice_of(self._layout_of(self._route_values))
 
+    @built_once
+    def _step(self) -> Array:
+        return self._layout_of(self._route_values).step
+
     def _routes_on(self, lattice: Lattice, p: Tensor, q: Tensor) -> Routes:
         connected = are_joined(self._points, p, q)
         return lattice.routes(p.cpu().numpy(), q.cpu().numpy(), connected.cpu().numpy())
@@ -82,7 +86,7 @@ class LatticeGraph(DenseGraph):
 
     def vet(self, paths: Geodesics, routes: Routes, p: Tensor, q: Tensor) -> None:
         """Mark the paths whose lengths disagree with their routes' as not converged."""
-        step, squared_cost = p.new_tensor(self._lattice.layout.step), self._geometry.squared_cost
+        step, squared_cost = p.new_tensor(self._step), self._geometry.squared_cost
         at_p, at_q = (squared_cost(x, step.expand_as(x)).abs().sqrt() for x in (p, q))
         paths.compare(
             p.new_tensor(routes.lengths),

@@ -26,6 +26,8 @@ _OFFSETS = {1: (0, 1), 2: (17, 24), 3: (11, 4)}
 # By how much of itself the metric may change over one step.
 _CHANGE_PER_STEP = 0.4
 _STEPS_PER_GAUSS_POINT = 2.5
+# A step across a valley costs over so many times one along it.
+_VALLEY = 6.0
 _UPPER = ([0, 0, 1, 0, 1, 2], [0, 1, 1, 2, 2, 2])
 
 
@@ -115,12 +117,20 @@ def _tabulated(geometry: Geometry, layout: Layout) -> tuple[MetricTable, Array]:
     return MetricTable(packed(g, 2), packed(symbols, 3), (first, second, third)), 4 * g[nodes]
 
 
+def _valleys(metric: Array) -> Array | None:
+    """As `Lattice` takes them, from the metric `(*shape, dim, dim)` in its steps."""
+    sizes, axes = np.linalg.eigh(np.nan_to_num(metric, nan=0, posinf=0, neginf=0))
+    is_deep = (sizes[..., 0] > 0) & (sizes[..., -1] > _VALLEY**2 * sizes[..., 0])
+    return axes[..., 0] * is_deep[..., None] if is_deep.any() else None
+
+
 class _Edges:
     """Measures edges, and says which directions are the nearest in the metric at each node."""
 
     def __init__(self, geometry: Geometry, layout: Layout) -> None:
         self._table, metric = _tabulated(geometry, layout)
         self._metrics, self._most = unit_volume(metric), _OFFSETS[geometry.dim][0]
+        self.valleys = _valleys(metric) if geometry.dim == 2 else None
 
     def measure(self, start: Array, stop: Array) -> Array:
         lengths = np.empty(len(start))
@@ -170,5 +180,10 @@ def chart_lattice(geometry: Geometry, layout: Layout) -> Lattice:
     edges = (_DirectedEdges if geometry.directed else _Edges)(geometry, layout)
     both = edges.there_and_back if isinstance(edges, _DirectedEdges) else None
     return Lattice(
-        layout, edges.measure, directions(longest), wanted=edges.wanted, there_and_back=both
+        layout,
+        edges.measure,
+        directions(longest),
+        wanted=edges.wanted,
+        there_and_back=both,
+        valleys=edges.valleys,
     )

@@ -34,6 +34,8 @@ from manifold_eikonal.spaces.charts.solvers._solver import Proposal, Proposer
 
 
 class LatticeProposer(Proposer):
+    knows_best_route = True
+
     def __init__(
         self, geometry: SmoothGeometry, points: PointSet, graph: LatticeGraph, poles: Iterable[Pole]
     ) -> None:

@@ -53,6 +53,8 @@ class Proposal(NamedTuple):
 class Proposer(BuildsOnce, Protocol):
     geometry: SmoothGeometry
     points: PointSet
+    # Whether a careful proposal is one route for each pair, from a graph that sees them all.
+    knows_best_route: bool = False
 
     @abstractmethod
     def propose(self, p: Tensor, q: Tensor, request: Request, again: bool = False) -> Proposal:
@@ -96,9 +98,10 @@ class NewtonSolver(PathSolver):
         # A grid has its own way, and no fineness settles a kink.
         if len(rows) == 0 or geometry.resolution or geometry.kink is not None:
             return
-        routes = self._proposer.propose(p[rows], q[rows], request._replace(starts=1))
-        start = routes.candidates[0][0] if routes.is_best else paths.points[rows]
-        if not routes.is_best and start.shape[1] <= _FIRST_FINE // 8:
+        start = paths.points[rows]
+        if self._proposer.knows_best_route:
+            start = self._proposer.propose(p[rows], q[rows], CAREFULLY).candidates[0][0]
+        elif start.shape[1] <= _FIRST_FINE // 8:
             wanted = request._replace(segments=_FIRST_FINE // 4)
             start = self._searched(p[rows], q[rows], wanted).points
         effort = replace(

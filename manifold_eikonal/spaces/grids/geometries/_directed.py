@@ -150,19 +150,32 @@ class WindGeometry(_DirectedGrid):
 
 
 class WalkingGeometry(_DirectedGrid):
-    """A node has a height and a friction. `pace` is what `pace_of` gives."""
+    """A node has a height and a friction. `pace` is what `pace_of` gives.
+
+    One that is `unchecked` may favour zigzags steeper than the ground, which are kept out.
+    """
 
     name, kind = "Walking", "walking"
     anisotropy = 25.0
     has_switchbacks = True
 
     def __init__(
-        self, grid: Grid, values: Tensor, sharp: Tensor | None, reverse: bool, pace: Tensor
+        self,
+        grid: Grid,
+        values: Tensor,
+        sharp: Tensor | None,
+        reverse: bool,
+        pace: Tensor,
+        unchecked: bool = False,
     ) -> None:
         # The best way winds within a cell, along contours and round small knolls.
         self.fewest_nodes = max(self.fewest_nodes, min(_FINE_NODES, 9 * grid.blocked.size))
-        self._paces = PaceTable(pace, values[..., 1].double().numpy()[~grid.blocked])
         super().__init__(grid, values, sharp, reverse)
+        steepest = None
+        if unchecked:
+            slope, _, frame = self.conditions(grid.points()).split([2, 1, 3], -1)
+            steepest = float(_grades(slope, frame).nan_to_num(0, 0).max())
+        self._paces = PaceTable(pace, values[..., 1].double().numpy()[~grid.blocked], steepest)
 
     @property
     def is_smooth(self) -> bool:
@@ -190,26 +203,22 @@ class WalkingGeometry(_DirectedGrid):
     def cost_under(self, conditions: Tensor, v: Tensor) -> Tensor:
         slope, friction, frame = conditions.split([2, 1, 3], -1)
         step = _over_ground(frame, v)
-        return self._paces(dot(step, step).sqrt(), dot(slope, v), friction[..., 0])
-
-    def grades(self, x: Tensor) -> Tensor:
-        """`(...)`: the steepest rise over run at points."""
-        slope, _, frame = self.conditions(x).split([2, 1, 3], -1)
-        return _grades(slope, frame)
+        run, grade = dot(step, step).sqrt(), _grades(slope, frame)
+        return self._paces(run, dot(slope, v), friction[..., 0], grade)
 
     def _fitted(self, conditions: Tensor) -> tuple[Tensor, Tensor]:
         """Through the costs along the contour, straight up and straight down."""
         slope, friction, frame = conditions.split([2, 1, 3], -1)
         (a, b, c), grade = frame.unbind(-1), _grades(slope, frame)[..., None]
         rises = grade * beside((0, 1, -1), grade)
-        level, up, down = self._paces(torch.ones_like(rises), rises, friction).split(1, -1)
+        level, up, down = self._paces(torch.ones_like(rises), rises, friction, grade).split(1, -1)
         ground = torch.stack([a * a, a * b, a * b, b * b + c * c], -1).unflatten(-1, (2, 2))
         uphill, steeper = slope / grade, ((up + down) / 2).square() - level.square()
         along = (steeper * uphill)[..., None] * uphill[..., None, :]
         return level[..., None].square() * ground + along, (up - down) / 2 * uphill
 
     def _as_medium(self) -> Medium:
-        paces = self._paces.table.cpu.numpy()[: 1 if self._paces.is_uniform else None]
-        return (
-            super()._as_medium()._replace(law=WALKING, paces=paces, frictions=self._paces.frictions)
-        )
+        table = self._paces
+        paces = np.ascontiguousarray(table.table.cpu.numpy()[:, : 1 if table.is_uniform else None])
+        own = {"paces": paces, "frictions": table.frictions, "grade_step": table.grade_step}
+        return super()._as_medium()._replace(law=WALKING, **own)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_eikonal._core import Vector, compiled_inline, compiled_inner
+from manifold_eikonal._core import Array, Vector, compiled_inline, compiled_inner
 from manifold_eikonal.spaces.grids.geometries._medium import (
     GAUSS,
     LEAST_MARGIN,
@@ -76,7 +76,7 @@ def flight_times(medium: Medium, a: Vector, v: Vector) -> tuple[float, float]:
 @compiled_inline
 def _friction_level(medium: Medium, x: float, y: float) -> tuple[int, float]:
     """The row of the paces below the friction at a point, and its share of the way to the next."""
-    last = len(medium.paces) - 1
+    last = medium.paces.shape[1] - 1
     if last == 0:
         return 0, 0.0
     friction = (value_at(medium, x, y, 0.0, 1) - medium.frictions[0]) / medium.frictions[1]
@@ -85,14 +85,29 @@ def _friction_level(medium: Medium, x: float, y: float) -> tuple[int, float]:
 
 
 @compiled_inline
-def _walking_time(medium: Medium, level: int, share: float, run: float, rise: float) -> float:
-    """The twin of `PaceTable.__call__`."""
-    paces, size = medium.paces, run + abs(rise)
-    place = (rise / (size + 1e-300) + 1) / 2 * (paces.shape[1] - 1)
-    k, above = min(int(place), paces.shape[1] - 2), min(level + 1, len(paces) - 1)
-    low = paces[level, k] + share * (paces[above, k] - paces[level, k])
-    high = paces[level, k + 1] + share * (paces[above, k + 1] - paces[level, k + 1])
+def _walking_time(
+    paces: Array, layer: int, level: int, share: float, run: float, rise: float
+) -> float:
+    """The twin of `PaceTable.__call__`, in one layer."""
+    size, (_, levels, knots) = run + abs(rise), paces.shape
+    place = (rise / (size + 1e-300) + 1) / 2 * (knots - 1)
+    k, above = min(int(place), knots - 2), min(level + 1, levels - 1)
+    low, high = paces[layer, level, k], paces[layer, level, k + 1]
+    low += share * (paces[layer, above, k] - low)
+    high += share * (paces[layer, above, k + 1] - high)
     return float(size * (low + (place - k) * (high - low)))
+
+
+@compiled_inner
+def _steepness(medium: Medium, x: float, y: float) -> float:
+    """The grade at a point, in layers of the paces."""
+    height, h = value_at(medium, x, y, 0.0, 0), 1e-5
+    first = (value_at(medium, x + h, y, 0.0, 0) - height) / h
+    second = (value_at(medium, x, y + h, 0.0, 0) - height) / h
+    side = _over_ground(medium, x, y, (1.0, 0.0, 0.0))[0]
+    lean, across = _over_ground(medium, x, y, (0.0, 1.0, 0.0))
+    grade = np.hypot(first / side, (second - lean * first / side) / across)
+    return float(min(grade / medium.grade_step, len(medium.paces) - 1.0))
 
 
 @compiled_inner
@@ -111,11 +126,13 @@ def walking_times(medium: Medium, a: Vector, v: Vector) -> tuple[float, float]:
             # Gauss's rule on the parabola through the three heights.
             for side in (-GAUSS, GAUSS):
                 rise = stop - start + 4 * side * (start + stop - 2 * centre)
-                level, share = _friction_level(
-                    medium, x + side * span * v[0], y + side * span * v[1]
-                )
-                there += _walking_time(medium, level, share, span * run, rise) / 2
-                back += _walking_time(medium, level, share, span * run, -rise) / 2
+                u, w, paces = x + side * span * v[0], y + side * span * v[1], medium.paces
+                level, share = _friction_level(medium, u, w)
+                steepness = _steepness(medium, u, w) if len(paces) > 1 else 0.0
+                for layer in range(int(steepness), min(int(steepness) + 2, len(paces))):
+                    weight = (1 - abs(steepness - layer)) / 2
+                    there += weight * _walking_time(paces, layer, level, share, span * run, rise)
+                    back += weight * _walking_time(paces, layer, level, share, span * run, -rise)
             start = stop
         t = ahead
         tx, ty = tx + dx if tx == t else tx, ty + dy if ty == t else ty

@@ -190,8 +190,9 @@ class GridGeometry(SmoothGeometry):
             is_creased=self._interpolant.is_creased,
             parts=len(self.interpolants),
             law=SYMMETRIC,
-            paces=np.zeros((0, 0)),
+            paces=np.zeros((0, 0, 0)),
             frictions=(0.0, 1.0),
+            grade_step=1.0,
         )
 
     def line_lengths(self, start: Array, stop: Array) -> Array:

@@ -24,7 +24,7 @@ class Medium(NamedTuple):
     level steps are `shrinking[0] - z * shrinking[1]` times as long. The `parts` of a tensor's
     square root follow each other along axis 0 of `coefficients` and of `nodes`, as do an
     image's channels and the parts of a directed `law`. A level step at a height h is `1 + h * lift`
-    times as long. `paces` and `frictions` are those of a `PaceTable`.
+    times as long. `paces`, `frictions` and `grade_step` are those of a `PaceTable`.
     """
 
     coefficients: Array
@@ -43,6 +43,7 @@ class Medium(NamedTuple):
     law: int
     paces: Array
     frictions: tuple[float, float]
+    grade_step: float
 
 
 @compiled_inline

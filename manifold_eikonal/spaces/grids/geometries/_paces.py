@@ -16,7 +16,7 @@ from manifold_eikonal.geometry import as_tensor
 # r.walk's: seconds for a metre on the level, and for a metre up, gently down and steeply down.
 _R_WALK_COEFFICIENTS = (0.72, 6.0, 1.9998, -1.9998)
 _R_WALK_SLOPE = -0.2125
-_KNOTS, _LEVELS = 8193, 33
+_KNOTS, _LEVELS, _GRADES = 8193, 33, 49
 _STEEPEST = 1e4
 
 
@@ -120,29 +120,56 @@ class PaceTable:
 
     It has a row for each of several frictions, from `frictions[0]` to `frictions[1]` more, which
     are spaced as squares are. Friction makes a detour dearer, so each has its own switchbacks.
+
+    No zigzag can be steeper than the ground. Where that matters up to the `steepest` grade, there
+    is a layer of rows for each grade that is a multiple of `grade_step`; and else one layer.
     """
 
-    def __init__(self, pace: Tensor, friction: Array) -> None:
+    def __init__(self, pace: Tensor, friction: Array, steepest: float | None) -> None:
         least, span = float(friction.min()), float(np.ptp(friction))
         self.is_uniform, self.frictions = span == 0, (least, span or 1e-4)
-        levels = least + self.frictions[1] * np.linspace(0, 1, 2 if span == 0 else _LEVELS) ** 2
         rise, (slopes, paces) = np.linspace(-1, 1, _KNOTS), pace.numpy()
         steps = np.stack([1 - np.abs(rise), rise], 1)
-        rows = [_convex_costs(slopes, paces + level, steps) for level in levels]
-        self.table = OnDevices(torch.from_numpy(np.stack(rows)))
 
-    def __call__(self, run: Tensor, rise: Tensor, friction: Tensor) -> Tensor:
+        def layer(grade: float, count: int) -> Array:
+            # With the slopes just beyond, so that the way straight up is within the hull.
+            first, last = np.searchsorted(slopes, [-grade - 2e-3, grade + 2e-3])
+            kept = slice(max(0, first - 1), last + 1)
+            levels = least + self.frictions[1] * np.linspace(0, 1, 2 if span == 0 else count) ** 2
+            return np.stack([_convex_costs(slopes[kept], paces[kept] + k, steps) for k in levels])
+
+        layers, self.grade_step = [layer(steepest or np.inf, _LEVELS)], 1.0
+        if steepest is not None:
+            grades = np.linspace(0, steepest, _GRADES)
+            own = np.stack([layer(grade, _LEVELS // 4 + 1) for grade in grades])
+            # A slope that a layer lacks is needed between it and the next, and is taken from there.
+            holding = (np.abs(rise)[:, None] > np.outer(1 - np.abs(rise), grades[:-1])).sum(1)
+            chosen = np.maximum(np.arange(_GRADES)[:, None, None], holding)
+            own = np.take_along_axis(own, chosen, 0)
+            if (own[:, 0] > layers[0][0] * (1 + 1e-3)).any():
+                layers, self.grade_step = list(own), float(grades[1])
+        self.table = OnDevices(torch.from_numpy(np.stack(layers)))
+
+    def __call__(self, run: Tensor, rise: Tensor, friction: Tensor, grade: Tensor) -> Tensor:
         """`(...)` seconds."""
-        size, last = run + rise.abs(), len(self.table.cpu) - 1
+        size, (layers, rows, _) = run + rise.abs(), self.table.cpu.shape
         place = (rise.double() / size + 1) / 2 * (_KNOTS - 1)
         knot = place.detach().nan_to_num().floor().clamp(0.0, _KNOTS - 2.0)
-        share = (friction - self.frictions[0]) / self.frictions[1] * last**2
-        level = share.detach().clamp_min(0).sqrt().floor().clamp_max(last - 1.0)
-        first = level.long() * _KNOTS + knot.long()
-        low, high = (
-            self.table.take(first + k).lerp(
-                self.table.take(first + k + _KNOTS), ((share - level**2) / (2 * level + 1)).double()
+        share = (friction - self.frictions[0]) / self.frictions[1] * (rows - 1) ** 2
+        level = share.detach().clamp_min(0).sqrt().floor().clamp_max(rows - 2.0)
+        share = ((share - level**2) / (2 * level + 1)).double()
+
+        def in_layer(layer: Tensor | int) -> Tensor:
+            first = (layer * rows + level.long()) * _KNOTS + knot.long()
+            low, high = (
+                self.table.take(first + k).lerp(self.table.take(first + k + _KNOTS), share)
+                for k in (0, 1)
             )
-            for k in (0, 1)
-        )
-        return size * low.lerp(high, place - knot).to(size.dtype)
+            return low.lerp(high, place - knot)
+
+        if layers == 1:
+            return size * in_layer(0).to(size.dtype)
+        steepness = (grade.double() / self.grade_step).clamp(0.0, layers - 1.0)
+        below = steepness.detach().floor().clamp_max(layers - 2.0)
+        pace = in_layer(below.long()).lerp(in_layer(below.long() + 1), steepness - below)
+        return size * pace.to(size.dtype)

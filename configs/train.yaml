@@ -16,6 +16,7 @@ seed: 0
 source: null  # a point, such as [0,0], for a single-point field
 points: null  # a table of points, to train and score around them alone
 resume: null  # the folder of a run to continue
+init_from: null  # the folder of a run whose weights, hubs and anchors a new one starts from
 
 anchors:
   count: null  # solved paths to learn from

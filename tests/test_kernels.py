@@ -97,6 +97,8 @@ ARGUMENTS = {
     "newton_moves": _system,
     "pair_bounds": _table,
     "spline_weights": _places,
+    "steering": lambda: (torch.rand(9, 3, 40), torch.rand(1, 5, 3, 40), torch.rand(9, 5)),
+    "table_rows": lambda: _table()[:3],
 }
 
 

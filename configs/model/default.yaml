@@ -5,6 +5,7 @@ head_width: null
 head_depth: 2
 branches: null
 creases: null
+cone: null  # whether the network can form a tip, as the distance has at an antipode
 fourier_features: null
 fourier_scale: null
 upper_bound: false

@@ -34,7 +34,7 @@ from manifold_eikonal._core._errors import (
     warn,
 )
 from manifold_eikonal._core._kernels import KERNELS, Kernel, references_only
-from manifold_eikonal._core._lazy import BuildsOnce, built_once, kept
+from manifold_eikonal._core._lazy import BuildsOnce, built_once, kept, uncollected
 from manifold_eikonal._core._lazy_derivatives import (
     LateRefusal,
     LinearMap,

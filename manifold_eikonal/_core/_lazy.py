@@ -1,8 +1,10 @@
 """What is built on first use: once, and alike whoever asks first and in whatever mode."""
 
+import gc
 import os
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any, Generic, Protocol, TypeVar
 
 from manifold_eikonal._core._modes import in_plain_mode
@@ -47,3 +49,15 @@ class BuildsOnce(Protocol):
             for name, value in vars(self).items()
             if not isinstance(getattr(type(self), name, None), built_once)
         }
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """For importing a large library, whose objects are no garbage and need no search for it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -27,10 +27,16 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 @contextmanager
-def plain_messages() -> Iterator[None]:
-    """Exit with 2 for bad input, 1 for any other failure, and 128 + n after signal n."""
+def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
+        yield
+
+
+@contextmanager
+def plain_messages() -> Iterator[None]:
+    """Exit with 2 for bad input, 1 for any other failure, and 128 + n after signal n."""
+    with plain_warnings():
         try:
             yield
         except KeyboardInterrupt:

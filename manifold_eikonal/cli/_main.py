@@ -1,14 +1,13 @@
 """The command line's arguments, and the choice of command."""
 
 import argparse
-import gc
 import importlib
 import sys
 from collections.abc import Sequence
 from typing import Any
 
 from manifold_eikonal import __version__
-from manifold_eikonal._core import require_ending, writing
+from manifold_eikonal._core import require_ending, uncollected, writing
 from manifold_eikonal.cli._console import ending_on_signals, plain_messages
 from manifold_eikonal.geometry import whole_number
 from manifold_eikonal.io import MARGINS, NODE_ENDINGS, SPACE_READERS, TABLE_ENDINGS
@@ -348,17 +347,10 @@ def _outputs(arguments: argparse.Namespace) -> list[str]:
 
 
 def run_training(arguments: Sequence[str], prefix: Sequence[str] = ()) -> None:
-    """The `train` command. Hydra and Lightning are imported only now."""
-    name = "manifold_eikonal.cli._train"
-    if name not in sys.modules:
-        # Their millions of objects are no garbage, so the collector need not search them.
-        gc.disable()
-        try:
-            importlib.import_module(name)
-            gc.freeze()
-        finally:
-            gc.enable()
-    sys.modules[name].run_training(arguments, prefix)
+    """The `train` command. Hydra is imported only now."""
+    with uncollected():
+        command = importlib.import_module("manifold_eikonal.cli._train")
+    command.run_training(arguments, prefix)
 
 
 def main(words: Sequence[str] | None = None) -> None:

@@ -93,4 +93,6 @@ def summarize(arguments: Namespace) -> None:
     write_table(table, header, rows)
     if finished := [job for job in jobs if job["status"] == "finished"]:
         save(_chart(finished, varied), plot)
+        best = min(finished, key=lambda job: job["relative_l2"])
+        say(f"The best is {sweep / best['job']}, at a relative L2 of {best['relative_l2']:.2e}.")
     say(f"Wrote {table}" + (f" and {plot}" if finished else ""))

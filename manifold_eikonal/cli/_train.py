@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import json
+import logging
+import math
 import os
 import re
 import sys
@@ -11,12 +13,13 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import hydra
+import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from manifold_eikonal._core import InputError, TrainingError, say, write_text
-from manifold_eikonal.cli._console import explain, plain_messages
+from manifold_eikonal.cli._console import explain, plain_messages, plain_warnings
 from manifold_eikonal.cli._own_modules import allow_imports
 from manifold_eikonal.training import (
     NOTICE,
@@ -25,13 +28,15 @@ from manifold_eikonal.training import (
     folder_named_after_job,
     is_first_rank,
     overrides_by_key,
+    own_gpu,
     train,
 )
 
 _NO_DDP_SWEEP = (
     "A sweep cannot start several ranks for each job, because each rank would run the whole sweep "
     "again. Loop in the shell instead: for seed in 0 1; do manifold-eikonal train trainer=ddp "
-    "seed=$seed; done. Or give each job one device: -m hydra/launcher=slurm trainer=gpu."
+    "seed=$seed; done. Or give each job one GPU: -m hydra/launcher=joblib trainer=gpu. Or let "
+    "SLURM start the ranks: -m hydra/launcher=slurm hydra.launcher.tasks_per_node=<devices>."
 )
 
 
@@ -48,6 +53,24 @@ class _WithoutPreamble:
         return getattr(self._stream, name)
 
 
+@contextlib.contextmanager
+def _on_a_free_gpu(config: DictConfig, sweep: Path) -> Iterator[None]:
+    """For a job that asks for one GPU of several. SLURM hands them out by itself."""
+    trainer = config.trainer
+    wants_one = trainer.accelerator != "cpu" and trainer.devices == 1
+    if not wants_one or "SLURM_JOB_ID" in os.environ or torch.cuda.device_count() < 2:
+        yield
+        return
+    with own_gpu(sweep) as number:
+        trainer.devices = [number]
+        yield
+
+
+def _is_a_search(runtime: Any) -> bool:
+    """Whether the sweeper chooses its own values, as Optuna does, and would stop at a failure."""
+    return "BasicSweeper" not in str(runtime.sweeper.get("_target_"))
+
+
 def _sweep_job(config: DictConfig, overrides: list[str], folder: Path) -> float:
     say(f"Job {folder.name}: {' '.join(overrides)}")
     if config.resume is not None:
@@ -55,7 +78,8 @@ def _sweep_job(config: DictConfig, overrides: list[str], folder: Path) -> float:
             "A sweep takes no resume=. To go on, repeat its command with hydra.sweep.dir=<sweep>."
         )
     try:
-        field = train(config, overrides, folder, ddp_refusal=_NO_DDP_SWEEP, carry_on=True)
+        with _on_a_free_gpu(config, Path(HydraConfig.get().sweep.dir)):
+            field = train(config, overrides, folder, ddp_refusal=_NO_DDP_SWEEP, carry_on=True)
         (folder / "failure.json").unlink(missing_ok=True)
         return float(field.metrics["relative_l2"])
     except Exception as error:
@@ -67,6 +91,8 @@ def _sweep_job(config: DictConfig, overrides: list[str], folder: Path) -> float:
         if os.environ.get("MANIFOLD_EIKONAL_TRACEBACK"):
             raise
         say(f"Job {folder.name} failed: {explain(error)}")
+        if _is_a_search(HydraConfig.get()) and not isinstance(error, InputError):
+            return math.inf
         raise TrainingError(f"Job {folder} failed: {explain(error)}") from None
 
 
@@ -103,9 +129,13 @@ def _job(command: list[str], config: DictConfig) -> float:
     allow_imports(_dotted_names(OmegaConf.to_container(config)))
     folder, overrides = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
     if runtime.mode == RunMode.MULTIRUN:
-        if runtime.job.num == 0:
-            say(f"If interrupted, repeat the command with hydra.sweep.dir={runtime.sweep.dir}")
-        return _sweep_job(config, overrides, folder)
+        if runtime.job.num == 0 and is_first_rank():
+            again = f"If interrupted, repeat the command with hydra.sweep.dir={runtime.sweep.dir}"
+            listing = f"To list the trials so far: manifold-eikonal summarize {runtime.sweep.dir}"
+            say(listing if _is_a_search(runtime) else again)
+        # A launcher's worker is another process.
+        with plain_warnings():
+            return _sweep_job(config, overrides, folder)
     try:
         field = train(config, overrides, folder)
     finally:
@@ -115,6 +145,17 @@ def _job(command: list[str], config: DictConfig) -> float:
     if is_first_rank():
         say(f"Model: {Path(config.resume or folder) / 'model.pt'}")
     return float(field.metrics["relative_l2"])
+
+
+class _BestTrial(logging.Handler):
+    """Optuna's sweeper logs its result, and our config switches Hydra's logging off."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage().startswith("Best"):
+            say(record.getMessage())
+
+
+_BEST_TRIAL = _BestTrial()
 
 
 def run_training(arguments: Sequence[str], prefix: Sequence[str] = ()) -> None:
@@ -131,6 +172,10 @@ def run_training(arguments: Sequence[str], prefix: Sequence[str] = ()) -> None:
     task = functools.partial(_job, [sys.argv[0], *prefix, *ordered])
     sys.argv = [sys.argv[0], *ordered]
     os.environ["HYDRA_FULL_ERROR"] = "1"
+
+    sweepers = logging.getLogger("hydra_plugins.hydra_optuna_sweeper")
+    sweepers.setLevel(logging.INFO)
+    sweepers.addHandler(_BEST_TRIAL)
 
     @hydra.main(config_path=str(config_folder()), config_name="train", version_base="1.3")
     def job(config: DictConfig) -> float:

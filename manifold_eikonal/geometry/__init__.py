@@ -63,6 +63,7 @@ from manifold_eikonal.geometry._pairs import (
     middle_point,
     one_point,
     rough_probe,
+    solved_lengths,
 )
 from manifold_eikonal.geometry._parameters import (
     Parameters,

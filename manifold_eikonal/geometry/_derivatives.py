@@ -5,6 +5,7 @@ pullback gives a Jacobian column for the whole batch at once.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,10 +30,13 @@ def pull_back(function: Callable[..., Tensor], *points: Tensor) -> tuple[Tensor,
     return value, *pull(torch.ones_like(value))
 
 
-def value_and_jacobian(function: PointFunction, x: Tensor) -> tuple[Tensor, Tensor]:
-    value, pull, *_ = vjp(function, x)
+def value_and_jacobian(
+    function: Callable[[Tensor], Any], x: Tensor, has_more: bool = False
+) -> tuple[Tensor, ...]:
+    """If the function `has_more` than a value to give, that comes last."""
+    value, pull, *more = vjp(function, x, has_aux=has_more)
     push = vjp(lambda weight: pull(weight)[0], torch.zeros_like(value))[1]
-    return value, _along_axes(push, x)[0]
+    return value, _along_axes(push, x)[0], *more
 
 
 def value_and_gradients(function: PointFunction, x: Tensor) -> tuple[Tensor, Tensor]:

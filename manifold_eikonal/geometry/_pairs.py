@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import InputError
+from manifold_eikonal._core import InputError, without_tracking
+from manifold_eikonal.geometry._algebra import dot
 from manifold_eikonal.geometry._arguments import ArrayLike
 from manifold_eikonal.geometry._parts import PathSolver, PointSet, Probe, Request, Sampler
 
@@ -61,3 +62,15 @@ def rough_probe(solver: PathSolver, points: PointSet, draw: Sampler) -> Probe:
     if not real.any():
         raise InputError("Hardly any two points are joined by a path. Check the obstacles.")
     return Probe(p[real], q[real], length[real], smooth=False)
+
+
+def solved_lengths(solver: PathSolver, points: PointSet, p: Tensor, q: Tensor) -> Tensor:
+    """`(n,)` rough lengths of float64 pairs `(n, dim)`, with their first derivatives."""
+
+    def solved(start: Tensor, stop: Tensor) -> Tensor:
+        ends = points.project(start), points.project(stop)
+        paths = solver.solve(*ends, Request(1, 2e-3, starts=1, care="cheap"))
+        return torch.cat([paths.length[:, None], paths.covectors.flatten(1).nan_to_num(0)], 1)
+
+    length, first, last = without_tracking(solved, p, q).split([1, p.shape[1], p.shape[1]], 1)
+    return length[:, 0] + dot(last, q - q.detach()) - dot(first, p - p.detach())

@@ -188,6 +188,10 @@ class PointSet(BuildsOnce, Protocol):
         """`(...)` labels, equal for points that a path joins. None if the space is connected."""
         return None
 
+    def rare(self, x: Tensor) -> Tensor | None:
+        """`(n,)`: the points `(n, dim)` of regions too small to learn. None if there are none."""
+        return None
+
     def forks(self, x: Tensor) -> Tensor | None:
         """Where no gradient shows all ways on from points `(n, dim)`: each way's next stop,
         `(n, k, dim)`."""
@@ -316,6 +320,8 @@ class ClosePairs(Protocol):
     yardstick: Tensor
     # Whether `distance` is now and then far too long, as a few chords are across a hilltop.
     can_stray: bool = False
+    # Whether a `distance` that is finite holds beyond the `radius` too.
+    holds_beyond: bool = False
 
     def placed(self, x: Tensor) -> Tensor:
         """Points in the coordinates of the `domain` and the `yardstick`."""
@@ -326,9 +332,17 @@ class ClosePairs(Protocol):
         step = self.domain.difference(self.placed(p), self.placed(q)) / beside(self.yardstick, p)
         return safe_sqrt(dot(step, step))
 
+    def quantile(self, draw: Sampler, generator: torch.Generator, share: float) -> float:
+        """The `separation` within which that `share` of random pairs lies."""
+        return float(self.separation(*draw(2**16, generator).chunk(2)).quantile(share))
+
     @abstractmethod
     def radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
         """The `separation` up to which `distance` is within about `tolerance`."""
+
+    def reach(self, draw: Sampler, generator: torch.Generator) -> float:
+        """The `separation` up to which a pair that the hubs bound loosely is measured."""
+        return 0.0
 
     @abstractmethod
     def distance(self, p: Tensor, q: Tensor) -> Tensor:

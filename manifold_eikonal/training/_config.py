@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 from hydra.utils import get_object
-from matplotlib.cbook import get_sample_data
 
 from manifold_eikonal._core import InputError
 from manifold_eikonal.geometry import Manifold
@@ -22,6 +21,9 @@ def terrain_from_config(path: str | None, **options: Any) -> Manifold:
     given = [name for name, value in options.items() if value is not None]
     if given:
         raise InputError(f"manifold.{given[0]} applies to a file: add manifold.path=<file>.")
+    # Imported late, as no other config needs it.
+    from matplotlib.cbook import get_sample_data
+
     sample: Any = get_sample_data("jacksboro_fault_dem.npz")
     with sample:
         return from_heights(sample["elevation"][150:278, 100:228], (92.5, 74.4))

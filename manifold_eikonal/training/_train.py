@@ -1,53 +1,33 @@
 """One run from start to finish."""
 
 import os
-import signal
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
-from lightning.pytorch.loggers import WandbLogger
 from omegaconf import DictConfig, OmegaConf
-from torch import Tensor
 
 from manifold_eikonal._core import (
-    AccuracyWarning,
     InputError,
     PathLike,
     exact_derivatives,
     say,
-    warn,
+    uncollected,
 )
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.io import load
-from manifold_eikonal.plots import distance_field, error_map, save
 from manifold_eikonal.spaces import shown_facts
 from manifold_eikonal.training.cluster import (
     NOTICE,
-    WARNING_SIGNALS,
-    TimeIsUp,
     is_first_rank,
     launched_by_others,
     require_matching_tasks,
     was_requeued,
 )
-from manifold_eikonal.training.loop import (
-    EXTRA_GROUPS,
-    EikonalDataModule,
-    EikonalModule,
-    Plateau,
-    Recorder,
-    Stopper,
-    contained,
-    make_trainer,
-    plain_failures,
-    restore_extras,
-    wants_several_ranks,
-    without_accuracy_warnings,
-)
 from manifold_eikonal.training.planning import (
+    EXTRA_GROUPS,
     Draft,
     Plan,
     Settings,
@@ -58,17 +38,17 @@ from manifold_eikonal.training.planning import (
     manifold_of,
     overrides_by_key,
     points_of,
+    restore_extras,
     settings_of,
+    wants_several_ranks,
 )
 from manifold_eikonal.training.runs import (
     Run,
+    continued_run,
     holds_run,
     require_unused,
     run_record,
-    summary,
-    warn_if_poor,
 )
-from manifold_eikonal.training.supervision import split_held_out
 
 _HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
 _FREE_ON_RESUME = (
@@ -179,6 +159,13 @@ def _started(
     arguments: Any = {} if manifold else OmegaConf.to_container(config.manifold)
     if folder is not None and is_first_rank():
         require_unused(folder)
+    if config.get("init_from") is not None:
+        if manifold is None and any(key.split(".")[0] == "manifold" for key in named_overrides):
+            manifold = manifold_of(config)
+        if points is not None:
+            raise InputError("A run keeps the points of its init_from. Leave out points=.")
+        draft = Draft(settings, named_overrides, code=code)
+        return continued_run(Path(str(config.init_from)).expanduser(), draft, manifold, folder)
     manifold = manifold or manifold_of(config)
     _introduce(manifold, settings)
     return Run(
@@ -193,78 +180,11 @@ def _started(
     )
 
 
-def _save_figures(run: Run, field: DistanceField, held_out: Tensor) -> None:
-    if run.folder is not None and run.plan.settings.evaluation.figures:
-        p, q, true = split_held_out(held_out)[:3]
-        with without_accuracy_warnings():
-            save(distance_field(field), run.folder / "figures" / "distance.png")
-            save(error_map(field, p, q, true), run.folder / "figures" / "error.png")
-
-
-def _exit_after(number: int) -> NoReturn:
-    raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
-
-
 def _optimise(run: Run, config: DictConfig, held: ExitStack) -> DistanceField:
-    module, stopper = (run.plan.code.module or EikonalModule)(run.plan), Stopper(run.plan)
-    if not isinstance(module, EikonalModule):
-        raise InputError("module._target_ must be a subclass of EikonalModule.")
-    module.logs_validation = False
-    data, recorder = EikonalDataModule(run.plan), Recorder(run, module, stopper)
-    with contained():
-        trainer = make_trainer(run, config, stopper, Plateau(module), recorder)
-        first_rank = trainer.is_global_zero
-        if first_rank:
-            held.enter_context(run.owned())
-        # Only the first rank knows a new run's folder, and it alone writes there.
-        if first_rank or run.resumed:
-            data.store = run.store
-        try:
-            with plain_failures(run, trainer.world_size):
-                trainer.fit(
-                    module,
-                    datamodule=data,
-                    ckpt_path=run.checkpoint if run.first_step else None,
-                    weights_only=True,
-                )
-        except TimeIsUp as notice:
-            if notice.number in WARNING_SIGNALS:
-                NOTICE.requeue(notice.number, run.folder, first_rank)
-            _exit_after(notice.number)
-    field = recorder.field
-    assert field is not None
-    for logger in trainer.loggers:
-        if isinstance(logger, WandbLogger):
-            # Or the next job of a sweep would log into this one's run.
-            logger.experiment.finish()
-    if stopper.signal == signal.SIGTERM:
-        stopper.signal = NOTICE.following() or stopper.signal
-    if stopper.signal in WARNING_SIGNALS:
-        if not field.metrics["finished"]:
-            NOTICE.requeue(stopper.signal, run.folder, first_rank)
-        stopper.signal = 0
-    if first_rank:
-        _conclude(run, field, data)
-    if stopper.signal:
-        _exit_after(stopper.signal)
-    return field
-
-
-def _conclude(run: Run, field: DistanceField, data: EikonalDataModule) -> None:
-    if run.plan.settings.trainer.enable_progress_bar:
-        say(summary(field.metrics))
-    if field.metrics["finished"]:
-        data.store.drop_parts()
-        _save_figures(run, field, data.samples.held_out)
-    else:
-        advice = (
-            "" if run.folder is None else f" Its model is saved; continue with resume={run.folder}."
-        )
-        message = (
-            f"Training stopped at step {field.metrics['steps']} of {run.plan.max_steps}.{advice}"
-        )
-        warn(message, AccuracyWarning)
-    warn_if_poor(field.metrics)
+    # Only now, so that a wrong setting is refused before Lightning's seconds of importing.
+    with uncollected():
+        from manifold_eikonal.training._optimising import optimised
+    return optimised(run, config, held)
 
 
 @exact_derivatives
@@ -320,8 +240,8 @@ def fit(
     manifold : Manifold
         The space.
     overrides : sequence of str
-        Those of `train.py`, such as "experiment=quick", "trainer.max_steps=500", "source=[0,1]" or
-        "resume=outputs/run".
+        Those of `train.py`, such as "experiment=quick", "trainer.max_steps=500", "source=[0,1]",
+        "resume=outputs/run" or "init_from=outputs/run".
     run_dir : str or path, optional
         Where the model, checkpoints and logs are kept. Without it, no file is written.
     points : array_like (n, dim), optional

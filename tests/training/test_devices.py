@@ -6,7 +6,6 @@ from unittest import mock
 
 import pytest
 import torch
-from lightning.pytorch.accelerators import MPSAccelerator
 
 import manifold_eikonal as me
 from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
@@ -37,7 +36,7 @@ def test_ddp_on_one_device_is_ddp(monkeypatch):
 
 
 def test_mps_is_refused_by_name_or_passed_over(monkeypatch):
-    monkeypatch.setattr(MPSAccelerator, "is_available", lambda *_: True)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     with pytest.raises(me.InputError, match=r"MPS has no float64.*trainer=default"):
         train(me.Euclidean(1), 2, "trainer=gpu")
     assert train(me.Euclidean(1), 2, "trainer.accelerator=auto").metrics["finished"]

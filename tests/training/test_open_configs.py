@@ -180,3 +180,35 @@ def test_a_run_reports_its_gradients_error(half_plane_field, peaks_field):
     assert 1e-3 < peaks_field.metrics["median_gradient_error"] < 5e-2
     low = me.from_formula(metric=[["1/y^2", 0], [0, "1/y^2"]], bounds={"x": [-3, 3], "y": [0.5, 1]})
     assert train(low, 40, FEW, "model.hubs=0").metrics["held_by_box"] > 0.3
+
+
+def test_a_run_trains_on_from_another(tmp_path):
+    first = train(PLANE, 60, FEW, "model.width=24", run_dir=tmp_path / "first")
+    start = f"init_from={tmp_path}/first"
+    with pytest.raises(me.InputError, match=r"model\.width cannot change"):
+        train(PLANE, 9, start, "model.width=32")
+    with pytest.raises(me.InputError, match="not the manifold"):
+        train(me.Euclidean(2), 9, start)
+    still = train(PLANE, 1, start, "optimizer.lr=1e-9")
+    assert still.metrics["relative_l2"] == pytest.approx(first.metrics["relative_l2"], rel=1e-3)
+    main(["train", start, *QUIET, "trainer.max_steps=150", f"hydra.run.dir={tmp_path}/second"])
+    second = me.load(tmp_path / "second")
+    assert second.metrics["relative_l2"] < first.metrics["relative_l2"] / 1.5
+    assert (second.metrics["anchors"], second.metrics["steps"]) == (first.metrics["anchors"], 150)
+    assert "init_from" not in second.metrics["overrides"]
+
+
+@pytest.mark.filterwarnings("ignore::manifold_eikonal.AccuracyWarning")
+def test_the_best_checkpoint_outlasts_a_stop(tmp_path):
+    train(PLANE, 30, FEW, "callbacks=model_checkpoint", "trainer.max_time=0", run_dir=tmp_path)
+    me.fit(PLANE, [f"resume={tmp_path}"])
+    (best,) = tmp_path.rglob("best*.ckpt")
+    assert (best.name, torch.load(best)["global_step"]) == ("best.ckpt", 30)
+
+
+def test_each_round_has_its_own_starts():
+    plan = Plan(PLANE, [*QUIET, "trainer.max_steps=12", "anchors.count=90", "anchors.rounds=3"])
+    Trainer(max_steps=12, **SILENT).fit(
+        module := EikonalModule(plan), datamodule=EikonalDataModule(plan)
+    )
+    assert len(module.rounds.anchors[:, 0, :2].unique(dim=0)) == 90

@@ -11,3 +11,4 @@ from manifold_eikonal.fields.hubs._hubs import (
     needs_float32,
 )
 from manifold_eikonal.fields.hubs._packing import packed_hubs, unpacked_hubs
+from manifold_eikonal.fields.hubs._steering import steering

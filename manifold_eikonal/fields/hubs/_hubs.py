@@ -15,10 +15,16 @@ from torch.nn.functional import embedding
 
 from manifold_eikonal._core import Array, OnDevices, built_once, is_tracked
 from manifold_eikonal.fields.hubs._early_exit import EarlyExit
-from manifold_eikonal.fields.hubs._search import Search, all_bounds, exact_bounds, pair_bounds
+from manifold_eikonal.fields.hubs._search import (
+    Search,
+    all_bounds,
+    exact_bounds,
+    pair_bounds,
+    table_rows,
+)
 from manifold_eikonal.fields.hubs._shortlist import BLOCK, fill_steps, grouped_order
 from manifold_eikonal.fields.network import main_directions
-from manifold_eikonal.geometry import Space, graph_of
+from manifold_eikonal.geometry import Space, graph_of, value_and_jacobian
 from manifold_eikonal.graphs import SplineStencil
 
 # Sixteen bits resolve this many typical distances to 1e-4 of one.
@@ -139,7 +145,7 @@ class Hubs:
         self._features = OnDevices(torch.cat(features))
 
     def with_record(self, **changes: Any) -> "Hubs":
-        """The same table, with another `quantum` or `early_exit`."""
+        """The same table, with another `quantum`, `early_exit` or `reach`."""
         twin = copy.copy(self)
         twin.record = self.record | changes
         return twin
@@ -152,6 +158,11 @@ class Hubs:
         """None if the table is too coarse to answer alone."""
         stored = self.record["early_exit"]
         return None if stored is None else EarlyExit(**stored)
+
+    @property
+    def reach(self) -> float:
+        """As `ClosePairs.reach`."""
+        return float(self.record.get("reach", 0.0))
 
     @property
     def _quantum(self) -> float:
@@ -182,6 +193,16 @@ class Hubs:
         """`(..., count)`: what tells apart points that are close in space and far on the way."""
         values = embedding(at.nodes, self.on(at.nodes.device)[1]).to(at.weights.dtype)
         return (at.weights[..., None, :] @ values)[..., 0, :]
+
+    def rows_and_slopes(self, x: Tensor) -> Callable[[slice], Tensor]:
+        """For points `(n, dim)`: what gives some of their float32 `(..., 1 + dim, hubs)` distances
+        from the hubs, and the derivatives of those."""
+        # The nodes come with the weights, as a search for them may be slow.
+        weights, slopes, nodes = value_and_jacobian(lambda at: self.stencil(at)[::-1], x, True)
+        both = torch.cat([weights[:, None], slopes.mT], 1) * self._quantum
+        table, first = self.on(x.device)[0], torch.arange(both.shape[1], device=x.device) == 0
+        offset = (self._offset * self._quantum * first)[:, None]
+        return lambda rows: table_rows(table, nodes[rows, None], both[rows]).add_(offset)
 
     def bounds(self, a: Located, b: Located, far: float = math.inf) -> tuple[Tensor, Tensor]:
         """Differentiable upper and lower bounds `(...)` for points that broadcast.

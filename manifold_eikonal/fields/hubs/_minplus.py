@@ -11,6 +11,7 @@ from manifold_eikonal.fields.hubs._search import (
     all_bounds,
     best_hubs,
     pair_bounds,
+    table_rows,
 )
 from manifold_eikonal.fields.hubs._shortlist import BLOCK, MIDDLE, interpolate_block, shortlist
 
@@ -348,6 +349,12 @@ def _rows(table: Tensor, offset: float, nodes: Tensor, weights: Tensor) -> Array
         spans(len(rows), 128),
     )
     return rows
+
+
+@table_rows.form("cpu", is_search=True)
+def _compiled_rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
+    flat = (part.expand_as(weights).flatten(0, -2) for part in (nodes, weights))
+    return torch.from_numpy(_rows(table, 0.0, *flat)).view(*weights.shape[:-1], table.shape[1])
 
 
 @all_bounds.form("cpu")

@@ -37,7 +37,8 @@ def _sums_and_gaps(a: Tensor, b: Tensor, directed: bool) -> tuple[Tensor, Tensor
     return leaves_a + reaches_b, torch.cat([leaves_a - leaves_b, reaches_b - reaches_a], -1).relu()
 
 
-def _rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
+@Kernel
+def table_rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
     """`(..., hubs)` in float32. A corner at a time, so that memory stays small."""
     weights = weights.detach().float()
     rows = table[nodes[..., 0]].float() * weights[..., :1]
@@ -51,7 +52,7 @@ def best_hubs(table: Tensor, nodes: Tensor, weights: Tensor, search: Search) -> 
     """`(n, 2)`: the hubs that give the upper and the lower bound of pairs `(n, 2, corners)`."""
 
     def among(nodes: Tensor, weights: Tensor) -> Tensor:
-        rows = _rows(table, nodes, weights)
+        rows = table_rows(table, nodes, weights)
         sums, gaps = _sums_and_gaps(rows[:, 0], rows[:, 1], search.directed)
         return torch.stack([sums.argmin(1), gaps.argmax(1)], 1)
 
@@ -88,7 +89,7 @@ def all_bounds(
 ) -> tuple[Tensor, Tensor]:
     """`(n, m)` float32 upper and lower bounds between two lists of points, with no derivatives.
     With `upper_only`, those on and below the diagonal are not wanted."""
-    first, second = (_rows(table, *points) + search.offset for points in (a, b))
+    first, second = (table_rows(table, *points) + search.offset for points in (a, b))
     chunks = first[:, None].split(max(1, _ENTRIES_AT_ONCE // max(1, second.numel())))
     both = (_sums_and_gaps(chunk, second, search.directed) for chunk in chunks)
     least, most = zip(*((sums.amin(-1), gaps.amax(-1)) for sums, gaps in both), strict=True)

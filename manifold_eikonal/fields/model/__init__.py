@@ -2,7 +2,11 @@
 
 from manifold_eikonal.fields.model._ansatz import ansatz_of
 from manifold_eikonal.fields.model._architecture import CUSTOM_NETWORK, Architecture
-from manifold_eikonal.fields.model._gradients import covectors_at_ends
+from manifold_eikonal.fields.model._gradients import (
+    covectors_at_ends,
+    is_steered,
+    steered_differentials,
+)
 from manifold_eikonal.fields.model._model import DistanceModel
 from manifold_eikonal.fields.model._pairs import Encoded
 from manifold_eikonal.fields.model._plain import DistanceModule

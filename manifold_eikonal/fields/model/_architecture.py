@@ -32,6 +32,7 @@ class Architecture:
     single_point: bool
     gated: bool = False
     hub_features: int = 0
+    cone: bool = False
 
 
 def build_network(
@@ -50,6 +51,7 @@ def build_network(
             architecture.fourier_features,
             architecture.fourier_scale,
             directed,
+            bool(architecture.cone),
         )
     if architecture.network == "modified_mlp":
         return ModifiedMLP(

@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from manifold_eikonal._core import InputError, beside
+from manifold_eikonal._core import InputError, beside, is_tracked
 from manifold_eikonal.fields.hubs import BufferedHubs, Located
+from manifold_eikonal.fields.model._gradients import hub_differentials, is_steered
 from manifold_eikonal.fields.model._model import DistanceModel
 from manifold_eikonal.fields.model._pairs import Encoded, EncodedPairs, Parts
 from manifold_eikonal.fields.network import Lifted
+from manifold_eikonal.geometry import pull_back
 
 
 class DistanceModule(nn.Module):
@@ -25,6 +27,7 @@ class DistanceModule(nn.Module):
             )
         self._branchless, self._space = model.space.branchless, model.space
         self.model, self.hubs = model, None
+        self._is_steered = is_steered(model.space, model.hubs)
         if model.hubs is not None:
             stencil = self._branchless.interpolation(model.hubs.stencil)
             self.hubs, model.hubs = BufferedHubs(model.hubs, stencil), None
@@ -48,6 +51,19 @@ class DistanceModule(nn.Module):
         pairs = EncodedPairs(Parts(model.ansatz, model.network, self.hubs), a, b)
         return model.measure(pairs, self._branchless).to(x.dtype)
 
+    def _steers(self, x: Tensor) -> bool:
+        is_asked = x.requires_grad if torch.compiler.is_compiling() else is_tracked(x)
+        return self._is_steered and is_asked
+
+    def _steered(self, x: Tensor, region: Tensor | None) -> Tensor:
+        """The same, with the gradient that `covectors_at_ends` gives."""
+        assert self.hubs is not None
+        distance, own = pull_back(lambda at: self._measured(at, region), x)
+        p, q = _end(x.detach(), 0), _end(x.detach(), 1)
+        slopes, trust = hub_differentials(self.model, self.hubs, p, q, distance.detach())
+        change = trust * (slopes - own.detach().reshape(slopes.shape))
+        return distance + (change.detach() * (x - x.detach()).reshape(slopes.shape)).sum((1, 2))
+
     def forward(self, p: Tensor, q: Tensor) -> Tensor:
         """`(...)` distances of points `(..., dim)` that broadcast; NaN for one that is no point."""
         if p.device.type not in ("cpu", "cuda") or not torch.is_autocast_enabled(p.device.type):
@@ -70,7 +86,7 @@ class DistanceModule(nn.Module):
             torch.where(is_finite[:, None], given, beside(domain.centre, given))
         )
         admitted = _end(admitted & is_finite, 0) & _end(admitted & is_finite, 1)
-        distance = self._measured(x, region)
+        distance = (self._steered if self._steers(x) else self._measured)(x, region)
         if self.source is not None:
             offset = domain.difference(self.source.to(x), _end(given, 0)).abs()
             admitted = admitted & (offset <= domain.rounding(x.dtype).to(x)).all(1)

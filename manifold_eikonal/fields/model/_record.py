@@ -14,7 +14,7 @@ from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.spaces import describe
 
 # Overrides that may hold a path, an account or a key.
-_PRIVATE = ("manifold.", "points", "resume", "logger", "callbacks")
+_PRIVATE = ("manifold.", "points", "resume", "init_from", "logger", "callbacks")
 
 
 def _learned_parts(

@@ -80,7 +80,8 @@ class Settled:
 class WithClosePairs:
     """The space's own formula answers for pairs whose separation is within the `radius`.
 
-    With a `branchless` space it runs on all pairs of a list, and else on those that are picked.
+    Out to the hubs' `reach`, it also mends those that they bound loosely. With a `branchless` space
+    it runs on all pairs of a list, and else on those that are picked.
     """
 
     inner: Stage
@@ -88,61 +89,72 @@ class WithClosePairs:
     branchless: Branchless | None = None
 
     def __call__(self, pairs: Pairs) -> Tensor:
-        distance, is_close = self.inner(pairs), pairs.separation() < self.radius
-        hubs = pairs.parts.hubs
+        distance, separation, hubs = self.inner(pairs), pairs.separation(), pairs.parts.hubs
+        is_close, reach = separation < self.radius, 0.0 if hubs is None else hubs.reach
         # Only bounds that are good enough to answer alone can check the formula.
         bounds = None if hubs is None or hubs.early_exit is None else pairs.bounds()
         if self.branchless is not None:
             (p, q), distance = pairs.ends, distance.to(pairs.ends[0].dtype)
             # A far pair is measured as two equal points, which cannot make a NaN of the gradient.
             known = self.branchless.close_distance(p, torch.where(is_close[:, None], q, p))
-            return self._faded(pairs, (p, q), distance, known.to(distance), bounds, 1.0)
+            share = _fading(pairs, (p, q), self.radius)
+            return self._faded(pairs, distance, known.to(distance), bounds, share)
 
+        close_pairs = pairs.space.close_pairs
+        if reach > self.radius:
+            is_loose = bounds is None or _looseness(bounds) > 0
+            is_close = is_close | (separation < reach) & is_loose
         # With a leading axis, so that a single pair has an index too.
         index = is_close[None].nonzero(as_tuple=True)
         if len(index[0]) == 0:
             return distance
         p, q = (x.expand(1, *distance.shape, -1)[index].double() for x in pairs.ends)
-        size, formula = 4 * pairs.space.geometry.pairs_per_chunk, pairs.space.close_pairs.distance
-        known = torch.cat([*map(formula, p.split(size), q.split(size))])
-        far = distance[None][index].double()
-        trust: Tensor | float = 1.0
+        size = 4 * pairs.space.geometry.pairs_per_chunk
+        known = torch.cat([*map(close_pairs.distance, p.split(size), q.split(size))])
+        far, share = distance[None][index].double(), _fading(pairs, (p, q), self.radius)
         if bounds is not None:
             bounds = bounds[0][None][index], bounds[1][None][index]
-            known, trust = _with_detours(pairs, (p, q), far, known, bounds)
-        mixed = self._faded(pairs, (p, q), far, known, bounds, trust)
+        # Without a reach, only a map's detours are quick enough.
+        if reach or (bounds is not None and pairs.space.tags.has_straight_paths):
+            found, reach = (known, share), max(reach, self.radius)
+            known, share = _with_detours(pairs, (p, q), far, found, bounds, reach)
+        mixed = self._faded(pairs, far, known, bounds, share)
         return distance[None].index_put(index, mixed.to(distance.dtype))[0]
 
     def _faded(
-        self,
-        pairs: Pairs,
-        ends: Both,
-        far: Tensor,
-        known: Tensor,
-        bounds: Both | None,
-        trust: Tensor | float,
+        self, pairs: Pairs, far: Tensor, known: Tensor, bounds: Both | None, share: Tensor
     ) -> Tensor:
-        """From the model's `far` distances `(n,)` at the radius to the `known` ones within it."""
-        close_pairs, usable = pairs.space.close_pairs, known.isfinite() & far.isfinite()
-        share = trust * smoothstep((1 - close_pairs.separation(*ends) / self.radius) / _FADE)
+        """From the model's `far` distances `(n,)` to the `known` ones."""
+        usable = known.isfinite() & far.isfinite()
         known, own = known.masked_fill(~usable, 0), far.masked_fill(~usable, 0)
-        if bounds is not None and close_pairs.can_stray:
+        if bounds is not None and pairs.space.close_pairs.can_stray:
             # Beside a hub on a steep flank the bound is too short, so the model must disagree too.
             upper = (bounds[0].to(known) + _TABLE_ERROR) * pairs.parts.ansatz.lift.scale.to(known)
             known = known.minimum(upper.maximum(_STRAYED * own))
         return torch.where(usable, torch.lerp(own, known, share), far)
 
 
+def _fading(pairs: Pairs, ends: Both, radius: float) -> Tensor:
+    """1 well within the `radius`, and 0 from it on."""
+    return smoothstep((1 - pairs.space.close_pairs.separation(*ends) / radius) / _FADE)
+
+
+def _looseness(bounds: Both) -> Tensor:
+    """0 where the bounds are tight, and 1 where they are loose."""
+    return smoothstep((1 - bounds[1] / (bounds[0] + _ERROR_AT_CORNERS)) / _LOOSE - 1)
+
+
 def _with_detours(
-    pairs: Pairs, ends: Both, far: Tensor, known: Tensor, bounds: Both
-) -> tuple[Tensor, Tensor | float]:
-    """The `known` distances `(n,)` with those of hidden, loosely bounded pairs; and the trust."""
-    if not (is_hidden := known.isinf() & far.isfinite()).any():
-        return known, 1.0
-    (upper, lower), (p, q) = bounds, ends
-    gap = 1 - lower / (upper + _ERROR_AT_CORNERS)
-    trust = torch.where(is_hidden, smoothstep(gap.to(known) / _LOOSE - 1), 1)
-    if (rows := is_hidden & (trust > 0)).any():
-        most = (upper[rows].to(known) + 10 * _ERROR_AT_CORNERS) * pairs.parts.ansatz.lift.scale
-        known = known.index_put((rows,), pairs.space.close_pairs.detour(p[rows], q[rows], most))
-    return known, trust
+    pairs: Pairs, ends: Both, far: Tensor, found: Both, bounds: Both | None, reach: float
+) -> Both:
+    """What was `found` is the formula's distances `(n,)` and their share. To them come those of
+    loosely bounded pairs, by a slower way if the formula cannot tell."""
+    (known, share), (p, q), close_pairs = found, ends, pairs.space.close_pairs
+    loose, most = _fading(pairs, ends, reach), torch.full_like(far, torch.inf)
+    if bounds is not None:
+        loose = loose * _looseness(bounds).to(known)
+        most = (bounds[0].to(known) + 10 * _ERROR_AT_CORNERS) * pairs.parts.ansatz.lift.scale
+    is_hidden = known.isinf() & far.isfinite()
+    if (rows := is_hidden & (loose > 0)).any():
+        known = known.index_put((rows,), close_pairs.detour(p[rows], q[rows], most[rows]))
+    return known, torch.where(is_hidden, loose, share.maximum(loose * close_pairs.holds_beyond))

@@ -11,9 +11,11 @@ from torch.nn.functional import linear
 
 from manifold_eikonal._core import InputError, is_tracked, pairs_at_once
 from manifold_eikonal.fields.network._layers import Layers, dense
+from manifold_eikonal.geometry import dot, safe_sqrt
 
 # The head alone is so cheap that a smaller chunk would be spent on starting its kernels.
 _HEAD_CHUNKS = 4
+_CONE_AXES = 8
 
 NetworkFactory = Callable[[int], nn.Module]
 
@@ -23,6 +25,8 @@ class SharedEncoder(nn.Module):
 
     The result is a mean of `creases` minima, each over several `branches`: a minimum can form
     the fold at the cut locus, and one minimum alone ends up using only a branch or two.
+    A `cone` takes off the length of a vector that is linear in `e(p) + e(q)`. That forms the tip
+    where all ways tie, as at an antipode, which minima would round off.
     If it is `directed`, each point has one code for leaving and another for arriving.
     """
 
@@ -40,6 +44,7 @@ class SharedEncoder(nn.Module):
         fourier_features: int,
         fourier_scale: float,
         directed: bool = False,
+        cone: bool = False,
     ) -> None:
         super().__init__()
         spread = fourier_scale * min(1, 3 / inputs) ** 0.5
@@ -50,7 +55,10 @@ class SharedEncoder(nn.Module):
         self.head = Layers(2 * width, *[head_width] * head_depth)
         self.output = nn.Linear(head_width, branches * creases)
         self._branches, self._directed = branches, directed
+        self.cone = nn.Linear(width, _CONE_AXES) if cone else None
         with torch.no_grad():
+            if self.cone is not None:
+                self.cone.weight.mul_(0.3)
             for weight, _ in (*self.encoder.tensors(), *self.head.tensors()):
                 weight.mul_(1.5)
 
@@ -72,7 +80,13 @@ class SharedEncoder(nn.Module):
             torch.add(a, b, out=both[..., 0, :])
             torch.mul(a, b, out=both[..., 1, :])
             both = both.flatten(-2)
-        return self._finish(dense(both, *next(self.head.tensors()), True))
+        return self._with_cone(self._finish(dense(both, *next(self.head.tensors()), True)), a, b)
+
+    def _with_cone(self, output: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        if self.cone is None:
+            return output
+        tip = self.cone(a) + self.cone(b)
+        return output - safe_sqrt(dot(tip, tip))
 
     def _roles(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         return (a.chunk(2, -1)[0], b.chunk(2, -1)[1]) if self._directed else (a, b)
@@ -103,7 +117,7 @@ class SharedEncoder(nn.Module):
             parts.append(
                 self._finish(dense(b, weight, bias.flatten(), True).view(len(b), len(codes), -1))
             )
-        return torch.cat(parts, 1).T
+        return self._with_cone(torch.cat(parts, 1).T, a[:, None], b)
 
 
 class ModifiedMLP(nn.Module):

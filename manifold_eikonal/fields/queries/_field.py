@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -19,7 +19,6 @@ from manifold_eikonal._core import (
     PicklesAsRecord,
     exact_derivatives,
     in_plain_mode,
-    is_out_of_memory,
     is_tracked,
     kept,
     on_derivative,
@@ -36,14 +35,19 @@ from manifold_eikonal.fields.accuracy import Coverage, bounds_of, tight_bounds_o
 from manifold_eikonal.fields.model import (
     DistanceModel,
     DistanceModule,
-    Encoded,
     covectors_at_ends,
+    is_steered,
     model_from_record,
     model_parts,
     to_record,
 )
 from manifold_eikonal.fields.network import NetworkFactory, store_by_columns
 from manifold_eikonal.fields.queries._fallback import LEEWAY, SolverFallback
+from manifold_eikonal.fields.queries._matrices import (
+    empty_matrix,
+    filled_matrix,
+    with_steered_gradient,
+)
 from manifold_eikonal.fields.queries._neighbours import Measures, nearest, within
 from manifold_eikonal.fields.queries._sparse import Edges, bridged
 from manifold_eikonal.fields.queries._trial import trial_pairs, warn_unless_alike
@@ -77,7 +81,6 @@ from manifold_eikonal.geometry import (
     without_gradient,
 )
 
-_COLUMNS_PER_BLOCK = 512
 # The smaller matrices of a batch are quicker together, pair by pair.
 _WORTH_A_MATRIX = 2048
 # The solver's tolerance for pairs that training did not cover.
@@ -214,11 +217,13 @@ class DistanceField(PicklesAsRecord):
     def _unknown(self, x: Tensor) -> Tensor | None:
         """`(n,)`: the points `(n, dim)` that training did not cover, if there are any."""
         domain, coverage = self._space.domain, self._coverage
-        unknown = domain.outside(x) if domain.has_extent else None
-        if coverage is not None:
-            far = without_tracking(coverage.are_far, x)
-            unknown = far if unknown is None else unknown | far
-        return unknown if unknown is not None and unknown.any() else None
+        signs = [
+            domain.outside(x) if domain.has_extent else None,
+            None if coverage is None else without_tracking(coverage.are_far, x),
+            self._space.points.rare(x),
+        ]
+        found = [sign for sign in signs if sign is not None]
+        return unknown if found and (unknown := torch.stack(found).any(0)).any() else None
 
     def _for_solver(self, p: Tensor, q: Tensor) -> Tensor | None:
         """`(n,)`: the pairs `(n, dim)` with such a point, if there are any."""
@@ -359,7 +364,6 @@ class DistanceField(PicklesAsRecord):
         return matrices.reshape(*shape, a.shape[1], b.shape[1])
 
     def _matrix(self, a: Tensor, b: Tensor, among: bool, tolerance: float | None) -> Tensor:
-        matrix = _empty_matrix(a, len(b))
         rows_out, columns_out = (
             None if self.source is not None else self._unknown(a),
             self._unknown(b),
@@ -369,17 +373,18 @@ class DistanceField(PicklesAsRecord):
                 x.new_ones(len(x), dtype=torch.bool) if out is None else ~out
                 for x, out in ((a, rows_out), (b, columns_out))
             )
+            matrix = empty_matrix(a, len(b))
             both = known_a[:, None] & known_b
             matrix[both] = self._matrix(a[known_a], b[known_b], among, tolerance).flatten()
             i, j = ((~both).triu() if among else ~both).nonzero().T
             matrix[i, j] = solved = self._solved(a[i], b[j], tolerance or _UNCOVERED)
             return matrix.index_put((j, i), solved) if among else matrix
-        for rows, columns, block in self._blocks(a, b, upper_only=among):
-            if among and rows == columns:
-                block = block.triu(1) + block.triu(1).T
-            matrix[rows, columns] = block
-            if among:
-                matrix[columns, rows] = block.T
+        model = self._model_for(a)
+        fill = functools.partial(filled_matrix, model, among=among, checked=self._finite)
+        if is_tracked(a, b) and is_steered(self._space, model.hubs):
+            matrix = with_steered_gradient(model, a, b, without_tracking(fill, a, b))
+        else:
+            matrix = fill(a, b)
         if self._takes_solved_hessians(a, b):
             matrix = with_gradient_of(
                 matrix, lambda p, q: self._pairwise(p[:, None], q, None), a, b
@@ -390,27 +395,6 @@ class DistanceField(PicklesAsRecord):
         return (
             matrix if tolerance is None else self._fallback(tolerance).matrix(matrix, a, b, among)
         )
-
-    def _blocks(
-        self, a: Tensor, b: Tensor, upper_only: bool
-    ) -> Iterator[tuple[slice, slice, Tensor]]:
-        model = self._model_for(a)
-        room = min(4, pairs_at_once(a.device) // pairs_at_once(torch.device("cpu")))
-        # Close pairs are measured once for each block, at a high fixed cost.
-        size = room * _COLUMNS_PER_BLOCK * (2 if model.close_radius else 1)
-        size = max(8, min(size, int(room * 2048 / model.ansatz.entries**0.5)))
-
-        def encoded(x: Tensor, first: int, stop: int) -> Iterator[tuple[slice, Encoded]]:
-            for start in range(first, min(stop, len(x)), size):
-                yield slice(start, start + size), model.encode(x[start : start + size])
-
-        for first in range(0, len(b), 64 * size):
-            band = list(encoded(b, first, first + 64 * size))
-            for rows, sources in encoded(a, 0, len(a)):
-                for columns, targets in band:
-                    if not upper_only or columns.start >= rows.start:
-                        block = model.all_pairs(sources, targets, upper_only and rows == columns)
-                        yield rows, columns, self._finite(block, a[rows], b[columns])
 
     @exact_derivatives
     @torch.no_grad()
@@ -696,21 +680,25 @@ class DistanceField(PicklesAsRecord):
         self, p: Tensor, q: Tensor, at_start: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
         """For `(n, dim)` points: d, the onward gradient `(n, dim)` at one end, and its norm."""
-        model, size = self._model_for(q), pairs_at_once(q.device)
-        measure: Callable[..., Tensor] = model
-        if self._takes_solved_hessians(p, q) or self._for_solver(p, q) is not None:
-            measure = functools.partial(self._pairwise, tolerance=None)
-        parts = []
-        for start, stop in zip(p.split(size), q.split(size), strict=True):
-            if at_start:
-                distance, covector = pull_back(functools.partial(measure, q=stop), start)
-                x, covector = start, -covector
-            else:
-                x, (distance, covector) = stop, pull_back(functools.partial(measure, start), stop)
-            vector = require_finite(self._space.geometry.raise_index(x, covector), x, "gradient")
-            parts.append((distance, vector, safe_sqrt(dot(vector, covector))))
-        distance, vector, norm = map(torch.cat, zip(*parts, strict=True))
-        return distance, vector, norm
+        model, size, x = self._model_for(q), pairs_at_once(q.device), p if at_start else q
+        is_solved = self._takes_solved_hessians(p, q) or self._for_solver(p, q) is not None
+        if is_solved or is_tracked(p, q):
+            measure = functools.partial(self._pairwise, tolerance=None) if is_solved else model
+            parts = [
+                pull_back(functools.partial(measure, q=stop), start)
+                if at_start
+                else pull_back(functools.partial(measure, start), stop)
+                for start, stop in zip(p.split(size), q.split(size), strict=True)
+            ]
+            distance, covector = map(torch.cat, zip(*parts, strict=True))
+            covector = -covector if at_start else covector
+        else:
+            distance, covectors = covectors_at_ends(model, p, q, (at_start, not at_start))
+            covector = covectors[:, 1 - at_start]
+        vector = torch.cat(
+            [*map(self._space.geometry.raise_index, x.split(size), covector.split(size))]
+        )
+        return distance, require_finite(vector, x, "gradient"), safe_sqrt(dot(vector, covector))
 
     @exact_derivatives
     def flow(self, p: ArrayLike, q: ArrayLike) -> Tensor:
@@ -834,18 +822,6 @@ class DistanceField(PicklesAsRecord):
         require_unchanged(self._space.parameters)
         require_ending(path, (".pt", ".pth", ".ckpt", ".pkl"))
         write_record(path, MODEL_FORMAT, to_record(*_contents_of(self)))
-
-
-def _empty_matrix(a: Tensor, columns: int) -> Tensor:
-    try:
-        return a.new_empty(len(a), columns)
-    except RuntimeError as error:
-        if not is_out_of_memory(error):
-            raise
-        raise InputError(
-            f"A matrix of {len(a):,} x {columns:,} distances does not fit in memory. Use "
-            "kneighbors or radius_neighbors_graph, or call cdist on chunks of the rows."
-        ) from None
 
 
 def _insides(field: DistanceField) -> tuple[DistanceModel, Coverage | None]:

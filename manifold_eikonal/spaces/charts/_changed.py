@@ -116,6 +116,7 @@ class ChangedClosePairs(ClosePairs):
     def __init__(self, change: Change) -> None:
         self._change, self._own = change, change.inner.close_pairs
         self.domain, self.yardstick = self._own.domain, self._own.yardstick
+        self.holds_beyond = self._own.holds_beyond
 
     def placed(self, x: Tensor) -> Tensor:
         return self._change.inward(x)
@@ -125,6 +126,12 @@ class ChangedClosePairs(ClosePairs):
 
     def distance(self, p: Tensor, q: Tensor) -> Tensor:
         return self._own.distance(self._change.inward(p), self._change.inward(q))
+
+    def reach(self, draw: Sampler, generator: torch.Generator) -> float:
+        return self._own.reach(_inward_draw(self._change, draw), generator)
+
+    def detour(self, p: Tensor, q: Tensor, most: Tensor) -> Tensor:
+        return self._own.detour(self._change.inward(p), self._change.inward(q), most)
 
 
 class _Branchless(Branchless):

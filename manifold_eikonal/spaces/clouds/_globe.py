@@ -27,7 +27,7 @@ from manifold_eikonal.geometry import (
 )
 from manifold_eikonal.spaces.charts import through_change
 from manifold_eikonal.spaces.clouds._points import checked_near
-from manifold_eikonal.spaces.grids import Ellipsoid
+from manifold_eikonal.spaces.surfaces import Ellipsoid
 
 _GUESSES, _STEPS = 65, 5
 

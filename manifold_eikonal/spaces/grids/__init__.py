@@ -13,7 +13,6 @@ from manifold_eikonal.spaces.grids._manifold import (
 )
 from manifold_eikonal.spaces.grids._marching import check_mapped_nodes
 from manifold_eikonal.spaces.grids._parameters import GridValues, sensitivities
-from manifold_eikonal.spaces.grids._reference import Ellipsoid
 from manifold_eikonal.spaces.grids.geometries import (
     filled_from_nearest,
     pace_of,

@@ -11,8 +11,8 @@ from manifold_eikonal._core import Array, InputError, beside
 from manifold_eikonal.geometry import ArrayLike, Domain, Nodes, checked_steps, regular_nodes
 from manifold_eikonal.graphs import in_three_axes
 from manifold_eikonal.spaces.charts import Poles
-from manifold_eikonal.spaces.grids._reference import Ellipsoid, Plane, ReferenceSurface
 from manifold_eikonal.spaces.obstacles import FreePoints, Obstacles
+from manifold_eikonal.spaces.surfaces import Ellipsoid, Plane, ReferenceSurface
 
 MAX_GRID_NODES = 100_000_000
 _MAP_AXES = (("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("easting", "northing"))

@@ -7,14 +7,13 @@ from typing import Any
 from torch import Tensor
 
 from manifold_eikonal._core import exact_derivatives
-from manifold_eikonal.geometry import ArrayLike, Manifold, Space, Tags, space_of
+from manifold_eikonal.geometry import ArrayLike, Manifold, PathSolver, Space, Tags, space_of
 from manifold_eikonal.spaces.charts import NewtonSolver, attach_poles
 from manifold_eikonal.spaces.grids._branchless import BranchlessGrid
 from manifold_eikonal.spaces.grids._close_pairs import GridClosePairs
 from manifold_eikonal.spaces.grids._graph import GridGraph
 from manifold_eikonal.spaces.grids._grid import Grid, GridPoints, check_grid_shape
 from manifold_eikonal.spaces.grids._oblique import oblique
-from manifold_eikonal.spaces.grids._reference import WGS84
 from manifold_eikonal.spaces.grids._solvers import SmoothGridProposer, TighteningSolver
 from manifold_eikonal.spaces.grids.geometries import (
     CostGeometry,
@@ -26,6 +25,7 @@ from manifold_eikonal.spaces.grids.geometries import (
     WalkingGeometry,
     WindGeometry,
 )
+from manifold_eikonal.spaces.surfaces import WGS84
 
 
 @exact_derivatives
@@ -70,15 +70,16 @@ def _grid_manifold(
     if sharp is None and not geometry.is_for_maps:
         # Too much sharp detail for a graph is refused at once, unless the grid is a stored one.
         _ = graph.step
+    solver: PathSolver = TighteningSolver(geometry, points, graph)
+    if geometry.is_smooth:
+        solver = NewtonSolver(SmoothGridProposer(geometry, points, graph))
     compact = values.float()
     is_exact = bool(((compact.to(values) == values) | values.isnan()).all())
     space = Space(
         geometry=geometry,
         points=points,
-        solver=NewtonSolver(SmoothGridProposer(geometry, points, graph))
-        if geometry.is_smooth
-        else TighteningSolver(geometry, points, graph),
-        close_pairs=GridClosePairs(geometry, points),
+        solver=solver,
+        close_pairs=GridClosePairs(geometry, points, solver),
         nodes=grid,
         branchless=BranchlessGrid(geometry, points),
         graph=graph,

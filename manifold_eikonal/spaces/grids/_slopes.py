@@ -12,8 +12,8 @@ from torch import Tensor
 
 from manifold_eikonal._core import Array, OnDevices
 from manifold_eikonal.geodesics import nodes_per_chunk, segment_lengths, subdivide
-from manifold_eikonal.spaces.grids._spline import coefficient_matrix
 from manifold_eikonal.spaces.grids.geometries import GridGeometry
+from manifold_eikonal.spaces.surfaces import coefficient_matrix
 
 _STEPS_PER_CELL = 4
 # Entries below this share of their row's largest are left out.

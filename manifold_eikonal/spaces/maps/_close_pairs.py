@@ -9,17 +9,22 @@ from manifold_eikonal.geometry import ClosePairs, Geometry, Sampler, dot, safe_s
 from manifold_eikonal.spaces.maps._graph import VisibilityGraph
 from manifold_eikonal.spaces.obstacles import FreePoints
 
-# The share of random pairs that count as close.
-_CLOSE_SHARE = 0.03
+# The share of random pairs that count as close, and that do if they are loosely bounded.
+_CLOSE_SHARE, _LOOSE_SHARE = 0.03, 0.09
 
 
 class MapClosePairs(ClosePairs):
+    holds_beyond = True
+
     def __init__(self, geometry: Geometry, points: FreePoints, graph: VisibilityGraph) -> None:
         self._immersion, self._points, self._graph = geometry.function, points, graph
         self.domain, self.yardstick = points.domain, points.domain.width.max().expand(2)
 
     def radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
-        return float(self.separation(*draw(2**14, generator).chunk(2)).quantile(_CLOSE_SHARE))
+        return self.quantile(draw, generator, _CLOSE_SHARE)
+
+    def reach(self, draw: Sampler, generator: torch.Generator) -> float:
+        return self.quantile(draw, generator, _LOOSE_SHARE)
 
     def _straight(self, p: Tensor, q: Tensor) -> Tensor:
         step = self._immersion(q) - self._immersion(p)

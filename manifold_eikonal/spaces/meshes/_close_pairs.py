@@ -5,7 +5,13 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import is_tracked, without_tracking
-from manifold_eikonal.geometry import ClosePairs, Geometry, Sampler, dot, safe_sqrt
+from manifold_eikonal.geometry import (
+    ClosePairs,
+    Geometry,
+    Sampler,
+    dot,
+    safe_sqrt,
+)
 from manifold_eikonal.spaces.meshes._mesh import RepairedMesh
 from manifold_eikonal.spaces.meshes._paths import CLOSE_EDGES
 from manifold_eikonal.spaces.meshes.preparation import edge_lengths
@@ -24,7 +30,7 @@ class MeshClosePairs(ClosePairs):
         self.domain, self.yardstick = mesh.domain, mesh.domain.width.max().expand(3)
 
     def radius(self, draw: Sampler, generator: torch.Generator, tolerance: float) -> float:
-        usual = float(self.separation(*draw(2**16, generator).chunk(2)).quantile(_CLOSE_SHARE))
+        usual = self.quantile(draw, generator, _CLOSE_SHARE)
         edge = float(np.median(edge_lengths(self._mesh.vertices, self._mesh.faces).max(1)))
         return min(usual, CLOSE_EDGES * edge / float(self.yardstick[0]))
 

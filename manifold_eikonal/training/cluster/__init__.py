@@ -1,5 +1,6 @@
 """The processes that share a run, and SLURM."""
 
+from manifold_eikonal.training.cluster._gpus import own_gpu
 from manifold_eikonal.training.cluster._ranks import Ranks
 from manifold_eikonal.training.cluster._slurm import (
     NOTICE,

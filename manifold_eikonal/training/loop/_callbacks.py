@@ -14,14 +14,13 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from manifold_eikonal._core import (
     AccuracyWarning,
-    exact_derivatives,
     progress_bar,
     steps_between_checks,
 )
-from manifold_eikonal.fields import DistanceField, errors
+from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.plots import distance_field, error_map
 from manifold_eikonal.training.cluster import NOTICE
-from manifold_eikonal.training.loop._module import EikonalModule
+from manifold_eikonal.training.loop._module import EikonalModule, errors_on
 from manifold_eikonal.training.planning import CODE_GROUPS, Plan, flattened, time_limit
 from manifold_eikonal.training.runs import Run
 from manifold_eikonal.training.supervision import split_held_out
@@ -77,7 +76,7 @@ class Recorder(Callback):
 
     def __init__(self, run: Run, module: EikonalModule, stopper: Stopper) -> None:
         self._run, self._plan, self._module, self._stopper = run, run.plan, module, stopper
-        self._pictures = 0
+        self._pictures, self._is_validated = 0, False
         self.field: DistanceField | None = None
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
@@ -123,15 +122,9 @@ class Recorder(Callback):
         if last or marked or step % plan.settings.trainer.checkpoint_every_n_steps == 0:
             self._record(trainer, step)
         elif trainer.loggers and step % max(1, self._module.last_step // _LOOKS) == 0:
-            self._log_errors(trainer, step)
-
-    @exact_derivatives
-    @torch.no_grad()
-    def _log_errors(self, trainer: Trainer, step: int) -> None:
-        module = self._module
-        p, q, true = split_held_out(module.rounds.data.samples.held_out.to(module.device))[:3]
-        for logger in trainer.loggers:
-            logger.log_metrics(_held_out(errors(module(p, q), true)), step - 1)
+            pairs = split_held_out(rounds.data.samples.held_out)
+            for logger in trainer.loggers:
+                logger.log_metrics(_held_out(errors_on(self._module, pairs)), step - 1)
 
     def _record(self, trainer: Trainer, step: int, ending: bool = False) -> None:
         run, plan = self._run, self._plan
@@ -164,7 +157,25 @@ class Recorder(Callback):
                 for tag, picture in pictures.items():
                     logger.experiment.add_figure(tag, picture, step - 1, close=False)
 
+    def _keep_best_so_far(self, trainer: Trainer) -> None:
+        """Validation comes after a step's checkpoint, which would forget the best model by it."""
+        file, states = (
+            self._run.checkpoint,
+            {k.state_key: k.state_dict() for k in trainer.checkpoint_callbacks},
+        )
+        if self._is_validated and states and file and file.exists() and trainer.is_global_zero:
+            saved = (files := trainer.strategy.checkpoint_io).load_checkpoint(file)
+            files.save_checkpoint(saved | {"callbacks": saved["callbacks"] | states}, file)
+        self._is_validated = False
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._is_validated = True
+
+    def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        self._keep_best_so_far(trainer)
+
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._keep_best_so_far(trainer)
         averaging = [own for own in trainer.callbacks if isinstance(own, WeightAveraging)]  # type: ignore[attr-defined]
         for callback in averaging:
             # It comes after this one, and puts the average in the model's place.

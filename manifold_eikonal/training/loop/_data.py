@@ -113,6 +113,8 @@ class EikonalDataModule(LightningDataModule):
             plan if sampler is None else with_sampler(plan, checked_sampler(plan.space, sampler))
         )
         self.store = SampleStore()
+        # Those of an earlier run, in place of new ones.
+        self.known: Samples | None = None
         # The anchors of later rounds, by the first batch that is drawn from them.
         self.later_anchors: dict[int, Tensor] = {}
 
@@ -125,7 +127,9 @@ class EikonalDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         require_float64(self._ranks().device, 'Give the Trainer accelerator="cpu".')
         self.work = SharedWork(self.plan, self._ranks(), self.store)
-        self.samples = _SOLVED[self.plan] = prepared(self.work, _SOLVED.get(self.plan))
+        self.samples = _SOLVED[self.plan] = prepared(
+            self.work, self.known or _SOLVED.get(self.plan)
+        )
 
     def _known_pairs(
         self,

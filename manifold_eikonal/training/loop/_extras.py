@@ -8,10 +8,8 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 from omegaconf import DictConfig, OmegaConf
 
-from manifold_eikonal._core import DataWarning, InputError, warn
-from manifold_eikonal.training.planning import compose_config, config_errors, config_folder
-
-EXTRA_GROUPS = ("logger", "callbacks")
+from manifold_eikonal._core import InputError
+from manifold_eikonal.training.planning import config_errors
 
 
 def _built(config: DictConfig, group: str, kind: type, folder: Path | None) -> list[Any]:
@@ -39,21 +37,3 @@ def loggers_of(config: DictConfig, folder: Path | None) -> list[Logger]:
 
 def callbacks_of(config: DictConfig, folder: Path | None) -> list[Callback]:
     return _built(config, "callbacks", Callback, folder)
-
-
-def restore_extras(config: DictConfig, given: dict[str, str], saved: dict[str, str]) -> None:
-    """Give a resumed run the options it had chosen, unless they are chosen anew.
-
-    Only the options that ship with the package come back: a stored file must not name code to run.
-    """
-    for group in EXTRA_GROUPS:
-        had = {key: value for key, value in saved.items() if key.split(".")[0] == group}
-        if not had or any(key.split(".")[0] == group for key in given):
-            continue
-        shipped = {file.stem for file in (config_folder() / group).glob("*.yaml")}
-        if set(had) == {group} and set(had[group].strip("[]").split(",")) <= shipped:
-            config[group] = compose_config([f"{group}={had[group]}"])[group]
-        else:
-            warn(
-                f"This run had its own {group} settings. Give them again to keep them.", DataWarning
-            )

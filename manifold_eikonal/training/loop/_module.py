@@ -35,7 +35,7 @@ from manifold_eikonal.training.loop._optimizers import named_optimizer
 from manifold_eikonal.training.loop._rounds import Rounds
 from manifold_eikonal.training.planning import Plan, build_model
 from manifold_eikonal.training.runs import scored_field
-from manifold_eikonal.training.supervision import labelled_among, split_held_out
+from manifold_eikonal.training.supervision import HeldOut, labelled_among, split_held_out
 
 _STEPS_BETWEEN_GRADIENTS = 8
 
@@ -275,10 +275,9 @@ class EikonalModule(LightningModule):
         # Of a spawned process, only these and the weights come back.
         self.trainer.callback_metrics["steps"] = torch.tensor(self.global_step)
 
-    @exact_derivatives
     def _log_errors(self, batch: Tensor, stage: str, logger: bool) -> None:
-        p, q, true = split_held_out(batch)[:3]
-        scores = {f"{stage}/{name}": value for name, value in errors(self(p, q), true).items()}
+        found = errors_on(self, split_held_out(batch))
+        scores = {f"{stage}/{name}": value for name, value in found.items()}
         self.log_dict(scores, batch_size=1, sync_dist=True, logger=None if logger else False)
 
     def validation_step(self, batch: Tensor, batch_index: int) -> None:
@@ -419,3 +418,10 @@ class EikonalModule(LightningModule):
             "optimizer": optimizer,
             "lr_scheduler": {"scheduler": scheduler, "interval": "step", "monitor": "loss/total"},
         }
+
+
+@exact_derivatives
+@torch.no_grad()
+def errors_on(module: EikonalModule, pairs: HeldOut) -> dict[str, float]:
+    p, q, true = (part.to(module.device) for part in pairs[:3])
+    return errors(module(p, q), true)

@@ -2,12 +2,9 @@
 
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from manifold_eikonal._core import exact_derivatives
-from manifold_eikonal.fields import errors
-from manifold_eikonal.training.loop._module import EikonalModule
+from manifold_eikonal.training.loop._module import EikonalModule, errors_on
 
 _STEPS_BETWEEN_LOOKS = 50
 # The error has fallen if it is below this share of its least so far.
@@ -27,19 +24,14 @@ class Plateau(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._least, self._since = state_dict["least"], state_dict["since"]
 
-    @exact_derivatives
-    @torch.no_grad()
-    def _error(self) -> float:
-        module = self._module
-        p, q, true = (x.to(module.device) for x in module.rounds.data.samples.all_held_out[:3])
-        return errors(module(p, q), true)["relative_mae"]
-
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         step = trainer.global_step
         if not self._patience or step % _STEPS_BETWEEN_LOOKS:
             return
         # Every rank takes the first one's figure, which rounding could make differ.
-        error = trainer.strategy.broadcast(self._error())
+        error = trainer.strategy.broadcast(
+            errors_on(self._module, self._module.rounds.data.samples.all_held_out)["relative_mae"]
+        )
         if self._module.cooling is not None:
             return
         if error < _GAIN * self._least:

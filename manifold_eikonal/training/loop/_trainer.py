@@ -17,7 +17,6 @@ from typing import Any
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
@@ -25,43 +24,24 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from omegaconf import DictConfig
 
-from manifold_eikonal._core import InputError, TrainingError, is_out_of_memory, require_float64
+from manifold_eikonal._core import InputError, TrainingError, is_out_of_memory, say
 from manifold_eikonal.training.cluster import nodes, require_matching_tasks, tasks
 from manifold_eikonal.training.loop._callbacks import STOP_SIGNALS
+from manifold_eikonal.training.loop._checkpoints import CheckpointFiles
 from manifold_eikonal.training.loop._extras import callbacks_of, loggers_of
-from manifold_eikonal.training.planning import TrainerSettings
-from manifold_eikonal.training.runs import CheckpointFiles, Run
+from manifold_eikonal.training.planning import accelerator_of, wants_several_ranks
+from manifold_eikonal.training.runs import Run
 
 # The ranks meet after every part of the preparation, but one may read a large input late.
 _PATIENCE = timedelta(hours=2)
 _LOST_RANK = re.compile(r"gloo|nccl|connection (reset|closed)|broken pipe", re.IGNORECASE)
 
 
-def _accelerator(settings: TrainerSettings) -> str:
-    """Lightning would choose Apple's MPS, which cannot train a field, for `auto` and `gpu`."""
-    if settings.accelerator in ("auto", "gpu") and MPSAccelerator.is_available():
-        if settings.accelerator == "gpu":
-            require_float64(torch.device("mps"), "Use trainer=default, which runs on the CPU.")
-        return "cpu"
-    if settings.accelerator == "auto":
-        return "cuda" if CUDAAccelerator.is_available() else "cpu"
-    return settings.accelerator
-
-
-def _device_count(settings: TrainerSettings) -> int:
-    devices, on_cpu = settings.devices, _accelerator(settings) == "cpu"
-    if devices in ("auto", -1, "-1"):
-        return 1 if on_cpu else CUDAAccelerator.auto_device_count()
-    if isinstance(devices, list):
-        return len(devices)
-    if "," in str(devices):
-        return sum(bool(part.strip()) for part in str(devices).split(","))
-    # Lightning explains whatever is no number.
-    return int(devices) if str(devices).isdecimal() else 1
-
-
-def wants_several_ranks(settings: TrainerSettings) -> bool:
-    return settings.num_nodes * _device_count(settings) > 1
+def _tell_of_death(record: logging.LogRecord) -> bool:
+    """Lightning's only word before it kills the other ranks is at a level that is silenced."""
+    if found := re.search(r"rank: (\d+).*terminated with code (-?\d+)", record.getMessage()):
+        say(f"error: Rank {found[1]} died with status {found[2]}, so the others are stopped.")
+    return False
 
 
 @contextmanager
@@ -70,6 +50,9 @@ def contained() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
+    launcher = logging.getLogger("lightning.fabric.strategies.launchers.subprocess_script")
+    launcher.setLevel(logging.INFO)
+    launcher.addFilter(_tell_of_death)
     try:
         for logger in loggers:
             logger.setLevel(logging.WARNING)
@@ -77,6 +60,8 @@ def contained() -> Iterator[None]:
             warnings.filterwarnings("ignore", module=r"lightning\.")
             yield
     finally:
+        launcher.removeFilter(_tell_of_death)
+        launcher.setLevel(logging.NOTSET)
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
         if threading.current_thread() is threading.main_thread():
@@ -105,7 +90,7 @@ def make_trainer(run: Run, config: DictConfig, *own: Callback) -> Trainer:
     try:
         make = functools.partial(
             Trainer,
-            accelerator=_accelerator(settings),
+            accelerator=accelerator_of(settings),
             devices=settings.devices,
             num_nodes=settings.num_nodes,
             strategy=DDPStrategy(timeout=_PATIENCE)

@@ -74,6 +74,7 @@ def _model(
         model,
         **{name: getattr(regime, name) for name in (*sizes, "hub_features")},
         width=regime.width if regime.hubs else max(regime.width, 32 * (space.dim // 12 + 2)),
+        cone=survey.round,
         close_pairs=not (survey.flat or model.upper_bound),
         hubs=regime.hubs * 64 * math.ceil(regime.hub_count / 64 * (shorter * longer) ** 0.5),
         early_exit=steps <= kind_of(space).exits_early_up_to * regime.steps,

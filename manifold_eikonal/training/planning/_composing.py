@@ -1,7 +1,9 @@
 """Composing Hydra configs, and building the manifold that one describes."""
 
+import difflib
+import re
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,14 +17,15 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from manifold_eikonal._core import InputError
+from manifold_eikonal._core import DataWarning, InputError, warn
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.io import (
     read_points_table,
 )
 from manifold_eikonal.training.planning._own_code import OwnCode, own_code, split_off_code
-from manifold_eikonal.training.planning._settings import Settings, read_settings
+from manifold_eikonal.training.planning._settings import Settings, flattened, read_settings
 
+EXTRA_GROUPS = ("logger", "callbacks")
 _COMPOSING = threading.Lock()
 
 
@@ -34,6 +37,25 @@ def config_folder() -> Path:
     )
 
 
+def _nearest(name: str, known: Iterable[str]) -> str:
+    near = difflib.get_close_matches(name, sorted(set(known) - {name}), 1, 0.75)
+    return f" Did you mean {near[0]}?" if near else ""
+
+
+def _known_keys(key: str) -> Iterator[str]:
+    """The groups, the top config's keys, and those of the group that `key` seems to name."""
+    folder = config_folder()
+    groups = [own.name for own in folder.iterdir() if own.is_dir() and own.name != "experiment"]
+    yield from [
+        *groups,
+        "experiment",
+        *flattened(yaml.safe_load((folder / "train.yaml").read_text())),
+    ]
+    for group in difflib.get_close_matches(key.partition(".")[0], groups, 1):
+        for file in (folder / group).glob("*.yaml"):
+            yield from flattened(yaml.safe_load(file.read_text()) or {}, f"{group}.")
+
+
 @contextmanager
 def config_errors(building: str = "manifold") -> Iterator[None]:
     """Turn Hydra's and OmegaConf's errors into short ones."""
@@ -42,7 +64,8 @@ def config_errors(building: str = "manifold") -> Iterator[None]:
     except MissingConfigException as error:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
         choices = f" Choose one of {', '.join(error.options)}." if error.options else ""
-        raise InputError(f"Unknown {group or 'config'} {name!r}.{choices}") from None
+        hint = _nearest(name, error.options or ())
+        raise InputError(f"Unknown {group or 'config'} {name!r}.{hint}{choices}") from None
     except InstantiationException as error:
         cause: BaseException = error
         while isinstance(cause, InstantiationException) and cause.__cause__:
@@ -61,7 +84,15 @@ def config_errors(building: str = "manifold") -> Iterator[None]:
             f"{error.full_key} has no value. Add {error.full_key}=... to the command."
         ) from None
     except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(" ".join(str(error).split("\n    full_key")[0].splitlines())) from None
+        message = " ".join(str(error).split("\n    full_key")[0].splitlines())
+        if key := re.match(r"Could not override '([^']+)'", message):
+            hint = _nearest(key[1], _known_keys(key[1]))
+            message = (
+                f"{key[1]} is no setting.{hint} To add a key, write +{key[1]}=."
+                if hint
+                else message
+            )
+        raise InputError(message) from None
 
 
 def overrides_by_key(overrides: Sequence[str]) -> dict[str, str]:
@@ -89,7 +120,7 @@ def compose_config(overrides: Sequence[str]) -> DictConfig:
 
 
 def _plain_values(config: DictConfig) -> dict[str, Any]:
-    others = ("manifold", "resume", "points", "logger", "callbacks")
+    others = ("manifold", "resume", "init_from", "points", *EXTRA_GROUPS)
     with config_errors():
         return {
             str(key): OmegaConf.to_container(config[key], resolve=True)
@@ -135,3 +166,21 @@ def points_of(config: DictConfig, manifold: Manifold, given: ArrayLike) -> Array
             "points= takes either an array in Python or one table's path as an override."
         )
     return read_points_table(manifold, config.points)[1]
+
+
+def restore_extras(config: DictConfig, given: dict[str, str], saved: dict[str, str]) -> None:
+    """Give a resumed run the options it had chosen, unless they are chosen anew.
+
+    Only the options that ship with the package come back: a stored file must not name code to run.
+    """
+    for group in EXTRA_GROUPS:
+        had = {key: value for key, value in saved.items() if key.split(".")[0] == group}
+        if not had or any(key.split(".")[0] == group for key in given):
+            continue
+        shipped = {file.stem for file in (config_folder() / group).glob("*.yaml")}
+        if set(had) == {group} and set(had[group].strip("[]").split(",")) <= shipped:
+            config[group] = compose_config([f"{group}={had[group]}"])[group]
+        else:
+            warn(
+                f"This run had its own {group} settings. Give them again to keep them.", DataWarning
+            )

@@ -4,12 +4,12 @@ A stored run keeps none of this, as it must never name code to run.
 """
 
 import dataclasses
+import difflib
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from hydra.utils import instantiate
-from lightning import Trainer
 
 from manifold_eikonal._core import InputError
 from manifold_eikonal.training.planning._settings import OptimizerSettings, TrainerSettings
@@ -17,6 +17,7 @@ from manifold_eikonal.training.planning._settings import OptimizerSettings, Trai
 CODE_GROUPS = ("scheduler", "network", "module")
 # The run needs these for itself.
 _TAKEN = {"self", "logger", "callbacks", "plugins", "default_root_dir", "enable_checkpointing"}
+_SLIP = 0.9
 Maker = Callable[..., Any] | None
 
 
@@ -40,11 +41,19 @@ def _taken_from(group: Any, settings: type, allowed: Callable[[str], bool]) -> d
     return {key: group.pop(key) for key in keys if allowed(key)}
 
 
+def _is_lightnings(key: str) -> bool:
+    # Imported late, as that takes seconds. A key that is nearly one of ours is a slip.
+    if difflib.get_close_matches(key, TrainerSettings.__annotations__, 1, _SLIP):
+        return False
+    from lightning import Trainer
+
+    return key in set(inspect.signature(Trainer.__init__).parameters) - _TAKEN
+
+
 def split_off_code(values: dict[str, Any]) -> dict[str, Any]:
     """Take the entries of `OwnCode` out of a config's plain values."""
-    lightning = set(inspect.signature(Trainer.__init__).parameters) - _TAKEN
     code = {group: values.pop(group, None) for group in CODE_GROUPS}
-    code["trainer"] = _taken_from(values.get("trainer"), TrainerSettings, lightning.__contains__)
+    code["trainer"] = _taken_from(values.get("trainer"), TrainerSettings, _is_lightnings)
     optimizer = values.get("optimizer")
     if isinstance(optimizer, dict) and optimizer.get("name") == "custom":
         code["optimizer"] = _taken_from(optimizer, OptimizerSettings, bool)

@@ -60,6 +60,19 @@ SMOOTH = Regime(
 # The chord is the distance, so the model starts exact.
 FLAT = replace(SMOOTH, anchors=False, steps=200)
 
+# Routes tie only at antipodes. The network alone then betters hubs, above all in its gradient.
+ROUND = replace(
+    SMOOTH,
+    residual=0.05,
+    tolerance=2e-5,
+    width=48,
+    depth=2,
+    head_width=48,
+    creases=1,
+    batch_size=1024,
+    steps=3000,
+)
+
 # Rough, with a graph. Hubs take time from each query, and leave the network less to learn.
 WITH_HUBS = Regime(
     anchors=True,
@@ -241,6 +254,8 @@ def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) 
         return ROUGH if given.anchors.count == 0 else WITH_ROADMAP
     if given.anchors.count == 0:
         return WITHOUT_ANCHORS
+    if survey.round and not model.hubs:
+        return ROUND
     if model.hubs == 0 or (model.hubs is None and (model.upper_bound or not model.loss.anchor)):
         return kind_of(space).without_hubs
     return kind_of(space).with_hubs

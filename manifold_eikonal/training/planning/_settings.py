@@ -46,6 +46,7 @@ class ModelSettings:
     hub_features: Annotated[int, Field(ge=0, le=256)] | None = None
     close_pairs: bool | None = None
     early_exit: bool | None = None
+    cone: bool | None = None
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,19 @@
 
 import dataclasses
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from filelock import FileLock, Timeout
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from omegaconf import OmegaConf
+from torch import Tensor
 
 from manifold_eikonal._core import (
     CHECKPOINT_FORMAT,
+    MODEL_FORMAT,
     RUN_FORMAT,
     InputError,
     write_record,
@@ -25,7 +25,7 @@ from manifold_eikonal.io import interpreting, read_record
 from manifold_eikonal.spaces import describe, rebuild
 from manifold_eikonal.training.cluster import tasks, tasks_advice
 from manifold_eikonal.training.planning import Draft, OwnCode, Plan, Settings, Survey, read_settings
-from manifold_eikonal.training.supervision import SampleStore
+from manifold_eikonal.training.supervision import Samples, SampleStore
 
 # What a run writes, beside checkpoints/ and the logs that get new names.
 _FILES = (
@@ -37,30 +37,6 @@ _FILES = (
     "figures/distance.png",
     "figures/error.png",
 )
-
-
-def _plain(state: Any) -> Any:
-    if type(state) is dict:
-        return {key: _plain(part) for key, part in state.items()}
-    if type(state) in (list, tuple):
-        return type(state)(map(_plain, state))
-    return state.tolist() if isinstance(state, np.generic | np.ndarray) else state
-
-
-class CheckpointFiles(TorchCheckpointIO):
-    """Checkpoints are written whole or not at all, and read as tensors and plain values only."""
-
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
-        # A callback's NumPy numbers would make the file more than tensors and plain values.
-        checkpoint = checkpoint | {"callbacks": _plain(checkpoint.get("callbacks", {}))}
-        if "://" in str(path):
-            return super().save_checkpoint(checkpoint, path, storage_options)
-        return write_record(path, CHECKPOINT_FORMAT, checkpoint)
-
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return read_record(path, CHECKPOINT_FORMAT)
 
 
 def _taken(folder: Path) -> InputError:
@@ -103,6 +79,32 @@ def run_record(folder: Path) -> dict[str, Any]:
         return {**record, "labels": dict(record["labels"])}
 
 
+class Start(NamedTuple):
+    """What a run takes over from an earlier one."""
+
+    weights: dict[str, Tensor]
+    samples: Samples
+
+    @classmethod
+    def of(cls, folder: Path, plan: Plan) -> "Start":
+        samples = SampleStore(folder / "checkpoints").read(plan.space)
+        if samples is None or not (folder / "model.pt").exists():
+            raise InputError(
+                f"{folder} has no model.pt or no checkpoints/samples.pt to start from. If it was "
+                f"stopped early, finish it with resume={folder}."
+            )
+        return cls(read_record(folder / "model.pt", MODEL_FORMAT)["weights"], samples)
+
+
+def require_own_code(record: dict[str, Any], code: OwnCode, groups: Sequence[str]) -> None:
+    if missing := [k for k in record.get("code", ()) if k in groups and k not in code.groups]:
+        given = [f"+{k}={v}" for k, v in record["labels"].items() if k.split(".")[0] in missing]
+        raise InputError(
+            f"This run had its own {' and '.join(missing)}, which a stored run never builds by "
+            f"itself. Give those overrides again: {' '.join(given)}"
+        )
+
+
 @dataclass
 class Run:
     plan: Plan
@@ -113,6 +115,7 @@ class Run:
     # The manifold's config, if one made it, and the settings before any was chosen.
     arguments: dict[str, Any] = dataclasses.field(default_factory=dict)
     asked: Settings | None = None
+    start: Start | None = None
 
     @property
     def checkpoint(self) -> Path | None:
@@ -185,12 +188,7 @@ class Run:
     ) -> "Run":
         """With these settings of the `trainer` in place of the saved ones."""
         saved = folder / "checkpoints"
-        if missing := [group for group in record.get("code", ()) if group not in code.groups]:
-            given = [f"+{k}={v}" for k, v in record["labels"].items() if k.split(".")[0] in missing]
-            raise InputError(
-                f"This run had its own {' and '.join(missing)}, which a stored run never builds by "
-                f"itself. Give those overrides again: {' '.join(given)}"
-            )
+        require_own_code(record, code, OwnCode._fields)
         with interpreting(saved):
             settings, survey = read_settings(record["settings"]), Survey(**record["survey"])
             settings = replace(settings, trainer=replace(settings.trainer, **trainer))
@@ -206,4 +204,6 @@ class Run:
                 run.first_step = int(checkpoint["global_step"])
                 last = (checkpoint["cooling"] or [plan.max_steps])[-1]
                 run.finished = run.first_step >= last
+        if run.first_step == 0 and (earlier := record["labels"].get("init_from")):
+            run.start = Start.of(Path(earlier.strip("'\"")).expanduser(), plan)
         return run

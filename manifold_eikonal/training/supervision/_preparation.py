@@ -144,6 +144,8 @@ class _Preparation:
             return torch.zeros(0, 2, 2 * space.dim + 1)
         few = plan.survey.smooth or plan.source is not None
         most = 16384 if few else _MOST_ANCHOR_ENTRIES // ((SEGMENTS + 1) * (2 * space.dim + 1))
+        if plan.survey.round and self._hubs is None:
+            most = min(most, 2 * plan.max_steps)
         budget = _ANCHOR_BUDGET * (plan.kind.anchors_with_hubs if plan.settings.model.hubs else 1)
         if plan.settings.trainer.patience:
             budget *= _USUAL_SHARE_OF_STEPS
@@ -228,6 +230,9 @@ class _Preparation:
         hubs, labels = self._hubs, self._labels
         if hubs is not None and len(anchors) and self._plan.kind.shrinks_table:
             hubs, labels = shrunk_to_anchors(self._space, hubs, labels, anchors)
+        if hubs is not None and self._close_radius:
+            generator = keyed_generator(self._plan.settings.seed, "reach")
+            hubs = hubs.with_record(reach=self._space.close_pairs.reach(self._plan.draw, generator))
         return Samples(anchors, *self._held_out(), hubs, self._close_radius, labels)
 
 

@@ -36,7 +36,7 @@ class ScatteredGraph(DenseGraph):
     @built_once
     @building("a sample of the set")
     def sites(self) -> Sites:
-        return Sites.scattered(self._geometry, self._sizes[0])
+        return Sites.scattered(self._geometry, self._sizes[0]).with_missed_parts()
 
     @built_once
     @building("the graph for routes")

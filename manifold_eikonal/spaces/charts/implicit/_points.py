@@ -16,6 +16,8 @@ _MOST_SHARE = 0.25
 # A boundary at which the metric is so many times its usual size is infinitely far away.
 _AT_INFINITY = 1e6
 _MOST_THINNED = 4096
+# Of the nodes. A region with fewer gets too few hubs and anchors.
+_SMALL_SHARE = 0.04
 
 
 class _SetPoints(PointSet):
@@ -67,6 +69,18 @@ class _SetPoints(PointSet):
             return None
         homes = self._graph.sites.homes(x.reshape(-1, self.domain.dim))
         return self.regions.on(x.device)[homes].view(x.shape[:-1])
+
+    @built_once
+    def _are_small(self) -> OnDevices | None:
+        if self.regions is None:
+            return None
+        are_small = self.regions.cpu.bincount() < _SMALL_SHARE * len(self.regions.cpu)
+        return OnDevices(are_small) if are_small.any() else None
+
+    def rare(self, x: Tensor) -> Tensor | None:
+        if self._are_small is None or (region := self.region(x)) is None:
+            return None
+        return self._are_small.take(region)
 
     def _require(self, x: Tensor, admitted: Tensor, name: str) -> None:
         if not admitted.all():

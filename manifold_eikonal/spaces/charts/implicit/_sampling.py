@@ -48,7 +48,8 @@ class SetSampler(BuildsOnce):
                 break
         return x
 
-    def _seeds(self) -> Tensor:
+    @built_once
+    def seeds(self) -> Tensor:
         x = self._box.wrap(self._constraints.project(self._box.spread(_POOL)))
         x = x[x.isfinite().all(1) & ~self._box.outside(x)]
         if len(x) == 0:
@@ -68,7 +69,7 @@ class SetSampler(BuildsOnce):
         Projected points crowd where the set faces most of the box. Each round draws them again in
         proportion to the room around them.
         """
-        x, generator = self._seeds(), torch.Generator().manual_seed(0)
+        x, generator = self.seeds, torch.Generator().manual_seed(0)
         # The room grows with this power of the radius. A higher one would mostly amplify noise.
         power = min(3, max(1, tangent_dimension(self._constraints, x)))
         for _ in range(_EVENING_ROUNDS):

@@ -8,13 +8,16 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from manifold_eikonal._core import Array, BuildsOnce, OnDevices, built_once, without_tracking
+from manifold_eikonal.geodesics import laid_length
 from manifold_eikonal.graphs import TREE_AXES, moving_least_squares, nearest_among, thinned
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
+from manifold_eikonal.spaces.charts.implicit._sampling import SetSampler
 
 # So many times more points are drawn than thinning keeps.
 _SURPLUS = 3
 _LINES_AT_ONCE = 2**16
 _BLOCK = 128
+_TRIED_NODES, _LEAST_MISSED, _MOST_MISSED = 4, 3, 256
 
 
 def even_points(geometry: ConstrainedGeometry, count: int, seed: int, for_paths: bool) -> Tensor:
@@ -41,10 +44,27 @@ class Sites(BuildsOnce):
 
     @classmethod
     def scattered(cls, geometry: ConstrainedGeometry, count: int) -> "Sites":
-        nodes = even_points(geometry, count, seed=0, for_paths=True)
+        return cls.at(geometry, even_points(geometry, count, seed=0, for_paths=True))
+
+    @classmethod
+    def at(cls, geometry: ConstrainedGeometry, nodes: Tensor) -> "Sites":
         # Neighbours in space are then neighbours in memory.
         order = KDTree(geometry.domain.stretched(nodes, geometry.stretch).numpy()).indices
         return cls(geometry, {"nodes": nodes[order], "stretch": geometry.stretch})
+
+    def with_missed_parts(self) -> "Sites":
+        """With nodes on the parts of a level set that are too small to have drawn any. Points of
+        the box are projected onto those far more often than their area would have it."""
+        geometry, sampler = self._geometry, self._geometry.draw_for_paths
+        if geometry.is_subdomain or not isinstance(sampler, SetSampler):
+            return self
+        x = sampler.seeds
+        for near in range(_TRIED_NODES):
+            nodes = self.nodes[self.around(x, near + 1)[:, near]]
+            x = x[laid_length(geometry, x, nodes, halvings=4).isinf()]
+            if len(x) < _LEAST_MISSED:
+                return self
+        return Sites.at(geometry, torch.cat([self.nodes, x[thinned(self.placed(x), _MOST_MISSED)]]))
 
     @property
     def layout(self) -> dict[str, Any]:

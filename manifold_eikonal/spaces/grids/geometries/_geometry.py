@@ -13,10 +13,10 @@ from torch.nn.functional import pad
 from manifold_eikonal._core import Array, built_once
 from manifold_eikonal.geometry import Domain, SmoothGeometry
 from manifold_eikonal.spaces.grids._grid import Grid
-from manifold_eikonal.spaces.grids._reference import Plane
 from manifold_eikonal.spaces.grids.geometries._interpolant import Interpolant
 from manifold_eikonal.spaces.grids.geometries._lines import measure_lines
 from manifold_eikonal.spaces.grids.geometries._medium import SYMMETRIC, Medium
+from manifold_eikonal.spaces.surfaces import Plane
 
 
 def _resolution_of(values: Tensor, cell: Tensor | None) -> int:

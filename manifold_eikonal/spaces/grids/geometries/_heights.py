@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import Array, beside
-from manifold_eikonal.spaces.grids._reference import Plane
 from manifold_eikonal.spaces.grids.geometries._geometry import GridGeometry
 from manifold_eikonal.spaces.grids.geometries._interpolant import overshooting
+from manifold_eikonal.spaces.surfaces import Plane
 
 # Beyond this slope, a lattice's directions are too few.
 _CLIFF = 3.0

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from manifold_eikonal._core import Array, OnDevices, beside
 from manifold_eikonal.geometry import dot
-from manifold_eikonal.spaces.grids._spline import GridSpline
+from manifold_eikonal.spaces.surfaces import GridSpline
 
 # The spline's ringing falls by 0.27 a node, so this far from a contrast it is 2e-6 of the jump.
 _RINGING_NODES = 10

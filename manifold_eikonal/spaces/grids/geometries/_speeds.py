@@ -4,9 +4,9 @@ import numpy as np
 from torch import Tensor
 
 from manifold_eikonal._core import Array
-from manifold_eikonal.spaces.grids._reference import Plane
 from manifold_eikonal.spaces.grids.geometries._geometry import GridGeometry
 from manifold_eikonal.spaces.grids.geometries._interpolant import bends, overshooting
+from manifold_eikonal.spaces.surfaces import Plane
 
 # A metric cannot vanish, so a cost of 0 is this share of the usual one.
 _FREE = 1e-7

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from manifold_eikonal._core import beside
 from manifold_eikonal.geometry import Domain, dot, jacobian
-from manifold_eikonal.spaces.grids._spline import GridSpline
+from manifold_eikonal.spaces.surfaces._spline import GridSpline
 
 WGS84 = {"radius": 6378137.0, "eccentricity_squared": 6.69437999014e-3}
 

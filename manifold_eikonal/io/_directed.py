@@ -181,8 +181,8 @@ def _walking(
 ) -> Built:
     found = read_layers(grids, layers, placing, options)
     found.placement["facts"] |= {"pace": name, "distance_unit": "seconds"}
-    options = {"reverse": False, "pace": pace, "unchecked": name == "a function"}
-    manifold = walking_model(found.values, **found.placement, **options)
+    walker: dict[str, Any] = {"reverse": False, "pace": pace, "unchecked": name == "a function"}
+    manifold = walking_model(found.values, **found.placement, **walker)
     return manifold, found.select
 
 

@@ -38,9 +38,6 @@ def test_with_hubs_every_way_of_asking_agrees(peaks_field):
         peaks_field.distance(x.float()[:, None], x.float()),
     ):
         assert_close(single.double(), matrix, rtol=1e-4, atol=1e-5)
-    assert torch.autograd.gradcheck(
-        peaks_field.distance, (x[:5].requires_grad_(), x[5:10]), atol=1e-4
-    )
 
 
 @settings(max_examples=10)

@@ -17,7 +17,7 @@ def errors(monkeypatch):
     """Has the held-out error be a function of the step."""
     monkeypatch.setattr(_plateau, "_STEPS_BETWEEN_LOOKS", 10)
     return lambda curve: monkeypatch.setattr(
-        _plateau.Plateau, "_error", lambda self: curve(self._module.global_step)
+        _plateau, "errors_on", lambda module, _: {"relative_mae": curve(module.global_step)}
     )
 
 

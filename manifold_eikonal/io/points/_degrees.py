@@ -39,4 +39,4 @@ def in_metres(rows: Rows, name: str) -> Rows:
     ground = on_ground(system, rows.points, order, sizes[order[-1]] or 1.0)
     # A file that names its system has the longitude first.
     crs = system.crs.to_wkt() if order == sorted(order) else None
-    return rows._replace(crs=crs, **{"unit": None} | ground)
+    return rows._replace(crs=crs, unit=None)._replace(**ground)

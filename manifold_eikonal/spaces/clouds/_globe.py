@@ -36,6 +36,9 @@ class Globe(Change):
     """From a map's columns to metres in space. `order` lists the map's two columns, which lie in
     the `box`, and then any of heights, whose unit is `height` metres."""
 
+    # Set once the cloud has been fitted in space.
+    inner: Space
+
     def __init__(
         self, box: list[list[float]], order: list[int], height: float, ellipsoid: dict[str, Any]
     ) -> None:

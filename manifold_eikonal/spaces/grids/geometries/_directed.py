@@ -220,5 +220,5 @@ class WalkingGeometry(_DirectedGrid):
     def _as_medium(self) -> Medium:
         table = self._paces
         paces = np.ascontiguousarray(table.table.cpu.numpy()[:, : 1 if table.is_uniform else None])
-        own = {"paces": paces, "frictions": table.frictions, "grade_step": table.grade_step}
-        return super()._as_medium()._replace(law=WALKING, **own)
+        medium = super()._as_medium()._replace(law=WALKING, paces=paces)
+        return medium._replace(frictions=table.frictions, grade_step=table.grade_step)

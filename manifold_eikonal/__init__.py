@@ -10,10 +10,11 @@ from manifold_eikonal._core import AccuracyWarning, DataWarning, InputError, Tra
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.formats import install_pickling as _install_pickling
 from manifold_eikonal.formats import unpickle as _unpickle  # noqa: F401 (every pickle names it)
-from manifold_eikonal.geodesics import Paths, exp, parallel_transport, shortest_path
+from manifold_eikonal.geodesics import Paths, exp, log, parallel_transport, shortest_path
 from manifold_eikonal.geometry import Manifold
 from manifold_eikonal.io import (
     from_costs,
+    from_density,
     from_heights,
     from_image,
     from_mesh,
@@ -30,37 +31,52 @@ from manifold_eikonal.io import (
 )
 from manifold_eikonal.nearest import DistanceMap, distance_map
 from manifold_eikonal.spaces import (
+    SPD,
     Euclidean,
     GaussianMixture,
+    Grassmann,
     Hyperbolic,
     Hypersphere,
     Peaks,
     Rotations,
     Sphere,
+    Stiefel,
     Torus,
     from_constraint,
     from_finsler,
+    from_fisher,
     from_formula,
     from_immersion,
     from_metric,
+    product,
     sensitivities,
 )
 
 if TYPE_CHECKING:
     from manifold_eikonal import baselines, plots
-    from manifold_eikonal.statistics import FrechetMean, GeometricMedian, Isomap, KMeans, TangentPCA
+    from manifold_eikonal.statistics import (
+        FrechetMean,
+        FrechetRegression,
+        GeometricMedian,
+        Isomap,
+        KMeans,
+        TangentPCA,
+    )
     from manifold_eikonal.training import fit
 
 __version__ = "0.1.0"
 __all__ = [
+    "SPD",
     "AccuracyWarning",
     "DataWarning",
     "DistanceField",
     "DistanceMap",
     "Euclidean",
     "FrechetMean",
+    "FrechetRegression",
     "GaussianMixture",
     "GeometricMedian",
+    "Grassmann",
     "Hyperbolic",
     "Hypersphere",
     "InputError",
@@ -71,6 +87,7 @@ __all__ = [
     "Peaks",
     "Rotations",
     "Sphere",
+    "Stiefel",
     "TangentPCA",
     "Torus",
     "TrainingError",
@@ -80,7 +97,9 @@ __all__ = [
     "fit",
     "from_constraint",
     "from_costs",
+    "from_density",
     "from_finsler",
+    "from_fisher",
     "from_formula",
     "from_heights",
     "from_image",
@@ -94,8 +113,10 @@ __all__ = [
     "from_walking",
     "from_wind",
     "load",
+    "log",
     "parallel_transport",
     "plots",
+    "product",
     "sensitivities",
     "shortest_path",
     "write_distance_map",
@@ -108,6 +129,7 @@ _install_pickling()
 # Imported on first use, so that a query loads no Lightning, Hydra, matplotlib or scikit-learn.
 _ON_FIRST_USE = {
     "FrechetMean": "statistics",
+    "FrechetRegression": "statistics",
     "GeometricMedian": "statistics",
     "Isomap": "statistics",
     "KMeans": "statistics",

@@ -5,6 +5,7 @@ import itertools
 import math
 import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel
@@ -14,6 +15,7 @@ import rasterio
 import torch
 
 import manifold_eikonal as me
+from manifold_eikonal.geometry import ClosedForms, space_of, with_space
 from manifold_eikonal.training.loop._module import EikonalModule
 from manifold_eikonal.training.planning._plan import Plan
 from scripts.problems.whole_manifolds import implicit_torus, poincare_disc
@@ -41,6 +43,13 @@ def planned(manifold, *overrides):
 def untrained(manifold, *overrides):
     plan = planned(manifold, *overrides)
     return me.DistanceField(EikonalModule(plan).model, plan.source, {})
+
+
+def by_solver(manifold):
+    """The same manifold with no closed form but its distance, so that its paths are solved."""
+    space = space_of(manifold)
+    solver = getattr(space.solver, "numerical", space.solver)
+    return with_space(manifold, replace(space, solver=solver, closed_forms=ClosedForms()))
 
 
 def relative_l2(found, true):
@@ -161,6 +170,10 @@ EVERY_KIND = {
     "level-set": implicit_torus,
     "whole-sphere-4": lambda: me.Sphere(4),
     "rotations": lambda: me.Rotations((1, 2, 3)),
+    "positive": lambda: me.SPD(2),
+    "frames": lambda: me.Stiefel(4, 2, "canonical"),
+    "subspaces": lambda: me.Grassmann(4, 2),
+    "density": lambda: me.from_density(dome(100)[:, :2], 0.3),
     "wind": lambda: me.from_wind(hills(), hills()[::-1], (0.2, 0.3), speed=3),
     "walking": lambda: me.from_walking(hills() / 8, (0.2, 0.3)),
     "image": lambda: me.from_image(np.dstack([hills(), hills()[::-1]]), 0.5, spacing=(0.2, 0.3)),

@@ -55,6 +55,7 @@ from manifold_eikonal._core._modes import (
 )
 from manifold_eikonal._core._pickling import PicklesAsRecord, register_pickling
 from manifold_eikonal._core._progress import progress_bar, say
+from manifold_eikonal._core._recomputing import in_chunks
 from manifold_eikonal._core._records import (
     CHECKPOINT_FORMAT,
     FORMAT_VERSION,

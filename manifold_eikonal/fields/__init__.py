@@ -25,6 +25,7 @@ from manifold_eikonal.fields.model import (
     Architecture,
     DistanceModel,
     Encoded,
+    ModelGuide,
     ansatz_of,
     covectors_at_ends,
     eikonal,
@@ -34,6 +35,7 @@ from manifold_eikonal.fields.model import (
 from manifold_eikonal.fields.network import Lift, NetworkFactory, SharedEncoder
 from manifold_eikonal.fields.queries import (
     DistanceField,
+    ProductField,
     distances_to_nodes,
     field_from_parts,
     model_of,

@@ -4,13 +4,13 @@ import sys
 from typing import Any
 
 from manifold_eikonal._core import FORMAT_VERSION, exact_derivatives, ordinary
-from manifold_eikonal.fields import DistanceField, field_from_parts, parts_of_field
+from manifold_eikonal.fields import DistanceField, ProductField, field_from_parts, parts_of_field
 from manifold_eikonal.formats._upgrade import upgrade
 from manifold_eikonal.geometry import Manifold, space_of
-from manifold_eikonal.spaces import from_spec, own_manifold
+from manifold_eikonal.spaces import from_spec, own_manifold, product
 
 # The attributes that a record gives back.
-_MANIFOLD_PARTS = ("_space", "_mesh")
+_MANIFOLD_PARTS = ("_space", "_mesh", "_factors")
 _FIELD_PARTS = (
     "manifold",
     "source",
@@ -20,6 +20,7 @@ _FIELD_PARTS = (
     "_coverage",
     "_model",
     "_replicas",
+    "factors",
 )
 
 
@@ -39,6 +40,9 @@ def reduced(instance: Any) -> tuple[Any, ...]:
         # A copy: in a cycle, a dict that is met twice would still be empty when it is needed.
         record |= {"recipe": space.spec} if space.spec else {"code": dict(space.code or {})}
         state = {name: value for name, value in state.items() if name not in _MANIFOLD_PARTS}
+    elif isinstance(instance, ProductField):
+        record["product"] = instance.manifold, instance.factors, instance.metrics
+        state = {name: value for name, value in state.items() if name not in _FIELD_PARTS}
     elif isinstance(instance, DistanceField):
         record["field"] = parts_of_field(instance)
         state = {name: value for name, value in state.items() if name not in _FIELD_PARTS}
@@ -55,8 +59,12 @@ def restored(record: dict[str, Any]) -> Any:
     instance: Any
     if "recipe" in record:
         instance = from_spec(record["recipe"])
+    elif "factors" in record.get("code", ()):
+        instance = product(*record["code"]["factors"], weights=record["code"]["weights"])
     elif "code" in record:
         instance = own_manifold(**record["code"], is_stored=True)
+    elif "product" in record:
+        instance = ProductField(*record["product"])
     elif "field" in record:
         instance = field_from_parts(**record["field"])
     else:

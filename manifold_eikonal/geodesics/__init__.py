@@ -1,5 +1,6 @@
 """Geodesics without a network: shooting, and shortening routes."""
 
+from manifold_eikonal.geodesics._curves import Curves, checked_shares
 from manifold_eikonal.geodesics._expansion import expanded, has_second_derivatives
 from manifold_eikonal.geodesics._first_order import (
     in_working_precision,
@@ -8,10 +9,11 @@ from manifold_eikonal.geodesics._first_order import (
     suits_first_order,
     truth_tolerance,
 )
-from manifold_eikonal.geodesics._flow import flow_paths, flow_routes, trace
+from manifold_eikonal.geodesics._flow import along_flow, flow_paths, flow_routes, trace
 from manifold_eikonal.geodesics._hessians import HESSIAN_SEGMENTS
+from manifold_eikonal.geodesics._logs import log, refined_logs, require_joined, require_tolerance
 from manifold_eikonal.geodesics._multistart import Candidates, MultiStart
-from manifold_eikonal.geodesics._paths import Paths, shortest_path, solve_in_chunks, solved_curves
+from manifold_eikonal.geodesics._paths import Paths, shortest_path, solve_in_chunks
 from manifold_eikonal.geodesics._polylines import (
     arc_lengths,
     doubled,
@@ -39,6 +41,7 @@ from manifold_eikonal.geodesics._short import (
     trusted_radius,
 )
 from manifold_eikonal.geodesics._shortening import Effort, shorten
+from manifold_eikonal.geodesics._solving import shifted_routes, solved_paths
 from manifold_eikonal.geodesics._splines import spline_path
 from manifold_eikonal.geodesics._straight_pieces import from_polylines
 from manifold_eikonal.geodesics._walls import wall_holding_routes

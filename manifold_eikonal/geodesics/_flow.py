@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torchdiffeq import odeint
 
 from manifold_eikonal.geodesics._first_order import in_working_precision, roughly_raised
 from manifold_eikonal.geodesics._polylines import (
@@ -10,41 +9,82 @@ from manifold_eikonal.geodesics._polylines import (
     doubled,
     fine_lengths,
     interpolate,
+    retracted,
     segment_lengths,
     unit_covectors,
 )
-from manifold_eikonal.geometry import Geodesics, Guide, SmoothGeometry, dot, pull_back
+from manifold_eikonal.geometry import Geodesics, Guide, Pull, SmoothGeometry, dot
 
 # A path longer or shorter than the field's distance by more than this has lost its way.
 _ASTRAY = 0.03
 # A refined path this much longer than the field's distance may be on the wrong side of a hill.
 _SUSPICIOUS = 2e-3
 _ROUTE_SEGMENTS = 24
+_NEAREST = 0.97
 _FLOW_SEGMENTS = 128
 # Halving the steps takes all but a sixteenth off a length's error, so this leaves about 2e-5.
 _FEW_STEPS, _SETTLED = 16, 3e-4
 
 
-def trace(
-    geometry: SmoothGeometry, guide: Guide, p: Tensor, q: Tensor, segments: int = 32
+def _velocities(geometry: SmoothGeometry, pull: Pull, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The distances `(n,)` that remain, and the unit vectors that lead away from the source."""
+    rough = in_working_precision(geometry, x)
+    remaining, covector = pull(rough)
+    vector = roughly_raised(geometry, rough, covector)
+    return remaining, (vector / dot(vector, covector).sqrt()[:, None]).nan_to_num(0, 0, 0).to(x)
+
+
+def _descent(
+    geometry: SmoothGeometry, pull: Pull, start: Tensor, shares: Tensor | float, steps: int
 ) -> tuple[Tensor, Tensor]:
-    """Paths `(n, segments + 1, dim)` from p to q, found by descending from q, and d(p, q).
+    """`(n, steps + 1, dim)`: equal steps over those `shares` of the way to the source, whose
+    distance comes second.
 
     The speed is the remaining distance over the remaining time, so errors do not pile up.
     """
-    domain, distance = geometry.domain, guide.from_source(p)
+    step, track, distances = shares / steps, [start], []
 
-    def velocity(time: Tensor, x: Tensor) -> Tensor:
-        x = in_working_precision(geometry, domain.clamp(x, for_paths=True))
-        remaining, covector = pull_back(distance, x)
-        vector = roughly_raised(geometry, x, covector)
-        speed = remaining / (1 - time) / dot(vector, covector).sqrt()
-        return (-vector * speed[:, None]).nan_to_num(0, 0, 0).to(q.dtype)
+    def moved(x: Tensor, at: Tensor, time: float, stride: float) -> Tensor:
+        remaining, away = _velocities(geometry, pull, at)
+        distances.append(remaining)
+        return retracted(
+            geometry, x - away * (remaining * stride * step / (1 - time * step))[:, None]
+        )
 
-    times = torch.arange(segments, dtype=q.dtype, device=q.device) / segments
-    track = domain.clamp(odeint(velocity, q, times, method="midpoint"), for_paths=True)
-    paths = domain.unwrap(torch.cat([p[None], track.flip(0)]).transpose(0, 1))
-    return paths, distance(q)
+    for k in range(steps):
+        x = track[-1]
+        track.append(moved(x, moved(x, x, k, 0.5), k + 0.5, 1))
+    return torch.stack(track, 1), distances[0]
+
+
+def trace(
+    geometry: SmoothGeometry, guide: Guide, p: Tensor, q: Tensor, segments: int = 32
+) -> tuple[Tensor, Tensor]:
+    """Paths `(n, segments + 1, dim)` from p to q, found by descending from q, and d(p, q)."""
+    track, distance = _descent(geometry, guide.pull_from(p), q, 1 - 1 / segments, segments - 1)
+    return geometry.domain.unwrap(torch.cat([p[:, None], track.flip(1)], 1)), distance
+
+
+def along_flow(
+    geometry: SmoothGeometry, guide: Guide, p: Tensor, q: Tensor, shares: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """The points and velocities `(n, 2, dim)` at `shares` `(n,)` of the way, from the nearer end.
+
+    Also by what share of the distance `(n,)` the field finds each point off its place.
+    """
+    is_back = (shares > 0.5) | (not guide.any_source)
+    start, source = (torch.where(is_back[:, None], *ends) for ends in ((q, p), (p, q)))
+    shares, pull = torch.where(is_back, 1 - shares, shares), guide.pull_from(source)
+    track, distance = _descent(geometry, pull, start, shares, steps)
+    x = track[:, -1]
+    remaining, away = _velocities(geometry, pull, x)
+    miss = (remaining - (1 - shares) * distance).abs()
+    if guide.any_source or geometry.directed:
+        miss = miss.maximum((guide.from_source(x)(start) - shares * distance).abs())
+    # Beside the source, the gradient has any direction.
+    miss = (miss / distance).masked_fill(shares > _NEAREST, torch.inf).masked_fill(distance == 0, 0)
+    velocity = away * torch.where(is_back, distance, -distance)[:, None]
+    return torch.stack([x, velocity], 1), miss.nan_to_num(torch.inf)
 
 
 def _from_both_ends(

@@ -10,10 +10,16 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import AccuracyWarning, warn
-from manifold_eikonal.geodesics._polylines import doubled, laid, nodes_per_chunk, squared_lengths
+from manifold_eikonal.geodesics._polylines import (
+    between_nodes,
+    doubled,
+    laid,
+    nodes_per_chunk,
+    squared_lengths,
+)
 from manifold_eikonal.geodesics._walls import holding_wall
 from manifold_eikonal.geodesics.relaxing import relax, solve_hessian
-from manifold_eikonal.geometry import SmoothGeometry, jacobian, second_order
+from manifold_eikonal.geometry import SmoothGeometry, dot, jacobian, second_order
 
 # The paths that are given must have so many segments.
 HESSIAN_SEGMENTS = 32
@@ -90,18 +96,72 @@ def _extrapolated(
     return found, change
 
 
+def _regular(
+    geometry: SmoothGeometry, paths: Tensor
+) -> tuple[SmoothGeometry, Tensor, Tensor, Placing]:
+    """The geometry and the paths in a chart with no poles, their ends as given, and the map."""
+    if (chart := geometry.regular_chart) is None:
+        return geometry, paths, paths[:, [0, -1]], torch.clone
+    assert isinstance(chart.geometry, SmoothGeometry)
+    return chart.geometry, chart.forward(paths), paths[:, [0, -1]], chart.forward
+
+
+def _in_chunks(
+    work: Callable[..., tuple[Tensor, Tensor]], geometry: SmoothGeometry, paths: Tensor
+) -> tuple[Tensor, Tensor]:
+    chunks = paths.split(max(1, nodes_per_chunk(geometry) // 128))
+    found, errors = zip(*(work(*_regular(geometry, some)) for some in chunks), strict=True)
+    return torch.cat(found), torch.cat(errors)
+
+
+def sharp_logs(geometry: SmoothGeometry, paths: Tensor, allowed: float) -> tuple[Tensor, Tensor]:
+    """The lowered logs `(n, dim)` of such geodesics by Romberg's extrapolation, and the shares
+    `(n,)` of their lengths by which `exp` may miss. Those are inf where a wall holds one back.
+
+    How far a wrong log moves the end is in the Hessian's mixed block, so nothing is shot.
+    """
+    dim, width = geometry.dim, geometry.domain.width.to(paths)
+
+    def sharpened(
+        own: SmoothGeometry, paths: Tensor, ends: Tensor, place: Placing
+    ) -> tuple[Tensor, Tensor]:
+        logs, misses = (
+            torch.full_like(ends[:, 0], torch.nan),
+            ends.new_full((len(ends),), torch.inf),
+        )
+        rows, coarse, earlier = (
+            torch.arange(len(ends), device=ends.device),
+            logs.clone(),
+            logs.clone(),
+        )
+        while len(rows) and paths.shape[1] - 1 <= _MOST_SEGMENTS:
+            paths = relax(own, paths, tolerance=1e-15, iterations=16)[0]
+            found = _schur_complement(own, paths, ends[rows], place)[0]
+            fine, mixed = -found[:, 0, :dim], found[:, 1 : 1 + dim, dim:] * width * width[:, None]
+            later = fine + (fine - coarse) / 3
+            change = (later - earlier) / 15
+            inverse = torch.linalg.pinv(mixed.nan_to_num(0, 0, 0), rtol=1e-9)
+            moved = dot(inverse, (change * width)[:, None]) * width
+            square = squared_lengths(own, paths).sum(1) * (paths.shape[1] - 1)
+            miss = (geometry.squared_cost(ends[rows, 1], moved) / square).sqrt()
+            is_free = ~_are_held(own, paths)
+            is_better = is_free & (miss < misses[rows]) & mixed.isfinite().all((1, 2))
+            logs[rows[is_better]], misses[rows[is_better]] = (
+                (later + change)[is_better],
+                miss[is_better],
+            )
+            going = is_free & ~(misses[rows] <= allowed)
+            rows, coarse, earlier = rows[going], fine[going], later[going]
+            paths = doubled(own, paths[going])
+        return logs, misses
+
+    return _in_chunks(sharpened, geometry, paths)
+
+
 def energy_derivatives(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
     """`(n, 1 + 2 dim, 2 dim)`: the gradient of d² / 2 in (p, q), and under it the Hessian, for
     geodesics `(n, HESSIAN_SEGMENTS + 1, dim)`."""
-    ends = paths[:, [0, -1]]
-    place: Placing = torch.clone
-    if (chart := geometry.regular_chart) is not None:
-        assert isinstance(chart.geometry, SmoothGeometry)
-        geometry, place, paths = chart.geometry, chart.forward, chart.forward(paths)
-    size = max(1, nodes_per_chunk(geometry) // 128)
-    chunks = zip(paths.split(size), ends.split(size), strict=True)
-    parts = [_extrapolated(geometry, *chunk, place) for chunk in chunks]
-    found, change = map(torch.cat, zip(*parts, strict=True))
+    found, change = _in_chunks(_extrapolated, geometry, paths)
     if rough := int((~(change <= _ACCEPTABLE)).sum()):
         warn(
             f"The second derivatives of {rough} of {len(paths)} lengths did not converge, and may "
@@ -112,24 +172,22 @@ def energy_derivatives(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
     return found
 
 
-def point_derivatives(geometry: SmoothGeometry, paths: Tensor, count: int) -> Tensor:
-    """`(n, count, dim, 2, dim)`: of so many inner points at equal steps, in the two ends."""
-    ends, chart = paths[:, [0, -1]], geometry.regular_chart
-    place: Placing = torch.clone
-    if chart is not None:
-        assert isinstance(chart.geometry, SmoothGeometry)
-        geometry, place, paths = chart.geometry, chart.forward, chart.forward(paths)
-    while paths.shape[1] - 1 < max(_FOR_POINTS, count + 1):
+def point_derivatives(geometry: SmoothGeometry, paths: Tensor, shares: Tensor) -> Tensor:
+    """`(n, k, 2, dim, 2 dim)`: of the points and velocities at `shares` `(n, k)`, in the ends."""
+    chart, (geometry, paths, ends, place) = geometry.regular_chart, _regular(geometry, paths)
+    while paths.shape[1] - 1 < _FOR_POINTS:
         paths = relax(geometry, doubled(geometry, paths), tolerance=1e-13, iterations=16)[0]
     rates = _schur_complement(geometry, paths, ends, place)[1]
     if chart is not None:
         rates = jacobian(chart.backward, paths[:, 1:-1]) @ rates
-    at = (
-        torch.arange(1, count + 1, dtype=paths.dtype, device=paths.device)
-        * (paths.shape[1] - 1)
-        / (count + 1)
-        - 1
+    own = (
+        torch.eye(2 * ends.shape[2])
+        .to(rates)
+        .view(2, ends.shape[2], -1)
+        .expand(len(ends), -1, -1, -1)
     )
-    before = at.floor().clamp(0, rates.shape[1] - 2).long()
-    rates = rates[:, before].lerp(rates[:, before + 1], (at - before)[:, None, None])
-    return rates.unflatten(-1, (2, -1))
+    rates, segments = torch.cat([own[:, :1], rates, own[:, 1:]], 1), paths.shape[1] - 1
+    both = torch.stack([rates, segments * torch.gradient(rates, dim=1, edge_order=2)[0]], 2)
+    before = (shares * segments).floor().clamp_max(segments - 1)
+    found = between_nodes(both.flatten(2), before.long(), shares * segments - before)
+    return found.unflatten(2, both.shape[2:])

@@ -1,9 +1,8 @@
 """Shortest paths as users get them."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,14 +13,13 @@ from manifold_eikonal._core import (
     is_tracked,
     on_derivative,
     on_second_derivative,
-    progress_bar,
     refusal,
     require_float64,
     without_tracking,
 )
+from manifold_eikonal.geodesics._curves import Curves, checked_shares
 from manifold_eikonal.geodesics._expansion import expanded, following_their_ends
-from manifold_eikonal.geodesics._first_order import paths_at_once
-from manifold_eikonal.geodesics._hessians import HESSIAN_SEGMENTS
+from manifold_eikonal.geodesics._solving import shifted_routes, solved_paths
 from manifold_eikonal.geodesics._warnings import warn_of_solver, warn_of_walls
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
@@ -40,6 +38,8 @@ from manifold_eikonal.geometry import (
 )
 
 _MOST_POINTS = 100_000
+# A path of so many segments can be solved again from its own points.
+_SHOWS_ROUTE = 64
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,6 +80,80 @@ class Paths:
     thin: Tensor | None = None
     at_wall: Tensor | None = None
 
+    def _curves_for(self, purpose: str) -> Curves:
+        curves: Curves | None = vars(self).get("_curves")
+        if curves is None:
+            raise InputError(
+                f"{purpose} needs the manifold, which these paths do not have: they were pickled, "
+                "or not made by the solver. Solve them again with shortest_path."
+            )
+        if not self.length.isfinite().all():
+            raise InputError(
+                "Some of these pairs have no path. Leave out those that are inf apart."
+            )
+        return curves
+
+    @exact_derivatives
+    def at(self, t: ArrayLike) -> Tensor:
+        """The points at a share of each path's length, whatever `n_points` was.
+
+        Parameters
+        ----------
+        t : float or array_like (k,)
+            Shares from 0 to 1.
+
+        Returns
+        -------
+        Tensor (..., dim) or (..., k, dim)
+            Points of the manifold. They are differentiable in `t`, and on a smooth space in the
+            two ends.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> path = me.shortest_path(me.Hyperbolic(2), [0, 0.5], [0, 2], n_points=2)
+        >>> path.at(0.5).round(decimals=4).abs().tolist()
+        [0.0, 1.0]
+        """
+        shares = checked_shares(t).to(self.points)
+        found = self._curves_for("at").points(shares.reshape(1, -1).expand(self.length.numel(), -1))
+        return found.reshape(*self.length.shape, *shares.shape, self.points.shape[-1])
+
+    @exact_derivatives
+    def transport(self, w: ArrayLike) -> Tensor:
+        """Carry vectors from the start of each path to its end, without turning them.
+
+        Unlike `parallel_transport` it follows the solved path, and so always arrives. A mesh, a
+        cloud and a directed manifold have no transport.
+
+        Parameters
+        ----------
+        w : array_like (..., dim)
+            Vectors at the starts. They broadcast with the paths.
+
+        Returns
+        -------
+        Tensor (..., dim)
+            The vectors at the ends, of the same lengths.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> path = me.shortest_path(me.Hyperbolic(2), [0, 0.5], [0, 2])
+        >>> path.transport([1, 0]).round(decimals=4).abs().tolist()
+        [4.0, 0.0]
+        """
+        curves, (*paths, _, dim) = self._curves_for("transport"), self.points.shape
+        shape, (_, vectors) = flat_batch(
+            self.points[..., 0, :], curves.space.domain.vectors(w, "w")
+        )
+        owner = torch.arange(self.length.numel(), device=vectors.device).view(paths).expand(shape)
+        order = owner.flatten().argsort(stable=True)
+        if len(order) == 0:
+            return vectors.view(*shape, dim)
+        carried = curves.transport(vectors[order].view(self.length.numel(), -1, dim))
+        return carried.flatten(0, 1)[order.argsort()].view(*shape, dim)
+
     def __repr__(self) -> str:
         flags = {"converged": self.converged, "at_wall": self.at_wall}
         signs = {"contested": self.contested, "thin": self.thin}
@@ -102,60 +176,8 @@ def _shown_flags(flags: Tensor) -> str:
     return str(bool(flags)) if flags.ndim == 0 else f"{int(flags.sum())} of {flags.numel()}"
 
 
-class _Solved(NamedTuple):
-    """Of n pairs: float64 `curves` `(n, nodes, dim)`, unwrapped; `length` `(n,)`; `flags` `(4, n)`;
-    the covectors at the `ends` `(n, 2, dim)`; and `walls` `(n,)`, as `Geodesics.wall`."""
-
-    curves: Tensor
-    length: Tensor
-    flags: Tensor
-    ends: Tensor
-    walls: Tensor
-
-
-def _solved_from(solver: PathSolver, p: Tensor, q: Tensor, request: Request) -> Geodesics:
-    """A path that does not converge from its initial route is searched for afresh."""
-    paths = solver.solve(p, q, request)
-    if request.initial is None:
-        return paths
-    rows = (~(paths.converged & paths.length.isfinite())).nonzero()[:, 0]
-    if len(rows):
-        paths.put(rows, solver.solve(p[rows], q[rows], request._replace(initial=None)))
-    return paths
-
-
-def _solved(
-    space: Space, p: Tensor, q: Tensor, solver: PathSolver, request: Request, progress: bool = False
-) -> _Solved:
-    segments, routes = request.segments, request.initial
-    curves = p.new_zeros(len(p), segments + 1, space.dim, dtype=torch.float64)
-    length, flags = p.new_zeros(len(p)), p.new_zeros(4, len(p), dtype=torch.bool)
-    ends, walls = p.new_zeros(len(p), 2, space.dim), p.new_zeros(len(p), dtype=torch.long)
-    size = max(1, paths_at_once(space.geometry) * 128 // max(128, segments))
-    with progress_bar(len(p), "paths", "pair", progress) as bar:
-        for first in range(0, len(p), size):
-            rows = slice(first, first + size)
-            start, stop = (space.points.settled(x[rows].double()) for x in (p, q))
-            some = request if routes is None else request._replace(initial=routes[rows])
-            solved = _solved_from(solver, start, stop, some)
-            curves[rows], length[rows], walls[rows] = solved.points, solved.length, solved.wall
-            signs = solved.converged, solved.contested, solved.thin, solved.wall >= 0
-            for flag, found in zip(flags, signs, strict=True):
-                flag[rows] = False if found is None else found
-            ends[rows] = solved.covectors[:, [0, -1]]
-            bar.update(len(start))
-    return _Solved(curves, length, flags, ends, walls)
-
-
-def solved_curves(
-    space: Space, p: Tensor, q: Tensor, solver: PathSolver, request: Request
-) -> Tensor:
-    """`(n, nodes, dim)` in float64, unwrapped."""
-    return _solved(space, p, q, solver, request).curves
-
-
 def _with_parameters(
-    parameters: Parameters, solved: _Solved, length: Tensor, log: Tensor, ends: Sequence[Tensor]
+    parameters: Parameters, solved: Geodesics, length: Tensor, log: Tensor, ends: Sequence[Tensor]
 ) -> tuple[Tensor, Tensor]:
     """The lengths with their gradients in the parameters. Any further derivative is refused."""
     tensors = tracked_tensors(parameters)
@@ -163,7 +185,7 @@ def _with_parameters(
         "A length has only first derivatives in the tensors that its manifold was made from, and "
         "a log has none. Ask for the derivative in the points alone, as backward(inputs=...) does."
     )
-    changes = parameters.length_changes(solved.curves, solved.length.double()).to(length)
+    changes = parameters.length_changes(solved.points, solved.length).to(length)
     length = length + on_second_derivative(changes, refuse, *ends)
     return on_second_derivative(length, refuse, *tensors), on_derivative(log, refuse, *tensors)
 
@@ -191,28 +213,36 @@ def solve_in_chunks(
     while parameters is not None and segments * step < parameters.path_segments:
         step *= 2
 
-    def solve(start: Tensor, stop: Tensor, initial: Tensor | None) -> tuple[_Solved, Any]:
-        def with_segments(count: int, progress: bool = False) -> _Solved:
-            wanted = request._replace(segments=count, initial=initial)
-            return _solved(space, start, stop, solver, wanted, progress)
+    def solve(start: Tensor, stop: Tensor, initial: Tensor | None) -> tuple[Geodesics, Any]:
+        wanted = request._replace(segments=segments * step, initial=initial)
+        found = solved_paths(space, start, stop, solver, wanted, progress)
+        warn_of_walls(space, found.wall)
+        if segments >= _SHOWS_ROUTE and request.care == "careful":
+            wanted = wanted._replace(initial=found.points)
 
-        found = with_segments(segments * step, progress)
-        warn_of_walls(space, found.walls)
-        return found, functools.cache(lambda: with_segments(HESSIAN_SEGMENTS).curves)
+        def again(count: int, for_points: bool) -> Geodesics:
+            finer = wanted._replace(segments=count, for_points=for_points)
+            return solved_paths(space, start, stop, solver, finer)
+
+        return found, again
 
     solved, solve_again = without_tracking(solve, p, q, request.initial)
-    length, log = expanded(space, p, q, (solved.length, solved.ends), solve_again)
+    curves, ends = Curves(space, p, q, solve_again), solved.covectors[:, [0, -1]]
+    length, log = expanded(space, p, q, (solved.length.to(p), ends.to(p)), curves.coarse)
     if parameters is not None:
         length, log = _with_parameters(parameters, solved, length, log, (p, q))
-    inner = space.domain.wrap(solved.curves[:, step:-1:step]).to(p)
-    inner = following_their_ends(space, inner, p, q, solved.length, solve_again)
-    points = torch.cat([p[:, None], inner, q[:, None]], 1)
+    inner = space.domain.wrap(solved.points[:, step:-1:step, None]).to(p)
+    ticks = torch.linspace(0, 1, n_points, dtype=torch.float64, device=p.device)[1:-1]
+    inner = following_their_ends(space, inner, ticks.expand(len(p), -1), p, q, curves.coarse)
+    points = torch.cat([p[:, None], inner[:, :, 0], q[:, None]], 1)
     points = without_gradient(parameters, points, "a path's points")
+    flags = solved.converged, solved.contested, solved.thin, solved.wall >= 0
     paths = Paths(
         points.reshape(*shape, n_points, space.dim),
         length.reshape(shape),
-        *(flag.reshape(shape) for flag in solved.flags),
+        *(flag.reshape(shape) for flag in flags if flag is not None),
     )
+    vars(paths)["_curves"] = curves
     return paths, log.reshape(*shape, space.dim)
 
 
@@ -228,12 +258,7 @@ def _initial_routes(space: Space, initial: Paths, p: Tensor, q: Tensor) -> Tenso
             f"initial holds paths of shape {tuple(initial.points.shape)}, but the pairs have shape "
             f"{(*shape, space.dim)}. Give the paths of the same pairs, or leave it out."
         )
-    routes = initial.points.detach().reshape(-1, *initial.points.shape[-2:])
-    routes, p, q = (x.to(p.device, torch.float64) for x in (routes, p, q))
-    routes = space.domain.unwrap(torch.cat([p[:, None], routes], 1))[:, 1:]
-    first, last = p - routes[:, 0], space.domain.difference(routes[:, -1], q)
-    ticks = torch.linspace(0, 1, routes.shape[1]).to(routes)[:, None]
-    return space.domain.clamp(routes + first[:, None].lerp(last[:, None], ticks), for_paths=True)
+    return shifted_routes(space, initial.points.reshape(-1, *initial.points.shape[-2:]), p, q)
 
 
 @exact_derivatives

@@ -71,17 +71,23 @@ def arc_lengths(geometry: Geometry, paths: Tensor) -> Tensor:
     return fine + (fine - segment_lengths(geometry, paths[:, ::2])) / 3
 
 
+def places_along(along: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """The segments `(paths, k)` in which `wanted` arc lengths lie, and their shares of those."""
+    before = (torch.searchsorted(along, wanted, right=True) - 1).clamp(0, along.shape[1] - 2)
+    share = (wanted - along.gather(1, before)) / along.diff(dim=1).gather(1, before)
+    return before, share.nan_to_num().clamp(0, 1)
+
+
+def between_nodes(values: Tensor, before: Tensor, share: Tensor) -> Tensor:
+    index = before[..., None].expand(-1, -1, values.shape[-1])
+    return torch.lerp(values.gather(1, index), values.gather(1, index + 1), share[..., None])
+
+
 def interpolate(values: Tensor, lengths: Tensor, segments: int) -> Tensor:
     """Node values at `segments + 1` equal steps along paths whose segments have these lengths."""
     along = torch.nn.functional.pad(lengths.cumsum(1), (1, 0))
     ticks = torch.linspace(0, 1, segments + 1, dtype=along.dtype, device=along.device)
-    wanted = along[:, -1:] * ticks
-    before = (torch.searchsorted(along, wanted, right=True) - 1).clamp(0, lengths.shape[1] - 1)
-    share = (
-        ((wanted - along.gather(1, before)) / lengths.gather(1, before)).nan_to_num().clamp(0, 1)
-    )
-    index = before[..., None].expand(-1, -1, values.shape[-1])
-    result = torch.lerp(values.gather(1, index), values.gather(1, index + 1), share[..., None])
+    result = between_nodes(values, *places_along(along, along[:, -1:] * ticks))
     result[:, 0], result[:, -1] = values[:, 0], values[:, -1]
     return result
 

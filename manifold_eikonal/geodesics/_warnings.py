@@ -80,7 +80,8 @@ def warn_unconverged(converged: Tensor, advice: str) -> None:
 
 def warn_of_solver(space: Space, converged: Tensor) -> None:
     if not converged.all():
-        cause = in_plain_mode(lambda: _likely_cause(space.geometry))
+        alone = "Solve each factor alone to see the cause."
+        cause = alone if space.factors else in_plain_mode(lambda: _likely_cause(space.geometry))
         warn_unconverged(converged, f"See .converged. {cause}")
 
 
@@ -97,6 +98,9 @@ def _goes_on(geometry: Geometry, wall: int) -> bool:
 
 def warn_of_walls(space: Space, walls: Tensor) -> None:
     """For the paths that a box holds back where it cuts a function; see `Geodesics.wall`."""
+    for own, columns, _ in space.factors:
+        moved = walls - 2 * columns.start
+        warn_of_walls(own, moved.masked_fill(moved >= 2 * own.dim, -1))
     if not space.tags.is_cropped:
         return
     held = walls[walls >= 0].tolist()

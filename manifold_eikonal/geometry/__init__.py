@@ -41,6 +41,7 @@ from manifold_eikonal.geometry._domain import (
     MAX_DIMENSION,
     AmbientDomain,
     Domain,
+    MatrixDomain,
     first_point,
     regular_nodes,
     show_box,
@@ -87,6 +88,7 @@ from manifold_eikonal.geometry._parts import (
     PathSolver,
     PointSet,
     Probe,
+    Pull,
     RegularChart,
     Request,
     Sampler,
@@ -96,6 +98,8 @@ from manifold_eikonal.geometry._solutions import Geodesics
 from manifold_eikonal.geometry._space import (
     Body,
     Change,
+    ClosedForms,
+    Factor,
     Space,
     Tags,
     connection_of,
@@ -105,3 +109,4 @@ from manifold_eikonal.geometry._space import (
     smooth_connection,
 )
 from manifold_eikonal.geometry._units import metres_a_second_in, metres_in, per_metre_in
+from manifold_eikonal.geometry._volume import by_rejection, log_volume, volume_draws

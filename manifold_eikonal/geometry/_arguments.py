@@ -75,11 +75,11 @@ def show_point(point: Tensor) -> str:
     return f"({', '.join(abridged(values))})"
 
 
-def per_axis(values: ArrayLike, dim: int, name: str, default: float) -> Tensor:
+def per_axis(values: ArrayLike, dim: int, name: str, default: float, of: str = "axis") -> Tensor:
     """`(dim,)` float64 numbers from None, one number, or one for each axis."""
     numbers = as_tensor(default if values is None else values, name).to("cpu", torch.float64)
     if numbers.shape not in ((), (1,), (dim,)) or not numbers.isfinite().all():
-        raise InputError(f"{name} must be one finite number, or {dim} of them, one for each axis.")
+        raise InputError(f"{name} must be one finite number, or {dim} of them, one for each {of}.")
     return numbers.expand(dim).clone()
 
 

@@ -173,7 +173,7 @@ class Domain:
         return self.axes.of_frame(values) if self.axes and hasattr(values, "columns") else values
 
     def coordinates(self, values: ArrayLike, name: str) -> Tensor:
-        """Finite `(..., dim)` coordinates, of a point or of a tangent vector."""
+        """Finite `(..., dim)` coordinates, of a point that need not lie in the box."""
         x = as_tensor(self.as_rows(values), name)
         if is_under_vmap(x):
             raise InputError(
@@ -193,6 +193,10 @@ class Domain:
             culprit = first_point(x, ~x.isfinite().all(-1), name)
             raise InputError(f"{culprit} is not finite. Remove or correct it.")
         return x
+
+    def vectors(self, values: ArrayLike, name: str) -> Tensor:
+        """As `coordinates`, for what is no point."""
+        return self.coordinates(values, name)
 
     def warn_if_unresolved(self, x: Tensor, name: str) -> None:
         if x.dtype == torch.float32 and self._float32_step:
@@ -242,6 +246,27 @@ class AmbientDomain(Domain):
     """The box around a level set."""
 
     _SHAPE_ADVICE = "Give points of the space around it, not angles or other chart coordinates."
+
+
+class MatrixDomain(AmbientDomain):
+    """Points are matrices of this `shape`, flattened row by row. By default entries lie in ±1."""
+
+    def __init__(
+        self, shape: tuple[int, int], bounds: ArrayLike = None, extent: ArrayLike = None
+    ) -> None:
+        self.shape, dim = shape, shape[0] * shape[1]
+        super().__init__([[-1, 1]] * dim if bounds is None else bounds, extent=extent, most=dim)
+        self._SHAPE_ADVICE = f"Give matrices (..., {shape[0]}, {shape[1]})" + (
+            ", or SciPy's Rotation, which also reads quaternions and angles."
+            if shape == (3, 3) and bounds is None
+            else "."
+        )
+
+    def as_rows(self, values: ArrayLike) -> ArrayLike:
+        if hasattr(values, "columns"):
+            return super().as_rows(values)
+        x = as_tensor(values, "A matrix")
+        return x.flatten(-2) if x.shape[-2:] == self.shape else values
 
 
 def unit_box(dim: int) -> Domain:

@@ -64,7 +64,7 @@ class FunctionGeometry(Geometry):
 
     @built_once
     def output_size(self) -> int:
-        return self.function(self.samples(1)).numel()
+        return self.function(self.samples(1)).numel() if self.has_immersion else self.dim**2
 
     @built_once
     def point_cost(self) -> float:
@@ -77,24 +77,39 @@ class FunctionGeometry(Geometry):
     def immerse(self, x: Tensor) -> Tensor:
         return self.function(self.domain.wrap(x))
 
-    def metric(self, x: Tensor) -> Tensor:
+    def compact_metric(self, x: Tensor) -> Tensor:
+        """As `metric`, or only its diagonal `(..., dim)` or its factor `(..., 1)` if given so."""
         if self.given_metric is not None:
             return self.given_metric(self.domain.wrap(x))
         frame = jacobian(self.immerse, x)
         return frame.mT @ frame
 
+    def metric(self, x: Tensor) -> Tensor:
+        g = self.compact_metric(x)
+        return torch.diag_embed(g.expand_as(x)) if g.ndim == x.ndim else g
+
+    def _floored(self, diagonal: Tensor) -> Tensor:
+        area, rounding = (
+            beside(self.domain.width, diagonal).square(),
+            torch.finfo(diagonal.dtype).eps,
+        )
+        return diagonal + (diagonal * area).amax(-1, keepdim=True) * rounding**2 / area
+
+    def _regular(self, g: Tensor) -> Tensor:
+        return g.diagonal_scatter(self._floored(g.diagonal(dim1=-2, dim2=-1)), 0, -2, -1)
+
     def regular_metric(self, x: Tensor) -> Tensor:
-        g = self.metric(x)
-        diagonal = g.diagonal(dim1=-2, dim2=-1)
-        area = beside(self.domain.width, x).square()
-        floor = (diagonal * area).amax(-1, keepdim=True) * torch.finfo(x.dtype).eps ** 2 / area
-        return g.diagonal_scatter(diagonal + floor, 0, -2, -1)
+        return self._regular(self.metric(x))
 
     def lower(self, x: Tensor, v: Tensor) -> Tensor:
-        return (self.metric(x) * v[..., None, :]).sum(-1)
+        g = self.compact_metric(x)
+        return g * v if g.ndim == x.ndim else (g * v[..., None, :]).sum(-1)
 
     def raise_index(self, x: Tensor, covectors: Tensor) -> Tensor:
-        return solve_small(self.regular_metric(x), covectors)
+        g = self.compact_metric(x)
+        if g.ndim == x.ndim:
+            return covectors / self._floored(g.expand_as(x))
+        return solve_small(self._regular(g), covectors)
 
 
 class SmoothGeometry(FunctionGeometry):

@@ -16,7 +16,13 @@ from manifold_eikonal._core import (
     in_plain_mode,
 )
 from manifold_eikonal.geometry._algebra import safe_sqrt
-from manifold_eikonal.geometry._arguments import ArrayLike, abridged, common_type, whole_number
+from manifold_eikonal.geometry._arguments import (
+    ArrayLike,
+    abridged,
+    common_type,
+    flat_batch,
+    whole_number,
+)
 from manifold_eikonal.geometry._axes import Axes, stated_unit
 from manifold_eikonal.geometry._checks import require_finite
 from manifold_eikonal.geometry._derivatives import PointFunction
@@ -29,6 +35,7 @@ from manifold_eikonal.geometry._space import (
     require_symmetry,
     smooth_connection,
 )
+from manifold_eikonal.geometry._volume import volume_samples
 
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made", bound="Manifold")
@@ -92,7 +99,8 @@ class Manifold(PicklesAsRecord):
             space.geometry.check()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        if not (self._space.code or {}).get("trainable"):
+        spaces = [factor.space for factor in self._space.factors] or [self._space]
+        if not any((own.code or {}).get("trainable") for own in spaces):
             # The space never changes, and its graph takes seconds to build.
             return self.__copy__()
         # The copy of a model that holds this manifold must follow its own copy of the module.
@@ -202,8 +210,8 @@ class Manifold(PicklesAsRecord):
         """
         return dict(self._space.facts)
 
-    def sample(self, n: int, seed: int | None = None) -> Tensor:
-        """Draw random points: uniform in the chart, or by area on a mesh or a level set.
+    def sample(self, n: int, seed: int | None = None, *, measure: str = "coordinates") -> Tensor:
+        """Draw random points.
 
         Parameters
         ----------
@@ -211,6 +219,9 @@ class Manifold(PicklesAsRecord):
             How many.
         seed : int, optional
             The same seed gives the same points. By default they are fresh, from torch's generator.
+        measure : {"coordinates", "volume"}
+            What they are even in: the chart, or the area of a mesh or a level set; or else the
+            volume that the metric gives.
 
         Returns
         -------
@@ -225,7 +236,13 @@ class Manifold(PicklesAsRecord):
         torch.Size([5, 2])
         """
         count = whole_number(n, "n", least=0, most=10**9 // self.dim)
-        return space_of(self).points.draw(count, seeded_generator(seed))
+        space, generator = space_of(self), seeded_generator(seed)
+        if measure == "coordinates":
+            return space.points.draw(count, generator)
+        if measure != "volume":
+            raise InputError(f'measure must be "coordinates" or "volume", not {measure!r}.')
+        require_symmetry(space.geometry, "a volume")
+        return in_plain_mode(lambda: volume_samples(space, count, generator))
 
     @exact_derivatives
     def project(self, x: ArrayLike) -> Tensor:
@@ -254,6 +271,35 @@ class Manifold(PicklesAsRecord):
         space = space_of(self)
         given = space.domain.coordinates(x, "x")
         return space.domain.wrap(evaluated(space, lambda: space.points.project(given), "project"))
+
+    def tangent(self, x: ArrayLike, v: ArrayLike) -> Tensor:
+        """Take off the part of vectors that leads off the manifold. On a chart there is none.
+
+        Parameters
+        ----------
+        x : array_like (..., dim)
+            Points.
+        v : array_like (..., dim)
+            Any vectors at those points.
+
+        Returns
+        -------
+        Tensor (..., dim)
+            Their orthogonal projections on the tangent spaces.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> me.Sphere(2).tangent([0, 0, 1], [1, 2, 3]).round(decimals=6).tolist()
+        [1.0, 2.0, 0.0]
+        """
+        geometry, vectors = space_of(self).geometry, self._space.domain.vectors(v, "v")
+
+        def along(at: Tensor) -> Tensor:
+            shape, both = flat_batch(at, vectors)
+            return geometry.tangent(*both).reshape(*shape, self.dim)
+
+        return self._evaluate(along, x, "tangent space")
 
     def immerse(self, x: ArrayLike) -> Tensor:
         """Map points into the surrounding Euclidean space, if the manifold `has_immersion`.
@@ -299,7 +345,7 @@ class Manifold(PicklesAsRecord):
         """
         if self._space.exact_distance is None:
             raise InputError(f"{self.name} has no closed-form distance. Use fit or shortest_path.")
-        checked = self._space.points.checked
+        checked = self._space.points.reachable
         return self._space.exact_distance(*common_type(checked(p, "p"), checked(q, "q")))
 
     def metric(self, x: ArrayLike) -> Tensor:
@@ -368,7 +414,7 @@ class Manifold(PicklesAsRecord):
         >>> float(me.Hyperbolic(2).inner([0, 2], [1, 0], [2, 5]))
         0.5
         """
-        vector = self._space.domain.coordinates
+        vector = self._space.domain.vectors
         g, first, second = common_type(self.metric(x), vector(v, "v"), vector(w, "w"))
         return (first[..., :, None] * g * second[..., None, :]).sum((-1, -2))
 
@@ -395,7 +441,7 @@ class Manifold(PicklesAsRecord):
         """
         if not self.directed:
             return safe_sqrt(self.inner(x, v, v))
-        geometry, steps = space_of(self).geometry, self._space.domain.coordinates(v, "v")
+        geometry, steps = space_of(self).geometry, self._space.domain.vectors(v, "v")
 
         def cost(at: Tensor) -> Tensor:
             return safe_sqrt(

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Literal, NamedTuple, Protocol
 
 import torch
@@ -12,7 +13,7 @@ from manifold_eikonal.geometry._algebra import dot, safe_sqrt
 from manifold_eikonal.geometry._arguments import ArrayLike
 from manifold_eikonal.geometry._connection import Connection
 from manifold_eikonal.geometry._constraints import Constraints
-from manifold_eikonal.geometry._derivatives import PointFunction
+from manifold_eikonal.geometry._derivatives import PointFunction, pull_back
 from manifold_eikonal.geometry._domain import Domain
 from manifold_eikonal.geometry._solutions import Geodesics
 from manifold_eikonal.graphs import Nearest, Polylines, Sources
@@ -20,6 +21,7 @@ from manifold_eikonal.graphs import Nearest, Polylines, Sources
 CAREFUL_STARTS = 12
 # Gives `(count, dim)` random points.
 Sampler = Callable[[int, torch.Generator], Tensor]
+Pull = Callable[[Tensor], tuple[Tensor, ...]]
 
 
 class RegularChart(NamedTuple):
@@ -172,6 +174,10 @@ class PointSet(BuildsOnce, Protocol):
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """`(count, dim)` random float64 points."""
 
+    def log_density(self, x: Tensor) -> Tensor:
+        """`(...)`: that of `draw`, up to a constant, by the volume of the coordinates."""
+        return torch.zeros_like(x[..., 0])
+
     @abstractmethod
     def spread(self, count: int, seed: int = 0) -> Tensor:
         """`(count, dim)` float64 points that cover the space evenly."""
@@ -189,7 +195,7 @@ class PointSet(BuildsOnce, Protocol):
         return None
 
     def rare(self, x: Tensor) -> Tensor | None:
-        """`(n,)`: the points `(n, dim)` of regions too small to learn. None if there are none."""
+        """`(n,)`: which points `(n, dim)` no field learns, as in a tiny region. Or None."""
         return None
 
     def forks(self, x: Tensor) -> Tensor | None:
@@ -211,15 +217,22 @@ class Guide(Protocol):
     """A learned distance, as the solver sees it."""
 
     @property
+    @abstractmethod
     def any_source(self) -> bool:
         """Whether any point may be the source, and a path may be followed from either end."""
 
     @property
+    @abstractmethod
     def scale(self) -> float:
         """A typical distance."""
 
+    @abstractmethod
     def from_source(self, p: Tensor) -> PointFunction:
         """The function that gives the distances `(n,)` from `p` `(n, dim)` to points `(n, dim)`."""
+
+    def pull_from(self, p: Tensor) -> Pull:
+        """The same with their differentials `(n, dim)`."""
+        return partial(pull_back, self.from_source(p))
 
 
 class Request(NamedTuple):
@@ -239,6 +252,8 @@ class Request(NamedTuple):
     initial: Tensor | None = None
     # Whether the tangents at the ends matter, which converge more slowly than the length.
     for_gradients: bool = False
+    # Whether the places of the nodes do, which converge as slowly.
+    for_points: bool = False
 
 
 CAREFULLY = Request()

@@ -36,7 +36,7 @@ class Geodesics:
     wall: Tensor = dataclasses.field(default_factory=lambda: torch.empty(0))
 
     def __post_init__(self) -> None:
-        if self.wall.shape != self.converged.shape:
+        if self.wall.is_floating_point():
             self.wall = torch.full_like(self.converged, -1, dtype=torch.long)
 
     @property

@@ -1,7 +1,7 @@
 """The seam: all that fields, statistics and training may ask of a space."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -42,6 +42,30 @@ class Tags:
     has_switchbacks: bool = False
     # It is the user's own function, with no `extent`: the box may be an arbitrary cut of it.
     is_cropped: bool = False
+    # Any points have just one mean.
+    has_one_mean: bool = False
+
+
+class ClosedForms(NamedTuple):
+    """Formulas in points and vectors `(..., dim)` that broadcast, each differentiable.
+
+    With a `log` there is an exact distance too. `transport(p, v, w)` takes lists `(n, dim)`. From
+    points `(n, dim)` and weights that add up to 1, `means` gives ever better means, each with its
+    variance and a bound on its error.
+    """
+
+    exp: Callable[[Tensor, Tensor], Tensor] | None = None
+    log: Callable[[Tensor, Tensor], Tensor] | None = None
+    transport: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
+    means: Callable[[Tensor, Tensor], Iterator[tuple[Tensor, float, float]]] | None = None
+
+
+class Factor(NamedTuple):
+    """One `space` of a product: its `columns` of the points, and what scales its lengths."""
+
+    space: "Space"
+    columns: slice
+    weight: float
 
 
 class Body(NamedTuple):
@@ -105,8 +129,13 @@ class Space:
     reversed: "Callable[[], Space] | None" = None
     # Where the metric spans decades: coordinates in which it is about even.
     even: Change | None = None
-    # For scoring only.
+    # Never for training.
     exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None
+    closed_forms: ClosedForms = field(default_factory=ClosedForms)
+    # Of a product, whose work is done for each alone.
+    factors: tuple[Factor, ...] = ()
+    # The points `(n, dim)` that its metric was made from, around which a field is trained.
+    data: Tensor | None = None
 
     @property
     def domain(self) -> Domain:

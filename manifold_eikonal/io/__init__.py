@@ -1,6 +1,6 @@
 """Spaces and models from files, and results for other programs."""
 
-from manifold_eikonal.io._clouds import from_points
+from manifold_eikonal.io._clouds import from_density, from_points
 from manifold_eikonal.io._directed import from_walking, from_wind
 from manifold_eikonal.io._files import needed_library
 from manifold_eikonal.io._gis import distinct_names, write_geojson, write_geotiff

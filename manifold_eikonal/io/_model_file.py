@@ -21,12 +21,13 @@ from manifold_eikonal.fields import (
     POOR_RELATIVE_L2,
     DistanceField,
     NetworkFactory,
+    ProductField,
     field_from_parts,
 )
 from manifold_eikonal.formats import upgrade
 from manifold_eikonal.geometry import Manifold, space_of
 from manifold_eikonal.io._files import existing_file
-from manifold_eikonal.spaces import rebuild
+from manifold_eikonal.spaces import Product, product, rebuild
 
 
 def read_record(path: PathLike, expected_format: str) -> dict[str, Any]:
@@ -75,6 +76,22 @@ def model_path(path: PathLike) -> Path:
     return given / "model.pt" if given.is_dir() else given
 
 
+def _field(
+    record: dict[str, Any], manifold: Manifold | None, network: NetworkFactory | None
+) -> DistanceField:
+    if "factors" not in record:
+        return field_from_parts(record, rebuild(record["manifold"], manifold), network)
+    stored, weights = record["factors"], tuple(record["weights"])
+    if manifold is not None and not (isinstance(manifold, Product) and manifold.weights == weights):
+        raise InputError(
+            f"The model was trained on a product with the weights {weights}. Give that."
+        )
+    given = manifold.factors if isinstance(manifold, Product) else [None] * len(stored)
+    fields = [_field(*both, network) for both in zip(stored, given, strict=True)]
+    whole = product(*(own.manifold for own in fields), weights=weights)
+    return ProductField(whole, fields, dict(record["metrics"]))
+
+
 @exact_derivatives
 def load(
     path: PathLike, manifold: Manifold | None = None, *, network: NetworkFactory | None = None
@@ -111,7 +128,7 @@ def load(
     file = model_path(path)
     record = read_record(file, MODEL_FORMAT)
     with interpreting(file):
-        field = field_from_parts(record, rebuild(record["manifold"], manifold), network)
+        field = _field(record, manifold, network)
         error = field.metrics.get("relative_l2")
         if error is not None and not error <= POOR_RELATIVE_L2:
             message = (

@@ -11,8 +11,10 @@ from manifold_eikonal.spaces.charts import (
     Rotations,
     Sphere,
     Torus,
+    density,
     from_constraint,
     from_finsler,
+    from_fisher,
     from_formula,
     from_immersion,
     from_metric,
@@ -38,6 +40,7 @@ from manifold_eikonal.spaces.grids import (
     wind_model,
 )
 from manifold_eikonal.spaces.maps import check_map_shape, occupancy, with_clearance
+from manifold_eikonal.spaces.matrices import SPD, Grassmann, Stiefel
 from manifold_eikonal.spaces.meshes import (
     Mesh,
     Polygons,
@@ -51,3 +54,4 @@ from manifold_eikonal.spaces.meshes import (
     surface_of,
     welded,
 )
+from manifold_eikonal.spaces.products import Product, product

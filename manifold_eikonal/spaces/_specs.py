@@ -21,6 +21,7 @@ from manifold_eikonal.spaces.charts import (
     Rotations,
     Sphere,
     Torus,
+    density,
     own_manifold,
 )
 from manifold_eikonal.spaces.clouds import PointCloud
@@ -34,7 +35,9 @@ from manifold_eikonal.spaces.grids import (
     wind_model,
 )
 from manifold_eikonal.spaces.maps import occupancy
+from manifold_eikonal.spaces.matrices import SPD, Grassmann, Stiefel
 from manifold_eikonal.spaces.meshes import Mesh
+from manifold_eikonal.spaces.products import product
 
 _KINDS: dict[str, Callable[..., Manifold]] = {
     "euclidean": Euclidean,
@@ -46,6 +49,11 @@ _KINDS: dict[str, Callable[..., Manifold]] = {
     "formula": partial(own_manifold, is_stored=True),
     "sphere": Sphere,
     "rotations": Rotations,
+    "spd": SPD,
+    "stiefel": Stiefel,
+    "grassmann": Grassmann,
+    "product": lambda factors, weights: product(*map(from_spec, factors), weights=weights),
+    "density": density,
     "heights": terrain,
     "image": image_model,
     "speeds": speed_model,

@@ -9,6 +9,7 @@ from manifold_eikonal.statistics._pca import TangentPCA
 
 __all__ = [
     "FrechetMean",
+    "FrechetRegression",
     "GeometricMedian",
     "Isomap",
     "KMeans",
@@ -17,3 +18,4 @@ __all__ = [
     "chart_kmeans",
     "log_exp_mean",
 ]
+from manifold_eikonal.statistics._regression import FrechetRegression

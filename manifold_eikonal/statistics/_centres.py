@@ -1,6 +1,8 @@
 """The Fréchet mean and the geometric median."""
 
+import itertools
 import math
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -8,11 +10,21 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from torch import Tensor
 
-from manifold_eikonal._core import AccuracyWarning, PicklesAsRecord, exact_derivatives, warn
+from manifold_eikonal._core import (
+    AccuracyWarning,
+    InputError,
+    PicklesAsRecord,
+    exact_derivatives,
+    warn,
+)
 from manifold_eikonal.geometry import ArrayLike, Domain, unit_box, whole_number
 from manifold_eikonal.statistics._dataset import Dataset, as_array
-from manifold_eikonal.statistics._descent import Cost, cost_of, descend, warn_if_stopped
+from manifold_eikonal.statistics._descent import Cost, Descent, cost_of, descend, warn_if_stopped
 from manifold_eikonal.statistics._protocol import checked_rows
+
+_ROUNDING = 1e-13
+# With no field: how often paths are searched for afresh, while that still lowers the cost so much.
+_FRESH_SEARCHES, _NOTABLE_GAIN = 3, 1e-4
 
 
 def chart_mean(domain: Domain, points: Tensor, weights: Tensor) -> Tensor:
@@ -52,9 +64,39 @@ class _Centre(PicklesAsRecord, BaseEstimator):
         low, high = data.domain.wrap(data.points[weights > 0]).aminmax(dim=0)
         starts = torch.lerp(low, high, unit.to(low))
         starts[0] = chart_mean(data.domain, data.points, weights)
-        starts = data.project(starts)
+        has_one = data.space is not None and data.space.tags.has_one_mean
+        starts = data.project(starts[:1] if has_one else starts)
         data.require_distance(starts[:1])
-        return data.usable_starts(starts)
+        starts = data.usable_starts(starts)
+        if data.solved is None:
+            return starts
+        # The solver can afford one descent, from the best of these and as many of the points.
+        starts = torch.cat([starts, data.points[weights > 0][:: 1 + len(weights) // len(starts)]])
+        return starts[(weights @ data.rough_matrix(starts) ** self._power).argmin(), None]
+
+    def _descended(self, data: Dataset, weights: Tensor, steps: int) -> Descent:
+        means = None if data.space is None else data.space.closed_forms.means
+        if means is not None and self._power == 2:
+            trajectory = []
+            for mean, variance, error in itertools.islice(means(data.points, weights), steps + 1):
+                trajectory.append(mean[None])
+                if converged := error <= max(self.tol * variance**0.5, _ROUNDING):
+                    break
+            cost = mean.new_tensor([variance / 2])
+            return Descent(trajectory[-1], cost, torch.tensor([converged]), trajectory)
+        evaluate = partial(self._cost, data, weights)
+        found = descend(data, self._starts(data, weights), evaluate, steps, self.tol)
+        for _ in range(0 if data.solved is None else _FRESH_SEARCHES):
+            data.use_precision(torch.float64)
+            again = descend(data, found.centres, evaluate, steps, self.tol)
+            gain = float(1 - again.cost / found.cost)
+            found = again._replace(trajectory=found.trajectory + again.trajectory[1:])
+            if not gain > _NOTABLE_GAIN:
+                break
+        return found
+
+    def _cost(self, data: Dataset, weights: Tensor, centres: Tensor, active: Tensor) -> Cost:
+        return cost_of(data, centres, weights, self._power, labels=None, active=active)
 
     @exact_derivatives
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike = None) -> Self:
@@ -85,19 +127,20 @@ class _Centre(PicklesAsRecord, BaseEstimator):
         data.require_joined()
         weights = data.weights(sample_weight)
         weights = weights / weights.sum()
-
-        def evaluate(centres: Tensor, active: Tensor) -> Cost:
-            return cost_of(data, centres, weights, self._power, labels=None, active=active)
-
         steps = whole_number(self.max_iter, "max_iter", most=10**6)
         with torch.no_grad():
-            found = descend(data, self._starts(data, weights), evaluate, steps, self.tol)
+            found = self._descended(data, weights, steps)
             best = int(found.cost.nan_to_num(torch.inf).argmin())
-            # A median often is one of the points, which descent only creeps towards.
-            closest = data.points[data.nearest(found.centres[best, None])[0].argmin()]
-            candidates = torch.stack([data.domain.wrap(closest), found.centres[best]])
-            cost, choice = (weights @ data.matrix(candidates) ** self._power).min(0)
-        self.estimate_ = as_array(candidates[choice])
+            centre, cost = found.centres[best], self._power * found.cost[best]
+            if self._power == 1 or len(found.centres) > 1:
+                # A median often is one of the points, which descent only creeps towards.
+                closest = data.points[data.nearest(centre[None])[0].argmin()]
+                candidates = torch.stack([data.domain.wrap(closest), centre])
+                cost, choice = (weights @ data.matrix(candidates) ** self._power).min(0)
+                centre = candidates[choice]
+        if not cost.isfinite():
+            raise InputError("The distance is NaN or infinite for some points of X.")
+        self.estimate_ = as_array(centre)
         self.estimates_ = as_array(found.centres)
         self.trajectories_ = as_array(data.domain.wrap(torch.stack(found.trajectory, 1)))
         self.converged_ = bool(found.converged[best])
@@ -106,7 +149,9 @@ class _Centre(PicklesAsRecord, BaseEstimator):
         if not self.converged_:
             message = f"{type(self).__name__} did not converge in {steps} steps. Raise max_iter."
             warn(message, AccuracyWarning)
-        warn_if_stopped(data, candidates[choice, None], evaluate, type(self).__name__)
+        if data.solved is not None:
+            data.solved.warn()
+        warn_if_stopped(data, centre[None], partial(self._cost, data, weights), type(self).__name__)
         return self
 
     @exact_derivatives
@@ -150,11 +195,12 @@ class FrechetMean(_Centre):
     Parameters
     ----------
     field : DistanceField, Manifold or callable
-        What gives distances: a trained field, a manifold with a closed form, or a torch function
-        `d(p, q)` from `(..., dim)` to `(...)`.
+        What gives distances: a trained field, a manifold by its closed form or its solver, or a
+        torch function `d(p, q)` from `(..., dim)` to `(...)`.
     n_starts : int
         How many descents run at once, as the best centre need not be unique. The first starts from
-        the mean of the coordinates.
+        the mean of the coordinates. One runs on `SPD`, whose centre is unique; and with the solver,
+        from the best of the starts.
     max_iter : int
         The most steps of each.
     tol : float
@@ -199,11 +245,12 @@ class GeometricMedian(_Centre):
     Parameters
     ----------
     field : DistanceField, Manifold or callable
-        What gives distances: a trained field, a manifold with a closed form, or a torch function
-        `d(p, q)` from `(..., dim)` to `(...)`.
+        What gives distances: a trained field, a manifold by its closed form or its solver, or a
+        torch function `d(p, q)` from `(..., dim)` to `(...)`.
     n_starts : int
         How many descents run at once, as the best centre need not be unique. The first starts from
-        the mean of the coordinates.
+        the mean of the coordinates. One runs on `SPD`, whose centre is unique; and with the solver,
+        from the best of the starts.
     max_iter : int
         The most steps of each.
     tol : float

@@ -1,4 +1,4 @@
-"""An estimator's points, under a learned or a closed-form distance."""
+"""An estimator's points, under a learned, a closed-form or a solved distance."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import InputError
-from manifold_eikonal.fields import DistanceField, Encoded, model_of, uncovered
+from manifold_eikonal.fields import DistanceField, Encoded, ProductField, model_of, uncovered
 from manifold_eikonal.geometry import (
     ArrayLike,
     Domain,
@@ -17,13 +17,15 @@ from manifold_eikonal.geometry import (
     as_tensor,
     dot,
     first_point,
-    pull_back,
     require_symmetry,
     show_point,
     space_of,
 )
+from manifold_eikonal.graphs import Sources
+from manifold_eikonal.statistics._solved import SolvedDistances
 
 CHUNK = 4096
+_FEW_POINTS = 32
 # For each direction, whether each of its ways leads from the centre.
 _WAYS = {"from": (True,), "to": (False,), "both": (True, False)}
 Measure = Callable[[Tensor, Tensor], Tensor]
@@ -59,34 +61,34 @@ class Dataset:
         self.uses_extent = self.space is not None and self.space.domain.has_extent
         self.domain = _around(points, self._reach) if self.space is None else self.space.domain
         self.points = self.checked(points, "X")
-        self._closed_form: Measure = distance
+        self._measure: Measure = distance
+        self.solved: SolvedDistances | None = None
+        self._has_model = self.field is not None and not isinstance(self.field, ProductField)
         if self.field is not None:
             if self.field.source is not None:
                 raise InputError("Statistics need all pairs: train a field without source=.")
-            self._closed_form = self.field.distance
+            self._measure = self.field.distance
             self._is_covered = uncovered(self.field, self.points) is None
             self.use_precision(network)
         elif manifold is not None and self.space is not None:
             if self.space.exact_distance is None:
-                raise InputError(
-                    f"{manifold.name} has no closed-form distance: pass a trained field."
-                )
-            self._closed_form = self.space.exact_distance
+                self.solved = SolvedDistances(self.space, self.points)
+            self._measure = self.solved or self.space.exact_distance or distance
         elif not callable(distance):
-            raise InputError(
-                "field must be a DistanceField, a built-in manifold or a function d(p, q)."
-            )
+            raise InputError("field must be a DistanceField, a manifold or a function d(p, q).")
         self.chunks = range(-(-len(self.points) // CHUNK))
 
     def use_precision(self, network: torch.dtype) -> None:
-        if self.field is not None:
+        if self.solved is not None:
+            self.solved.forget()
+        if self.field is not None and self._has_model:
             # Encoding each point once leaves only the head to run in every iteration.
             self._model = model_of(self.field, self.points[:0].to(network))
             self._encoded = [self._model.encode(chunk) for chunk in self.points.split(CHUNK)]
 
     def _has_codes_for(self, centres: Tensor) -> bool:
         """Whether the field's model can answer by itself. What it does not cover is solved."""
-        if self.field is None or not self._is_covered:
+        if self.field is None or not (self._has_model and self._is_covered):
             return False
         return uncovered(self.field, centres.detach()) is None
 
@@ -102,7 +104,7 @@ class Dataset:
         )
 
     def skip_rare_close_pairs(self, clusters: int) -> None:
-        if self.field is not None:
+        if self._has_model:
             self._model = self._model.without_rare_close_pairs(self.points, clusters)
 
     def checked(self, values: ArrayLike, name: str) -> Tensor:
@@ -115,8 +117,8 @@ class Dataset:
             return
         try:
             itself, usual = (
-                self._closed_form(x, x),
-                self._closed_form(*torch.broadcast_tensors(x[:1], self.points[:CHUNK])),
+                self._measure(x, x),
+                self._measure(*torch.broadcast_tensors(x[:1], self.points[:CHUNK])),
             )
             holds = bool((itself.abs() <= 1e-3 * usual.max() + 1e-6).all())
         except (RuntimeError, ValueError):
@@ -150,6 +152,14 @@ class Dataset:
             return self.domain.clamp(x)
         return self.space.points.settled(x) if self.uses_extent else self.space.points.project(x)
 
+    def moved(self, centres: Tensor, steps: Tensor) -> Tensor:
+        exp = None if self.space is None else self.space.closed_forms.exp
+        if exp is None or self.space is None:
+            return self.project(centres + steps)
+        # A step of NaN is one that the geodesic cannot take.
+        ends = exp(centres, self.space.geometry.tangent(centres, steps))
+        return self.project(torch.where(ends.isfinite(), ends, centres))
+
     def rows(self, chunk: int) -> slice:
         return slice(chunk * CHUNK, (chunk + 1) * CHUNK)
 
@@ -168,9 +178,13 @@ class Dataset:
     ) -> Tensor:
         """Distances from a chunk's points, or its `chosen` ones, to `centres[owner]`."""
         index = slice(None) if chosen is None else chosen
+        if self.solved is not None:
+            rows = torch.arange(len(self.points), device=owner.device)[self.rows(chunk)][index]
+            ways = [self.solved.remembering(centres, owner, rows, way) for way in self._ways]
+            return torch.stack(ways).mean(0)
         if not self._has_codes_for(centres):
             return self._averaged(
-                self._closed_form, centres[owner], self.points[self.rows(chunk)][index]
+                self._measure, centres[owner], self.points[self.rows(chunk)][index]
             )
         sources = self._model.encode(centres).take(owner)
         return self._averaged(
@@ -179,14 +193,18 @@ class Dataset:
 
     def to_all(self, centres: Tensor, chunk: int) -> Tensor:
         """`(centres, points of the chunk)` distances."""
+        if self.solved is not None:
+            own = torch.arange(len(self.points[self.rows(chunk)]), device=centres.device)
+            owner = torch.arange(len(centres), device=centres.device).repeat_interleave(len(own))
+            return self.to_own(centres, owner, chunk, own.repeat(len(centres))).view(-1, len(own))
         if not self._has_codes_for(centres):
             pairs = torch.broadcast_tensors(centres[:, None], self.points[self.rows(chunk)])
-            distances = self._closed_form(*pairs)
+            distances = self._measure(*pairs)
             if not isinstance(distances, Tensor) or distances.shape != pairs[0].shape[:2]:
                 raise InputError(
                     "The distance function must map two tensors (..., dim) to a tensor (...)."
                 )
-            return distances if self._ways == (True,) else self._averaged(self._closed_form, *pairs)
+            return distances if self._ways == (True,) else self._averaged(self._measure, *pairs)
         sources = self._model.encode(centres)
         groups = [sources.take(slice(k, k + 16)) for k in range(0, len(centres), 16)]
         return torch.cat([self._all_pairs(some, self._encoded[chunk]) for some in groups]).double()
@@ -214,7 +232,7 @@ class Dataset:
         size = 1e-7 * self._reach.to(x)
         steps, base = torch.diag(size), x[:, None, None].expand(-1, x.shape[1], x.shape[1], -1)
         sums, differences = (
-            self._closed_form(base, base + steps[:, None] + s * steps).square() for s in (1, -1)
+            self._measure(base, base + steps[:, None] + s * steps).square() for s in (1, -1)
         )
         metric = (sums - differences.nan_to_num()) / 4 / size / size[:, None]
         usable = torch.linalg.cholesky_ex(metric)[1] == 0
@@ -224,14 +242,32 @@ class Dataset:
         """`(n, dim)` vectors at `base` `(dim,)`, where the metric is `metric`, to the points."""
         if self.field is not None:
             return self.field.log(base, self.points)
-        distance, covector = pull_back(
-            lambda at: self._closed_form(at, self.points), base.expand_as(self.points)
-        )
+        if self.space is not None and (log := self.space.closed_forms.log) is not None:
+            return log(base, self.points)
+        with torch.enable_grad():
+            at = base.expand_as(self.points).clone().requires_grad_()
+            distance = self._measure(at, self.points)
+            covector, distance = torch.autograd.grad(distance.sum(), at)[0], distance.detach()
         covector = covector.nan_to_num(0, 0, 0)
         if self.space is not None:
             covector = self.space.geometry.tangent(base, covector)
         vector = covector @ torch.linalg.inv(metric)
         return -vector * (distance / dot(vector, covector).sqrt()).nan_to_num(0, 0, 0)[:, None]
+
+    def rough_matrix(self, centres: Tensor) -> Tensor:
+        """As `matrix`, by the space's graph if it has one, and else for some of the points."""
+        assert self.space is not None and self.solved is not None
+        graph, x = self.space.graph, self.points.cpu().numpy()
+        if graph is None or self.space.geometry.directed or len(x) <= _FEW_POINTS:
+            some = self.points[:: 1 + (len(x) - 1) // _FEW_POINTS]
+            found = self._averaged(self.solved, centres, some[:, None])
+            return found.repeat_interleave(1 + (len(x) - 1) // _FEW_POINTS, 0)[: len(x)]
+        sources = (
+            Sources(centre[None], np.zeros(1), np.inf, False) for centre in centres.cpu().numpy()
+        )
+        return self.points.new_tensor(
+            np.stack([graph.nearest(own, x).distance for own in sources], 1)
+        )
 
     def weights(self, sample_weight: ArrayLike) -> Tensor:
         return checked_weights(sample_weight, self.points[:, 0])

@@ -12,6 +12,8 @@ from manifold_eikonal.statistics._dataset import Dataset
 
 # As a share of the points' spread.
 _NOTABLE_PUSH = 0.005
+# A shorter step gains less than solved lengths can show.
+_LEAST_SOLVED_STEP = 3e-4
 
 
 class Cost(NamedTuple):
@@ -37,23 +39,24 @@ def cost_of(
     labels: Tensor | None,
     active: Tensor,
 ) -> Cost:
-    """The cost of the `active` centres: over their labelled points, or else each over all."""
+    """The cost of the `active` centres: over their labelled points, or else each over all.
+
+    The `weights` are `(n,)`, or each centre's own `(k, n)`.
+    """
     moving = centres.detach().requires_grad_()
     total = Cost(*(torch.zeros_like(part) for part in (centres[:, 0], centres, centres[:, 0])))
 
-    def add(owner: Tensor, chunk: int, chosen: Tensor | None) -> None:
-        weight = weights[data.rows(chunk)]
-        weight = weight if chosen is None else weight[chosen]
+    def add(owner: Tensor, chunk: int, chosen: Tensor) -> None:
+        weight = weights.expand(len(centres), -1)[:, data.rows(chunk)][owner, chosen]
         with torch.enable_grad():
             distance = data.to_own(moving, owner, chunk, chosen)
             apart = distance.detach() > 0
             if not apart.all() and data.space is None:
                 # A user's function may have a NaN derivative where the points coincide.
-                index = torch.arange(len(owner), device=owner.device) if chosen is None else chosen
                 apart = distance.detach() != 0
                 total.curvature.index_add_(0, owner[~apart], weight[~apart] * (power == 2))
                 owner, weight = owner[apart], weight[apart]
-                distance = data.to_own(moving, owner, chunk, index[apart])
+                distance = data.to_own(moving, owner, chunk, chosen[apart])
             terms = weight * distance**power / power
             total.differential.add_(torch.autograd.grad(terms.sum(), moving)[0])
         total.value.index_add_(0, owner, terms.detach())
@@ -63,10 +66,13 @@ def cost_of(
 
     for chunk in data.chunks:
         if labels is None:
-            size = len(weights[data.rows(chunk)])
+            size = len(data.points[data.rows(chunk)])
             everyone = torch.arange(size, device=centres.device)
             for group in active.nonzero()[:, 0].split(max(1, 4096 // size)):
-                add(group.repeat_interleave(size), chunk, everyone.repeat(len(group)))
+                owner, chosen = group.repeat_interleave(size), everyone.repeat(len(group))
+                counts = weights.expand(len(centres), -1)[:, data.rows(chunk)][owner, chosen] != 0
+                if counts.any():
+                    add(owner[counts], chunk, chosen[counts])
         else:
             owner = labels[data.rows(chunk)]
             chosen = active[owner].nonzero()[:, 0]
@@ -109,6 +115,15 @@ def downhill(data: Dataset, centres: Tensor, cost: Cost) -> tuple[Tensor, Tensor
     if data.space is not None and data.space.tags.has_unit_metric:
         step = (-cost.differential / cost.curvature[:, None]).nan_to_num(0, 0, 0)
         return step, step.norm(dim=1)
+    if (
+        data.space is not None
+        and data.space.closed_forms.log
+        and not _pinned(data, centres, cost).any()
+    ):
+        # With no matrix of the metric, which would be large.
+        gradient = data.space.geometry.raise_index(centres, cost.differential)
+        size = dot(gradient, cost.differential).sqrt() / cost.curvature
+        return (-gradient / cost.curvature[:, None]).nan_to_num(0, 0, 0), size.nan_to_num(0, 0)
     metric = data.metric(centres)
     free = (~_pinned(data, centres, cost)).to(centres.dtype)
     reduced = metric * free[:, None] * free[:, :, None] + torch.diag_embed(1 - free)
@@ -161,15 +176,17 @@ def descend(
     A centre has converged when its step is shorter than `tolerance` times its points' spread.
     """
     active = torch.ones_like(centres[:, 0], dtype=torch.bool) if active is None else active.clone()
+    if data.solved is not None:
+        tolerance = max(tolerance, _LEAST_SOLVED_STEP)
     trajectory, stride = [centres], torch.ones_like(centres[:, 0])
     centres, cost = _jumped(data, centres, evaluate, steps, active)
     for step in range(steps + 1):
         direction, length = downhill(data, centres, cost)
         move, length = direction * stride[:, None], length * stride
-        active &= length > tolerance * (2 * cost.value / cost.curvature).sqrt()
+        active &= length > tolerance * (2 * cost.value / cost.curvature).abs().sqrt()
         if step == steps or not active.any():
             break
-        trial = torch.where(active[:, None], data.project(centres + move), centres)
+        trial = torch.where(active[:, None], data.moved(centres, move), centres)
         tried = evaluate(trial, active)
         better = active & (tried.value < cost.value)
         # The next stride is at the bottom of the parabola through what this one found.

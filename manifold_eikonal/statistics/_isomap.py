@@ -32,8 +32,8 @@ class Isomap(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMixin,
     Parameters
     ----------
     field : DistanceField, Manifold or callable
-        What gives distances: a trained field, a manifold with a closed form, or a torch function
-        `d(p, q)` from `(..., dim)` to `(...)`.
+        What gives distances: a trained field, a manifold by its closed form or its solver, or a
+        torch function `d(p, q)` from `(..., dim)` to `(...)`.
     n_components : int
         The number of flat coordinates.
     n_landmarks : int

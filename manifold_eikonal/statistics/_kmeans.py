@@ -87,7 +87,7 @@ def _roughly(
     everyone, iteration, stalls = torch.ones_like(strides, dtype=torch.bool), 0, 0
     while stalls < 2 and iteration < max_iter - 1:
         cost = cost_of(data, centres, weights, power=2, labels=labels, active=everyone)
-        trial = data.project(centres + strides[:, None] * downhill(data, centres, cost)[0])
+        trial = data.moved(centres, strides[:, None] * downhill(data, centres, cost)[0])
         matrix = data.matrix(trial)
         moved = matrix.gather(1, labels[:, None])[:, 0]
         better = labels.bincount(weights * moved.square() / 2, len(centres)) < cost.value
@@ -152,8 +152,8 @@ class KMeans(
     Parameters
     ----------
     field : DistanceField, Manifold or callable
-        What gives distances: a trained field, a manifold with a closed form, or a torch function
-        `d(p, q)` from `(..., dim)` to `(...)`.
+        What gives distances: a trained field, a manifold by its closed form or its solver, or a
+        torch function `d(p, q)` from `(..., dim)` to `(...)`.
     n_clusters : int
         The number of clusters.
     init : {"k-means++", "random"} or array_like (n_clusters, dim)
@@ -295,6 +295,8 @@ class KMeans(
         # In float64, as `predict` is: float32 rounds differently from one batch to the next.
         data.use_precision(torch.float64)
         distances, labels = data.nearest(best.centres)
+        if data.solved is not None:
+            data.solved.warn()
         self.cluster_centers_, self.labels_ = as_array(best.centres), as_array(labels)
         self.inertia_ = float(weights @ distances.square())
         self.n_iter_, self.converged_ = best.iterations, best.converged

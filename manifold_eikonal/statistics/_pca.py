@@ -21,8 +21,8 @@ class TangentPCA(PicklesAsRecord, ClassNamePrefixFeaturesOutMixin, TransformerMi
     Parameters
     ----------
     field : DistanceField, Manifold or callable
-        What gives distances: a trained field, a manifold with a closed form, or a torch function
-        `d(p, q)` from `(..., dim)` to `(...)`.
+        What gives distances: a trained field, a manifold by its closed form or its solver, or a
+        torch function `d(p, q)` from `(..., dim)` to `(...)`.
     n_components : int, optional
         How many to keep. By default `dim`.
 

@@ -18,7 +18,8 @@ from manifold_eikonal._core import (
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geometry import ArrayLike, Manifold, space_of
 from manifold_eikonal.io import load
-from manifold_eikonal.spaces import shown_facts
+from manifold_eikonal.spaces import Product, shown_facts
+from manifold_eikonal.training._products import holds_factors, trained_product
 from manifold_eikonal.training.cluster import (
     NOTICE,
     is_first_rank,
@@ -142,42 +143,64 @@ def _introduce(manifold: Manifold, settings: Settings) -> None:
         say("\n".join([f"Surveying {repr(manifold)[1:-1]}", *facts]))
 
 
-def _started(
-    config: DictConfig,
-    named_overrides: dict[str, str],
-    manifold: Manifold | None,
-    folder: Path | None,
-    points: ArrayLike,
-) -> Run:
-    settings, code = settings_of(config), code_of(config)
+def _new_manifold(config: DictConfig, named_overrides: dict[str, str]) -> Manifold | None:
+    """That of the config, or None if it is to be init_from's."""
+    is_named = any(key.split(".")[0] == "manifold" for key in named_overrides)
+    return manifold_of(config) if is_named or config.get("init_from") is None else None
+
+
+def _require_startable(
+    config: DictConfig, named_overrides: dict[str, str], folder: Path | None
+) -> None:
+    settings_of(config), code_of(config)
     limit = config.trainer.max_time
     if isinstance(limit, int) and limit >= 60**3 and "trainer.max_time" not in named_overrides:
         raise InputError(
             f"trainer.max_time is {limit}, as YAML also reads DD:HH:MM:SS, in base 60. Put it in "
             "quotation marks."
         )
-    arguments: Any = {} if manifold else OmegaConf.to_container(config.manifold)
     if folder is not None and is_first_rank():
         require_unused(folder)
-    if config.get("init_from") is not None:
-        if manifold is None and any(key.split(".")[0] == "manifold" for key in named_overrides):
-            manifold = manifold_of(config)
+
+
+def _started(
+    config: DictConfig,
+    named_overrides: dict[str, str],
+    manifold: Manifold | None,
+    folder: Path | None,
+    points: ArrayLike,
+    arguments: Any,
+) -> Run:
+    draft = Draft(settings_of(config), named_overrides, code=code_of(config))
+    if manifold is None or config.get("init_from") is not None:
         if points is not None:
             raise InputError("A run keeps the points of its init_from. Leave out points=.")
-        draft = Draft(settings, named_overrides, code=code)
         return continued_run(Path(str(config.init_from)).expanduser(), draft, manifold, folder)
-    manifold = manifold or manifold_of(config)
-    _introduce(manifold, settings)
-    return Run(
-        Plan(
-            manifold,
-            points=points_of(config, manifold, points),
-            _draft=Draft(settings, named_overrides, code=code),
-        ),
-        folder,
-        arguments=arguments,
-        asked=settings,
-    )
+    _introduce(manifold, draft.settings)
+    plan = Plan(manifold, points=points_of(config, manifold, points), _draft=draft)
+    return Run(plan, folder, arguments=arguments, asked=draft.settings)
+
+
+def _product(
+    product: Manifold | None,
+    config: DictConfig,
+    overrides: Sequence[str],
+    folder: Path | None,
+    ddp_refusal: str | None,
+    points: ArrayLike,
+) -> DistanceField:
+    """A factor's folder that holds this very run is resumed, and any other is refused."""
+    kept = [word for word in overrides if not word.startswith("resume=")]
+    if not isinstance(product, Product):
+        raise InputError(
+            f"{folder} holds a product's run. To resume it, give its manifold and its overrides "
+            "again beside resume=."
+        )
+
+    def alone(own: DictConfig, at: Path | None, factor: Manifold, x: Any) -> DistanceField:
+        return train(own, kept, at, factor, ddp_refusal, x, carry_on=True)
+
+    return trained_product(product, config, overrides_by_key(kept), folder, points, alone)
 
 
 def _optimise(run: Run, config: DictConfig, held: ExitStack) -> DistanceField:
@@ -203,6 +226,10 @@ def train(
     """
     named_overrides, from_command = overrides_by_key(overrides), manifold is None
     earlier = None if config.resume is None else Path(str(config.resume)).expanduser()
+    going_on = earlier or (folder if carry_on or was_requeued() else None)
+    if going_on is not None and holds_factors(going_on):
+        manifold = manifold or manifold_of(config)
+        return _product(manifold, config, overrides, going_on, ddp_refusal, points)
     record = None if earlier is None else run_record(earlier)
     if earlier is None and folder and (carry_on or was_requeued()):
         record = _record_of_this_run(folder, named_overrides, settings_of(config))
@@ -210,9 +237,13 @@ def train(
     with NOTICE.heeded(can_save=bool(folder or earlier)), ExitStack() as held:
         if earlier is None or record is None:
             _require_launcher(settings_of(config), ddp_refusal, from_command)
-            return _optimise(
-                _started(config, named_overrides, manifold, folder, points), config, held
-            )
+            _require_startable(config, named_overrides, folder)
+            arguments = OmegaConf.to_container(config.manifold) if from_command else {}
+            manifold = manifold or _new_manifold(config, named_overrides)
+            if isinstance(manifold, Product):
+                return _product(manifold, config, overrides, folder, ddp_refusal, points)
+            run = _started(config, named_overrides, manifold, folder, points, arguments)
+            return _optimise(run, config, held)
         run = _reopened(earlier, record, config, named_overrides, manifold)
         if run.finished:
             say(f"{earlier} has already finished.")

@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -134,3 +135,34 @@ def test_random_starts_find_two_clear_clusters():
     X = [[-2.5], [-2], [2], [3]]
     kmeans = me.KMeans(me.Euclidean(1), 2, init="random", random_state=0).fit(X)
     assert sorted(kmeans.cluster_centers_[:, 0]) == pytest.approx([-2.25, 2.5])
+
+
+def test_statistics_by_the_solver_alone():
+    written = me.from_formula(metric="1/y^2", bounds={"x": [-1, 1], "y": [0.5, 3]})
+    x = me.Hyperbolic(2).sample(40, seed=0) * 0.8 + torch.tensor([0, 0.2])
+    for estimator, result in (
+        (me.FrechetMean, "estimate_"),
+        (me.GeometricMedian, "estimate_"),
+        (me.TangentPCA, "explained_variance_"),
+        (lambda space: me.KMeans(space, 2, init=x[:2]), "cluster_centers_"),
+    ):
+        found, true = (
+            getattr(estimator(own).fit(x), result) for own in (written, me.Hyperbolic(2))
+        )
+        assert abs(found - true).max() < 3e-3
+
+
+def test_regression_follows_a_noisy_curve_to_its_ends():
+    sphere, t = me.Sphere(2), torch.linspace(0, 6, 300).double()
+    curve = sphere.project(torch.stack([t.cos(), t.sin(), (2 * t).sin() / 2], 1))
+    noisy = sphere.project(
+        curve + 0.1 * torch.randn(300, 3, generator=torch.Generator().manual_seed(0))
+    )
+    fitted = me.FrechetRegression(sphere).fit(t, noisy)
+    misses = sphere.exact_distance(fitted.predict(t[::13]), curve[::13])
+    assert misses.mean() < 0.04 and misses.max() < 0.1
+    assert 0.98 < pickle.loads(pickle.dumps(fitted)).score(t[::5], noisy[::5]) < 1
+    # A local linear fit has no bias on a geodesic, even beyond the data.
+    arc = torch.stack([(t / 6).cos(), (t / 6).sin(), 0 * t], 1)
+    beyond = me.FrechetRegression(sphere, 1.0).fit(t, arc).predict([6.6])
+    assert abs(beyond - [np.cos(1.1), np.sin(1.1), 0]).max() < 1e-5

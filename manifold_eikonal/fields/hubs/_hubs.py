@@ -194,11 +194,15 @@ class Hubs:
         values = embedding(at.nodes, self.on(at.nodes.device)[1]).to(at.weights.dtype)
         return (at.weights[..., None, :] @ values)[..., 0, :]
 
-    def rows_and_slopes(self, x: Tensor) -> Callable[[slice], Tensor]:
+    def rows_and_slopes(self, x: Tensor, with_slopes: bool) -> Callable[[slice], Tensor]:
         """For points `(n, dim)`: what gives some of their float32 `(..., 1 + dim, hubs)` distances
-        from the hubs, and the derivatives of those."""
-        # The nodes come with the weights, as a search for them may be slow.
-        weights, slopes, nodes = value_and_jacobian(lambda at: self.stencil(at)[::-1], x, True)
+        from the hubs, and the derivatives of those or zeros."""
+        if with_slopes:
+            # The nodes come with the weights, as a search for them may be slow.
+            weights, slopes, nodes = value_and_jacobian(lambda at: self.stencil(at)[::-1], x, True)
+        else:
+            nodes, weights = self.stencil(x)
+            slopes = weights.new_zeros(*weights.shape, x.shape[1])
         both = torch.cat([weights[:, None], slopes.mT], 1) * self._quantum
         table, first = self.on(x.device)[0], torch.arange(both.shape[1], device=x.device) == 0
         offset = (self._offset * self._quantum * first)[:, None]

@@ -11,7 +11,7 @@ from manifold_eikonal._core import pairs_at_once
 from manifold_eikonal.fields.hubs import Hubs, steering
 from manifold_eikonal.fields.model._model import DistanceModel
 from manifold_eikonal.geodesics import has_second_derivatives
-from manifold_eikonal.geometry import Space, dot, smoothstep
+from manifold_eikonal.geometry import Guide, PointFunction, Pull, Space, dot, smoothstep
 
 # From this angle to twice it, the hubs lose their say.
 _WIDE = 0.08
@@ -34,13 +34,18 @@ def _dual_metric(space: Space, x: Tensor) -> Tensor:
 
 
 def hub_differentials(
-    model: DistanceModel, hubs: Hubs, p: Tensor, q: Tensor, distances: Tensor
+    model: DistanceModel,
+    hubs: Hubs,
+    p: Tensor,
+    q: Tensor,
+    distances: Tensor,
+    wanted: tuple[bool, bool] = (True, True),
 ) -> tuple[Tensor, Tensor]:
     """Of a list `(n,)` or a matrix `(n, m)` of `distances` between canonical points: those in each
     end `(..., 2, dim)` by the hubs, and the share `(..., 2, 1)` that they are trusted with."""
     scale, is_list = model.lift.scale.to(p), distances.ndim == 1
     apart = (distances / scale).float().nan_to_num(0, 0)
-    first, second = map(hubs.rows_and_slopes, (p, q))
+    first, second = map(hubs.rows_and_slopes, (p, q), wanted)
     size = pairs_at_once(p.device) // _SHARE_OF_CHUNK
     if not is_list:
         found = steering(first(slice(None)), second(slice(None))[None], apart)
@@ -50,7 +55,10 @@ def hub_differentials(
             parts = [slice(start, start + size) for start in range(0, max(1, len(p)), size)]
         found = torch.cat([steering(first(k), second(k)[:, None], apart[k, None]) for k in parts])
     slopes, angles = found[..., :-1].to(p) * scale, found[..., -1:].to(p).sqrt()
-    at_p, at_q = (_dual_metric(model.space, x) for x in (p, q))
+    at_p, at_q = (
+        _dual_metric(model.space, x) if own else torch.diag_embed(0 * x)
+        for x, own in zip((p, q), wanted, strict=True)
+    )
     duals = at_p[:, None], at_q[:, None] if is_list else at_q[None]
     ends = zip(slopes.unbind(2), duals, strict=True)
     sizes = torch.stack([dot(dot(dual, own[..., None, :]), own) for own, dual in ends], 2)
@@ -85,7 +93,9 @@ def steered_differentials(
     hubs are unsure of go back through it."""
     assert model.hubs is not None
     canonical = model.space.points.canonical
-    slopes, trust = hub_differentials(model, model.hubs, canonical(p), canonical(q), distances)
+    slopes, trust = hub_differentials(
+        model, model.hubs, canonical(p), canonical(q), distances, wanted
+    )
     ends = [end for end in range(2) if wanted[end]]
     index = (trust[..., ends, 0] < 1).any(-1).nonzero(as_tuple=True)
     own = _by_autograd(model, p[index[0]], q[index[-1]], wanted)[1]
@@ -110,3 +120,33 @@ def covectors_at_ends(
         distances, differentials = torch.cat(parts), torch.cat([*found])
     differentials[:, 0] *= -1
     return distances, differentials
+
+
+class ModelGuide(Guide):
+    def __init__(self, model: DistanceModel) -> None:
+        self._model = model
+
+    @property
+    def any_source(self) -> bool:
+        return not (self._model.architecture.single_point or self._model.space.geometry.directed)
+
+    @property
+    def scale(self) -> float:
+        return self._model.scale
+
+    def from_source(self, p: Tensor) -> PointFunction:
+        model = self._model
+        if model.early_exit is not None:
+            return lambda x: model(p, x.to(p))
+        source = model.encode(p)
+        return lambda x: model.between(source, model.encode(x))
+
+    def pull_from(self, p: Tensor) -> Pull:
+        if not is_steered(self._model.space, self._model.hubs):
+            return super().pull_from(p)
+
+        def pull(x: Tensor) -> tuple[Tensor, Tensor]:
+            distances, covectors = covectors_at_ends(self._model, p, x.to(p), (False, True))
+            return distances, covectors[:, 1]
+
+        return pull

@@ -28,7 +28,7 @@ from manifold_eikonal.fields.model._stages import (
     learned,
 )
 from manifold_eikonal.fields.network import Lift, Lifted, NetworkFactory, SharedEncoder
-from manifold_eikonal.geometry import Branchless, PointFunction
+from manifold_eikonal.geometry import Branchless
 
 # The share of points near their own centre, below which close pairs count as rare.
 _RARE = 0.2
@@ -174,13 +174,5 @@ class DistanceModel(nn.Module):
         return pairs_at_once(device) * max(1, min(most, 8 * most // entries))
 
     @property
-    def any_source(self) -> bool:
-        return not (self.architecture.single_point or self.space.geometry.directed)
-
-    @property
     def scale(self) -> float:
         return float(self.lift.scale)
-
-    def from_source(self, p: Tensor) -> PointFunction:
-        source = self.encode(p)
-        return lambda x: self.between(source, self.encode(x))

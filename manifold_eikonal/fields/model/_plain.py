@@ -21,8 +21,8 @@ class DistanceModule(nn.Module):
         super().__init__()
         if model.space.branchless is None:
             raise InputError(
-                "This field cannot be a plain module or be exported: on a mesh, a map or a cloud, "
-                "each point is located by a search, which branches on its values. Call "
+                "This field cannot be a plain module or be exported: on a mesh, a map, a cloud "
+                "or SPD, each point is located by a search, which branches on its values. Call "
                 "field.distance, which is differentiable too, or tabulate field.cdist."
             )
         self._branchless, self._space = model.space.branchless, model.space

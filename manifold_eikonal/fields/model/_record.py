@@ -36,6 +36,13 @@ def _learned_parts(
     }
 
 
+def shareable(metrics: dict[str, Any]) -> dict[str, Any]:
+    if "overrides" not in metrics:
+        return metrics
+    given = metrics["overrides"].items()
+    return metrics | {"overrides": {k: v for k, v in given if not k.startswith(_PRIVATE)}}
+
+
 def to_record(
     model: DistanceModel,
     source: Tensor | None,
@@ -46,13 +53,7 @@ def to_record(
     manifold = describe(model.lift.manifold)
     if (spec := manifold["recipe"]) and spec["kind"] == "points":
         manifold["recipe"] = spec | {"labels": None, "extras": None}
-    if "overrides" in metrics:
-        given = metrics["overrides"].items()
-        metrics = metrics | {"overrides": {k: v for k, v in given if not k.startswith(_PRIVATE)}}
-    return {
-        "manifold": manifold,
-        **_learned_parts(model, source, metrics, cover),
-    }
+    return {"manifold": manifold, **_learned_parts(model, source, shareable(metrics), cover)}
 
 
 def model_parts(

@@ -9,4 +9,5 @@ from manifold_eikonal.fields.queries._field import (
     uncovered,
 )
 from manifold_eikonal.fields.queries._nodes import distances_to_nodes
+from manifold_eikonal.fields.queries._product import ProductField
 from manifold_eikonal.fields.queries._trial import warn_unless_alike

@@ -24,6 +24,7 @@ from manifold_eikonal._core import (
     on_derivative,
     on_second_derivative,
     pairs_at_once,
+    refusal,
     require_ending,
     require_float64,
     warn,
@@ -35,6 +36,7 @@ from manifold_eikonal.fields.accuracy import Coverage, bounds_of, tight_bounds_o
 from manifold_eikonal.fields.model import (
     DistanceModel,
     DistanceModule,
+    ModelGuide,
     covectors_at_ends,
     is_steered,
     model_from_record,
@@ -43,26 +45,34 @@ from manifold_eikonal.fields.model import (
 )
 from manifold_eikonal.fields.network import NetworkFactory, store_by_columns
 from manifold_eikonal.fields.queries._fallback import LEEWAY, SolverFallback
+from manifold_eikonal.fields.queries._interpolation import has_flow, interpolated
 from manifold_eikonal.fields.queries._matrices import (
     empty_matrix,
     filled_matrix,
     with_steered_gradient,
 )
 from manifold_eikonal.fields.queries._neighbours import Measures, nearest, within
+from manifold_eikonal.fields.queries._normal import normal_samples
 from manifold_eikonal.fields.queries._sparse import Edges, bridged
 from manifold_eikonal.fields.queries._trial import trial_pairs, warn_unless_alike
 from manifold_eikonal.geodesics import (
     HESSIAN_SEGMENTS,
+    Curves,
     Paths,
+    checked_shares,
     expanded,
     has_second_derivatives,
+    refined_logs,
+    require_joined,
+    require_tolerance,
     solve_in_chunks,
-    solved_curves,
+    solved_paths,
     warn_of_solver,
     warn_unconverged,
 )
 from manifold_eikonal.geometry import (
     ArrayLike,
+    Geodesics,
     Manifold,
     Request,
     are_joined,
@@ -70,13 +80,14 @@ from manifold_eikonal.geometry import (
     dot,
     flat_batch,
     learned_tensors,
+    one_point,
     pull_back,
     require_finite,
     require_symmetry,
     require_unchanged,
     safe_sqrt,
+    seeded_generator,
     show_point,
-    space_of,
     whole_number,
     without_gradient,
 )
@@ -256,8 +267,7 @@ class DistanceField(PicklesAsRecord):
         def first_order(start: Tensor, stop: Tensor) -> tuple[Any, Any]:
             found = covectors_at_ends(self._model_for(start), start, stop, wanted)
             self._finite(found[0], start, stop)
-            request = Request(HESSIAN_SEGMENTS, guide=self._model_for(start[:0].float()))
-            return found, lambda: solved_curves(self._space, start, stop, self._solver, request)
+            return found, lambda: self._solved_paths(start, stop, HESSIAN_SEGMENTS)
 
         distances = expanded(self._space, p, q, *without_tracking(first_order, p, q))[0]
         return without_gradient(self._space.parameters, distances, "a field's answer")
@@ -597,6 +607,10 @@ class DistanceField(PicklesAsRecord):
         [2.1, 2.1]
         """
         shape, (p, q) = flat_batch(*self._pair(p, q))
+        lower, upper = self._bounds(p, q, tight)
+        return lower.reshape(shape), upper.reshape(shape)
+
+    def _bounds(self, p: Tensor, q: Tensor, tight: bool) -> tuple[Tensor, Tensor]:
         model, unknown = self._model_for(p), self._for_solver(p, q)
         if unknown is not None:
             given, (p, q) = (p[unknown], q[unknown]), map(self._space.points.project, (p, q))
@@ -610,7 +624,7 @@ class DistanceField(PicklesAsRecord):
         if unknown is not None:
             solved = self._solved(*given, _UNCOVERED)
             lower[unknown], upper[unknown] = solved * (1 - _UNCOVERED), solved * (1 + _UNCOVERED)
-        return lower.reshape(shape), upper.reshape(shape)
+        return lower, upper
 
     @exact_derivatives
     def geodesic(
@@ -644,6 +658,126 @@ class DistanceField(PicklesAsRecord):
         """
         return self._paths(p, q, n_points, refine)[0]
 
+    def _guide(self, like: Tensor) -> ModelGuide:
+        return ModelGuide(self._model_for(like.new_empty(0, dtype=torch.float32)))
+
+    def _request(self, p: Tensor, q: Tensor, refine: bool = True) -> Request:
+        """The field guides the solver, unless it has not learned some of the pairs `(n, dim)`."""
+        if self._for_solver(p, q) is not None:
+            return Request()
+        return Request(care="careful" if refine else "flow", guide=self._guide(p))
+
+    def _solved_paths(
+        self, p: Tensor, q: Tensor, segments: int, for_points: bool = False
+    ) -> Geodesics:
+        request = self._request(p, q)._replace(segments=segments, for_points=for_points)
+        return solved_paths(self._space, p, q, self._solver, request)
+
+    def _states(self, refine: bool, p: Tensor, q: Tensor, shares: Tensor) -> Tensor:
+        """`(n, 2, dim)`: the plain points and velocities at `shares` `(n,)`."""
+        space, unknown = self._space, self._for_solver(p, q)
+
+        def solved(rows: Tensor) -> Tensor:
+            def solve(segments: int, for_points: bool) -> Geodesics:
+                paths = self._solved_paths(p[rows], q[rows], segments, for_points)
+                warn_of_solver(space, paths.converged)
+                return paths
+
+            return Curves(space, p[rows], q[rows], solve).plain_states(shares[rows, None])[:, 0]
+
+        is_flowing = has_flow(space) and not refine and space.closed_forms.log is None
+        flowing = torch.full_like(shares, is_flowing, dtype=torch.bool)
+        flowing = flowing if unknown is None else flowing & ~unknown
+        return interpolated(space, self._guide(p), (p, q), shares, flowing, solved)
+
+    @exact_derivatives
+    def interpolate(
+        self, p: ArrayLike, q: ArrayLike, t: ArrayLike, refine: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """A point and a velocity on each pair's shortest path, as flow matching needs.
+
+        It follows the field's flow from the nearer end, checks each point by two distances, and
+        takes more steps for those that miss. Paths are solved among obstacles, on meshes and
+        clouds, and where the flow fails. A closed form is used where there is one.
+
+        Parameters
+        ----------
+        p, q : array_like (..., dim)
+            The ends of each pair, which a path must join. They broadcast.
+        t : float or array_like (...)
+            The share of each path, from 0 to 1. It broadcasts with the pairs.
+        refine : bool
+            Whether to solve every path: far more exact, and slower.
+
+        Returns
+        -------
+        x, v : Tensor (..., dim)
+            The point, and dx/dt, whose length is d(p, q). On a smooth space, their gradients in
+            `p` and `q` are the solved path's, which is solved only when one is asked for.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+        >>> x, v = field.interpolate([-1, 0.5], [1, 0.5], 0.5)
+        >>> round(float(x[1]), 1), round(float(v[0]), 1)  # the top of a half circle
+        (1.1, 3.2)
+        """
+        (p, q), space = self._pair(p, q), self._space
+        shape, (p, q, shares) = flat_batch(p, q, checked_shares(t).to(p)[..., None])
+        shares = shares[:, :1]
+        require_joined(space, p, q, are_joined(space.points, p, q))
+        states = without_tracking(functools.partial(self._states, refine), p, q, shares[:, 0])
+        states = torch.stack([space.domain.wrap(states[:, 0]), states[:, 1]], 1)
+        solve = without_tracking(lambda *ends: functools.partial(self._solved_paths, *ends), p, q)
+        x, v = Curves(space, p, q, solve).following(states[:, None], shares)[:, 0].unbind(1)
+        if is_tracked(shares):
+            x = x + v.detach() * (shares - shares.detach())
+            v = on_derivative(v, refusal("v has no derivative in t. Detach one of them."), shares)
+        return x.reshape(*shape, space.dim), v.reshape(*shape, space.dim)
+
+    @exact_derivatives
+    @torch.no_grad()
+    def sample_normal(
+        self, mean: ArrayLike, sigma: float, n: int, seed: int | None = None
+    ) -> Tensor:
+        """Draw from the Riemannian normal law, of density exp(-d² / 2σ²) by volume.
+
+        Points are drawn by rejection, or for a narrow law each by its own Metropolis walk. They lie
+        within the bounds.
+
+        Parameters
+        ----------
+        mean : array_like (dim,)
+            The point that d is measured from.
+        sigma : float
+            The law's width, as a distance.
+        n : int
+            How many.
+        seed : int, optional
+            The same seed gives the same points. By default they are fresh, from torch's generator.
+
+        Returns
+        -------
+        Tensor (n, dim)
+            Float64 points on the CPU.
+
+        Examples
+        --------
+        >>> import manifold_eikonal as me
+        >>> field = me.fit(me.Hyperbolic(2), ["trainer.max_steps=200", "anchors.count=200"])
+        >>> x = field.sample_normal([0, 1], 0.1, 1000, seed=0)
+        >>> round(float(field.distance([0, 1], x).square().mean()), 2)  # about 2 σ²
+        0.02
+        """
+        space, count = self._space, whole_number(n, "n", most=10**8 // self._space.dim)
+        require_symmetry(space.geometry, "a volume")
+        if not isinstance(sigma, Real) or not 0 < float(sigma) < torch.inf:
+            raise InputError(f"sigma must be a positive number, not {sigma!r}.")
+        centre = one_point(space.points, mean, "mean").to("cpu", torch.float64)
+        distance = functools.partial(self.distance, centre)
+        return normal_samples(space, distance, centre, float(sigma), count, seeded_generator(seed))
+
     def _paths(
         self,
         p: ArrayLike,
@@ -653,10 +787,7 @@ class DistanceField(PicklesAsRecord):
         tolerance: float | None = None,
     ) -> tuple[Paths, Tensor]:
         p, q = self._pair(p, q)
-        model = self._model_for(p.new_empty(0, dtype=torch.float32))
-        request = Request(tolerance=tolerance, care="careful" if refine else "flow", guide=model)
-        if self._for_solver(*flat_batch(p, q)[1]) is not None:
-            request = Request(tolerance=tolerance)
+        request = self._request(*flat_batch(p, q)[1], refine)._replace(tolerance=tolerance)
         learned = self._space.parameters if learned_tensors(self._space.parameters) else None
         paths, logs = solve_in_chunks(
             self._space, p, q, n_points, self._solver, request, parameters=learned
@@ -669,11 +800,7 @@ class DistanceField(PicklesAsRecord):
 
     def _joined_pairs(self, p: ArrayLike, q: ArrayLike) -> tuple[torch.Size, list[Tensor]]:
         shape, (p, q) = flat_batch(*self._pair(p, q))
-        if (apart := ~are_joined(self._space.points, p, q)).any():
-            raise InputError(
-                f"{show_point(p[apart][0])} and {show_point(q[apart][0])} lie in separate regions, "
-                "so no direction leads from one to the other. Leave out pairs that are inf apart."
-            )
+        require_joined(self._space, p, q, are_joined(self._space.points, p, q))
         return shape, [p, q]
 
     def _gradient(
@@ -727,7 +854,9 @@ class DistanceField(PicklesAsRecord):
         )
 
     @exact_derivatives
-    def log(self, p: ArrayLike, q: ArrayLike, refine: bool = False) -> Tensor:
+    def log(
+        self, p: ArrayLike, q: ArrayLike, refine: bool = False, *, tolerance: float | None = None
+    ) -> Tensor:
         """The logarithmic map, which `exp` undoes.
 
         With `refine`, from a single-point field, and on a crease of the field (where the gradient
@@ -738,7 +867,10 @@ class DistanceField(PicklesAsRecord):
         p, q : array_like (..., dim)
             The ends of each pair, which a path must join. They broadcast.
         refine : bool
-            Whether to take the direction and the length from the solver.
+            Whether to take it from the solver, so exactly that `exp` of it arrives, as the
+            function `log` does.
+        tolerance : float, optional
+            The share of the distance by which `exp` may miss. Giving it implies `refine`.
 
         Returns
         -------
@@ -753,8 +885,17 @@ class DistanceField(PicklesAsRecord):
         0.7
         """
         shape, (p, q) = self._joined_pairs(p, q)
+        require_tolerance(tolerance)
+        if not refine and tolerance is None:
+            return self._logs(p, q).reshape(*shape, self.manifold.dim)
+        logs = refined_logs(
+            self._space, p, q, lambda count: self._paths(p, q, count, True), tolerance
+        )
+        return logs.reshape(*shape, self.manifold.dim)
+
+    def _logs(self, p: Tensor, q: Tensor) -> Tensor:
         logs, unsure = torch.zeros_like(p), p.new_ones(len(p), dtype=torch.bool)
-        if not refine and self.source is None:
+        if self.source is None:
             distance, vector, norm = self._gradient(p, q, at_start=True)
             logs = vector * (distance / norm.masked_fill(norm == 0, 1))[:, None]
             logs = self._guarded_vectors(logs, p, q)
@@ -765,7 +906,7 @@ class DistanceField(PicklesAsRecord):
         if unsure.any():
             lowered = self._paths(p[unsure], q[unsure], n_points=2, refine=True)[1]
             logs[unsure] = self._space.geometry.raise_index(p[unsure], lowered)
-        return logs.reshape(*shape, self.manifold.dim)
+        return logs
 
     @exact_derivatives
     def module(self) -> nn.Module:
@@ -773,7 +914,7 @@ class DistanceField(PicklesAsRecord):
 
         It runs under `vmap`, `torch.export` and ONNX Runtime, and moves with `.to`. As it cannot
         raise, it gives NaN for coordinates that are no point of the manifold. Formulas, functions,
-        level sets and grids have one; meshes, maps and clouds do not.
+        level sets and grids have one; meshes, maps, clouds and `SPD` do not.
 
         Returns
         -------
@@ -793,10 +934,13 @@ class DistanceField(PicklesAsRecord):
         require_unchanged(self._space.parameters)
         return in_plain_mode(self._checked_module)
 
+    def _trial_pairs(self) -> tuple[Tensor, Tensor]:
+        return trial_pairs(self._space, (self._coverage or self._space.points).draw, self.source)
+
     def _checked_module(self) -> nn.Module:
         model = self._replica(self._model, torch.device("cpu"), self._model.log_reach.dtype)
         module = DistanceModule(model, self.source).eval()
-        p, q = trial_pairs_of(self)
+        p, q = self._trial_pairs()
         # Both precisions, which also builds all that is lazy before anyone traces the module.
         module(p.float(), q.float())
         warn_unless_alike(module(p, q), self._pairwise(p, q, None), "The module")
@@ -821,7 +965,10 @@ class DistanceField(PicklesAsRecord):
         """
         require_unchanged(self._space.parameters)
         require_ending(path, (".pt", ".pth", ".ckpt", ".pkl"))
-        write_record(path, MODEL_FORMAT, to_record(*_contents_of(self)))
+        write_record(path, MODEL_FORMAT, self._record())
+
+    def _record(self) -> dict[str, Any]:
+        return to_record(*_contents_of(self))
 
 
 def _insides(field: DistanceField) -> tuple[DistanceModel, Coverage | None]:
@@ -860,10 +1007,7 @@ def model_of(field: DistanceField, like: Tensor) -> DistanceModel:
 
 
 def trial_pairs_of(field: DistanceField) -> tuple[Tensor, Tensor]:
-    space, coverage = space_of(field.manifold), _insides(field)[1]
-    return trial_pairs(
-        space, space.points.draw if coverage is None else coverage.draw, field.source
-    )
+    return field._trial_pairs()  # noqa: SLF001 (as above)
 
 
 def uncovered(field: DistanceField, x: Tensor) -> Tensor | None:

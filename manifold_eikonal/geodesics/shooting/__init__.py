@@ -1,3 +1,7 @@
 """Following geodesics from a point and a velocity."""
 
-from manifold_eikonal.geodesics.shooting._shooting import exp, parallel_transport, shoot
+from manifold_eikonal.geodesics.shooting._shooting import (
+    exp,
+    parallel_transport,
+    shoot,
+)

@@ -24,7 +24,11 @@ _ON_FORMULAS, _ON_GRIDS = (1e-12, 10), (1e-7, 3)
 Watch = Callable[[Tensor, Tensor], None]
 
 
-def shoot(geometry: Geometry, p: Tensor, vectors: Tensor, watch: Watch | None = None) -> Tensor:
+def _unwatched(rows: Tensor, passed: Tensor) -> None:
+    return
+
+
+def shoot(geometry: Geometry, p: Tensor, vectors: Tensor, watch: Watch = _unwatched) -> Tensor:
     """Follow `vectors[:, 0]` from `p` `(n, dim)` for unit time, carrying all `(n, k, dim)` along.
 
     Returns `(n, 1 + k, dim)`: the unwrapped point, then the vectors. A geodesic that runs into a
@@ -43,15 +47,16 @@ def shoot(geometry: Geometry, p: Tensor, vectors: Tensor, watch: Watch | None = 
         return (torch.cat([carried[:, :1], -carried @ turning.mT], 1) / width).flatten(1)
 
     def watch_states(rows: Tensor, states: Tensor) -> None:
-        if watch is not None:
-            watch(rows, centre + states[..., : domain.dim] * width)
+        watch(rows, centre + states[..., : domain.dim] * width)
 
     effort = _ON_GRIDS if geometry.resolution else _ON_FORMULAS
     end = integrate(rate, start.flatten(1), *effort, watch_states).view_as(start) * width
     return torch.cat([end[:, :1] + centre, end[:, 1:]], 1)
 
 
-def _shoot_past_poles(geometry: Geometry, p: Tensor, vectors: Tensor, watch: Watch) -> Tensor:
+def _shoot_past_poles(
+    geometry: Geometry, p: Tensor, vectors: Tensor, watch: Watch = _unwatched
+) -> Tensor:
     """As `shoot`. A chart that has poles is left for its regular one."""
     chart = geometry.regular_chart
     if chart is None or len(p) == 0:
@@ -66,16 +71,19 @@ def _shoot_past_poles(geometry: Geometry, p: Tensor, vectors: Tensor, watch: Wat
     return torch.cat([chart.backward(end[:, 0])[:, None], carried], 1)
 
 
-def _end_state(space: Space, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
-    """The state `(..., 1 + k, dim)` at unit time, with a warning if a geodesic left the box."""
-    domain = space.domain
-    # A space that has no such equation says so before any point is checked.
-    connection_of(space.geometry, "the geodesic equation")
-    given = [domain.coordinates(vector, name) for name, vector in vectors.items()]
-    shape, (start, *flat) = flat_batch(
-        domain.points(space.points.evaluable(p, "p"), "p", for_paths=True), *given
-    )
-    tangents = torch.stack([space.geometry.tangent(start, vector) for vector in flat], 1)
+def _followed(space: Space, start: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
+    """The end `(n, dim)` of each geodesic, or the second of the `tangents` `(n, 1 or 2, dim)` as it
+    arrives there; and which stayed in the space."""
+    domain, forms, velocities = space.domain, space.closed_forms, tangents[:, 0]
+    if space.factors:
+        parts = [_followed(own, start[:, k], tangents[..., k]) for own, k, _ in space.factors]
+        found, valid = zip(*parts, strict=True)
+        return torch.cat(found, 1), torch.stack(valid).all(0)
+    if forms.exp is not None and (tangents.shape[1] == 1 or forms.transport is not None):
+        end = result = forms.exp(start.double(), velocities.double())
+        if tangents.shape[1] > 1 and forms.transport is not None:
+            result = forms.transport(start.double(), *tangents.double().unbind(1))
+        return result, end.isfinite().all(1) & ~domain.outside(end.to(start), for_paths=True)
     strayed: list[Tensor] = []
 
     def watch(rows: Tensor, passed: Tensor) -> None:
@@ -91,6 +99,20 @@ def _end_state(space: Space, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
     valid = ends.isfinite().flatten(1).all(1)
     for rows in strayed:
         valid = valid.index_fill(0, rows, False)
+    return ends[:, 0 if tangents.shape[1] == 1 else 2], valid
+
+
+def _at_unit_time(space: Space, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
+    """As `_followed`, with a warning if a geodesic left the box."""
+    domain = space.domain
+    # A space that has no such equation says so before any point is checked.
+    connection_of(space.geometry, "the geodesic equation")
+    given = [domain.vectors(vector, name) for name, vector in vectors.items()]
+    shape, (start, *flat) = flat_batch(
+        domain.points(space.points.evaluable(p, "p"), "p", for_paths=True), *given
+    )
+    tangents = torch.stack([space.geometry.tangent(start, vector) for vector in flat], 1)
+    ends, valid = _followed(space, start, tangents)
     if not valid.all():
         warn(
             f"{int((~valid).sum())} of {len(valid)} geodesics leave the manifold's bounds or enter "
@@ -98,7 +120,7 @@ def _end_state(space: Space, p: ArrayLike, **vectors: ArrayLike) -> Tensor:
             "are extrapolated, or NaN if they meet a singularity.",
             AccuracyWarning,
         )
-    return ends.to(start.dtype).reshape(*shape, *ends.shape[1:])
+    return ends.to(start.dtype).reshape(*shape, domain.dim)
 
 
 @exact_derivatives
@@ -130,7 +152,7 @@ def exp(manifold: Manifold, p: ArrayLike, v: ArrayLike) -> Tensor:
     [0.0, 2.7183]
     """
     space = space_of(manifold)
-    return space.domain.wrap(evaluated(space, lambda: _end_state(space, p, v=v), "exp")[..., 0, :])
+    return space.domain.wrap(evaluated(space, lambda: _at_unit_time(space, p, v=v), "exp"))
 
 
 @exact_derivatives
@@ -160,4 +182,4 @@ def parallel_transport(manifold: Manifold, p: ArrayLike, v: ArrayLike, w: ArrayL
     [2.7183, 0.0]
     """
     space = space_of(manifold)
-    return evaluated(space, lambda: _end_state(space, p, v=v, w=w), "a transport")[..., 2, :]
+    return evaluated(space, lambda: _at_unit_time(space, p, v=v, w=w), "a transport")

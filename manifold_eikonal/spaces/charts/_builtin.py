@@ -12,6 +12,7 @@ from manifold_eikonal._core import InputError, beside, plainly
 from manifold_eikonal.geometry import (
     MAX_DIMENSION,
     ArrayLike,
+    ClosedForms,
     Domain,
     Manifold,
     as_tensor,
@@ -23,6 +24,7 @@ from manifold_eikonal.geometry import (
 )
 from manifold_eikonal.spaces.charts._chart import chart_space
 from manifold_eikonal.spaces.charts._whole import great_circle
+from manifold_eikonal.spaces.charts.solvers import with_closed_forms
 
 
 def _box(dim: int, bounds: ArrayLike, default: list[float]) -> Tensor:
@@ -39,6 +41,10 @@ def _spec(kind: str, box: Tensor, **arguments: Any) -> dict[str, Any]:
 
 def _gap(a: Tensor, b: Tensor) -> Tensor:
     return safe_sqrt((a - b).square().sum(-1))
+
+
+def _step(p: Tensor, q: Tensor) -> Tensor:
+    return q - p
 
 
 class Euclidean(Manifold):
@@ -69,7 +75,7 @@ class Euclidean(Manifold):
             exact_distance=_gap,
             spec=spec,
         )
-        super().__init__("Euclidean", space)
+        super().__init__("Euclidean", with_closed_forms(space, ClosedForms(torch.add, _step)))
 
 
 def _sine_products(angles: Tensor) -> Tensor:

@@ -30,11 +30,13 @@ def chart_space(
     spec: dict[str, Any] | None = None,
     is_cropped: bool = False,
     is_steep: bool = False,
+    has_one_route: bool = False,
     geometry: SmoothGeometry | None = None,
 ) -> Space:
     """Of the `immersion`, the `metric`, or else a `geometry` of another kind.
 
-    One that `is_steep` had its axes evened.
+    One that `is_steep` had its axes evened. Those with an `exact_distance` have one route for each
+    pair too.
     """
     geometry = geometry or SmoothGeometry(domain, immersion, metric)
     points, nodes = BoxPoints(domain, attach_poles(geometry)), LatticeNodes(domain)
@@ -43,11 +45,8 @@ def chart_space(
         graph = (PolarGraph if domain.periodic else ChartGraph)(geometry, points, nodes, is_steep)
         proposer = LatticeProposer(geometry, points, graph, points.poles)
     else:
-        # The spaces that have a closed form are those with one geodesic for each pair.
-        graph, proposer = (
-            None,
-            RoadmapProposer(geometry, points, one_route=exact_distance is not None),
-        )
+        one_route = has_one_route or exact_distance is not None
+        graph, proposer = None, RoadmapProposer(geometry, points, one_route)
     return Space(
         geometry=geometry,
         points=points,

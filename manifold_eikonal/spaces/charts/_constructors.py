@@ -1,10 +1,15 @@
 """The ways in which users give a manifold by functions."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, kl_divergence
+
 from manifold_eikonal._core import InputError
-from manifold_eikonal.geometry import ArrayLike, Manifold
+from manifold_eikonal.geometry import ArrayLike, Manifold, second_order
 from manifold_eikonal.spaces.charts._formula import is_list
 from manifold_eikonal.spaces.charts._making import own_manifold
 
@@ -86,7 +91,8 @@ def from_metric(
     ----------
     g : callable
         A torch function or module `(n, dim) -> (n, dim, dim)`, whose matrices are symmetric and
-        positive definite. By default a module is copied, frozen and put in evaluation mode.
+        positive definite. It may return their diagonals `(n, dim)` instead, or the factors `(n,)`
+        of the identity. By default a module is copied, frozen and put in evaluation mode.
     bounds : array_like (dim, 2), or dict
         The low and the high end of each axis. A dict names the coordinates, as in
         `{"r": [0, 1], "angle": [0, "2*pi"]}`.
@@ -119,12 +125,82 @@ def from_metric(
     )
 
 
+@dataclass
+class _Fisher:
+    family: Callable[[Tensor], Distribution]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        here = self.family(x)
+        if not isinstance(here, Distribution):
+            raise InputError(
+                f"The family returned {type(here).__name__}. It must return one of "
+                "torch.distributions, with a law for each point."
+            )
+
+        def divergence(y: Tensor) -> Tensor:
+            try:
+                return kl_divergence(here, self.family(y)).reshape(len(x), -1)
+            except NotImplementedError:
+                raise InputError(
+                    f"torch has no KL divergence for {type(here).__name__}. Add one with "
+                    "torch.distributions.kl.register_kl, or give the metric to from_metric."
+                ) from None
+
+        hessian = second_order(lambda y: divergence(y).sum(1, True), x, torch.ones_like(x[:, :1]))[
+            1
+        ]
+        return (hessian + hessian.mT) / 2
+
+
+def from_fisher(
+    family: Callable[..., Any],
+    bounds: ArrayLike,
+    periodic: Sequence[str | int] | None = None,
+    *,
+    extent: ArrayLike = None,
+    inside: Given | None = None,
+) -> Manifold:
+    """Make the manifold of a family of probability laws, with the Fisher–Rao metric.
+
+    The metric is the Hessian of the Kullback–Leibler divergence.
+
+    Parameters
+    ----------
+    family : callable
+        From parameters `(n, dim)` to one of `torch.distributions` with a law for each. Any further
+        batch axes are independent parts of one law.
+    bounds : array_like (dim, 2), or dict
+        The low and the high end of each parameter. A dict names them.
+    periodic : sequence of int or str
+        The axes that wrap round, by number or by name. Their bounds must span one period.
+    extent : array_like (dim, 2) or dict, optional
+        A larger box for paths, if they may leave `bounds`.
+    inside : callable or str or sequence of str, optional
+        For a family that is only a part of its box, as for `from_metric`.
+
+    Returns
+    -------
+    Manifold
+        A model file does not hold the function, so `load` needs the manifold again.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import manifold_eikonal as me
+    >>> def normal(x):
+    ...     return torch.distributions.Normal(x[..., 0], x[..., 1])
+    >>> me.from_fisher(normal, [[-1, 1], [0.5, 2]]).metric([0, 1]).round(decimals=6).abs().tolist()
+    [[1.0, 0.0], [0.0, 2.0]]
+    """
+    return own_manifold(bounds, periodic, extent, metric=_Fisher(_code(family)), inside=inside)
+
+
 def from_formula(
     immersion: Sequence[Any] | None = None,
     bounds: Mapping[str, ArrayLike] | None = None,
     periodic: Sequence[str | int] | None = None,
     *,
-    metric: Sequence[Sequence[Any]] | None = None,
+    metric: str | Sequence[Any] | None = None,
     extent: Mapping[str, ArrayLike] | None = None,
     inside: Given | None = None,
 ) -> Manifold:
@@ -143,8 +219,9 @@ def from_formula(
     periodic : sequence of str or int
         The variables that wrap round, by name or by axis number. By default those whose two ends
         an immersion joins.
-    metric : sequence of sequences of str, optional
-        `dim` rows of `dim` formulas, in place of an immersion.
+    metric : str or sequence, optional
+        In place of an immersion: `dim` rows of `dim` formulas, those of a diagonal, or one for a
+        factor of the identity.
     extent : dict, optional
         A larger box for paths, if they may leave `bounds`, in the same form.
     inside : str or sequence of str or callable, optional
@@ -164,6 +241,7 @@ def from_formula(
     [[5.0, 0.0], [0.0, 1.0]]
     """
     entries: Any = metric if immersion is None else immersion
+    entries = [metric] if isinstance(metric, str) else entries
     if (immersion is None) == (metric is None) or not is_list(entries) or not entries:
         raise InputError(
             'Give either an immersion, as a list such as ["x", "y", "sin(x)*y"], or a metric, '

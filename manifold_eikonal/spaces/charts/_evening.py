@@ -138,7 +138,12 @@ class _Evening(Change):
 
     def _metric(self, y: Tensor) -> Tensor:
         slopes = self._each("slope", x := self.outward(y), torch.ones_like(y))
-        return self._outer.function(x) / slopes[..., None] / slopes[..., None, :]
+        g = self._outer.function(x)
+        return (
+            g / slopes.square()
+            if g.ndim == x.ndim
+            else g / slopes[..., None] / slopes[..., None, :]
+        )
 
 
 def evened(space: Space, maps: Sequence[Sequence[Any]]) -> Space:

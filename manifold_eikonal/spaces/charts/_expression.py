@@ -4,6 +4,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import torch
@@ -21,6 +22,9 @@ FUNCTIONS: dict[str, tuple[Callable[..., Tensor], int]] = {
     **{name: (getattr(torch, name), 1) for name in _UNARY.split()},
     **{f"arc{name}": (getattr(torch, f"a{name}"), 1) for name in ("sin", "cos", "tan")},
     "ln": (torch.log, 1),
+    "lgamma": (torch.lgamma, 1),
+    "digamma": (torch.digamma, 1),
+    "trigamma": (partial(torch.polygamma, 1), 1),
     "softplus": (torch.nn.functional.softplus, 1),
     "atan2": (torch.atan2, 2),
     "hypot": (torch.hypot, 2),

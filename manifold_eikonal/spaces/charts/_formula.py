@@ -43,9 +43,15 @@ class Formulas:
     def __init__(self, entries: Any, names: list[str], role: Role) -> None:
         entries, dim = entries if is_list(entries) else [entries], len(names)
         self.given: list[Any]
-        if role == "metric":
+        is_matrix = role == "metric" and (
+            any(map(is_list, entries)) or len(entries) not in (1, dim)
+        )
+        if is_matrix:
             if len(entries) != dim or not all(is_list(row) and len(row) == dim for row in entries):
-                raise InputError(f"A metric in {dim} variables needs {dim} rows of {dim} formulas.")
+                raise InputError(
+                    f"A metric in {dim} variables needs {dim} rows of {dim} formulas, the {dim} "
+                    "formulas of its diagonal, or one for a factor."
+                )
             self.given = [[str(entry) for entry in row] for row in entries]
             texts = [text for row in self.given for text in row]
         else:
@@ -67,7 +73,7 @@ class Formulas:
                 raise InputError('A cost is one formula, such as "sqrt(dx^2 + dy^2) + 0.5*dx".')
             names = [*names, *(form.format(name) for form in _VELOCITY_NAMES for name in names)]
         self._expressions = {text: Expression(text, names) for text in self._texts}
-        self._shape = (dim, dim) if role == "metric" else (len(self._texts),)
+        self._shape = (dim, dim) if is_matrix else (len(self._texts),)
 
     def __call__(self, x: Tensor) -> Tensor:
         coordinates = x.unbind(-1)

@@ -13,8 +13,10 @@ from manifold_eikonal.geometry import (
     MAX_DIMENSION,
     AmbientDomain,
     ArrayLike,
+    ClosedForms,
     Constraints,
     Manifold,
+    MatrixDomain,
     as_tensor,
     dot,
     fixed_inputs,
@@ -22,6 +24,7 @@ from manifold_eikonal.geometry import (
     whole_number,
 )
 from manifold_eikonal.spaces.charts.implicit import ConstrainedGeometry, implicit_space
+from manifold_eikonal.spaces.charts.solvers import with_closed_forms
 
 _POLAR_STEPS = 12
 
@@ -56,6 +59,24 @@ def great_circle(p: Tensor, q: Tensor) -> Tensor:
     return 2 * torch.atan2(safe_sqrt(dot(p - q, p - q)), safe_sqrt(dot(p + q, p + q)))
 
 
+def _sphere_exp(p: Tensor, v: Tensor) -> Tensor:
+    # By half angles, whose derivatives are right at v = 0 too.
+    square = dot(v, v)[..., None]
+    turns = safe_sqrt(square) / math.pi
+    return p * (1 - square / 2 * torch.sinc(turns / 2) ** 2) + v * torch.sinc(turns)
+
+
+def _sphere_log(p: Tensor, q: Tensor) -> Tensor:
+    angle, is_far = great_circle(p, q)[..., None], dot(p, q)[..., None] < 0
+    step = torch.where(is_far, q + p, q - p)
+    # Any way leads to the antipode.
+    axis = torch.nn.functional.one_hot(p.abs().argmin(-1), p.shape[-1])
+    step = torch.where(is_far & (step.abs().amax(-1, keepdim=True) < 1e-14), axis, step)
+    step = step - p * dot(p, step)[..., None]
+    size = safe_sqrt(dot(step, step))[..., None]
+    return step / torch.where(is_far, size / angle.clamp_min(1), torch.sinc(angle / math.pi))
+
+
 class Sphere(Manifold):
     """The whole unit sphere. Its points are unit vectors. It has a closed-form distance.
 
@@ -84,23 +105,12 @@ class Sphere(Manifold):
             exact_distance=great_circle,
             spec={"kind": "sphere", "dim": dim},
         )
+        space = with_closed_forms(space, ClosedForms(_sphere_exp, _sphere_log))
         super().__init__("Sphere", space, check=False)
 
 
 def _matrices(x: Tensor) -> Tensor:
     return x.unflatten(-1, (3, 3))
-
-
-class _MatrixDomain(AmbientDomain):
-    _SHAPE_ADVICE = (
-        "Give matrices (..., 3, 3), or SciPy's Rotation, which also reads quaternions and angles."
-    )
-
-    def as_rows(self, values: ArrayLike) -> ArrayLike:
-        if hasattr(values, "columns"):
-            return super().as_rows(values)
-        x = as_tensor(values, "A rotation")
-        return x.flatten(-2) if x.shape[-2:] == (3, 3) else values
 
 
 def _orthonormality(x: Tensor) -> Tensor:
@@ -117,7 +127,7 @@ def _cofactors(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 class _RotationMatrices(_Round):
     def __init__(self) -> None:
-        super().__init__(_MatrixDomain([[-1, 1]] * 9), _orthonormality)
+        super().__init__(MatrixDomain((3, 3)), _orthonormality)
 
     def project(self, x: Tensor, for_paths: bool = True, hold: Tensor | None = None) -> Tensor:
         """The nearest rotation, by Newton's iteration for the polar decomposition."""
@@ -143,6 +153,25 @@ def _turning_distance(moment: float, p: Tensor, q: Tensor) -> Tensor:
     turn = _matrices(p).mT @ _matrices(q)
     sine = safe_sqrt((turn - turn.mT).square().sum((-1, -2)) / 2)
     return math.sqrt(moment) * torch.atan2(sine, turn.diagonal(dim1=-2, dim2=-1).sum(-1) - 1)
+
+
+def _rotation_exp(p: Tensor, v: Tensor) -> Tensor:
+    return (_matrices(p) @ torch.matrix_exp(_matrices(p).mT @ _matrices(v))).flatten(-2)
+
+
+def _rotation_log(p: Tensor, q: Tensor) -> Tensor:
+    """Near half a turn, the axis comes from the symmetric part."""
+    turn, angle = _matrices(p).mT @ _matrices(q), _turning_distance(1, p, q)[..., None]
+    identity, is_far = torch.eye(3, dtype=p.dtype, device=p.device), angle > 2
+    sine = ((turn - turn.mT) / 2)[..., [2, 0, 1], [1, 2, 0]]
+    outer = (turn + turn.mT) / 2 - angle.cos()[..., None] * identity
+    row = outer.diagonal(0, -2, -1).argmax(-1)[..., None, None]
+    axis = torch.where(is_far, outer.take_along_dim(row, -2)[..., 0, :], 1)
+    axis = axis / torch.where(dot(axis, sine) < 0, -1, 1)[..., None] / axis.norm(dim=-1)[..., None]
+    vector = torch.where(is_far, angle * axis, sine / torch.sinc(angle.clamp_max(2) / math.pi))
+    return torch.linalg.cross(*torch.broadcast_tensors(_matrices(p), vector[..., None, :])).flatten(
+        -2
+    )
 
 
 def _checked_inertia(inertia: ArrayLike) -> Tensor:
@@ -221,6 +250,8 @@ class Rotations(Manifold):
             spec={"kind": "rotations", "inertia": matrix.tolist()},
         )
         space = replace(space, parameters=fixed_inputs("Rotations", inertia))
+        if is_round:
+            space = with_closed_forms(space, ClosedForms(_rotation_exp, _rotation_log))
         super().__init__(
             "Rotations",
             space,

@@ -35,6 +35,15 @@ class _MuonAndAdamW(Optimizer):
         return loss
 
 
+class _BatchLBFGS(torch.optim.LBFGS):
+    """Learns curvature only within a batch: the gradients of two batches differ by their noise."""
+
+    def step(self, closure: Any) -> Any:  # type: ignore[override]
+        # With no last step, there is no pair of gradients across the two.
+        self.state[self.param_groups[0]["params"][0]]["t"] = 0.0
+        return super().step(closure)  # type: ignore[no-untyped-call]
+
+
 def named_optimizer(settings: OptimizerSettings, weights: list[Tensor]) -> Optimizer:
     assert settings.lr is not None
     lr, betas, decay = settings.lr, (settings.betas[0], settings.betas[1]), settings.weight_decay
@@ -44,6 +53,6 @@ def named_optimizer(settings: OptimizerSettings, weights: list[Tensor]) -> Optim
     if settings.name == "muon":
         return _MuonAndAdamW(weights, lr, betas, decay)
     if settings.name == "lbfgs":
-        return torch.optim.LBFGS(weights, lr, _LINE_SEARCHES, line_search_fn="strong_wolfe")
+        return _BatchLBFGS(weights, lr, _LINE_SEARCHES, line_search_fn="strong_wolfe")
     adam = torch.optim.AdamW if settings.name == "adamw" else torch.optim.Adam
     return adam(weights, lr, betas, weight_decay=decay, fused=True)

@@ -152,6 +152,7 @@ def manifold_of(config: DictConfig) -> Manifold:
         # The constructors each have their own name for what they read first, which may be a file.
         is_ours = str(given.get("_target_")).startswith("manifold_eikonal.from_")
         files = [str(given.pop(key)) for key in ("path", "u") if is_ours and key in given]
+        files += given.pop("factors") if given["_target_"] == "manifold_eikonal.product" else []
         manifold: Manifold = instantiate(given, *files, _convert_="all")
     space_of(manifold)
     return manifold

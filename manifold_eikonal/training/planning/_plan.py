@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import built_once, exact_derivatives
+from manifold_eikonal._core import InputError, built_once, exact_derivatives
 from manifold_eikonal.fields import Coverage
-from manifold_eikonal.geometry import ArrayLike, Manifold, Sampler, space_of
+from manifold_eikonal.geometry import MAX_DIMENSION, ArrayLike, Manifold, Sampler, Space, space_of
 from manifold_eikonal.training.planning._choices import build_model, complete
 from manifold_eikonal.training.planning._composing import (
     checked_overrides,
@@ -37,6 +37,18 @@ class Draft(NamedTuple):
     named_overrides: dict[str, str]
     survey: Survey | None = None
     code: OwnCode = OwnCode()
+
+
+def _require_trainable(space: Space) -> None:
+    if space.factors:
+        raise InputError(
+            "A product has a field for each factor. Use fit, or plan each of .factors."
+        )
+    if space.closed_forms.log is not None and space.dim > MAX_DIMENSION:
+        raise InputError(
+            f"A field takes matrices of up to {MAX_DIMENSION} entries, and these have {space.dim}. "
+            "None is needed: exact_distance, shortest_path and the statistics use closed forms."
+        )
 
 
 class Plan:
@@ -85,6 +97,8 @@ class Plan:
             config = compose_config(words)
             _draft = Draft(settings_of(config), overrides_by_key(words), code=code_of(config))
             points = points_of(config, manifold, points)
+        _require_trainable(space)
+        points = space.data if points is None else points
         self.coverage = None if points is None else Coverage(space, points)
         self.draw: Sampler = (self.coverage or space.even or space.points).draw
         self.space = space if self.coverage is None else replace(space, solver=self.coverage.solver)

@@ -49,6 +49,8 @@ def _taken(folder: Path) -> InputError:
 
 def require_unused(folder: Path) -> None:
     """A run that ended before it had made anything leaves its folder free."""
+    if (folder / "factor-0").exists():
+        raise _taken(folder)
     saved = {file.name for file in folder.glob("checkpoints/[!.]*")} - {"lock"}
     if saved - {"run.pt"} or (saved and (folder / "model.pt").exists()):
         raise _taken(folder) if holds_run(folder) else _not_ours(folder / "checkpoints")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import AccuracyWarning, warn
-from manifold_eikonal.fields import DistanceField, model_of
+from manifold_eikonal.fields import DistanceField, ModelGuide, model_of
 from manifold_eikonal.geodesics import paths_at_once, truth_tolerance
 from manifold_eikonal.geometry import Request
 from manifold_eikonal.training.planning import Plan
@@ -23,7 +23,7 @@ def challenged(
     plan: Plan, field: DistanceField, p: Tensor, q: Tensor, true: Tensor
 ) -> tuple[Tensor, dict[str, Any]]:
     """The shorter of each `true` length and the flow's, and how often and far the flow won."""
-    guide, better = model_of(field, p.float()), true.clone()
+    guide, better = ModelGuide(model_of(field, p.float())), true.clone()
     count = min(len(p), _FEW_PAIRS) if plan.survey.smooth else len(p)
     geometry = plan.space.geometry
     tolerance = truth_tolerance(geometry, _TOLERANCE)

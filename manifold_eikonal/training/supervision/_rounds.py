@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import exact_derivatives
-from manifold_eikonal.fields import DistanceModel
+from manifold_eikonal.fields import DistanceModel, ModelGuide
 from manifold_eikonal.geometry import Request
 from manifold_eikonal.training.supervision._anchors import SEGMENTS, anchor_ends, as_anchors
 from manifold_eikonal.training.supervision._shared_work import SharedWork
@@ -36,7 +36,7 @@ def next_round(
     def solved(p: Tensor, q: Tensor, thorough: bool) -> tuple[Tensor, Tensor]:
         ends, tolerance = (p.to(work.device), q.to(work.device)), settings.tolerance or 0
         paths = plan.space.solver.solve(
-            *ends, Request(SEGMENTS, tolerance, 1 + thorough, "cheap", teacher)
+            *ends, Request(SEGMENTS, tolerance, 1 + thorough, "cheap", ModelGuide(teacher))
         )
         return as_anchors(paths, plan.space, scale)
 

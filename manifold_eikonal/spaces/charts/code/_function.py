@@ -139,14 +139,28 @@ class UserFunction:
         self._shape = value.shape[x.ndim - 1 :]
         return value
 
+    def _is_one_matrix(self, flat: Tensor, value: Tensor) -> bool:
+        """A batch of `dim` diagonals has the same shape, so another batch must tell."""
+        dim = flat.shape[1]
+        if value.shape != (dim, dim):
+            return False
+        if self._shape is not None:
+            return len(self._shape) == 2
+        return len(flat) != dim or self._value(torch.cat([flat, flat])).shape == (dim, dim)
+
     def _shaped(self, x: Tensor) -> Tensor:
         dim = x.shape[-1]
         flat = x.reshape(-1, dim)
         value, count = self._value(flat), flat.shape[0]
         if self._role == "metric":
-            if value.shape not in ((dim, dim), (count, dim, dim)):
-                raise _wrong_shape(flat, value, f"({count}, {dim}, {dim})")
-            return value.expand(count, dim, dim).reshape(*x.shape, dim)
+            if value.shape == (count, dim, dim) or self._is_one_matrix(flat, value):
+                return value.expand(count, dim, dim).reshape(*x.shape, dim)
+            if value.shape not in ((count,), (count, 1), (count, dim)):
+                wanted = (
+                    f"({count}, {dim}, {dim}), a diagonal ({count}, {dim}) or a factor ({count},)"
+                )
+                raise _wrong_shape(flat, value, wanted)
+            return value.reshape(*x.shape[:-1], value.shape[1:].numel())
         size, is_batch = value.shape[1:].numel(), value.shape[:1] == (count,)
         if self._role == "immersion" and not (is_batch and value.ndim > 1 and size >= dim):
             raise _wrong_shape(flat, value, f"({count}, ambient) with ambient >= {dim}")

@@ -2,4 +2,5 @@
 
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
 from manifold_eikonal.spaces.charts.implicit._graph import ScatteredGraph
+from manifold_eikonal.spaces.charts.implicit._points import LevelSetPoints
 from manifold_eikonal.spaces.charts.implicit._space import implicit_space

@@ -22,10 +22,15 @@ from manifold_eikonal.geometry import (
     restricted_metric,
     solve_small,
 )
-from manifold_eikonal.spaces.charts.implicit._sampling import SetSampler, tangent_dimension
+from manifold_eikonal.spaces.charts.implicit._sampling import (
+    FEW_SEEDS,
+    SetSampler,
+    tangent_dimension,
+)
 
 # In widths of the box. Nearer to its boundary, a metric may well be infinite.
 CLEARANCE = 1e-2
+_FEW_COORDINATES = 9
 
 
 class ConstrainedGeometry(SmoothGeometry):
@@ -68,11 +73,16 @@ class ConstrainedGeometry(SmoothGeometry):
             return x
         return x + without_tracking(lambda at: (self.constraints.project(at) - at).nan_to_num(), x)
 
-    def metric(self, x: Tensor) -> Tensor:
-        return super().metric(self._held(x) if self.is_subdomain else x)
+    def compact_metric(self, x: Tensor) -> Tensor:
+        return super().compact_metric(self._held(x) if self.is_subdomain else x)
 
     def samples(self, count: int, seed: int = 0) -> Tensor:
-        return self.draw(count, torch.Generator().manual_seed(seed))
+        generator = torch.Generator().manual_seed(seed)
+        is_wide = self.dim > _FEW_COORDINATES and count <= FEW_SEEDS
+        if is_wide and isinstance(self.draw, SetSampler) and len(x := self.draw.few_seeds) >= 64:
+            # Checks need no even sample, which takes seconds here.
+            return x[torch.randperm(max(count, len(x)), generator=generator)[:count] % len(x)]
+        return self.draw(count, generator)
 
     @built_once
     def intrinsic_dim(self) -> int:
@@ -83,7 +93,8 @@ class ConstrainedGeometry(SmoothGeometry):
     @built_once
     def stretch(self) -> Tensor:
         """`(dim,)`: the usual length of a unit of each coordinate."""
-        return self.metric(self.samples(256)).diagonal(dim1=1, dim2=2).abs().sqrt().median(0)[0]
+        x = self.draw(256, torch.Generator().manual_seed(0))
+        return self.metric(x).diagonal(dim1=1, dim2=2).abs().sqrt().median(0)[0]
 
     def is_clear(self, x: Tensor, clearance: float = CLEARANCE) -> Tensor:
         """`(...)`: which points are well inside the boundary."""

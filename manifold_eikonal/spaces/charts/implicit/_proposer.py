@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal.geodesics import (
+    Candidates,
     Effort,
     MultiStart,
     evenly_spaced,
@@ -21,6 +22,7 @@ from manifold_eikonal.geometry import (
     Probe,
     Request,
     Sampler,
+    are_joined,
     rough_probe,
 )
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
@@ -33,6 +35,15 @@ _CHORD_SLACK = 1.2
 _TOO_LONG = 1.01
 # A subdomain is rough if more of its probe's pairs meet its edge, or have several geodesics.
 _ROUGH_SHARE = 0.02
+# So many lines are tried for a pair, bent by this share of their chord.
+_LEAST_CHORDS, _BEND = 4, 0.4
+# In chords: a laid line that has no rival, and a path longer than any on a round set.
+_NEARLY_STRAIGHT, _FOLDED = 1.15, 1.6
+
+
+def _without_signs(is_plain: Tensor, paths: Geodesics, effort: Effort) -> None:
+    if paths.thin is not None:
+        paths.thin &= ~is_plain
 
 
 class ScatteredProposer(Proposer):
@@ -43,7 +54,56 @@ class ScatteredProposer(Proposer):
     ) -> None:
         self.geometry, self.points, self._graph = geometry, points, graph
 
+    @property
+    def _tries_chords(self) -> bool:
+        """Above three dimensions a graph is slow to build and coarse, so it is the second try."""
+        geometry = self.geometry
+        return (
+            geometry.intrinsic_dim > 3
+            and geometry.has_immersion
+            and not geometry.constraints.inside
+        )
+
+    def _chords(self, p: Tensor, q: Tensor, starts: int) -> Candidates:
+        """Each pair's straight line and bent ones, as far as they can be laid on the set.
+
+        A bent one's middle comes from a random step, as the straight one's may be singular.
+        """
+        geometry, step = self.geometry, self.geometry.domain.difference(p, q)
+        noise = torch.randn(starts, 1, p.shape[1], generator=torch.Generator().manual_seed(0))
+        noise[0] = 0
+        bends = noise.to(p) * step.norm(dim=1, keepdim=True) * (_BEND / p.shape[1] ** 0.5)
+        via = laid(geometry, p + step / 2 + bends)
+        routes = torch.stack([p.expand_as(via), via, (p + step).expand_as(via)], 2).flatten(0, 1)
+        is_whole = fine_lengths(geometry, routes, pieces=8).sum(1).isfinite()
+        return routes[is_whole], torch.arange(len(p), device=p.device).repeat(starts)[is_whole]
+
+    def are_joined(self, p: Tensor, q: Tensor) -> Tensor:
+        joined = torch.zeros_like(p[:, 0], dtype=torch.bool)
+        if self._tries_chords:
+            joined[self._chords(p, q, _LEAST_CHORDS)[1]] = True
+        if not joined.all():
+            joined[~joined] = are_joined(self.points, p[~joined], q[~joined])
+        return joined
+
     def propose(self, p: Tensor, q: Tensor, request: Request, again: bool = False) -> Proposal:
+        if again or not self._tries_chords:
+            return self._by_graph(p, q, request)
+        routes, owner = self._chords(p, q, _LEAST_CHORDS)
+        # A pair that is well short of opposite ends needs only its straight line.
+        chords = (self.geometry.immerse(p) - self.geometry.immerse(q)).norm(dim=1)
+        lengths = fine_lengths(self.geometry, routes, pieces=4).sum(1)
+        least = torch.full_like(chords, torch.inf).scatter_reduce(0, owner, lengths, "amin")
+        is_plain = (least <= _NEARLY_STRAIGHT * chords) | (request.care == "cheap")
+        is_kept = ~is_plain[owner] | (lengths == least[owner])
+        candidates = [(routes[is_kept], owner[is_kept])]
+        if len(rows := least.isinf().nonzero()[:, 0]):
+            found = self._by_graph(p[rows], q[rows], request).candidates
+            candidates += [(some, rows[own]) for some, own in found]
+        review = partial(_without_signs, is_plain)
+        return Proposal(candidates, review=review, expected=_FOLDED * chords)
+
+    def _by_graph(self, p: Tensor, q: Tensor, request: Request) -> Proposal:
         geometry, graph, routes = self.geometry, self._graph.for_routes, request.starts
         if request.guide is not None:
             routes = 1 if request.care == "cheap" else 4

@@ -7,7 +7,7 @@ from manifold_eikonal._core import BuildsOnce, InputError, built_once
 from manifold_eikonal.geometry import Constraints, Domain, show_box
 from manifold_eikonal.graphs import nearest_among
 
-_POOL = 8192
+_POOL, FEW_SEEDS = 8192, 1024
 _EVENING_ROUNDS = 5
 _NEIGHBOURS = 8
 # A subdomain that fills less of its box is sampled as a level set is.
@@ -48,10 +48,17 @@ class SetSampler(BuildsOnce):
                 break
         return x
 
+    def _projected(self, count: int) -> Tensor:
+        x = self._box.wrap(self._constraints.project(self._box.spread(count)))
+        return x[x.isfinite().all(1) & ~self._box.outside(x)]
+
+    @built_once
+    def few_seeds(self) -> Tensor:
+        return (x := self._projected(FEW_SEEDS))[self._are_clear(x)]
+
     @built_once
     def seeds(self) -> Tensor:
-        x = self._box.wrap(self._constraints.project(self._box.spread(_POOL)))
-        x = x[x.isfinite().all(1) & ~self._box.outside(x)]
+        x = self._projected(_POOL)
         if len(x) == 0:
             wanted = "inside is positive" if self._constraints.equations is None else "it is 0"
             what = "space" if self._constraints.equations is None else "constraint's level set"

@@ -25,22 +25,23 @@ def implicit_space(
     is_cropped: bool = False,
     exact_distance: Callable[[Tensor, Tensor], Tensor] | None = None,
     spec: dict[str, Any] | None = None,
+    points: type[LevelSetPoints] = LevelSetPoints,
 ) -> Space:
     """One that `is_connected` is not searched for separate regions."""
     is_subdomain, dimension = geometry.is_subdomain, geometry.intrinsic_dim
     lattice = LatticeNodes(geometry.domain) if is_subdomain else None
     graph = ScatteredGraph(geometry, lattice)
-    points = (SubdomainPoints if is_subdomain else LevelSetPoints)(geometry, graph, is_connected)
+    own = (SubdomainPoints if is_subdomain else points)(geometry, graph, is_connected)
     return Space(
         geometry=geometry,
-        points=points,
-        solver=NewtonSolver(ScatteredProposer(geometry, points, graph)),
-        close_pairs=ChartClosePairs(geometry, points),
+        points=own,
+        solver=NewtonSolver(ScatteredProposer(geometry, own, graph)),
+        close_pairs=ChartClosePairs(geometry, own),
         nodes=lattice or ScatteredNodes(graph),
-        branchless=BranchlessSet(geometry, points, graph),
+        branchless=BranchlessSet(geometry, own, graph),
         graph=graph if dimension <= 3 else None,
         tags=Tags(is_surface=dimension == 2, has_obstacles=is_subdomain, is_cropped=is_cropped),
-        body=None if is_subdomain else partial(level_set_body, geometry, points),
+        body=None if is_subdomain else partial(level_set_body, geometry, own),
         spec=spec,
         facts={} if is_subdomain else {"dimension": dimension},
         exact_distance=exact_distance,

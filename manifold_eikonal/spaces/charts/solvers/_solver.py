@@ -17,6 +17,7 @@ from manifold_eikonal.geodesics import (
     bent_routes,
     flow_paths,
     shorten,
+    suits_first_order,
     with_segments,
 )
 from manifold_eikonal.geometry import (
@@ -34,6 +35,7 @@ from manifold_eikonal.spaces.charts.solvers._effort import accept_good_enough, e
 
 # The segments of a second try, which starts too fine to step over anything.
 _FIRST_FINE, _MOST_FINE = 256, 8192
+_FOR_POINTS = 128
 
 
 class Proposal(NamedTuple):
@@ -62,6 +64,9 @@ class Proposer(BuildsOnce, Protocol):
 
     @abstractmethod
     def probe(self, solver: PathSolver, draw: Sampler) -> Probe: ...
+
+    def are_joined(self, p: Tensor, q: Tensor) -> Tensor:
+        return are_joined(self.points, p, q)
 
     def around(self, draw: Sampler) -> "Proposer":
         return self
@@ -137,17 +142,26 @@ class NewtonSolver(PathSolver):
     def _solved(self, p: Tensor, q: Tensor, request: Request, segments: int) -> Geodesics:
         geometry, request = self._geometry, request._replace(segments=segments)
         if request.initial is not None:
-            return shorten(geometry, request.initial, effort_for(geometry, request), segments)
+            effort = effort_for(geometry, request)
+            if request.for_points and not suits_first_order(geometry):
+                effort = replace(effort, first_segments=_FOR_POINTS)
+            return shorten(geometry, request.initial, effort, segments)
         if request.care == "flow" and request.guide is not None and geometry.constraints is None:
             return flow_paths(geometry, request.guide, p, q, segments)
         # A pair that no path joins stays at its start, until its end.
-        apart = ~are_joined(self._proposer.points, p, q)
+        apart = ~self._proposer.are_joined(p, q)
         stop = torch.where(apart[:, None], p, q)
         paths = self._searched(p, stop, request)
         if request.care == "cheap":
             accept_good_enough(paths, request.tolerance or 0)
         else:
             self._refine(paths, p, stop, request)
+        if request.for_points and not suits_first_order(geometry):
+            rows = paths.converged & ~apart
+            fine = self._solved(
+                p[rows], q[rows], request._replace(initial=paths.points[rows]), segments
+            )
+            paths.put(rows.nonzero()[fine.converged, 0], fine.take(fine.converged))
         paths.points[apart, -1], paths.along[apart, -1] = q[apart], torch.inf
         return paths
 

@@ -1,0 +1,3 @@
+_target_: manifold_eikonal.Grassmann
+n: 4
+k: 2

@@ -1,0 +1,3 @@
+"""Products of spaces."""
+
+from manifold_eikonal.spaces.products._product import Product, product

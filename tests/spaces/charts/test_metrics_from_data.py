@@ -1,0 +1,124 @@
+"""Scalar and diagonal metrics, densities, Fisher's metric, and samples by volume."""
+
+import math
+import pickle
+
+import pytest
+import torch
+from scipy import stats
+from sklearn.datasets import make_moons
+from torch import distributions
+from torch.autograd import gradcheck, gradgradcheck
+from torch.testing import assert_close
+
+import manifold_eikonal as me
+from manifold_eikonal._core import in_chunks
+from manifold_eikonal.training import Plan
+from tests.examples import double
+
+BOX = {"x": [-1, 1], "y": [0.5, 3]}
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: me.from_metric(lambda x: x[:, 1] ** -2, BOX),
+        lambda: me.from_metric(lambda x: x[:, [1, 1]] ** -2, BOX),
+        lambda: me.from_formula(metric="1/y^2", bounds=BOX),
+        lambda: me.from_formula(metric=["1/y^2", "y^-2"], bounds=BOX),
+    ],
+)
+def test_a_factor_or_a_diagonal_is_a_metric(make):
+    space, true, x = make(), me.Hyperbolic(2), double([[0, 1], [0.5, 2]])
+    # As many points as coordinates, whose diagonals look like one matrix.
+    assert_close(space.metric(x), true.metric(x))
+    assert_close(space.ricci_scalar(x), double([-2, -2]))
+    assert_close(me.shortest_path(space, *x).length, true.exact_distance(*x), rtol=1e-6, atol=0)
+
+
+def _diagonal(x):
+    return 1 + x.square()
+
+
+def _one_matrix(x):
+    return double([[2, 1], [1, 2]])
+
+
+@pytest.mark.parametrize("metric", [_diagonal, _one_matrix])
+def test_the_form_is_found_when_the_first_batch_is_square(metric):
+    space, x = me.from_metric(metric, BOX), double([[0, 1], [0.5, 2]])
+    assert_close(pickle.loads(pickle.dumps(space)).metric(x), space.metric(x.repeat(2, 1))[:2])
+
+
+def test_fishers_metric_of_the_normal_and_the_gamma_family():
+    box = [[-1, 1], [0.5, 2]]
+    normal = me.from_fisher(
+        lambda x: distributions.Normal(*x.unbind(-1)), box, extent=[[-2, 2], [0.3, 3]]
+    )
+    p, q = normal.sample(12, seed=0).chunk(2)
+    scale = double([2**-0.5, 1])
+    true = 2**0.5 * me.Hyperbolic(2).exact_distance(p * scale, q * scale)
+    assert_close(me.shortest_path(normal, p, q).length, true, rtol=1e-6, atol=0)
+
+    box = {"a": [1, 5], "b": [1, 3]}
+    gamma = me.from_fisher(lambda x: distributions.Gamma(*x.unbind(-1)), box)
+    written = me.from_formula(metric=[["trigamma(a)", "-1/b"], ["-1/b", "a/b^2"]], bounds=box)
+    assert_close(gamma.metric(x := gamma.sample(5, seed=0)), written.metric(x))
+    curve = me.from_formula(["a", "lgamma(a)", "digamma(a)"], {"a": [1, 5]})
+    assert_close(curve.immerse([3]), double([3, math.log(2), 1.5 - 0.5772156649015329]))
+    with pytest.raises(me.InputError, match="distributions"):
+        me.from_fisher(lambda x: x, box)
+
+
+@pytest.mark.parametrize("kind", ["conformal", "land"])
+def test_a_densitys_metric_is_its_formula_in_any_batch(kind):
+    data = double(make_moons(3000, noise=0.05, random_state=0)[0][:2048]) + 1000
+    space = me.from_density(data, 0.2, power=1.5, floor=0.1, kind=kind)
+
+    def written(x):
+        offsets = data - x[:, None]
+        kernels = (-offsets.square().sum(2, keepdim=True) / 0.08).exp()
+        if kind == "land":
+            return torch.diag_embed(((kernels * offsets.square()).sum(1) + 0.1) ** -1.5)
+        usual = (-torch.cdist(data[::2], data[:]).square() / 0.08).exp().sum(1).mean()
+        return (kernels.sum(1, keepdim=True) / usual + 0.1) ** -1.5 * torch.eye(2)
+
+    x = space.sample(600, seed=0)
+    assert_close(space.metric(x), written(x), rtol=1e-6, atol=0)
+    assert_close(space.ricci_scalar(x)[:5], space.ricci_scalar(x[:5]))
+    assert_close(pickle.loads(pickle.dumps(space)).metric(x), space.metric(x))
+
+
+def test_recomputed_chunks_have_every_derivative():
+    def function(x):
+        return in_chunks(lambda some: (some @ double([[1, 2, 3], [4, 5, 6]]) / 4).sin(), x, 2)
+
+    x = torch.rand(5, 2, dtype=torch.float64, requires_grad=True)
+    assert gradcheck(function, x, check_forward_ad=True, check_batched_grad=True)
+    assert gradgradcheck(function, x, check_fwd_over_rev=True)
+
+
+def test_a_density_trains_around_its_data_and_transports_along_its_paths():
+    data = double(make_moons(200, noise=0.05, random_state=0)[0])
+    space = me.from_density(data)
+    assert len(Plan(space).coverage.points) == 200
+    p, q = data[:6], data[6:12]
+    paths, w = me.shortest_path(space, p, q, 1025), double([[[1, 0]], [[0.3, -2]]])
+    assert_close(space.norm(q, paths.transport(w)), space.norm(p, w), rtol=1e-3, atol=0)
+    first, last = (paths.points[:, k].diff(dim=1)[:, 0] for k in ([0, 1], [-2, -1]))
+    assert torch.cosine_similarity(paths.transport(first), last).min() > math.cos(math.radians(1))
+    for wrong in ({"bandwidth": 0}, {"kind": "other"}, {"bounds": [[0, 1], [0, 1]]}):
+        with pytest.raises(me.InputError, match=next(iter(wrong))):
+            me.from_density(data, **wrong)
+
+
+def test_samples_by_volume_follow_the_metric():
+    heights = me.Hyperbolic(2).sample(4000, seed=0, measure="volume")[:, 1]
+    assert stats.kstest(1 / heights, stats.uniform(1 / 3, 5 / 3).cdf).pvalue > 0.01
+    decades = me.from_formula(metric="1/x^2", bounds={"x": [1e-4, 1]})
+    both = me.product(decades, me.Sphere(2)).sample(4000, seed=0, measure="volume")
+    assert stats.kstest(both[:, 0].log10(), stats.uniform(-4, 4).cdf).pvalue > 0.01
+    # In the flat chart of logarithms, the gap between two eigenvalues is a radius.
+    matrices = me.SPD(2, "log-euclidean", (1, math.e)).sample(4000, seed=0, measure="volume")
+    gaps = torch.linalg.eigvalsh(matrices.view(-1, 2, 2)).log().diff()[:, 0]
+    assert stats.kstest(gaps, stats.beta(2, 2).cdf).pvalue > 0.01

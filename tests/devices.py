@@ -2,13 +2,16 @@
 
 import dataclasses
 import functools
+from collections import Counter
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import manifold_eikonal as me
 from tests.examples import QUIET
 
+aten = torch.ops.aten
 _QUERIES = {
     me.DistanceField: ("distance", "cdist", "bounds", "flow", "log", "geodesic", "kneighbors"),
     me: ("shortest_path", "exp", "parallel_transport"),
@@ -17,7 +20,8 @@ _QUERIES = {
 
 def _moved(value, device):
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return dataclasses.replace(value, **tree_map(lambda x: _moved(x, device), vars(value)))
+        own = {part.name: getattr(value, part.name) for part in dataclasses.fields(value)}
+        return dataclasses.replace(value, **tree_map(lambda x: _moved(x, device), own))
     return value.to(device) if isinstance(value, torch.Tensor) else value
 
 
@@ -47,3 +51,21 @@ def use_device(device):
     for owner, names in _QUERIES.items():
         for name in names:
             setattr(owner, name, _on_device(getattr(owner, name), device))
+
+
+class Waits(TorchDispatchMode):
+    """Counts what an accelerator would wait for: values read, and tensors sent."""
+
+    def __init__(self):
+        super().__init__()
+        self.found = Counter()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        tensors = [x for x in tree_leaves((args, result)) if isinstance(x, torch.Tensor)]
+        is_masked = func is aten.index.Tensor and any(x.dtype == torch.bool for x in tensors[1:-1])
+        reads = func in (aten._local_scalar_dense.default, aten.nonzero.default) or is_masked
+        is_sent = func is aten.lift_fresh.default or len({x.device for x in tensors}) > 1
+        if reads or is_sent:
+            self.found[str(func)] += 1
+        return result

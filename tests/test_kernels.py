@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal._core import KERNELS, Kernel, references_only
+from manifold_eikonal._core._kernels import Fused
 from manifold_eikonal.fields import EarlyExit
 from manifold_eikonal.fields.hubs._search import Search
 from manifold_eikonal.fields.network import _layers
@@ -91,6 +92,8 @@ ARGUMENTS = {
     "cholesky_factors": _sections,
     "cholesky_solution": _factors,
     "dense": lambda: (torch.randn(1100, 64), torch.randn(64, 64) / 8, torch.randn(64), True),
+    "exact_rows": lambda: [part[:, 0] if part.ndim == 3 else part for part in _table()[:3]],
+    "extremes": lambda: (*torch.rand(2, 9, 40), Search(0, bool(torch.randint(2, ())))),
     "foot_on_patches": _patches,
     "gated": _gate,
     "hubs_alone": lambda: (*_bounds(), EarlyExit(0.8, 2e-3, (-1e-4, 3e-4, 1.5e-3))),
@@ -113,16 +116,17 @@ def _on(device, value):
 @given(seed=st.integers(0, 999))
 def test_each_form_is_its_reference(name, device, seed):
     torch.manual_seed(seed)
-    kernel, arguments = KERNELS[name], ARGUMENTS[name]()
+    kernel, arguments = KERNELS[name], tuple(ARGUMENTS[name]())
     with references_only():
         expected = kernel(*_on(device, arguments))
     forms = [form for form in kernel.forms if form.device in ("cpu", device.type)]
-    assert forms
+    assert kernel.forms
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_layers, "_CAN_FUSE", True)
         for form in forms:
             own = _on(form.device, arguments)
-            assert form.takes(own)
+            # A fused form waits for large inputs.
+            assert form.takes(own) or isinstance(form.function, Fused)
             found = form.function(*own)
             assert_close(found, expected, rtol=1e-4, atol=1e-4, check_device=False)
 
@@ -137,3 +141,50 @@ def test_a_form_gets_only_what_it_takes(monkeypatch):
         assert kernel(other) == "reference"
     with references_only():
         assert kernel(x) == "reference"
+
+
+LARGE = {
+    "extremes": lambda n, hubs: (*torch.rand(2, n // 32, hubs), Search(0.0)),
+    "all_best_hubs": lambda n, hubs: (*torch.rand(2, n // 32, hubs), Search(0.0, directed=True)),
+    "best_hubs": lambda n, hubs: (
+        torch.randint(-999, 999, (50, hubs), dtype=torch.int16),
+        torch.randint(50, (n, 2, 9)),
+        torch.rand(n, 2, 9),
+        Search(999.0),
+    ),
+    "steering": lambda n, hubs: (
+        torch.rand(n // 32, 3, hubs),
+        torch.rand(1, n // 32, 3, hubs),
+        torch.rand(n // 32, n // 32),
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LARGE)
+def test_what_a_gpu_fuses_compiles_whole_and_stores_no_pairs_by_hubs(name):
+    assert sorted(LARGE) == sorted(
+        k for k, own in KERNELS.items() if any(isinstance(f.function, Fused) for f in own.forms)
+    )
+    reference, pairs, hubs = KERNELS[name].reference, 2048, 200
+    compiled = Fused(reference).compiled()
+    compiled(*LARGE[name](pairs // 2, hubs + 56))
+    arguments = LARGE[name](pairs, hubs)
+
+    def largest_array(function):
+        with torch.profiler.profile(profile_memory=True, acc_events=True) as profile:
+            found = function(*arguments)
+        return found, max(event.nbytes() for event in profile.profiler.kineto_results.events())
+
+    with references_only(), torch.compiler.set_stance("fail_on_recompile"):
+        (found, size), (expected, eager_size) = map(largest_array, (compiled, reference))
+    assert_close(found, expected, rtol=1e-3, atol=1e-3)
+    assert size < pairs * hubs < eager_size
+
+
+def test_a_kernel_that_cannot_be_compiled_runs_as_it_is(caplog):
+    def branching(x):
+        return x if x.sum() > 0 else -x
+
+    assert [float(Fused(branching)(torch.tensor(x))) for x in (1.0, -2.0)] == [1, 2]
+    assert "cannot be compiled" in caplog.text

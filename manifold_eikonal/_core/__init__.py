@@ -21,6 +21,7 @@ from manifold_eikonal._core._devices import (
     OnDevices,
     beside,
     checked_device,
+    is_accelerator,
     is_out_of_memory,
     pairs_at_once,
     require_float64,

@@ -56,8 +56,17 @@ class OnDevices:
 
 
 def pairs_at_once(device: torch.device) -> int:
-    """A CPU is fastest on what fits its cache; an accelerator needs far more to be kept busy."""
-    return 4096 if device.type == "cpu" else 131072
+    """A CPU is fastest on what fits its cache. An accelerator needs far more to be kept busy, and
+    gets as many as take about a quarter of its memory."""
+    if device.type != "cuda" or torch.compiler.is_compiling():
+        return 4096 if device.type == "cpu" else 2**17
+    memory: int = torch.cuda.get_device_properties(device).total_memory
+    return 1 << min(max(memory.bit_length() - 18, 14), 19)
+
+
+def is_accelerator(device: torch.device) -> bool:
+    """Whether the host must wait for it to read a value."""
+    return device.type == "cuda"
 
 
 def require_float64(device: torch.device, advice: str) -> None:

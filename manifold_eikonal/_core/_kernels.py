@@ -1,6 +1,7 @@
 """The seam for heavy loops. Each is one plain torch function, which may have faster forms."""
 
 import functools
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,11 +10,13 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 import torch
 from torch import Tensor, nn
 
+from manifold_eikonal._core._devices import is_out_of_memory
 from manifold_eikonal._core._modes import is_tracked, is_under_vmap, without_tracking
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_LOGGER = logging.getLogger("manifold_eikonal")
 _REFERENCES_ONLY = ContextVar("references_only", default=False)
 KERNELS: dict[str, "Kernel[..., Any]"] = {}
 
@@ -52,6 +55,39 @@ class Form(NamedTuple):
         )
 
 
+class Fused:
+    """A `function` that is compiled at its first call, for any sizes. Where no compiler works, as
+    with no Triton, it runs as it is."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._chosen: Callable[..., Any] | None = None
+
+    def compiled(self) -> Callable[..., Any]:
+        # Recomputing a row of the table is far cheaper than storing one for each pair.
+        limits = (
+            "realize_reads_threshold",
+            "realize_opcount_threshold",
+            "realize_acc_reads_threshold",
+        )
+        options: dict[str, Any] = dict.fromkeys(limits, 1000)
+        return torch.compile(self._function, fullgraph=True, dynamic=True, options=options)
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            self._chosen = self._chosen or self.compiled()
+            return self._chosen(*arguments)
+        except Exception as error:
+            if is_out_of_memory(error) or self._chosen is self._function:
+                raise
+            cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:160]}"
+            _LOGGER.warning(
+                "manifold-eikonal: a kernel cannot be compiled, so it is slower (%s).", cause
+            )
+            self._chosen = self._function
+            return self._function(*arguments)
+
+
 class Kernel(Generic[Arguments, Result]):
     """A decorator for the `reference`, which says what the result is and runs anywhere.
 
@@ -76,6 +112,10 @@ class Kernel(Generic[Arguments, Result]):
             return function
 
         return register
+
+    def fuse(self, suits: Callable[..., bool], is_search: bool = False) -> None:
+        """On a GPU, inputs that it `suits` go to the reference as `torch.compile` fuses it."""
+        self.form("cuda", is_search=is_search, suits=suits)(Fused(self.reference))
 
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
         if not (torch.compiler.is_compiling() or torch.jit.is_tracing() or _REFERENCES_ONLY.get()):

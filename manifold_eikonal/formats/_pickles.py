@@ -20,6 +20,7 @@ _FIELD_PARTS = (
     "_coverage",
     "_model",
     "_replicas",
+    "_modules",
     "factors",
 )
 

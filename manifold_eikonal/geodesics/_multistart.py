@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from manifold_eikonal.geodesics._first_order import suits_first_order
 from manifold_eikonal.geodesics._polylines import evenly_spaced, fine_lengths
 from manifold_eikonal.geodesics._routes import best_of_each
 from manifold_eikonal.geodesics._shortening import Effort, shorten
@@ -16,6 +17,7 @@ Candidates = tuple[Tensor, Tensor]
 
 # With fewer segments than this allows, a path can jump through a wall and come out best.
 _COARSE = Effort(5e-4, max_segments=256, iterations=16)
+_AT_KINKS = 2e-3
 _KEPT_SEGMENTS = 64
 _ROUTE_SEGMENTS = 128
 # Two paths are one geodesic if they stay within this share of its span, or within three times
@@ -53,6 +55,9 @@ class MultiStart:
             [evenly_spaced(geometry, some, _ROUTE_SEGMENTS) for some, _ in candidates]
         )
         effort = replace(self._effort, iterations=_COARSE.iterations) if self._is_final else _COARSE
+        if geometry.kink is not None and suits_first_order(geometry):
+            # No fineness settles a kink, and Newton's method takes ten times as long to try.
+            effort = replace(effort, acceptable=max(effort.acceptable, _AT_KINKS))
         coarse = shorten(
             geometry, routes, effort, self._segments if self._is_final else _KEPT_SEGMENTS
         )

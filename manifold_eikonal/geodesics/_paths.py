@@ -289,7 +289,8 @@ def shortest_path(
         How many points each path is given as, ends included.
     starts : int
         From three dimensions on, more starts try more routes. Above three, the result is the best
-        that was found: `Paths` has the signs that a shorter one may exist.
+        that was found: `Paths` has the signs that a shorter one may exist. There, 1 shortens only
+        the straight line, and builds no roadmap.
     tolerance : float, optional
         A path is shortened until the estimated relative error of its length is within this. By
         default 1e-6, or 1e-4 on grids and 1e-3 on foot. A function with kinks, as ReLU makes, is

@@ -273,6 +273,7 @@ def _first_order_first(
     paths = descend(
         geometry, routes, max(effort.tolerance, TIGHTEST), max(segments, FIRST_SEGMENTS)
     )
+    paths.converged |= paths.error < effort.acceptable
     rows = (~paths.converged | (effort.tolerance < TIGHTEST)).nonzero()[:, 0]
     found = evenly_spaced(geometry, paths.points[rows], _ROUTE_SEGMENTS)
     given = evenly_spaced(geometry, routes[rows], _ROUTE_SEGMENTS)

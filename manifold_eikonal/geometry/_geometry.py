@@ -20,6 +20,9 @@ from manifold_eikonal.geometry._derivatives import PointFunction, jacobian, pull
 from manifold_eikonal.geometry._domain import Domain
 from manifold_eikonal.geometry._parts import Geometry, RegularChart
 
+# In nominal microseconds a point, as a convolutional decoder is.
+_COSTLY = 10.0
+
 
 def identity_matrix(x: Tensor) -> Tensor:
     """The flat metric. Pickles of format 2 name it in this module."""
@@ -52,7 +55,7 @@ class FunctionGeometry(Geometry):
             x = self.domain.spread(256)
             require_finite(self.function(x), x, "immersion (and so the metric)")
         inner, edge = box_samples(self.domain)
-        check_metric(self.metric, inner)
+        check_metric(self.metric, inner[: self.affordable(len(inner))])
         # It may degenerate on the boundary, as a sphere's does at the poles.
         require_finite(self.metric(edge), edge, "metric")
         check_seams(
@@ -68,7 +71,13 @@ class FunctionGeometry(Geometry):
 
     @built_once
     def point_cost(self) -> float:
+        if (cost := cost_per_point(self.function, self.samples(32))) > _COSTLY:
+            return cost
         return cost_per_point(self.function, self.samples(2048 if self.dim < 16 else 256))
+
+    def affordable(self, count: int) -> int:
+        """Of so many points for a check, those that a costly function is asked about."""
+        return count if self.dim <= 3 or self.point_cost <= _COSTLY else max(2, count // 8)
 
     @property
     def pairs_per_chunk(self) -> int:
@@ -124,7 +133,11 @@ class SmoothGeometry(FunctionGeometry):
 
     @built_once
     def kink(self) -> Tensor | None:
-        return None if self.resolution else find_kink(self.function, *self.samples(16, 1).chunk(2))
+        return (
+            None
+            if self.resolution
+            else find_kink(self.function, *self.samples(2 * self.affordable(8), 1).chunk(2))
+        )
 
     @property
     def is_smooth(self) -> bool:

@@ -24,10 +24,8 @@ def log_volume(space: Space, x: Tensor) -> Tensor:
 def volume_draws(space: Space, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Points `(count, dim)`, and the logarithms of the volumes that they stand for."""
     if space.factors:
-        x, logs = zip(
-            *(volume_draws(own.space, count, generator) for own in space.factors), strict=True
-        )
-        return torch.cat(x, 1), torch.stack(logs).sum(0)
+        parts = [volume_draws(own.space, count, generator) for own in space.factors]
+        return torch.cat([x for x, _ in parts], 1), torch.stack([logs for _, logs in parts]).sum(0)
     if space.even is not None and space.geometry.constraints is None:
         y, logs = volume_draws(space.even.inner, count, generator)
         return space.even.outward(y), logs

@@ -137,3 +137,24 @@ def test_directions_are_true(peaks_field, peaks_truth):
 def test_a_table_of_very_many_hubs_gets_its_precision():
     # Past 2^24 entries, torch's quantile refuses.
     assert not needs_float32(torch.ones(1, 1).expand(4096, 6000), scale=1.0)
+
+
+def test_gradients_follow_the_true_paths_and_every_query_agrees(peaks_field):
+    space = peaks_field.manifold
+    p, q = space.sample(400, seed=7).chunk(2)
+    p.requires_grad_()
+
+    def gradient(distances):
+        return torch.autograd.grad(distances.sum(), p)[0]
+
+    true, found = (
+        gradient(me.shortest_path(space, p, q, 2).length),
+        gradient(peaks_field.distance(p, q)),
+    )
+    misses = (space.inverse_metric(p) @ (found - true)[..., None])[..., 0]
+    sizes = space.norm(p, misses).detach()
+    assert sizes.median() < 0.01 and sizes.quantile(0.9) < 0.04
+    for other in (peaks_field.cdist(p, q).diagonal(), peaks_field.module()(p, q)):
+        assert_close(gradient(other), found, rtol=1e-3, atol=1e-3)
+    lowered = (space.metric(p) @ peaks_field.flow(q, p.detach())[..., None])[..., 0]
+    assert_close(lowered, found, rtol=1e-3, atol=1e-3)

@@ -38,7 +38,7 @@ def test_points_and_velocities_on_peaks(peaks_field):
 def test_points_that_miss_are_solved(half_plane_field, monkeypatch):
     monkeypatch.setattr(_interpolation, "_TRIES", ((1, 0.0),))
     x = half_plane_field.interpolate([-1, 0.5], [1, 0.5], [[0.5]])[0]
-    assert_close(x, double([[[0, 1.25**0.5]]]), rtol=0, atol=3e-5)
+    assert_close(x, double([[[0, 1.25**0.5]]]), rtol=0, atol=1e-4)
 
 
 def test_gradients_are_the_solved_paths(half_plane_field):

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 from sklearn.cluster import DBSCAN, HDBSCAN
 from sklearn.metrics import adjusted_rand_score
 
 import manifold_eikonal as me
-from tests.examples import untrained
+from tests.examples import EVERY_KIND, train, untrained
 
 BLOBS = np.random.default_rng(0).normal(np.repeat([[-2, -2], [0, 2], [2, -1]], 150, 0), 0.2)
 
@@ -32,3 +33,11 @@ def test_hdbscan_on_a_symmetric_graph(field):
     labels = cluster(graph)
     assert labels.max() == 2
     assert adjusted_rand_score(labels, cluster(field.cdist(BLOBS).numpy())) == 1
+
+
+def test_neighbours_on_a_directed_space_are_the_matrixs():
+    field = train(EVERY_KIND["finsler"](), 30, "model.hubs=0", "anchors.count=64")
+    x = field.manifold.sample(1500, seed=0).float()
+    true = field.cdist(x).fill_diagonal_(torch.inf).topk(4, largest=False)[0]
+    assert not torch.allclose(field.distance(x[0], x), field.distance(x, x[0]), rtol=1e-2)
+    assert ((field.kneighbors(x, 4)[0] - true).abs() > 1e-4 * true).double().mean() <= 1e-3

@@ -8,13 +8,13 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from torch import nn
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_map
 
 import manifold_eikonal as me
 from manifold_eikonal._core import references_only
 from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
 from manifold_eikonal.training.loop import _compiling
+from tests.devices import Waits
 from tests.examples import EVERY_KIND, QUIET, mostly_slow, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*poor", "ignore::UserWarning:lightning")
@@ -22,24 +22,6 @@ aten = torch.ops.aten
 TINY = [*QUIET, "trainer.max_steps=9", "evaluation.pairs=4", "sampler.batch_size=64"]
 PAPER = ["experiment=paper_peaks", "model.width=8", "model.depth=2", "sampler.chains=8"]
 FEW = ["anchors.count=32", "model.hub_nodes=400"]
-
-
-class Waits(TorchDispatchMode):
-    """Counts what an accelerator would wait for: values read, and tensors sent."""
-
-    def __init__(self):
-        super().__init__()
-        self.found = Counter()
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        tensors = [x for x in tree_leaves((args, result)) if isinstance(x, torch.Tensor)]
-        is_masked = func is aten.index.Tensor and any(x.dtype == torch.bool for x in tensors[1:-1])
-        reads = func in (aten._local_scalar_dense.default, aten.nonzero.default) or is_masked
-        is_sent = func is aten.lift_fresh.default or len({x.device for x in tensors}) > 1
-        if reads or is_sent:
-            self.found[str(func)] += 1
-        return result
 
 
 def _decoder():

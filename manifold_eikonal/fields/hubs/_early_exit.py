@@ -36,23 +36,30 @@ _SMALL_ERROR = 2e-4
 
 
 @compiled_vector
-def _smoothstep(x: np.float32) -> np.float32:
-    x = min(max(x, np.float32(0)), np.float32(1))
-    return np.float32(x * x * (np.float32(3) - np.float32(2) * x))
+def _smoothstep(x: float, one: float) -> float:
+    x = min(max(x, one - one), one)
+    return x * x * (one + (one - x) + (one - x))
 
 
 @compiled_vector
 def _fill(
     upper: Array, lower: Array, least: Array, numbers: Array, distance: Array, share: Array
 ) -> None:
-    far, tight, f = numbers[0], numbers[1], np.float32
-    constant, relative, for_gap = numbers[2], numbers[3], numbers[4]
+    """All `numbers` come in the arrays' precision, as a literal would be float64."""
+    far, tight, constant, relative, for_gap = (
+        numbers[0],
+        numbers[1],
+        numbers[2],
+        numbers[3],
+        numbers[4],
+    )
+    one, floor, fade, tiny, half = numbers[5], numbers[6], numbers[7], numbers[8], numbers[9]
     for n in range(len(upper)):
         width = upper[n] - max(lower[n], least[n])
-        gap = np.sqrt(width * width + f(_GAP_FLOOR**2))
-        near = _smoothstep((far - upper[n]) / (f(_FADE) * far))
-        share[n] = near * _smoothstep(gap / (tight * max(upper[n], f(1e-6))) - f(1))
-        bias = constant + relative * upper[n] + for_gap * near * gap / (gap + f(_HALF_GAP))
+        gap = np.sqrt(width * width + floor)
+        near = _smoothstep((far - upper[n]) / (fade * far), one)
+        share[n] = near * _smoothstep(gap / (tight * max(upper[n], tiny)) - one, one)
+        bias = constant + relative * upper[n] + for_gap * near * gap / (gap + half)
         distance[n] = max(upper[n] - bias, least[n])
 
 
@@ -102,14 +109,15 @@ def hubs_alone(
     return (upper * (1 - relative) - constant - for_gap * gap_term).maximum(least), share
 
 
-@hubs_alone.form("cpu", torch.float32)
+@hubs_alone.form("cpu")
 def _compiled_exit(
     upper: Tensor, lower: Tensor, chord: Tensor | None, early_exit: EarlyExit
 ) -> tuple[Tensor, Tensor]:
     least = torch.zeros_like(upper) if chord is None else chord
     given = [part.contiguous().view(-1).numpy() for part in (upper, lower, least)]
-    found = np.empty((2, len(given[0])), np.float32)
-    _fill(*given, np.array([*early_exit[:2], *early_exit.bias], np.float32), *found)
+    found = np.empty((2, len(given[0])), given[0].dtype)
+    numbers = [*early_exit[:2], *early_exit.bias, 1, _GAP_FLOOR**2, _FADE, 1e-6, _HALF_GAP]
+    _fill(*given, np.array(numbers, found.dtype), *found)
     distance, share = torch.from_numpy(found).view(2, *upper.shape)
     # The vector loop takes all numbers to be finite, and must not hide one that is not.
     return distance if chord is None else distance.add_(chord, alpha=0), share

@@ -10,6 +10,7 @@ from manifold_eikonal.fields.hubs._search import (
     all_best_hubs,
     all_bounds,
     best_hubs,
+    exact_rows,
     pair_bounds,
     table_rows,
 )
@@ -355,6 +356,22 @@ def _rows(table: Tensor, offset: float, nodes: Tensor, weights: Tensor) -> Array
 def _compiled_rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
     flat = (part.expand_as(weights).flatten(0, -2) for part in (nodes, weights))
     return torch.from_numpy(_rows(table, 0.0, *flat)).view(*weights.shape[:-1], table.shape[1])
+
+
+@compiled_vector
+def _fill_exact_rows(table: Array, nodes: Array, weights: Array, rows: Array) -> None:
+    for n in range(len(rows)):
+        for k in range(nodes.shape[1]):
+            row, corner, weight = rows[n], table[nodes[n, k]], weights[n, k]
+            for hub in range(len(row)):
+                row[hub] += weight * corner[hub]
+
+
+@exact_rows.form("cpu")
+def _compiled_exact_rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
+    rows = weights.new_zeros(len(nodes), table.shape[1])
+    _fill_exact_rows(*(x.contiguous().numpy() for x in (table, nodes, weights, rows)))
+    return rows
 
 
 @all_bounds.form("cpu")

@@ -5,7 +5,7 @@ A `table` is `(nodes, hubs)`, and its entries plus an offset are distances. A po
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from manifold_eikonal._core import Array, Kernel
 from manifold_eikonal.geometry import dot
 
-_ENTRIES_AT_ONCE = 2**24
+_ENTRIES_AT_ONCE, _MANY_PAIRS = 2**24, 2**16
 
 
 class Search(NamedTuple):
@@ -33,8 +33,20 @@ def _sums_and_gaps(a: Tensor, b: Tensor, directed: bool) -> tuple[Tensor, Tensor
     """Every upper and every lower bound `(..., k)` that two points' rows of the table give."""
     if not directed:
         return a + b, (a - b).abs()
-    (leaves_a, reaches_a), (leaves_b, reaches_b) = a.chunk(2, -1), b.chunk(2, -1)
-    return leaves_a + reaches_b, torch.cat([leaves_a - leaves_b, reaches_b - reaches_a], -1).relu()
+    # The distances to the hubs come first, and then those from them.
+    half, gaps = a.shape[-1] // 2, a - b
+    is_to_hub = torch.arange(a.shape[-1], device=a.device) < half
+    return a[..., :half] + b[..., half:], torch.where(is_to_hub, gaps, -gaps).relu()
+
+
+def _all_sums_and_gaps(
+    first: Tensor, second: Tensor, directed: bool
+) -> Iterable[tuple[Tensor, Tensor]]:
+    """Of all pairs of rows, a chunk at a time. Compiled, they are never stored, and need none."""
+    if torch.compiler.is_compiling():
+        return [_sums_and_gaps(first[:, None], second, directed)]
+    chunks = first[:, None].split(max(1, _ENTRIES_AT_ONCE // max(1, second.numel())))
+    return (_sums_and_gaps(chunk, second, directed) for chunk in chunks)
 
 
 @Kernel
@@ -90,8 +102,13 @@ def all_bounds(
     """`(n, m)` float32 upper and lower bounds between two lists of points, with no derivatives.
     With `upper_only`, those on and below the diagonal are not wanted."""
     first, second = (table_rows(table, *points) + search.offset for points in (a, b))
-    chunks = first[:, None].split(max(1, _ENTRIES_AT_ONCE // max(1, second.numel())))
-    both = (_sums_and_gaps(chunk, second, search.directed) for chunk in chunks)
+    return extremes(first, second, search)
+
+
+@Kernel
+def extremes(first: Tensor, second: Tensor, search: Search) -> tuple[Tensor, Tensor]:
+    """The same from rows of distances `(n or m, hubs)`."""
+    both = _all_sums_and_gaps(first, second, search.directed)
     least, most = zip(*((sums.amin(-1), gaps.amax(-1)) for sums, gaps in both), strict=True)
     return torch.cat(least), torch.cat(most)
 
@@ -99,9 +116,20 @@ def all_bounds(
 @Kernel
 def all_best_hubs(first: Tensor, second: Tensor, search: Search) -> Tensor:
     """`(2, n, m)`: as `best_hubs`, for all pairs of float32 rows of distances `(n or m, hubs)`."""
-    chunks = first[:, None].split(max(1, _ENTRIES_AT_ONCE // max(1, second.numel())))
-    both = (_sums_and_gaps(chunk, second, search.directed) for chunk in chunks)
+    both = _all_sums_and_gaps(first, second, search.directed)
     return torch.cat([torch.stack([sums.argmin(-1), gaps.argmax(-1)]) for sums, gaps in both], 1)
+
+
+@Kernel
+def exact_rows(table: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
+    """As `table_rows` for a list, in the weights' precision and differentiable."""
+    return (weights[:, None] @ table[nodes].to(weights.dtype))[:, 0]
+
+
+# Compiling takes seconds, which only large calls repay.
+best_hubs.fuse(lambda table, nodes, *_: len(nodes) >= _MANY_PAIRS, is_search=True)
+for _kernel in (extremes, all_best_hubs):
+    _kernel.fuse(lambda a, b, _: len(a) * len(b) >= 64 * _MANY_PAIRS)
 
 
 def exact_bounds(
@@ -109,10 +137,7 @@ def exact_bounds(
 ) -> tuple[Tensor, Tensor]:
     """As `all_bounds`, but only the search is in float32. The winners' values are in the weights'
     precision, and differentiable."""
-    first, second = (
-        (weights[:, None] @ table[nodes].to(weights.dtype))[:, 0] + search.offset
-        for nodes, weights in (a, b)
-    )
+    first, second = (exact_rows(table, *points) + search.offset for points in (a, b))
     upper, lower = all_best_hubs(first.detach().float(), second.detach().float(), search)
     half = table.shape[1] // 2 * search.directed
     gap = first.gather(1, lower) - second.T.gather(0, lower)

@@ -18,7 +18,7 @@ _NOISE, _NEAR = 2e-4, 0.1
 # No hub is better than this squared angle, as the table's slopes have errors of their own.
 _FLOOR = 2e-4
 _TINY = 1e-6
-_ENTRIES_AT_ONCE = 2**23
+_ENTRIES_AT_ONCE, _MANY_PAIRS = 2**23, 2**14
 
 
 def _at_one_end(own: Tensor, other: Tensor, distance: Tensor) -> Tensor:
@@ -53,6 +53,9 @@ def steering(first: Tensor, second: Tensor, distances: Tensor) -> Tensor:
     size = max(1, _ENTRIES_AT_ONCE // second.numel())
     parts = zip(first.split(size), distances.split(size), strict=True)
     return torch.cat([some(a, second, d) for a, d in parts])
+
+
+steering.fuse(lambda first, second, distances: distances.numel() >= _MANY_PAIRS, is_search=True)
 
 
 @compiled_vector

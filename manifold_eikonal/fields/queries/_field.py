@@ -19,7 +19,9 @@ from manifold_eikonal._core import (
     PicklesAsRecord,
     exact_derivatives,
     in_plain_mode,
+    is_accelerator,
     is_tracked,
+    is_under_vmap,
     kept,
     on_derivative,
     on_second_derivative,
@@ -96,6 +98,7 @@ from manifold_eikonal.geometry import (
 _WORTH_A_MATRIX = 2048
 # The solver's tolerance for pairs that training did not cover.
 _UNCOVERED = 1e-4
+_FEW_PAIRS = 8192
 
 
 class DistanceField(PicklesAsRecord):
@@ -136,6 +139,7 @@ class DistanceField(PicklesAsRecord):
         self._solver = self._space.solver if coverage is None else coverage.solver
         self._model = self._replica(model, torch.device("cpu"), model.log_reach.dtype)
         self._replicas: dict[tuple[torch.device, torch.dtype], DistanceModel] = {}
+        self._modules: dict[tuple[torch.device, torch.dtype], DistanceModule] = {}
 
     def __repr__(self) -> str:
         error = self.metrics.get("relative_l2")
@@ -222,8 +226,39 @@ class DistanceField(PicklesAsRecord):
         """
         if refine:
             return self._paths(p, q, n_points=2, refine=True)[0].length
+        if tolerance is None and (distances := self._in_one_wait(p, q)) is not None:
+            return distances
         p, q = self._pair(p, q)
         return self._pairwise(p, q, tolerance)
+
+    def _in_one_wait(self, p: ArrayLike, q: ArrayLike) -> Tensor | None:
+        """A few pairs on an accelerator, by the plain module. Each check and each choice of pairs
+        would be a wait, so all that is wrong or unusual shows as NaN, and then gives None."""
+        space = self._space
+        if not (isinstance(p, Tensor) and isinstance(q, Tensor) and is_accelerator(p.device)):
+            return None
+        is_usual = (p.device, p.dtype, p.shape) == (
+            q.device,
+            q.dtype,
+            q.shape,
+        ) and self.source is None
+        is_usual &= p.shape[-1:] == (space.dim,) and p.dtype in (torch.float32, torch.float64)
+        is_usual &= 0 < p.numel() <= _FEW_PAIRS * space.dim and not any(map(is_under_vmap, (p, q)))
+        is_plain = space.branchless and not (space.parameters or space.geometry.constraints)
+        if not (is_usual and is_plain and self._coverage is None and space.domain.suits_float32):
+            return None
+        module = kept(
+            self._modules,
+            (p.device, p.dtype),
+            lambda: DistanceModule(self._replica(self._model, p.device, p.dtype), None).to(
+                p.device
+            ),
+        )
+        if not (distances := module(p, q)).isfinite().all():
+            return None
+        if not is_tracked(p, q):
+            return distances
+        return with_gradient_of(distances, functools.partial(self._pairwise, tolerance=None), p, q)
 
     def _unknown(self, x: Tensor) -> Tensor | None:
         """`(n,)`: the points `(n, dim)` that training did not cover, if there are any."""
@@ -787,7 +822,8 @@ class DistanceField(PicklesAsRecord):
         tolerance: float | None = None,
     ) -> tuple[Paths, Tensor]:
         p, q = self._pair(p, q)
-        request = self._request(*flat_batch(p, q)[1], refine)._replace(tolerance=tolerance)
+        start, stop = flat_batch(p, q)[1]
+        request = self._request(start, stop, refine)._replace(tolerance=tolerance)
         learned = self._space.parameters if learned_tensors(self._space.parameters) else None
         paths, logs = solve_in_chunks(
             self._space, p, q, n_points, self._solver, request, parameters=learned

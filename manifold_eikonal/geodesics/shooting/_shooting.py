@@ -77,8 +77,8 @@ def _followed(space: Space, start: Tensor, tangents: Tensor) -> tuple[Tensor, Te
     domain, forms, velocities = space.domain, space.closed_forms, tangents[:, 0]
     if space.factors:
         parts = [_followed(own, start[:, k], tangents[..., k]) for own, k, _ in space.factors]
-        found, valid = zip(*parts, strict=True)
-        return torch.cat(found, 1), torch.stack(valid).all(0)
+        found, stayed = zip(*parts, strict=True)
+        return torch.cat(found, 1), torch.stack(stayed).all(0)
     if forms.exp is not None and (tangents.shape[1] == 1 or forms.transport is not None):
         end = result = forms.exp(start.double(), velocities.double())
         if tangents.shape[1] > 1 and forms.transport is not None:

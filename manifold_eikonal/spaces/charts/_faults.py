@@ -32,7 +32,7 @@ _PERIOD_TICKS = 64
 
 
 def _singularity(
-    size: PointFunction, move: PointFunction, x: Tensor, width: Tensor
+    size: PointFunction, move: PointFunction, x: Tensor, width: Tensor, count: int = _TRIALS
 ) -> Tensor | None:
     """A point towards which `size` grows without limit, if a climb from the largest at `x` finds
     one. `move` keeps points in the space, or makes them NaN."""
@@ -44,7 +44,7 @@ def _singularity(
     best, rows = measured(x := move(x)).topk(_CLIMBERS)
     x, history, generator = x[rows], [best], torch.Generator().manual_seed(0)
     for turn in range(_ROUNDS):
-        noise = torch.randn(_CLIMBERS, _TRIALS, x.shape[1], generator=generator, dtype=x.dtype)
+        noise = torch.randn(_CLIMBERS, count, x.shape[1], generator=generator, dtype=x.dtype)
         trials = move(x[:, None] + 0.1 * _ZOOM**turn * width * noise)
         found, which = measured(trials).max(1)
         x = torch.where((found > best)[:, None], trials[torch.arange(_CLIMBERS), which], x)
@@ -73,8 +73,9 @@ def _check_bounded(geometry: SmoothGeometry) -> None:
     def size(x: Tensor) -> Tensor:
         return geometry.metric(x).diagonal(dim1=1, dim2=2).abs() @ domain.width.square()
 
-    x = geometry.samples(max(64, 2048 // geometry.dim))
-    if (place := _singularity(size, move, x, domain.width)) is not None:
+    x = geometry.samples(geometry.affordable(max(64, 2048 // geometry.dim)))
+    trials = geometry.affordable(_TRIALS)
+    if (place := _singularity(size, move, x, domain.width, trials)) is not None:
         raise InputError(
             f"The metric blows up near {show_point(place)}, within the bounds. If the space ends "
             "there, as the Poincaré disc does at its rim, say where it is with inside=, such as "

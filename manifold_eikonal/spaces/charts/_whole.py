@@ -59,11 +59,16 @@ def great_circle(p: Tensor, q: Tensor) -> Tensor:
     return 2 * torch.atan2(safe_sqrt(dot(p - q, p - q)), safe_sqrt(dot(p + q, p + q)))
 
 
+def _sinc(square: Tensor) -> Tensor:
+    """sin a / a from a², with derivatives that are right at 0 too."""
+    angle = square.clamp_min(1e-4).sqrt()
+    series = 1 - square / 6 * (1 - square / 20 * (1 - square / 42))
+    return torch.where(square < 1e-4, series, angle.sin() / angle)
+
+
 def _sphere_exp(p: Tensor, v: Tensor) -> Tensor:
-    # By half angles, whose derivatives are right at v = 0 too.
     square = dot(v, v)[..., None]
-    turns = safe_sqrt(square) / math.pi
-    return p * (1 - square / 2 * torch.sinc(turns / 2) ** 2) + v * torch.sinc(turns)
+    return p * (1 - square / 2 * _sinc(square / 4) ** 2) + v * _sinc(square)
 
 
 def _sphere_log(p: Tensor, q: Tensor) -> Tensor:
@@ -74,7 +79,7 @@ def _sphere_log(p: Tensor, q: Tensor) -> Tensor:
     step = torch.where(is_far & (step.abs().amax(-1, keepdim=True) < 1e-14), axis, step)
     step = step - p * dot(p, step)[..., None]
     size = safe_sqrt(dot(step, step))[..., None]
-    return step / torch.where(is_far, size / angle.clamp_min(1), torch.sinc(angle / math.pi))
+    return step / torch.where(is_far, size / angle.clamp_min(1), _sinc(angle**2))
 
 
 class Sphere(Manifold):
@@ -168,7 +173,7 @@ def _rotation_log(p: Tensor, q: Tensor) -> Tensor:
     row = outer.diagonal(0, -2, -1).argmax(-1)[..., None, None]
     axis = torch.where(is_far, outer.take_along_dim(row, -2)[..., 0, :], 1)
     axis = axis / torch.where(dot(axis, sine) < 0, -1, 1)[..., None] / axis.norm(dim=-1)[..., None]
-    vector = torch.where(is_far, angle * axis, sine / torch.sinc(angle.clamp_max(2) / math.pi))
+    vector = torch.where(is_far, angle * axis, sine / _sinc(angle.clamp_max(2) ** 2))
     return torch.linalg.cross(*torch.broadcast_tensors(_matrices(p), vector[..., None, :])).flatten(
         -2
     )

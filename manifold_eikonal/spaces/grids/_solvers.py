@@ -111,7 +111,7 @@ class TighteningSolver(PathSolver):
         return self._tighten(lines, reachable, tolerance, segments).to(routes.device)
 
     def solve(self, p: Tensor, q: Tensor, request: Request = CAREFULLY) -> Geodesics:
-        segments, given, starts, care, guide, initial, _ = request
+        segments, given, starts, care, guide, initial, *_ = request
         tolerance = self._tolerance(given if guide is None or care == "cheap" else None)
         if self._obstacles is not None:
             # An earlier path's points can cut a corner, as a learned flow can, and no path may.

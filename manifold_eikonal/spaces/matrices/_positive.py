@@ -179,7 +179,7 @@ class _Chart(Change):
         n, self._metric, self._draw = ends.shape[-1], metric, points.draw
         rows, columns = torch.triu_indices(n, n)
         units = torch.eye(n * n, dtype=torch.float64)[rows * n + columns].view(-1, n, n)
-        self._basis = torch.nn.functional.normalize(symmetric(units), dim=(1, 2))
+        self._basis = symmetric(units) / symmetric(units).norm(dim=(1, 2), keepdim=True)
         low, high = metric.charted(Spectrum(ends))[:, 0, 0].tolist()
         span, most = high - low, len(rows)
         box = ends.new_tensor([[-span / 2**0.5, span / 2**0.5], [low, high]])[1 * (rows == columns)]

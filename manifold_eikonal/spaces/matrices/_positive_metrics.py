@@ -242,4 +242,8 @@ class Bures(PositiveMetric):
         return metric + 1e-12 * identity_like(metric)
 
 
-METRICS = {"affine": AffineInvariant, "log-euclidean": LogEuclidean, "bures": Bures}
+METRICS: dict[str, type[AffineInvariant | LogEuclidean | Bures]] = {
+    "affine": AffineInvariant,
+    "log-euclidean": LogEuclidean,
+    "bures": Bures,
+}

@@ -38,7 +38,7 @@ class _MuonAndAdamW(Optimizer):
 class _BatchLBFGS(torch.optim.LBFGS):
     """Learns curvature only within a batch: the gradients of two batches differ by their noise."""
 
-    def step(self, closure: Any) -> Any:  # type: ignore[override]
+    def step(self, closure: Any) -> Any:
         # With no last step, there is no pair of gradients across the two.
         self.state[self.param_groups[0]["params"][0]]["t"] = 0.0
         return super().step(closure)  # type: ignore[no-untyped-call]

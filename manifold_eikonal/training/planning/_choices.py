@@ -78,7 +78,7 @@ def _model(
         close_pairs=not (survey.flat or model.upper_bound),
         hubs=regime.hubs * 64 * math.ceil(regime.hub_count / 64 * (shorter * longer) ** 0.5),
         early_exit=steps <= kind_of(space).exits_early_up_to * regime.steps,
-        hub_nodes=max(2500, int(51_000 * shorter * longer**0.25)),
+        hub_nodes=max(2500, int(regime.hub_nodes * shorter * longer**0.25)),
     )
 
 
@@ -88,7 +88,7 @@ def _learning_rate(settings: Settings, regime: Regime, survey: Survey, steps: in
     if survey.flat and not settings.model.upper_bound:
         # It starts exact, and an adaptive optimiser would follow the rounding noise away.
         return 1e-9
-    if settings.anchors.count == 0:
+    if settings.anchors.count == 0 and not survey.smooth:
         return 3e-3
     # A longer run is limited by noise rather than by progress, so its rate is lower.
     return float(regime.learning_rate * min(1, 2000 / steps) ** (1 / 3))

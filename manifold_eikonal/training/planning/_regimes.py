@@ -35,6 +35,7 @@ class Regime:
     routes: int = 0
     tangent: float = 0.04
     hub_count: int = 768
+    hub_nodes: int = 51_000
     patience: int = 0
     learning_rate: float = 1e-2
 
@@ -98,6 +99,8 @@ SURFACE_WITH_HUBS = replace(
     width=48,
     steps=2000,
     fourier_scale=1.5,
+    hub_count=896,
+    hub_nodes=64_000,
     learning_rate=2e-2,
 )
 TABULATED_WITH_HUBS = replace(WITH_HUBS, hub_features=24, batch_size=1024)

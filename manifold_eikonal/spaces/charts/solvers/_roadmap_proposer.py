@@ -135,6 +135,8 @@ class RoadmapProposer(Proposer):
             return Proposal(flow_routes(geometry, guide, p, q, both_ends=starts > 1))
         if request.care == "cheap" and self._has_several_geodesics:
             return self._cheapest(p, q, starts)
+        if guide is None and starts == 1 and request.care == "careful" and not self._one_route:
+            return Proposal([self._bent(p, q, 1)])
         if guide is None:
             bent = 1 if request.care == "cheap" else (starts + 2) // 3
             return self._lines_and_routes(p, q, bent, starts)

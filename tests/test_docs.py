@@ -19,6 +19,8 @@ from tests.examples import ROOT, relative_l2
         "docs/whole-manifolds.md",
         "docs/grids-maps-meshes.md",
         "docs/queries.md",
+        "docs/matrices.md",
+        "docs/in-a-loss.md",
         "docs/pytorch.md",
         "docs/directed.md",
         "docs/lightning.md",

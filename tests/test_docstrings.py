@@ -53,7 +53,7 @@ def _section(text, title):
 
 
 def _names_in(section):
-    heads = re.findall(r"^(\w[\w, ]*) : .+\n    \S", section, re.MULTILINE)
+    heads = re.findall(r"^\*?(\w[\w, ]*) : .+\n    \S", section, re.MULTILINE)
     return [name for head in heads for name in head.split(", ")]
 
 

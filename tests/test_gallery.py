@@ -15,6 +15,10 @@ NAMES = re.findall(r"\]\(\.\./scripts/examples/(\w+)\.py\)", PAGE)
 CLAIMS = {
     "mean": lambda mean, **_: abs(mean.estimates_ - mean.estimate_).max() < 0.05,
     "clusters": lambda found, inertia, **_: found["Geodesic"].inertia_ < 0.9 * inertia,
+    "covariances": lambda agreement, **_: (
+        agreement["By the affine distance"] > max(0.95, agreement["By the entries"] + 0.1)
+    ),
+    "flow_matching": lambda gaps, **_: gaps["Geodesic"] < gaps["Straight"] / 5,
     "scan": lambda error, **_: error < 0.005,
     "transport": lambda plan, costs, paths, **_: (
         (plan * costs).sum() == pytest.approx(float(paths.length.square().mean()), rel=0.01)

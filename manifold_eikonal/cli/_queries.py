@@ -242,24 +242,37 @@ def info(arguments: Namespace) -> None:
     file = model_path(arguments.model)
     record = read_record(file, MODEL_FORMAT)
     with interpreting(file):
-        stored = record["manifold"]
         facts = {
-            "manifold": stored["name"],
-            "dimension": len(stored["bounds"]),
-            "bounds": stored["bounds"].tolist(),
-            "periodic": stored["periodic"],
-            **stored["facts"],
-            "needs_python_manifold": stored["recipe"] is None,
-            "source": record["source"],
-            "network": record["architecture"]["network"],
-            "parameters": sum(
-                v.numel() for k, v in record["weights"].items() if k.startswith("network.")
-            ),
+            **_stored_facts(record),
             "megabytes": round(file.stat().st_size / 1e6, 1),
             "format_version": record["stored_version"],
             **record["metrics"],
         }
-        return _show(facts, stored["facts"], arguments.json)
+        return _show(facts, record.get("manifold", {}).get("facts", {}), arguments.json)
+
+
+def _stored_facts(record: dict[str, Any]) -> dict[str, Any]:
+    if "factors" in record:
+        factors = [_stored_facts(own) for own in record["factors"]]
+        return {
+            "manifold": " × ".join(own["manifold"] for own in factors),
+            "dimension": sum(own["dimension"] for own in factors),
+            "bounds": [side for own in factors for side in own["bounds"]],
+            "weights": record["weights"],
+            "needs_python_manifold": any(own["needs_python_manifold"] for own in factors),
+        }
+    stored, weights = record["manifold"], record["weights"].items()
+    return {
+        "manifold": stored["name"],
+        "dimension": len(stored["bounds"]),
+        "bounds": stored["bounds"].tolist(),
+        "periodic": stored["periodic"],
+        **stored["facts"],
+        "needs_python_manifold": stored["recipe"] is None,
+        "source": record["source"],
+        "network": record["architecture"]["network"],
+        "parameters": sum(v.numel() for k, v in weights if k.startswith("network.")),
+    }
 
 
 def _show(facts: dict[str, Any], of_input: dict[str, Any], as_json: bool) -> None:

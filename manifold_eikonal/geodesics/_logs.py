@@ -51,19 +51,24 @@ def require_joined(space: Space, p: Tensor, q: Tensor, joined: Tensor) -> None:
 def _sharpened(
     space: Space, tolerance: float | None, paths: Tensor, v: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The logs `(n, dim)` of `paths`, and which still miss."""
+    """In place of the lowered logs `v` `(n, dim)` of `paths`; and which still miss."""
     geometry, misses = space.geometry, torch.zeros_like(v[:, 0], dtype=torch.bool)
     if space.factors:
-        parts = [_sharpened(own, tolerance, paths[..., k], v[:, k]) for own, k, _ in space.factors]
-        return torch.cat([own for own, _ in parts], 1), torch.stack([k for _, k in parts]).any(0)
-    if space.closed_forms.log or geometry.directed or not has_second_derivatives(space):
+        v = v.clone()
+        for own, k, weight in space.factors:
+            sharp, missing = _sharpened(own, tolerance, paths[..., k], v[:, k] / weight**2)
+            v[:, k], misses = sharp * weight**2, misses | missing
+        return v, misses
+    if space.closed_forms.log or not has_second_derivatives(space):
         return v, misses
     assert isinstance(geometry, SmoothGeometry)
-    rows = ((v / geometry.domain.width.to(v)).abs() > _TINY).any(1).nonzero()[:, 0]
+    steps = geometry.domain.difference(paths[:, 0], paths[:, -1]) / geometry.domain.width.to(v)
+    rows = ((steps.abs() > _TINY) & (v != 0).any(1, True)).any(1).nonzero()[:, 0]
     allowed = tolerance or (_ON_GRIDS if geometry.resolution else _ON_FORMULAS)
     lowered, shares = sharp_logs(geometry, geometry.domain.unwrap(paths[rows]), allowed)
-    sharp = torch.where(lowered.isfinite(), geometry.raise_index(paths[rows, 0], lowered), v[rows])
-    return v.index_put((rows,), sharp), misses.index_put((rows,), shares > allowed)
+    # A directed space has no exp to miss.
+    misses[rows] = (shares > allowed) & (not geometry.directed)
+    return v.index_put((rows,), torch.where(lowered.isfinite(), lowered, v[rows])), misses
 
 
 def _correction(space: Space, tolerance: float | None, paths: Tensor, v: Tensor) -> Tensor:
@@ -90,8 +95,8 @@ def refined_logs(
     if space.closed_forms.log is not None:
         return space.closed_forms.log(p.double(), q.double()).to(p)
     paths, lowered = solve(HESSIAN_SEGMENTS + 1)
-    logs = space.geometry.raise_index(p, lowered)
-    return logs + without_tracking(partial(_correction, space, tolerance), paths.points, logs)
+    correction = without_tracking(partial(_correction, space, tolerance), paths.points, lowered)
+    return space.geometry.raise_index(p, lowered + correction)
 
 
 @exact_derivatives

@@ -75,13 +75,11 @@ CASES = {
         problems.flat_torus, partial(_closed_form, distance=problems.flat_torus_distance)
     ),
     "sphere-2": Case(me.Sphere, _closed_form),
-    "sphere-5": Case(partial(me.Sphere, 5), _closed_form, has_field=False),
     "torus": Case(problems.implicit_torus, lambda _: problems.on_torus_chart(2000)),
     "genus-2": Case(problems.genus_two, _on_fine_mesh),
     "chain": Case(
         problems.closed_chain, lambda chain: problems.chain_motions(chain.sample(300, 1))
     ),
-    "rotations": Case(me.Rotations, _closed_form, has_field=False),
     "inertia": Case(
         partial(me.Rotations, _INERTIA), lambda _: problems.free_motions(_INERTIA, 500)
     ),

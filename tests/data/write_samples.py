@@ -64,6 +64,11 @@ def _manifolds():
         "wind": me.from_wind(heights, heights[::-1], speed=3),
         "walking": me.from_walking(heights / 8),
         "finsler": me.from_finsler("hypot(dx, dy) + y*dx/2", [[0, 1], [0, 1]]),
+        "positive": me.SPD(2, "bures", (0.5, 2)),
+        "frames": me.Stiefel(4, 2, "canonical"),
+        "subspaces": me.Grassmann(4, 2),
+        "density": me.from_density(np.column_stack([np.cos(turn), np.sin(turn)])[::4], kind="land"),
+        "product": me.product(me.Sphere(1), me.from_metric(torch.exp, [[0, 1]]), weights=(1, 2)),
         "image": me.from_image(np.dstack([heights, heights[::-1]]), 0.5),
     }
 
@@ -79,6 +84,10 @@ def _fields(manifolds):
         "around-data": fit(plane, points=plane.sample(40)),
         "single-point": fit(plane, "source=[0,1]"),
         "decoder-field": fit(manifolds["decoder"], "model.hubs=0"),
+        **{
+            f"{k}-field": fit(manifolds[k], "model.hubs=0")
+            for k in ("positive", "density", "product")
+        },
         **{f"{name}-field": fit(manifolds[name], *FEW_HUBS) for name in WITH_HUBS},
     }
 

@@ -13,7 +13,7 @@ import manifold_eikonal as me
 from manifold_eikonal.fields import EarlyExit, SharedEncoder, chosen_early_exit
 from manifold_eikonal.training import Plan
 from manifold_eikonal.training.supervision._early_exit import may_exit_early
-from tests.examples import ROOT, double, relative_l2, train
+from tests.examples import QUIET, ROOT, double, planned, relative_l2, train
 
 EXIT = EarlyExit(far=0.8, tight=2e-3, bias=(-1e-4, 3e-4, 1.5e-3))
 
@@ -123,3 +123,30 @@ def test_a_road_that_costs_nothing_is_free_to_a_field():
 )
 def test_a_long_run_has_no_early_exit(peaks, overrides, expected):
     assert may_exit_early(Plan(peaks, overrides)) is expected
+
+
+@pytest.mark.slow
+def test_short_pairs_go_round_the_tip_of_a_thin_wall():
+    speeds = torch.ones(601, 601)
+    speeds[300, :481] = 0
+    field = me.fit(me.from_speeds(speeds, 1 / 600), [*QUIET, "experiment=quick"])
+    found = field.distance([[0.499, 0.799], [0.499, 0.795]], [[0.501, 0.799], [0.501, 0.795]])
+    assert found.tolist() == pytest.approx([0.00535, 0.01334], rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_tiny_separate_part_is_never_joined():
+    both = me.from_constraint("(x^2+y^2+z^2-1)*((x-1.3)^2+y^2+z^2-0.0004)=0", [[-1.5, 1.5]] * 3)
+    found = train(both, 20, "model.hubs=0").distance([[0, 0, 1], [1.28, 0, 0]], [1.32, 0, 0])
+    assert found.tolist() == pytest.approx([torch.inf, 0.02 * torch.pi], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_round_space_has_no_hubs_and_a_true_gradient():
+    sphere = me.Sphere(2)
+    field, (p, q) = train(sphere, 600), sphere.sample(4000, seed=0).chunk(2)
+    misses = (field.flow(q, p) + me.log(sphere, p, q) / sphere.exact_distance(p, q)[:, None]).norm(
+        dim=1
+    )
+    assert field.metrics["hubs"] == 0 < planned(me.Torus()).settings.model.hubs
+    assert misses.median() < 0.003 and misses.quantile(0.99) < 0.03

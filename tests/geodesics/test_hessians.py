@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.spaces.charts._whole import great_circle
-from tests.examples import EVERY_KIND, double, mostly_slow, round_sphere, untrained
+from tests.examples import EVERY_KIND, by_solver, double, mostly_slow, round_sphere, untrained
 
 PLANE = me.Hyperbolic(2)
 
@@ -40,7 +40,7 @@ CASES = {
     "immersion": (lambda: _closed(me.Hypersphere(2)), [[1, 1], [2, 2]], 1e-5),
     "five": (lambda: _closed(me.Hypersphere(5)), [[1, 1.2, 1.4, 2, 1], [2, 1.5, 1, 1.7, 2]], 1e-5),
     "pole": (_sphere, [[0.4, 0.1], [0.5, 3.2]], 1e-5),
-    "level-set": (lambda: _closed(me.Sphere(2)), [[0.6, 0, 0.8], [0, 1, 0]], 1e-5),
+    "level-set": (lambda: _closed(by_solver(me.Sphere(2))), [[0.6, 0, 0.8], [0, 1, 0]], 1e-5),
     "hole": (_behind_a_hole, [[-1, 0.1], [1.5, 0.2]], 2e-3),
 }
 

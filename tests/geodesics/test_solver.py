@@ -12,7 +12,7 @@ from manifold_eikonal.geodesics._polylines import arc_lengths, squared_lengths, 
 from manifold_eikonal.geodesics.relaxing._newton import _quadratic, relax
 from manifold_eikonal.geodesics.relaxing._tridiagonal import blocks_first, solve_tridiagonal
 from manifold_eikonal.geometry._manifold import space_of
-from tests.examples import EVERY_KIND, double, relative_l2, round_sphere
+from tests.examples import EVERY_KIND, by_solver, double, relative_l2, round_sphere
 
 
 def test_peaks_matches_the_reference(peaks, peaks_truth):
@@ -34,7 +34,10 @@ def test_closed_forms_even_where_paths_leave_the_bounds(manifold):
     p[0], q[0] = manifold.bounds[:, 0], manifold.bounds[:, 0]
     q[0, -1 if manifold.has_immersion else 0] = manifold.bounds[0, 1]
     assert_close(
-        me.shortest_path(manifold, p, q).length, manifold.exact_distance(p, q), rtol=3e-6, atol=0
+        me.shortest_path(by_solver(manifold), p, q).length,
+        manifold.exact_distance(p, q),
+        rtol=3e-6,
+        atol=0,
     )
 
 
@@ -45,7 +48,9 @@ def test_paths_stay_in_the_box_by_default():
 
 
 def test_flat_path_and_coincident_points():
-    paths = me.shortest_path(me.Euclidean(2), [0, 0], [[1, 1], [0, 0], [1e-9, 0]], n_points=10)
+    paths = me.shortest_path(
+        by_solver(me.Euclidean(2)), [0, 0], [[1, 1], [0, 0], [1e-9, 0]], n_points=10
+    )
     assert_close(paths.length, double([math.sqrt(2), 0, 1e-9]), rtol=1e-9, atol=0)
     assert_close(paths.points[0], torch.linspace(0, 1, 10).double()[:, None].expand(10, 2))
     assert me.shortest_path(me.Euclidean(2), [], []).points.shape == (0, 65, 2)

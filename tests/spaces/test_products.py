@@ -10,6 +10,7 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import manifold_eikonal as me
+from manifold_eikonal.cli._main import main
 from manifold_eikonal.training import Plan
 from tests.examples import EVERY_KIND, QUIET, double, mostly_slow, relative_l2, train
 
@@ -72,7 +73,7 @@ def test_a_products_field_is_its_factors(trained):
     for twin in (me.load(folder), pickle.loads(pickle.dumps(field))):
         assert_close(twin.distance(p, q), found)
     assert_close(field.cdist(p, q).diagonal(), found, rtol=1e-5, atol=0)
-    assert_close(field.module()(p, q), found)
+    assert_close(field.module()(p, q), found, rtol=1e-5, atol=0)
     assert_close(field.distance(p[:4], q[:4], refine=True), true[:4], rtol=1e-5, atol=0)
     assert relative_l2(field.log(p, q), me.log(both, p, q)) < 0.03
     assert relative_l2(field.flow(p, q) * -true[:, None], me.log(both, q, p)) < 0.03
@@ -97,3 +98,14 @@ def test_a_products_run_is_never_overwritten_and_resumes(trained):
     assert_close(me.fit(field.manifold, same).cdist(x), field.cdist(x))
     with pytest.raises(me.InputError, match="weights"):
         me.load(folder, me.Peaks())
+
+
+def test_a_product_on_the_command_line(trained, tmp_path, capsys):
+    (field, folder), table = trained, tmp_path / "pairs.csv"
+    pair = [0, 1, 0, 0, 1, 1, 2, 1, -1, 2]
+    table.write_text(",".join(map(str, pair)))
+    main(["distance", str(folder), str(table)])
+    found = float(capsys.readouterr().out.split(",")[-1])
+    assert found == pytest.approx(float(field.distance(pair[:5], pair[5:])), rel=1e-5)
+    main(["info", str(folder), "--json"])
+    assert json.loads(capsys.readouterr().out)["weights"] == [1, 2, 3]

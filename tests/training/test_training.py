@@ -31,6 +31,8 @@ from tests.examples import QUIET, mostly_slow, planned, relative_l2, train
 
 CONFIGS = [f"{file.parent.name}={file.stem}" for file in sorted(config_folder().glob("*/*.yaml"))]
 FROM_FILES = ("speed", "cost", "tensors", "image", "occupancy", "mesh", "points", "walking", "wind")
+FROM_FILES += ("density",)
+DIMENSIONS = {"rotations": 3, "grassmann": 4, "stiefel": 5, "spd": 6, "product": 6}
 NEEDS = {
     "manifold=finsler": ['manifold.cost="abs(dx)+0.5*dx"', "manifold.bounds={x:[0,1]}"],
     "manifold=constraint": ['manifold.constraint="x^2+y^2=1"', "manifold.bounds=[[-1,1],[-1,1]]"],
@@ -49,7 +51,7 @@ def test_every_config_composes(choice):
     else:
         assert settings_of(config).seed == 0
         assert space_of(manifold_of(config)).geometry.intrinsic_dim in (
-            (3,) if "rotations" in choice else (1, 2)
+            (DIMENSIONS[name],) if (name := choice.split("=")[1]) in DIMENSIONS else (1, 2)
         )
 
 

@@ -141,21 +141,25 @@ def code_of(config: DictConfig) -> OwnCode:
         return own_code(split_off_code(_plain_values(config)))
 
 
-def manifold_of(config: DictConfig) -> Manifold:
-    with config_errors():
-        given: Any = OmegaConf.to_container(config.manifold, resolve=True, throw_on_missing=True)
-        if not isinstance(given, dict) or "_target_" not in given:
-            raise InputError(
-                "The manifold's config has no _target_. Name what makes it there, such as "
-                "`_target_: manifold_eikonal.Peaks`."
-            )
-        # The constructors each have their own name for what they read first, which may be a file.
-        is_ours = str(given.get("_target_")).startswith("manifold_eikonal.from_")
-        files = [str(given.pop(key)) for key in ("path", "u") if is_ours and key in given]
-        files += given.pop("factors") if given["_target_"] == "manifold_eikonal.product" else []
-        manifold: Manifold = instantiate(given, *files, _convert_="all")
+def _built(given: Any) -> Manifold:
+    if not isinstance(given, dict) or "_target_" not in given:
+        raise InputError(
+            "The manifold's config has no _target_. Name what makes it there, such as "
+            "`_target_: manifold_eikonal.Peaks`."
+        )
+    # The constructors each have their own name for what they read first, which may be a file.
+    is_ours = str(given["_target_"]).startswith("manifold_eikonal.from_")
+    first: list[Any] = [str(given.pop(key)) for key in ("path", "u") if is_ours and key in given]
+    if given["_target_"] == "manifold_eikonal.product":
+        first = [_built(factor) for factor in given.pop("factors", None) or ()]
+    manifold: Manifold = instantiate(given, *first, _convert_="all")
     space_of(manifold)
     return manifold
+
+
+def manifold_of(config: DictConfig) -> Manifold:
+    with config_errors():
+        return _built(OmegaConf.to_container(config.manifold, resolve=True, throw_on_missing=True))
 
 
 def points_of(config: DictConfig, manifold: Manifold, given: ArrayLike) -> ArrayLike:

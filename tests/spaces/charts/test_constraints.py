@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from scripts.problems import whole_manifolds as problems
-from tests.examples import double, relative_l2, train, untrained
+from tests.examples import by_solver, double, relative_l2, train, untrained
 
 BOX = [[-2, 2]] * 3
 
@@ -198,7 +198,8 @@ def test_spheres_and_rotations_up_to_their_far_side(manifold):
     q[0] = -p[0] if manifold.name == "Sphere" else p[0] * double([1, -1, -1]).repeat(3)
     q[1] = manifold.project(q[0] + 1e-3 * q[1])
     p[1] = p[0]
-    _assert_solves(manifold, p, q, manifold.exact_distance(p, q))
+    for own in (manifold, by_solver(manifold)):
+        _assert_solves(own, p, q, manifold.exact_distance(p, q))
 
 
 @pytest.mark.slow

@@ -1,8 +1,8 @@
 """The paper's baseline: cubic splines whose energy Adam minimises."""
 
 import numpy as np
+import scipy
 import torch
-from scipy.interpolate import CubicSpline
 
 from manifold_eikonal._core import exact_derivatives
 from manifold_eikonal.geodesics._paths import Paths
@@ -70,9 +70,9 @@ def spline_path(
         space.points.checked(p, "p").detach(), space.points.checked(q, "q").detach()
     )
     ticks = np.linspace(0, 1, n_points)
-    basis = p.new_tensor(CubicSpline(np.linspace(0, 1, knots + 2), np.eye(knots + 2))(ticks))[
-        :, 1:-1
-    ]
+    basis = p.new_tensor(
+        scipy.interpolate.CubicSpline(np.linspace(0, 1, knots + 2), np.eye(knots + 2))(ticks)
+    )[:, 1:-1]
     lines = p[:, None] + p.new_tensor(ticks)[:, None] * domain.difference(p, q)[:, None]
     offsets = p.new_zeros(len(p), knots, manifold.dim)
     optimizer = torch.optim.Adam([offsets], lr=learning_rate)

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 import numpy as np
+import scipy
 import torch
-from scipy.interpolate import RegularGridInterpolator
 from torch import Tensor
 
 from manifold_eikonal._core import (
@@ -98,7 +98,9 @@ def _on_even_nodes(found: DistanceMap, nodes: Array, layers: dict[str, Array]) -
     for name, layer in layers.items():
         ticks = nodes[:, 0, first], nodes[0, :, second]
         nearest, linear = (
-            RegularGridInterpolator(ticks, layer, way, False, None)(even[..., [first, second]])
+            scipy.interpolate.RegularGridInterpolator(ticks, layer, way, False, None)(
+                even[..., [first, second]]
+            )
             for way in ("nearest", "linear")
         )
         layers[name] = np.where(np.isfinite(linear) & (name == "distance"), linear, nearest)

@@ -78,7 +78,7 @@ class _Centre(PicklesAsRecord, BaseEstimator):
         means = None if data.space is None else data.space.closed_forms.means
         if means is not None and self._power == 2:
             trajectory = []
-            for mean, variance, error in itertools.islice(means(data.points, weights), steps + 1):
+            for mean, variance, error in itertools.islice(means(data.points, weights), steps):
                 trajectory.append(mean[None])
                 if converged := error <= max(self.tol * variance**0.5, _ROUNDING):
                     break

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from pyriemann.utils.mean import mean_riemann
+from pyriemann.geometry.mean import mean_riemann
 
 import manifold_eikonal as me
 from scripts.problems.measuring import markdown, timed

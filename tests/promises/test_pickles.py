@@ -47,6 +47,13 @@ def test_released_pickles_give_the_same_numbers(released, again):
     assert things["formula"].coordinate_names == ("u", "v")
 
 
+def test_released_matrices_products_and_densities_give_the_same_numbers():
+    file = ROOT / "tests/data/format-6/more/matrices.pkl.xz"
+    things, answers = pickle.loads(lzma.decompress(file.read_bytes()))
+    for name, (*asked, answer) in answers.items():
+        assert_close(_answer(things[name], asked), double(answer), rtol=1e-6, atol=1e-12, msg=name)
+
+
 def test_a_pickle_names_no_module_of_the_package(released):
     words = [word for _, word, _ in pickletools.genops(pickle.dumps(released))]
     assert {word for word in words if "manifold_eikonal" in str(word)} == {"manifold_eikonal"}

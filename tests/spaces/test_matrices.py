@@ -199,10 +199,21 @@ def test_the_affine_mean_of_widely_spread_matrices():
     )
 
 
+@pytest.mark.parametrize("make", [lambda: me.SPD(24), lambda: me.Grassmann(24, 3)])
+def test_large_matrices_have_statistics_but_no_field(make):
+    space = make()
+    p, q = space.sample(2, seed=0)
+    middle = me.shortest_path(space, p, q, 2).at([0.4, 0.5, 0.6])
+    mean = me.KMeans(space, 1, n_init=1).fit(middle[::2]).cluster_centers_
+    assert space.exact_distance(mean, middle[1]) < 1e-3
+    with pytest.raises(me.InputError, match="None is needed"):
+        me.fit(space)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["affine", "log-euclidean", "bures", "grassmann"])
+@pytest.mark.parametrize("name", ["affine", "log-euclidean", "bures", "lines"])
 def test_a_field_learns_without_the_closed_form(name, tmp_path):
-    space = CLOSED[name]()
+    space = me.Grassmann(3, 1) if name == "lines" else CLOSED[name]()
     p, q = space.sample(400, seed=5).chunk(2)
     train(space, 300, run_dir=tmp_path)
     field = me.load(tmp_path)

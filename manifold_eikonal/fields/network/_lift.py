@@ -111,7 +111,8 @@ class Lift(nn.Module):
         for name in ("mean", "projection", "scale", "stretch"):
             self.register_buffer(name, tensors[name].to("cpu", torch.float64))
         self.register_buffer("periods", tensors.get("periods"))
-        self.chart_size = self.space.dim + len(self.space.domain.periodic)
+        chart = self.space if self.space.even is None else self.space.even.inner
+        self.chart_size = chart.dim + len(chart.domain.periodic)
         self.size = self.projection.shape[1]
 
     @classmethod

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator, make_interp_spline
+import scipy
 
 from manifold_eikonal._core import Array, DataWarning, warn
 from manifold_eikonal.spaces import check_grid_shape, filled_from_nearest
@@ -54,9 +54,9 @@ def evened(
             )
         known = filled_from_nearest(values, blocked)
         curve = (
-            PchipInterpolator(given, known, axis)
+            scipy.interpolate.PchipInterpolator(given, known, axis)
             if smooth
-            else make_interp_spline(given, known, 1, axis=axis)
+            else scipy.interpolate.make_interp_spline(given, known, 1, axis=axis)
         )
         nearest = np.rint(np.interp(even, given, np.arange(len(given)))).astype(int)
         values = curve(even)
@@ -65,7 +65,7 @@ def evened(
             is_contrast = np.abs(np.diff(np.log(known), axis=axis)).take(cell - 1, axis) > np.log(
                 1.99
             )
-            slowness = make_interp_spline(given, 1 / known, 1, axis=axis)(even)
+            slowness = scipy.interpolate.make_interp_spline(given, 1 / known, 1, axis=axis)(even)
             values = np.where(is_contrast, 1 / slowness, values)
         values = np.where(blocked.take(nearest, axis), np.nan, values)
     return values, ticks

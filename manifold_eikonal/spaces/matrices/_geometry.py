@@ -71,7 +71,7 @@ class MatrixGeometry(ConstrainedGeometry):
     ) -> None:
         super().__init__(constraints, immersion, self._matrix, dimension, draw)
         self._lower, self._raised, self._acceleration = lower, raised, acceleration
-        self.draw_for_paths, self._is_flat = draw, is_flat
+        self._is_flat = is_flat
 
     @property
     def kink(self) -> None:

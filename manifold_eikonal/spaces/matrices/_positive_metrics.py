@@ -21,7 +21,7 @@ from manifold_eikonal.spaces.matrices._spectra import (
     symmetric,
 )
 
-_MOST_GRADIENT_STEPS, _SOLVED = 12, 1e-3
+_MOST_GRADIENT_STEPS, _SOLVED, _ROUNDING = 12, 1e-3, 1e-14
 
 
 def frobenius(x: Tensor) -> Tensor:
@@ -131,23 +131,30 @@ class AffineInvariant(PositiveMetric):
                     break
             gradient = torch.einsum("nik,njk->ij", axes * shares * logs[:, None], axes)
             factor, least = own, cost
-            yield mean, cost, float(gradient.norm())
             half = (logs[:, :, None] - logs[:, None]).abs().div(2).clamp_min(1e-8)
-            step = _conjugate_gradients(axes, shares * half / half.tanh(), gradient)
+            step, miss = _conjugate_gradients(axes, shares * half / half.tanh(), gradient)
+            # The Hessian is at least the identity and changes slowly, so no look there is needed.
+            error = miss + float(step.square().sum())
+            variance = max(0.0, cost - float((gradient * step).sum()))
+            yield _on_both_sides(factor, torch.matrix_exp(step)), variance, error
 
 
-def _conjugate_gradients(axes: Tensor, factors: Tensor, target: Tensor) -> Tensor:
-    """Solve for the matrix whose entries in each eigenbasis, times the `factors`, add up to it."""
+def _conjugate_gradients(axes: Tensor, factors: Tensor, target: Tensor) -> tuple[Tensor, float]:
+    """Solve for the matrix whose entries in each eigenbasis, times the `factors`, add up to it.
+
+    Also gives the size of what is left. That is as small as Newton's method can make use of.
+    """
+    allowed = float(target.norm()) * min(_SOLVED, float(target.norm()) / 100)
     found, miss, direction = torch.zeros_like(target), target, target
     for _ in range(_MOST_GRADIENT_STEPS):
+        if miss.norm() <= max(allowed, _ROUNDING):
+            break
         image = (axes @ (factors * (axes.mT @ direction @ axes)) @ axes.mT).sum(0)
         size = miss.square().sum()
         stride = size / (direction * image).sum()
         found, miss = found + stride * direction, miss - stride * image
-        if miss.norm() <= _SOLVED * target.norm():
-            break
         direction = miss + miss.square().sum() / size * direction
-    return found
+    return found, float(miss.norm())
 
 
 class LogEuclidean(PositiveMetric):

@@ -91,7 +91,13 @@ class Recorder(Callback):
     def _hyperparameters(self) -> dict[str, Any]:
         plan = self._plan
         own = {k: v for k, v in plan.named_overrides.items() if k.split(".")[0] in _OPEN_GROUPS}
-        named = {"manifold": plan.manifold.name, "dim": plan.space.dim}
+        given = [f"{k}={v}" for k, v in plan.named_overrides.items() if not k.startswith("logger")]
+        # TensorBoard shows only the first few names, and this one sorts first.
+        named = {
+            "_overrides": " ".join(given),
+            "manifold": plan.manifold.name,
+            "dim": plan.space.dim,
+        }
         return own | flattened(self._run.arguments, "manifold.") | named | flattened(plan.settings)
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:

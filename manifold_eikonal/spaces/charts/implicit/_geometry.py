@@ -56,7 +56,7 @@ class ConstrainedGeometry(SmoothGeometry):
         super().__init__(domain, immersion, metric)
         self.constraints, self._dimension = constraints, dimension
         self.draw = self.draw_for_paths = draw or SetSampler(constraints, domain)
-        if not torch.equal(domain.extent, domain.bounds):
+        if draw is None and not torch.equal(domain.extent, domain.bounds):
             box = torch.where(domain.wraps[:, None], domain.bounds, domain.extent)
             self.draw_for_paths = SetSampler(constraints, Domain(box, domain.periodic))
 

@@ -206,7 +206,9 @@ def solve_in_chunks(
     Lengths are differentiable in p and q, and in the `parameters`.
     """
     segments = whole_number(n_points, "n_points", least=2, most=_MOST_POINTS) - 1
-    shape, (p, q) = flat_batch(p, q)
+    shape, ends_given = flat_batch(p, q)
+    # What is solved later must not follow an optimiser's step in place.
+    p, q = (x.clone() for x in ends_given)
     require_float64(p.device, "Move the points to the CPU first, with .cpu().")
     parameters = parameters if tracked_tensors(parameters) else None
     step = 1

@@ -469,7 +469,9 @@ class Manifold(PicklesAsRecord):
         >>> round(float(me.Hyperbolic(2).volume_element([0, 2])), 6)
         0.25
         """
-        return (torch.linalg.slogdet(self.metric(x))[1] / 2).exp()
+        geometry = space_of(self).geometry
+        require_symmetry(geometry, "a volume")
+        return self._evaluate(lambda at: geometry.log_volume(at).exp(), x, "metric")
 
     def christoffel(self, x: ArrayLike) -> Tensor:
         """The Christoffel symbols of the second kind. A mesh or a cloud has none.

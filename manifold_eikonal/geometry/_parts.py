@@ -108,6 +108,11 @@ class Geometry(BuildsOnce, Protocol):
         """As `metric`, but the identity across a level set."""
         return self.metric(x)
 
+    def log_volume(self, x: Tensor) -> Tensor:
+        """`(...)`: of a unit of the coordinates, or of the area in them of a surface."""
+        logarithm: Tensor = self.tangent_metric(x).slogdet()[1] / 2
+        return logarithm
+
     def tangent(self, x: Tensor, vectors: Tensor) -> Tensor:
         """`(..., dim)`: vectors or covectors, less their parts across a level set."""
         return vectors if self.constraints is None else self.constraints.tangent(x, vectors)

@@ -18,7 +18,7 @@ def log_volume(space: Space, x: Tensor) -> Tensor:
     if space.tags.has_unit_metric:
         return torch.zeros_like(x[:, 0])
     chunks = x.split(max(1, _NUMBERS_AT_ONCE // (space.dim * max(space.dim, geometry.output_size))))
-    return torch.cat([geometry.tangent_metric(some).slogdet()[1] / 2 for some in chunks])
+    return torch.cat([geometry.log_volume(some) for some in chunks])
 
 
 def volume_draws(space: Space, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

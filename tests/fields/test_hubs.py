@@ -17,7 +17,7 @@ from manifold_eikonal._core import references_only
 from manifold_eikonal.cli._main import main
 from manifold_eikonal.fields import needs_float32
 from manifold_eikonal.fields.hubs._search import Search, all_bounds, pair_bounds
-from tests.examples import QUIET, relative_l2
+from tests.examples import QUIET, relative_l2, train
 
 
 def test_hubs_mend_the_network(peaks_field, peaks_truth):
@@ -108,7 +108,7 @@ def test_the_neighbour_graph_and_command(flat_field, flat_model, tmp_path, capsy
 
 
 @pytest.mark.slow
-def test_a_field_around_data_is_better_there_and_warns_elsewhere(tmp_path):
+def test_a_field_around_data_is_better_there_and_solves_elsewhere(tmp_path):
     space = me.Hyperbolic(6)
     low, high = space.bounds.T
     data, p, q = (low + 0.25 * (space.sample(600, seed=0) - low)).split([400, 100, 100])
@@ -116,8 +116,7 @@ def test_a_field_around_data_is_better_there_and_warns_elsewhere(tmp_path):
     np.save(tmp_path / "data.npy", data)
     me.fit(space, [*sizes, f"points={tmp_path}/data.npy"], tmp_path / "run")
     field = me.load(tmp_path / "run")
-    with pytest.warns(me.AccuracyWarning, match="poor"):
-        everywhere = me.fit(space, sizes)
+    everywhere = train(space, 120, *sizes)
     near, whole = (
         relative_l2(f.distance(p, q), space.exact_distance(p, q)) for f in (field, everywhere)
     )

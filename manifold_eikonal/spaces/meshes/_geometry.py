@@ -38,6 +38,11 @@ class MeshGeometry(FunctionGeometry):
     def _face_metric(self, x: Tensor) -> Tensor:
         return self._tensors.on(x.device)[self._mesh.place(x.detach())[0]].to(x.dtype)
 
+    def log_volume(self, x: Tensor) -> Tensor:
+        """A step off a face has the mean of its two eigenvalues, which is no part of its area."""
+        across = self.metric(x).diagonal(0, -2, -1).mean(-1)
+        return super().log_volume(x) - across.log() / 2
+
     def gradient(self, function: PointFunction, x: Tensor) -> Tensor:
         return self.raise_index(x, pull_back(lambda at: function(self._project(at)), x)[1])
 

@@ -1,5 +1,6 @@
 """The geometry of a product, in which each factor answers for its own columns."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -12,6 +13,7 @@ from manifold_eikonal.geometry import (
     Factor,
     Geometry,
     PointFunction,
+    Space,
     pull_back,
 )
 
@@ -26,6 +28,11 @@ def _blocks(factors: Sequence[Factor], x: Tensor, block: OfFactor) -> Tensor:
         around = [columns.start, x.shape[-1] - columns.stop]
         parts.append(pad(own, around * (own.ndim - x.ndim + 1)))
     return torch.stack(parts).sum(0)
+
+
+def _dimension(space: Space) -> int:
+    """A mesh's geometry and a cloud's count all of their coordinates."""
+    return int(space.facts.get("dimension", 2 if space.tags.is_surface else space.dim))
 
 
 class _Connection(Connection):
@@ -114,6 +121,10 @@ class ProductGeometry(Geometry):
             )
 
         return _blocks(self._factors, x, block)
+
+    def log_volume(self, x: Tensor) -> Tensor:
+        scaling = sum(_dimension(f.space) * math.log(f.weight) for f in self._factors)
+        return torch.stack(self._each("log_volume", 0, x)).sum(0) + scaling
 
     def regular_metric(self, x: Tensor) -> Tensor:
         return self._diagonal("regular_metric", x)

@@ -69,7 +69,8 @@ def survey_manifold(manifold: Manifold, draw: Sampler, typical: Tensor) -> Surve
     chord = ansatz_of(lift, reach.log()).chord(lift(p, p.dtype), lift(q, q.dtype))
     ratio = length / (scale * chord)
     flat = smooth and bool((ratio - 1).abs().max() < 1e-8)
-    is_round = not smooth and space.geometry.has_immersion
+    # On a curve, hubs are exact.
+    is_round = not smooth and space.geometry.has_immersion and space.geometry.intrinsic_dim > 1
     if is_round:
         radius = float(lift(typical, p.dtype).position.square().sum(1).mean().sqrt())
         is_round = _follows(chord, length / scale, radius)

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import manifold_eikonal as me
 from manifold_eikonal._core import in_chunks
 from manifold_eikonal.training import Plan
-from tests.examples import double
+from tests.examples import cube, double
 
 BOX = {"x": [-1, 1], "y": [0.5, 3]}
 
@@ -110,6 +110,11 @@ def test_a_density_trains_around_its_data_and_transports_along_its_paths():
     for wrong in ({"bandwidth": 0}, {"kind": "other"}, {"bounds": [[0, 1], [0, 1]]}):
         with pytest.raises(me.InputError, match=next(iter(wrong))):
             me.from_density(data, **wrong)
+
+
+def test_a_meshs_volume_is_its_area_in_its_metric():
+    slow = me.from_mesh(*cube(), speeds=[0.5] * 8)
+    assert_close(slow.volume_element(slow.sample(3, seed=0)), double([4, 4, 4]))
 
 
 def test_samples_by_volume_follow_the_metric():

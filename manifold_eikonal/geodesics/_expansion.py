@@ -17,7 +17,7 @@ from manifold_eikonal._core import (
     without_tracking,
 )
 from manifold_eikonal.geodesics._hessians import energy_derivatives, point_derivatives
-from manifold_eikonal.geometry import Geodesics, SmoothGeometry, Space, jacobian
+from manifold_eikonal.geometry import Geodesics, SmoothGeometry, Space, jacobian, push_forward
 
 _NO_MORE = LateRefusal(
     "A length has two derivatives in its ends, and a log or a path's point has one. For more, take "
@@ -39,9 +39,7 @@ def closed_form_states(space: Space, p: Tensor, q: Tensor, shares: Tensor) -> Te
     assert exp is not None and log is not None
     start = log(p, q)[:, None].expand(-1, shares.shape[1], -1)
     at = shares[..., None] * start
-    return torch.stack(
-        torch.func.jvp(functools.partial(exp, p[:, None]), (at,), (start.clone(),)), 2
-    )
+    return torch.stack(push_forward(functools.partial(exp, p[:, None]), at, start), 2)
 
 
 def _in_ends(space: Space, function: Callable[[Tensor, Tensor], Tensor], paths: Tensor) -> Tensor:

@@ -145,7 +145,9 @@ def flow_paths(
     geometry: SmoothGeometry, guide: Guide, p: Tensor, q: Tensor, segments: int
 ) -> Geodesics:
     """The flow's own paths. One has converged if its length agrees with the field's distance."""
-    paths, distance = _resolved(geometry, guide, p, q, max(_FLOW_SEGMENTS, 2 * segments))
+    paths, distance = _resolved(
+        geometry, guide, p, q, segments * max(2, _FLOW_SEGMENTS // segments)
+    )
     arcs = arc_lengths(geometry, paths)
     length = arcs.sum(1)
     error = ((length - distance) / distance).abs().masked_fill(distance == 0, 0)

@@ -33,6 +33,7 @@ from manifold_eikonal.geometry._derivatives import (
     PointFunction,
     jacobian,
     pull_back,
+    push_forward,
     second_order,
     value_and_differences,
     value_and_jacobian,

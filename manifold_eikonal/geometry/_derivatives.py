@@ -65,3 +65,9 @@ def value_and_differences(
     axes = torch.eye(x.shape[-1] + 1, dtype=x.dtype, device=x.device)[:, 1:]
     values = function(x[..., None, :] + axes * steps[..., None, :])
     return values[..., 0, :], ((values[..., 1:, :] - values[..., :1, :]) / steps[..., None]).mT
+
+
+def push_forward(function: PointFunction, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    """The value, and its derivative along `v`. Torch's forward mode is not safe in threads."""
+    value, pull, *_ = vjp(function, x)
+    return value, vjp(lambda weight: pull(weight)[0], torch.zeros_like(value))[1](v)[0]

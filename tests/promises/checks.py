@@ -65,7 +65,8 @@ def queries_of(field):
 
 def sample_pairs(field):
     """Three pairs that a path joins, the last of them close."""
-    x = field.manifold.sample(64, seed=3)
+    data = space_of(field.manifold).data
+    x = field.manifold.sample(64, seed=3) if data is None else data
     start = x[0] if field.source is None else field.source
     x = x[field.distance(start, x).isfinite()]
     p = x[:3].clone() if field.source is None else start.expand(3, -1).clone()

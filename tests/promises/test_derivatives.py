@@ -8,6 +8,8 @@ from torch.func import grad, hessian, jacrev, vjp, vmap
 from torch.testing import assert_close
 
 import manifold_eikonal as me
+from manifold_eikonal.fields import model_of
+from manifold_eikonal.fields.model import is_steered
 from manifold_eikonal.geodesics import has_second_derivatives
 from manifold_eikonal.geometry import space_of
 
@@ -39,7 +41,16 @@ def test_derivatives_agree_with_finite_differences(load, used, call):
     slope = jacrev(total)(ends)
     assert_close(grad(total)(ends), slope)
     assert_close(vjp(total, ends)[1](torch.tensor(1.0).double())[0], slope)
-    assert_close((slope * way).sum(), change(total), rtol=1e-4, atol=0)
+    found, own = (slope * way).sum(), change(total)
+    if is_steered(space, model_of(field, p).hubs):
+        # It is then nearer to the true derivative than that of the field's value is.
+        pairs = (
+            (lambda x: (x[0], x[1])) if call == "distance" else (lambda x: (x[0, :, None], x[1]))
+        )
+        solved = (grad(lambda x: field.distance(*pairs(x), True).sum())(ends) * way).sum()
+        assert abs(found - solved) <= abs(own - solved) + 0.02 * (slope * way).abs().sum()
+    else:
+        assert_close(found, own, rtol=1e-4, atol=0)
 
     true, along = change(grad(total)), torch.clone
     if has_second_derivatives(space):

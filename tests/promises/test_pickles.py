@@ -40,7 +40,9 @@ def released(request):
 def test_released_pickles_give_the_same_numbers(released, again):
     things, answers = pickle.loads(pickle.dumps(released)) if again else released
     for name, (*asked, answer) in answers.items():
-        assert_close(_answer(things[name], asked), double(answer), rtol=1e-6, atol=1e-12, msg=name)
+        # No field answers for this one, and on foot the solver stops within 1e-3.
+        rtol = 1e-3 if name == "walking" else 1e-6
+        assert_close(_answer(things[name], asked), double(answer), rtol=rtol, atol=1e-12, msg=name)
     assert things["kmeans"].field is things["peaks"]
     assert type(things["torus"]) is me.Torus and things["torus"].major_radius == 3
     assert type(things["earth"]) is me.Manifold

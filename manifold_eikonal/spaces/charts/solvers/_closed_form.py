@@ -15,6 +15,7 @@ from manifold_eikonal.geometry import (
     Request,
     Sampler,
     Space,
+    push_forward,
 )
 
 
@@ -43,7 +44,7 @@ class _ClosedFormSolver(PathSolver):
         velocities = torch.gradient(points, dim=1)[0] * request.segments
         # Not the log at q, which may be that of another path if the two ends are opposite.
         velocities[:, 0] = start
-        velocities[:, -1] = torch.func.jvp(partial(exp, p), (start,), (start,))[1]
+        velocities[:, -1] = push_forward(partial(exp, p), start, start)[1]
         units = velocities / length.masked_fill(length == 0, torch.inf)[:, None, None]
         return Geodesics(
             points,

@@ -115,7 +115,7 @@ class Kernel(Generic[Arguments, Result]):
 
     def fuse(self, suits: Callable[..., bool], is_search: bool = False) -> None:
         """On a GPU, inputs that it `suits` go to the reference as `torch.compile` fuses it."""
-        self.form("cuda", is_search=is_search, suits=suits)(Fused(self.reference))
+        self.forms.append(Form(Fused(self.reference), "cuda", None, is_search, suits))
 
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
         if not (torch.compiler.is_compiling() or torch.jit.is_tracing() or _REFERENCES_ONLY.get()):

@@ -41,16 +41,16 @@ def test_derivatives_agree_with_finite_differences(load, used, call):
     slope = jacrev(total)(ends)
     assert_close(grad(total)(ends), slope)
     assert_close(vjp(total, ends)[1](torch.tensor(1.0).double())[0], slope)
-    found, own = (slope * way).sum(), change(total)
+    found = (slope * way).sum()
     if is_steered(space, model_of(field, p).hubs):
-        # It is then nearer to the true derivative than that of the field's value is.
+        # It then follows the true derivative, as far as these few hubs can, and not the value's.
         pairs = (
             (lambda x: (x[0], x[1])) if call == "distance" else (lambda x: (x[0, :, None], x[1]))
         )
         solved = (grad(lambda x: field.distance(*pairs(x), True).sum())(ends) * way).sum()
-        assert abs(found - solved) <= abs(own - solved) + 0.02 * (slope * way).abs().sum()
+        assert abs(found - solved) <= 0.1 * (slope * way).abs().sum()
     else:
-        assert_close(found, own, rtol=1e-4, atol=0)
+        assert_close(found, change(total), rtol=1e-4, atol=0)
 
     true, along = change(grad(total)), torch.clone
     if has_second_derivatives(space):

@@ -363,6 +363,18 @@ class EikonalModule(LightningModule):
         # Only into the model: a user's function may hold tensors that require gradients too.
         torch.autograd.backward(loss, inputs=self._trained)
 
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        def agreed() -> Any:
+            """Or the ranks' line searches would take different numbers of steps."""
+            return self.trainer.strategy.reduce(optimizer_closure().detach().clone())
+
+        searches = isinstance(getattr(optimizer, "optimizer", optimizer), torch.optim.LBFGS)
+        super().optimizer_step(
+            epoch, batch_idx, optimizer, agreed if searches else optimizer_closure
+        )
+
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         limit = self.plan.settings.optimizer.clip_norm or torch.inf
         norm = torch.nn.utils.clip_grad_norm_(self._trained, limit)

@@ -38,10 +38,10 @@ class _MuonAndAdamW(Optimizer):
 class _BatchLBFGS(torch.optim.LBFGS):
     """Learns curvature only within a batch: the gradients of two batches differ by their noise."""
 
-    def step(self, closure: Any) -> Any:
+    def step(self, closure: Any = None) -> Any:
         # With no last step, there is no pair of gradients across the two.
         self.state[self.param_groups[0]["params"][0]]["t"] = 0.0
-        return super().step(closure)  # type: ignore[no-untyped-call]
+        return super().step(closure)
 
 
 def named_optimizer(settings: OptimizerSettings, weights: list[Tensor]) -> Optimizer:

@@ -160,7 +160,7 @@ class UserFunction:
                     f"({count}, {dim}, {dim}), a diagonal ({count}, {dim}) or a factor ({count},)"
                 )
                 raise _wrong_shape(flat, value, wanted)
-            return value.reshape(*x.shape[:-1], 1 if value.ndim == 1 else value.shape[1])
+            return value.reshape(*x.shape[:-1], 1 if value.ndim == 1 else value.size(1))
         size, is_batch = value.shape[1:].numel(), value.shape[:1] == (count,)
         if self._role == "immersion" and not (is_batch and value.ndim > 1 and size >= dim):
             raise _wrong_shape(flat, value, f"({count}, ambient) with ambient >= {dim}")

@@ -46,8 +46,10 @@ def cost_of(
     moving = centres.detach().requires_grad_()
     total = Cost(*(torch.zeros_like(part) for part in (centres[:, 0], centres, centres[:, 0])))
 
+    weights = weights.expand(len(centres), -1)
+
     def add(owner: Tensor, chunk: int, chosen: Tensor) -> None:
-        weight = weights.expand(len(centres), -1)[:, data.rows(chunk)][owner, chosen]
+        weight = weights[:, data.rows(chunk)][owner, chosen]
         with torch.enable_grad():
             distance = data.to_own(moving, owner, chunk, chosen)
             apart = distance.detach() > 0
@@ -70,7 +72,7 @@ def cost_of(
             everyone = torch.arange(size, device=centres.device)
             for group in active.nonzero()[:, 0].split(max(1, 4096 // size)):
                 owner, chosen = group.repeat_interleave(size), everyone.repeat(len(group))
-                counts = weights.expand(len(centres), -1)[:, data.rows(chunk)][owner, chosen] != 0
+                counts = weights[:, data.rows(chunk)][owner, chosen] != 0
                 if counts.any():
                     add(owner[counts], chunk, chosen[counts])
         else:

@@ -152,7 +152,6 @@ def _new_manifold(config: DictConfig, named_overrides: dict[str, str]) -> Manifo
 def _require_startable(
     config: DictConfig, named_overrides: dict[str, str], folder: Path | None
 ) -> None:
-    settings_of(config), code_of(config)
     limit = config.trainer.max_time
     if isinstance(limit, int) and limit >= 60**3 and "trainer.max_time" not in named_overrides:
         raise InputError(
@@ -165,13 +164,12 @@ def _require_startable(
 
 def _started(
     config: DictConfig,
-    named_overrides: dict[str, str],
+    draft: Draft,
     manifold: Manifold | None,
     folder: Path | None,
     points: ArrayLike,
     arguments: Any,
 ) -> Run:
-    draft = Draft(settings_of(config), named_overrides, code=code_of(config))
     if manifold is None or config.get("init_from") is not None:
         if points is not None:
             raise InputError("A run keeps the points of its init_from. Leave out points=.")
@@ -236,13 +234,15 @@ def train(
         earlier = folder if record else None
     with NOTICE.heeded(can_save=bool(folder or earlier)), ExitStack() as held:
         if earlier is None or record is None:
-            _require_launcher(settings_of(config), ddp_refusal, from_command)
+            settings = settings_of(config)
+            _require_launcher(settings, ddp_refusal, from_command)
+            draft = Draft(settings, named_overrides, code=code_of(config))
             _require_startable(config, named_overrides, folder)
             arguments = OmegaConf.to_container(config.manifold) if from_command else {}
             manifold = manifold or _new_manifold(config, named_overrides)
             if isinstance(manifold, Product):
                 return _product(manifold, config, overrides, folder, ddp_refusal, points)
-            run = _started(config, named_overrides, manifold, folder, points, arguments)
+            run = _started(config, draft, manifold, folder, points, arguments)
             return _optimise(run, config, held)
         run = _reopened(earlier, record, config, named_overrides, manifold)
         if run.finished:

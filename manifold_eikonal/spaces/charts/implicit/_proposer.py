@@ -36,7 +36,7 @@ _TOO_LONG = 1.01
 # A subdomain is rough if more of its probe's pairs meet its edge, or have several geodesics.
 _ROUGH_SHARE = 0.02
 # So many lines are tried for a pair, bent by this share of their chord.
-_LEAST_CHORDS, _BEND = 4, 0.4
+_CHORDS, _BEND = 4, 0.4
 # In chords: a laid line that has no rival, and a path longer than any on a round set.
 _NEARLY_STRAIGHT, _FOLDED = 1.15, 1.6
 
@@ -64,24 +64,24 @@ class ScatteredProposer(Proposer):
             and not geometry.constraints.inside
         )
 
-    def _chords(self, p: Tensor, q: Tensor, starts: int) -> Candidates:
+    def _chords(self, p: Tensor, q: Tensor) -> Candidates:
         """Each pair's straight line and bent ones, as far as they can be laid on the set.
 
         A bent one's middle comes from a random step, as the straight one's may be singular.
         """
         geometry, step = self.geometry, self.geometry.domain.difference(p, q)
-        noise = torch.randn(starts, 1, p.shape[1], generator=torch.Generator().manual_seed(0))
+        noise = torch.randn(_CHORDS, 1, p.shape[1], generator=torch.Generator().manual_seed(0))
         noise[0] = 0
         bends = noise.to(p) * step.norm(dim=1, keepdim=True) * (_BEND / p.shape[1] ** 0.5)
         via = laid(geometry, p + step / 2 + bends)
         routes = torch.stack([p.expand_as(via), via, (p + step).expand_as(via)], 2).flatten(0, 1)
         is_whole = fine_lengths(geometry, routes, pieces=8).sum(1).isfinite()
-        return routes[is_whole], torch.arange(len(p), device=p.device).repeat(starts)[is_whole]
+        return routes[is_whole], torch.arange(len(p), device=p.device).repeat(_CHORDS)[is_whole]
 
     def are_joined(self, p: Tensor, q: Tensor) -> Tensor:
         joined = torch.zeros_like(p[:, 0], dtype=torch.bool)
         if self._tries_chords:
-            joined[self._chords(p, q, _LEAST_CHORDS)[1]] = True
+            joined[self._chords(p, q)[1]] = True
         if not joined.all():
             joined[~joined] = are_joined(self.points, p[~joined], q[~joined])
         return joined
@@ -89,7 +89,7 @@ class ScatteredProposer(Proposer):
     def propose(self, p: Tensor, q: Tensor, request: Request, again: bool = False) -> Proposal:
         if again or not self._tries_chords:
             return self._by_graph(p, q, request)
-        routes, owner = self._chords(p, q, _LEAST_CHORDS)
+        routes, owner = self._chords(p, q)
         # A pair that is well short of opposite ends needs only its straight line.
         chords = (self.geometry.immerse(p) - self.geometry.immerse(q)).norm(dim=1)
         lengths = fine_lengths(self.geometry, routes, pieces=4).sum(1)

@@ -13,6 +13,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 seed: 0
+recipe: null  # small, or large: a wider network and millions of anchors; null is large on a GPU
 source: null  # a point, such as [0,0], for a single-point field
 points: null  # a table of points, to train and score around them alone
 resume: null  # the folder of a run to continue

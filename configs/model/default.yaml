@@ -2,7 +2,7 @@ network: shared_encoder
 width: null
 depth: null
 head_width: null
-head_depth: 2
+head_depth: null
 branches: null
 creases: null
 cone: null  # whether the network can form a tip, as the distance has at an antipode
@@ -18,4 +18,5 @@ loss:
   anchor: 1.0  # weight of the error in the anchors' distances
   tangent: null  # ... in their unit tangents
   residual: null  # ... of the Eikonal residual
+  shortfall: null  # weight of a distance below its anchor's, over that of one above it
   squared_residual: false  # the paper's mean square, instead of Huber's loss

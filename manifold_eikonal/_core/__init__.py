@@ -25,6 +25,7 @@ from manifold_eikonal._core._devices import (
     is_out_of_memory,
     pairs_at_once,
     require_float64,
+    room_on,
     steps_between_checks,
 )
 from manifold_eikonal._core._errors import (

@@ -64,6 +64,11 @@ def pairs_at_once(device: torch.device) -> int:
     return 1 << min(max(memory.bit_length() - 18, 14), 19)
 
 
+def room_on(device: torch.device) -> int:
+    """How many times a CPU's chunk of paths or of their nodes it takes at once."""
+    return max(1, pairs_at_once(device) // 2**14)
+
+
 def is_accelerator(device: torch.device) -> bool:
     """Whether the host must wait for it to read a value."""
     return device.type == "cuda"

@@ -3,6 +3,8 @@
 from manifold_eikonal.geodesics._curves import Curves, checked_shares
 from manifold_eikonal.geodesics._expansion import expanded, has_second_derivatives
 from manifold_eikonal.geodesics._first_order import (
+    best_descended,
+    can_descend,
     in_working_precision,
     paths_at_once,
     roughly_raised,
@@ -12,7 +14,7 @@ from manifold_eikonal.geodesics._first_order import (
 from manifold_eikonal.geodesics._flow import along_flow, flow_paths, flow_routes, trace
 from manifold_eikonal.geodesics._hessians import HESSIAN_SEGMENTS
 from manifold_eikonal.geodesics._logs import log, refined_logs, require_joined, require_tolerance
-from manifold_eikonal.geodesics._multistart import Candidates, MultiStart
+from manifold_eikonal.geodesics._multistart import MultiStart
 from manifold_eikonal.geodesics._paths import Paths, shortest_path, solve_in_chunks
 from manifold_eikonal.geodesics._polylines import (
     arc_lengths,
@@ -27,11 +29,13 @@ from manifold_eikonal.geodesics._polylines import (
     unit_covectors,
 )
 from manifold_eikonal.geodesics._routes import (
+    Candidates,
     bent_routes,
     routes_through,
     shortest_of,
     with_segments,
 )
+from manifold_eikonal.geodesics._scouting import scouted
 from manifold_eikonal.geodesics._short import (
     chart_line_length,
     laid_length,
@@ -40,7 +44,7 @@ from manifold_eikonal.geodesics._short import (
     short_length_by_differences,
     trusted_radius,
 )
-from manifold_eikonal.geodesics._shortening import Effort, shorten
+from manifold_eikonal.geodesics._shortening import AT_KINKS, Effort, shorten
 from manifold_eikonal.geodesics._solving import shifted_routes, solved_paths
 from manifold_eikonal.geodesics._splines import spline_path
 from manifold_eikonal.geodesics._straight_pieces import from_polylines

@@ -19,7 +19,6 @@ from manifold_eikonal.geometry import Geodesics, Guide, Pull, SmoothGeometry, do
 _ASTRAY = 0.03
 # A refined path this much longer than the field's distance may be on the wrong side of a hill.
 _SUSPICIOUS = 2e-3
-_ROUTE_SEGMENTS = 24
 _NEAREST = 0.97
 _FLOW_SEGMENTS = 128
 # Halving the steps takes all but a sixteenth off a length's error, so this leaves about 2e-5.
@@ -106,13 +105,18 @@ def _from_both_ends(
 
 
 def flow_routes(
-    geometry: SmoothGeometry, guide: Guide, p: Tensor, q: Tensor, both_ends: bool
+    geometry: SmoothGeometry,
+    guide: Guide,
+    p: Tensor,
+    q: Tensor,
+    both_ends: bool,
+    segments: int = 24,
 ) -> list[tuple[Tensor, Tensor]]:
     """Candidate routes: the flows from the two ends may pass a hill on different sides."""
     everyone = torch.arange(len(p), device=p.device)
-    routes = [trace(geometry, guide, p, q, _ROUTE_SEGMENTS)[0]]
+    routes = [trace(geometry, guide, p, q, segments)[0]]
     if guide.any_source and both_ends:
-        back = trace(geometry, guide, q, p, _ROUTE_SEGMENTS)[0].flip(1)
+        back = trace(geometry, guide, q, p, segments)[0].flip(1)
         # On periodic axes all of a pair's routes start from the same coordinates.
         routes.append(back + (p - back[:, 0])[:, None])
     return [(some, everyone) for some in routes]

@@ -109,7 +109,7 @@ def _regular(
 def _in_chunks(
     work: Callable[..., tuple[Tensor, Tensor]], geometry: SmoothGeometry, paths: Tensor
 ) -> tuple[Tensor, Tensor]:
-    chunks = paths.split(max(1, nodes_per_chunk(geometry) // 128))
+    chunks = paths.split(max(1, nodes_per_chunk(geometry, paths.device) // 128))
     found, errors = zip(*(work(*_regular(geometry, some)) for some in chunks), strict=True)
     return torch.cat(found), torch.cat(errors)
 

@@ -8,16 +8,12 @@ from torch import Tensor
 
 from manifold_eikonal.geodesics._first_order import suits_first_order
 from manifold_eikonal.geodesics._polylines import evenly_spaced, fine_lengths
-from manifold_eikonal.geodesics._routes import best_of_each
-from manifold_eikonal.geodesics._shortening import Effort, shorten
-from manifold_eikonal.geometry import Geodesics, SmoothGeometry
-
-# Routes `(m, nodes, dim)`, and the pair `(m,)` that each belongs to.
-Candidates = tuple[Tensor, Tensor]
+from manifold_eikonal.geodesics._routes import Candidates, best_of_each
+from manifold_eikonal.geodesics._shortening import AT_KINKS, Effort, shorten
+from manifold_eikonal.geometry import Geodesics, Geometry, SmoothGeometry
 
 # With fewer segments than this allows, a path can jump through a wall and come out best.
 _COARSE = Effort(5e-4, max_segments=256, iterations=16)
-_AT_KINKS = 2e-3
 _KEPT_SEGMENTS = 64
 _ROUTE_SEGMENTS = 128
 # Two paths are one geodesic if they stay within this share of its span, or within three times
@@ -25,6 +21,20 @@ _ROUTE_SEGMENTS = 128
 _SAME = 0.05
 # Another geodesic that is at most this much longer contests the best.
 _CLOSE = 0.01
+
+
+def relative_gaps(geometry: Geometry, paths: Tensor, best: Tensor) -> Tensor:
+    """`(...)`: how far `paths` `(..., nodes, dim)` stray from the `best`, over the span of that."""
+    width = geometry.domain.width.to(best)
+    span = (best.diff(dim=-2) / width).norm(dim=-1).sum(-1)
+    gaps: Tensor = ((paths - best) / width).norm(dim=-1).amax(-1) / span
+    return gaps.nan_to_num(0)
+
+
+def are_thin(same: Tensor, others: Tensor) -> Tensor:
+    """From how many routes ended at the best geodesic, and elsewhere. One that few routes found
+    suggests others that none did."""
+    return (same < 2) | (3 * same < others)
 
 
 class MultiStart:
@@ -57,7 +67,7 @@ class MultiStart:
         effort = replace(self._effort, iterations=_COARSE.iterations) if self._is_final else _COARSE
         if geometry.kink is not None and suits_first_order(geometry):
             # No fineness settles a kink, and Newton's method takes ten times as long to try.
-            effort = replace(effort, acceptable=max(effort.acceptable, _AT_KINKS))
+            effort = replace(effort, acceptable=max(effort.acceptable, AT_KINKS))
         coarse = shorten(
             geometry, routes, effort, self._segments if self._is_final else _KEPT_SEGMENTS
         )
@@ -77,11 +87,10 @@ class MultiStart:
 
     def _ended_at(self, leaders: Geodesics) -> Tensor:
         """Which routes ended at their pair's best geodesic."""
-        width, best = self._geometry.domain.width.to(leaders.points), leaders.take(self._owner)
-        span = (best.points.diff(dim=1) / width).norm(dim=-1).sum(1)
-        gap = ((self._coarse.points - best.points) / width).norm(dim=-1).amax(1)
+        best = leaders.take(self._owner)
+        gaps = relative_gaps(self._geometry, self._coarse.points, best.points)
         alike = self._coarse.length <= best.length * (1 + 4 * self._tolerance)
-        return gap <= _SAME * span * torch.where(alike, 3, 1)
+        return gaps <= _SAME * torch.where(alike, 3, 1)
 
     def _count(self, chosen: Tensor) -> Tensor:
         return torch.bincount(self._owner[chosen], minlength=self._pairs)
@@ -108,6 +117,5 @@ class MultiStart:
         same = self._ended_at(leaders)
         close = self._coarse.length <= leaders.length[self._owner] * (1 + _CLOSE)
         paths.contested = self._count(close & ~same) > 0
-        # A geodesic that few routes found suggests others that none did.
-        paths.thin = (self._count(same) < 2) | (3 * self._count(same) < self._count(~same))
+        paths.thin = are_thin(self._count(same), self._count(~same))
         return paths

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import is_tracked
+from manifold_eikonal._core import is_tracked, room_on
 from manifold_eikonal.geometry import Geometry, dot, pull_back, safe_sqrt
 
 
 def squared_lengths(geometry: Geometry, paths: Tensor) -> Tensor:
     """`(paths, segments)`: by the chord where there is one, else by the metric at the middle."""
-    size = max(1, nodes_per_chunk(geometry) // paths.shape[1])
+    size = max(1, nodes_per_chunk(geometry, paths.device) // paths.shape[1])
     if len(paths) > size:
         return torch.cat([squared_lengths(geometry, chunk) for chunk in paths.split(size)])
     return squared_lengths_at_once(geometry, paths)
@@ -57,7 +57,9 @@ def fine_lengths(geometry: Geometry, paths: Tensor, pieces: int) -> Tensor:
             return lengths
         return lengths.masked_fill(geometry.constraints.breaks(dense), torch.inf)
 
-    chunks = paths.split(max(1, nodes_per_chunk(geometry) // (pieces * paths.shape[1])))
+    chunks = paths.split(
+        max(1, nodes_per_chunk(geometry, paths.device) // (pieces * paths.shape[1]))
+    )
     return torch.cat([measured(chunk) for chunk in chunks]).unflatten(1, (-1, pieces)).sum(-1)
 
 
@@ -114,7 +116,7 @@ def unit_covectors(geometry: Geometry, paths: Tensor, step: int = 1) -> Tensor:
     It is the derivative of the adjoining segment's length, which is second-order accurate.
     """
     nodes = paths[:, ::step]
-    chunk = max(1, nodes_per_chunk(geometry) // nodes.shape[1])
+    chunk = max(1, nodes_per_chunk(geometry, paths.device) // nodes.shape[1])
     if len(paths) > chunk:
         return torch.cat([unit_covectors(geometry, part, step) for part in paths.split(chunk)])
     neighbours = torch.cat([paths[:, 1:2], paths[:, step - 1 : -1 : step]], 1)
@@ -135,6 +137,7 @@ def unit_covectors(geometry: Geometry, paths: Tensor, step: int = 1) -> Tensor:
     return covectors / size.masked_fill((size == 0) | ~size.isfinite(), 1)[..., None]
 
 
-def nodes_per_chunk(geometry: Geometry) -> int:
+def nodes_per_chunk(geometry: Geometry, device: torch.device | None = None) -> int:
     """How many nodes to treat at once: enough to hide overhead, few enough to stay in cache."""
-    return max(256, 2**20 // (geometry.dim * max(geometry.output_size, 8)))
+    room = 1 if device is None else room_on(device)
+    return max(256, 2**20 // (geometry.dim * max(geometry.output_size, 8))) * room

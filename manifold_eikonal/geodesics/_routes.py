@@ -10,6 +10,9 @@ from manifold_eikonal._core import Array
 from manifold_eikonal.geodesics._polylines import interpolate, laid
 from manifold_eikonal.geometry import Domain, Geodesics, Geometry
 
+# Routes `(m, nodes, dim)`, and the pair `(m,)` that each belongs to.
+Candidates = tuple[Tensor, Tensor]
+
 
 def bent_routes(geometry: Geometry, p: Tensor, q: Tensor, starts: int) -> tuple[Tensor, Tensor]:
     """The straight line, then lines bent in spread directions or round the other way."""

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from manifold_eikonal._core import is_accelerator
 from manifold_eikonal.geodesics._first_order import (
     FIRST_SEGMENTS,
     TIGHTEST,
+    can_descend,
     descend,
     resampled,
     suits_first_order,
@@ -39,6 +41,8 @@ _MOST_CELLS = 8
 # In widths of the box: a route that is no longer is a straight line.
 _TINY = 1e-5
 _ROUTE_SEGMENTS = 128
+# The error that is acceptable where chords cut across kinks. It falls only as their length does.
+AT_KINKS = 2e-3
 
 
 @dataclass(frozen=True)
@@ -295,7 +299,10 @@ def shorten(
     The number of segments doubles until the length stops changing. The result keeps `segments`
     of them, a power of two.
     """
-    if len(routes) and effort.first_segments <= FIRST_SEGMENTS and suits_first_order(geometry):
+    # On an accelerator, Newton's method is slowed by its many looks at the values.
+    is_batch = is_accelerator(routes.device) and effort.tolerance >= TIGHTEST
+    is_first_order = suits_first_order(geometry) or (is_batch and can_descend(geometry))
+    if len(routes) and effort.first_segments <= FIRST_SEGMENTS and is_first_order:
         return _first_order_first(geometry, routes, effort, segments)
     chart = geometry.regular_chart
     if chart is None or len(routes) == 0:

@@ -40,7 +40,7 @@ def solved_paths(
     if space.closed_forms.log is not None and request.care == "careful":
         size = _NUMBERS_AT_ONCE // (nodes * space.dim)
     else:
-        size = paths_at_once(space.geometry) * 128 // max(128, request.segments)
+        size = paths_at_once(space.geometry, p.device) * 128 // max(128, request.segments)
     with progress_bar(count, "paths", "pair", progress) as bar:
         for rows in torch.arange(count, device=p.device).split(max(1, size)) if count else ():
             start, stop = (space.points.settled(x[rows].double()) for x in (p, q))

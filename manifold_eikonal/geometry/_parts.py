@@ -179,6 +179,11 @@ class PointSet(BuildsOnce, Protocol):
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """`(count, dim)` random float64 points."""
 
+    def near(self, centre: Tensor, radius: float) -> Sampler | None:
+        """As `draw`, for about those points whose coordinates are within `radius` of a `centre`.
+        None where a random step, projected, does as well: it does not across a crease."""
+        return None
+
     def log_density(self, x: Tensor) -> Tensor:
         """`(...)`: that of `draw`, up to a constant, by the volume of the coordinates."""
         return torch.zeros_like(x[..., 0])
@@ -245,14 +250,15 @@ class Request(NamedTuple):
 
     Paths have so many `segments`, and `starts` routes are tried where that is a choice; with 0 the
     straight line serves. `care` is "cheap" for paths to learn from, of which those that are good
-    enough count as converged, and "flow" if the guide's own paths will do. A solver that has no use
-    for the `guide`, or for the `initial` routes `(n, nodes, dim)`, searches.
+    enough count as converged; "bulk" for the same by the first-order solver alone; and "flow" if
+    the guide's own paths will do. A solver that has no use for the `guide`, or for the `initial`
+    routes `(n, nodes, dim)`, searches.
     """
 
     segments: int = 1
     tolerance: float | None = None
     starts: int = CAREFUL_STARTS
-    care: Literal["careful", "cheap", "flow"] = "careful"
+    care: Literal["careful", "cheap", "bulk", "flow"] = "careful"
     guide: Guide | None = None
     initial: Tensor | None = None
     # Whether the tangents at the ends matter, which converge more slowly than the length.
@@ -312,6 +318,11 @@ class HubSites(NamedTuple):
 
 class DenseGraph(BuildsOnce, Protocol):
     """A graph fine enough to compare all routes. It fills distance maps and the hubs' table."""
+
+    @property
+    def may_be_coarse(self) -> bool:
+        """Whether its nodes may not suit the metric, so that the solver must check its maps."""
+        return False
 
     @abstractmethod
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:

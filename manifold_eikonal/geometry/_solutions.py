@@ -54,9 +54,10 @@ class Geodesics:
     def to(self, device: torch.device) -> "Geodesics":
         return self._mapped(lambda part: part.to(device))
 
-    def followed_by(self, others: "Geodesics") -> "Geodesics":
-        parts = {key: torch.cat([getattr(self, key), getattr(others, key)]) for key in _PER_PATH}
-        return Geodesics(**parts, work=self.work + others.work)
+    def followed_by(self, *others: "Geodesics") -> "Geodesics":
+        every = (self, *others)
+        parts = {key: torch.cat([getattr(some, key) for some in every]) for key in _PER_PATH}
+        return Geodesics(**parts, work=sum(some.work for some in every))
 
     def put(self, rows: Tensor, other: "Geodesics") -> None:
         for name in _PER_PATH:

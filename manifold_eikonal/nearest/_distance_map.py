@@ -23,7 +23,7 @@ from manifold_eikonal.geometry import (
 from manifold_eikonal.graphs import Nearest, Sources
 from manifold_eikonal.nearest._sources import checked_offsets, places_of
 from manifold_eikonal.nearest._storage import as_stored, input_nodes, other_nodes
-from manifold_eikonal.nearest._without_graph import by_field, by_solver
+from manifold_eikonal.nearest._without_graph import by_field, by_solver, checked_by_solver
 
 
 @dataclass(frozen=True)
@@ -169,7 +169,8 @@ def _searched(
     starts, delays = _flat(space, given), checked_offsets(offsets, len(given))
     ends = None if targets is None else places_of(space, targets, "targets")
     device = (given if ends is None else ends).device
-    search = Sources(starts.numpy(), delays.numpy(), limit, progress)
+    is_in_doubt = space.graph is not None and space.graph.may_be_coarse
+    search = Sources(starts.numpy(), delays.numpy(), limit * (1 + is_in_doubt), progress)
     if ends is None and space.graph is None:
         raise InputError(
             f"In {space.geometry.intrinsic_dim} dimensions "
@@ -185,6 +186,10 @@ def _searched(
         given_there = (x.to(device) for x in (starts, delays, _flat(space, ends)))
         answer = partial(by_solver, own) if learned is None else partial(by_field, learned)
         distance, source = answer(*given_there, progress=progress)
+    if is_in_doubt:
+        x = input_nodes(space).reshape(-1, space.dim) if ends is None else _flat(space, ends)
+        found = checked_by_solver(own, search, x, distance.flatten(), source.flatten())
+        distance, source = (part.view(source.shape) for part in found)
     lost = distance > min(limit, np.finfo(float).max)
     distance, source = distance.masked_fill_(lost, torch.inf), source.long().masked_fill_(lost, -1)
     if ends is not None:

@@ -23,14 +23,16 @@ class SolvedDistances:
         self._routes = points.new_zeros(len(points), slots, _SEGMENTS + 1, space.dim)
         self._searched_from = points.new_zeros(len(points), slots, space.dim)
         self._lengths = points.new_zeros(len(points), slots)
-        self.converged = points.new_ones(0, dtype=torch.bool)
+        # Of each search since the paths were last forgotten.
+        self._converged = [points.new_ones(0, dtype=torch.bool)]
 
     def forget(self) -> None:
         """A path keeps its way round each hill, which a fresh search may better."""
         self._lengths.zero_()
+        del self._converged[1:]
 
     def warn(self) -> None:
-        warn_of_solver(self._space, self.converged)
+        warn_of_solver(self._space, torch.cat(self._converged))
 
     def _solved(self, p: Tensor, q: Tensor, routes: Tensor | None = None) -> tuple[Tensor, Tensor]:
         space, ends = self._space, (p.detach(), q.detach())
@@ -38,8 +40,8 @@ class SolvedDistances:
         request = Request(_SEGMENTS, _TOLERANCE, initial=initial)
         with torch.no_grad():
             paths = solved_paths(space, *ends, space.solver, request)
-        if routes is None and len(p):
-            self.converged = paths.converged
+        if routes is None:
+            self._converged.append(paths.converged)
         first, last = paths.covectors[:, [0, -1]].nan_to_num(0).unbind(1)
         change = dot(last, q - q.detach()) - dot(first, p - p.detach()) if is_tracked(p, q) else 0
         return paths.length + change, paths.points

@@ -56,6 +56,26 @@ def slalom(
     return Known(lambda: on(dim, axes), truth)
 
 
+def bent_slalom(dim: int, walls: Sequence[tuple[float, float, float]]) -> Known:
+    """A slalom in the first two axes, whose others are curved so that the metric varies along all.
+
+    Each is stretched by its own monotone map, and the distance follows from the mapped points.
+    """
+    plain = slalom(dim, walls)
+
+    def metric(x: Tensor) -> Tensor:
+        slow = _slowness(x[..., 0], x[..., 1], walls)[..., None].expand(*x.shape[:-1], 2)
+        return torch.cat([slow, 1 + 0.5 * (3 * x[..., 2:]).cos()], -1).square()
+
+    def truth(count: int) -> Truth:
+        p, q, distance = plain.truth(count)
+        step = (p - q)[:, 2:]
+        mapped = step + ((3 * p).sin() - (3 * q).sin())[:, 2:] / 6
+        return Truth(p, q, (distance.square() + (mapped.square() - step.square()).sum(1)).sqrt())
+
+    return Known(lambda: me.from_metric(metric, [[-1, 1]] * dim), truth)
+
+
 def _peaks(x: Tensor, y: Tensor) -> Tensor:
     hills = 3 * (1 - x) ** 2 * torch.exp(-(x**2) - (y + 1) ** 2)
     hills = hills - 10 * (x / 5 - x**3 - y**5) * torch.exp(-(x**2) - y**2)
@@ -104,6 +124,7 @@ KNOWN = {
     "slalom-8": slalom(8, THREE_WALLS, (2, 7)),
     "slalom-16": slalom(16, THREE_WALLS, (9, 3)),
     "slalom-32": slalom(32, THREE_WALLS, (9, 3)),
+    "bent-slalom-10": bent_slalom(10, THREE_WALLS),
     "peaks-peaks": product(_peaks, _peaks),
     "three-surfaces": product(_peaks, _egg_crate, _ripples),
 }

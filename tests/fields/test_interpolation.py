@@ -10,7 +10,17 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal.fields.queries import _interpolation
-from tests.examples import EVERY_KIND, double, mostly_slow, relative_l2, round_sphere, untrained
+from manifold_eikonal.fields.queries._normal import normal_samples
+from manifold_eikonal.geometry import space_of
+from tests.examples import (
+    EVERY_KIND,
+    cube,
+    double,
+    mostly_slow,
+    relative_l2,
+    round_sphere,
+    untrained,
+)
 
 
 def _misses(space, p, q, t, x):
@@ -122,3 +132,19 @@ def test_the_normal_law_by_walks_and_by_rejection(half_plane_field, sigma):
     assert stats.kstest(radii, stats.rayleigh.cdf).pvalue > 0.01
     logs = me.log(half_plane_field.manifold, [0, 1.2], x[:300], tolerance=1)
     assert logs.mean(0).norm() < 0.25 * sigma
+
+
+@pytest.mark.parametrize("mean", [[0.5, 0.5, 1], [0.5, 0.995, 1]], ids=["face", "edge"])
+def test_the_normal_law_on_a_mesh_however_narrow(mean):
+    box, mean = me.from_mesh(*cube()), torch.tensor(mean).double()
+
+    def unfolded(x):
+        return torch.stack([x[:, 0], x[:, 1] + 1 - x[:, 2]], 1) - mean[:2]
+
+    def distance(x):
+        return unfolded(x).norm(dim=1).maximum((x - mean).norm(dim=1))
+
+    generator = torch.Generator().manual_seed(0)
+    x = normal_samples(space_of(box), distance, mean, 0.01, 800, generator)
+    for axis in unfolded(x).T:
+        assert stats.kstest(axis / 0.01, stats.norm.cdf).pvalue > 0.01

@@ -778,8 +778,8 @@ class DistanceField(PicklesAsRecord):
     ) -> Tensor:
         """Draw from the Riemannian normal law, of density exp(-d² / 2σ²) by volume.
 
-        Points are drawn by rejection, or for a narrow law each by its own Metropolis walk. They lie
-        within the bounds.
+        Points are drawn by rejection, or for a narrow law on a smooth space each by its own
+        Metropolis walk. They lie within the bounds.
 
         Parameters
         ----------
@@ -810,8 +810,11 @@ class DistanceField(PicklesAsRecord):
         if not isinstance(sigma, Real) or not 0 < float(sigma) < torch.inf:
             raise InputError(f"sigma must be a positive number, not {sigma!r}.")
         centre = one_point(space.points, mean, "mean").to("cpu", torch.float64)
-        distance = functools.partial(self.distance, centre)
-        return normal_samples(space, distance, centre, float(sigma), count, seeded_generator(seed))
+        return self._normal(centre, float(sigma), count, seeded_generator(seed))
+
+    def _normal(self, mean: Tensor, sigma: float, count: int, generator: torch.Generator) -> Tensor:
+        distance = functools.partial(self.distance, mean)
+        return normal_samples(self._space, distance, mean, sigma, count, generator)
 
     def _paths(
         self,

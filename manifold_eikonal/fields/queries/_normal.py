@@ -5,12 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geometry import Space, by_rejection, log_volume, volume_draws
+from manifold_eikonal._core import InputError
+from manifold_eikonal.geometry import Sampler, Space, by_rejection, log_volume, volume_draws
 
 _PILOT = 8192
 # Where fewer of the draws from the whole space would be kept, walks from the mean are quicker.
 _LEAST_KEPT = 4e-3
 _FIRST_STEPS, _STEPS_A_DIMENSION = 40, 20
+_SLIP = 0.05
+# In sigmas. A surface's law has under a millionth of its mass beyond.
+_REACH = 5.5
 
 
 def _walked(
@@ -28,17 +32,38 @@ def _walked(
     for _ in range(_FIRST_STEPS + _STEPS_A_DIMENSION * dimension):
         step = geometry.tangent(x, torch.randn(x.shape, generator=generator, dtype=x.dtype) @ shape)
         trial = space.domain.wrap(points.project(x + step))
-        # A step that a wall has cut short is refused, or points would pile up there.
-        cut = geometry.tangent(trial, space.domain.difference(trial, x + step))
-        is_whole = cut.norm(dim=1) <= 1e-6 * step.norm(dim=1)
-        is_whole = (
-            is_whole if dimension == geometry.dim or geometry.constraints else cut.isfinite().all(1)
-        )
+        # A step that a wall has cut short is refused, or points would pile up there. One that only
+        # left a surface has the same foot as its mirror image.
+        cut = space.domain.difference(trial, x + step)
+        slip = space.domain.difference(trial, points.project(trial - cut)).norm(dim=1)
+        is_whole = slip <= _SLIP * cut.norm(dim=1) + 1e-6 * step.norm(dim=1)
         tried = log_normal(trial) + log_volume(space, trial)
         odds = torch.rand(len(x), generator=generator, dtype=x.dtype).log()
         taken = is_whole & (odds < tried - density)
         x, density = torch.where(taken[:, None], trial, x), torch.where(taken, tried, density)
+    if (x == mean).all(1).double().mean() > 0.2:
+        raise InputError(
+            f"The space has no volume around the mean at a scale of sigma={sigma:g}, as among the "
+            "chords of a cloud that fits no surface. Use a larger sigma."
+        )
     return x
+
+
+def _around(
+    space: Space,
+    distance: Callable[[Tensor], Tensor],
+    mean: Tensor,
+    reach: float,
+    generator: torch.Generator,
+) -> Sampler | None:
+    """A sampler of little more than the points within `reach`, if the space has such ones."""
+    radius = float(space.domain.width.norm())
+    while (draw := space.points.near(mean, radius)) is not None and radius > 1e-12 * reach:
+        x = draw(_PILOT // 4, generator)
+        if ((distance(x) < reach) & ((x - mean).norm(dim=1) > radius / 2)).any():
+            break
+        radius /= 2
+    return draw
 
 
 def normal_samples(
@@ -54,11 +79,16 @@ def normal_samples(
     def log_normal(x: Tensor) -> Tensor:
         return -(distance(x) / sigma).square() / 2
 
+    around = _around(space, distance, mean, _REACH * sigma, generator)
+
     def draw(count: int) -> tuple[Tensor, Tensor]:
-        x, logs = volume_draws(space, count, generator)
+        if around is None:
+            x, logs = volume_draws(space, count, generator)
+        else:
+            logs = log_volume(space, x := around(count, generator))
         return x, logs + log_normal(x)
 
     logs = draw(_PILOT)[1]
-    if (logs - logs.max()).exp().mean() >= _LEAST_KEPT:
+    if around is not None or (logs - logs.max()).exp().mean() >= _LEAST_KEPT:
         return by_rejection(draw, count, generator)
     return _walked(space, log_normal, mean.expand(count, -1), sigma, generator)

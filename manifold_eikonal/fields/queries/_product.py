@@ -92,6 +92,12 @@ class ProductField(DistanceField):
     def _logs(self, p: Tensor, q: Tensor) -> Tensor:
         return torch.cat(self._each(DistanceField._logs, p, q), 1)
 
+    def _normal(self, mean: Tensor, sigma: float, count: int, generator: torch.Generator) -> Tensor:
+        both = zip(self.factors, self._space.factors, strict=True)
+        return torch.cat(
+            [own._normal(mean[k], sigma / w, count, generator) for own, (_, k, w) in both], 1
+        )
+
     def _trial_pairs(self) -> tuple[Tensor, Tensor]:
         p, q = zip(*(own._trial_pairs() for own in self.factors), strict=True)
         return torch.cat(p, 1), torch.cat(q, 1)

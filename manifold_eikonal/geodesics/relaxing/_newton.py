@@ -212,7 +212,7 @@ def relax(
     Returns the paths, which of them reached one, and the number of node updates spent.
     """
     paths = paths.clone()
-    size = max(1, nodes_per_chunk(geometry) // paths.shape[1])
+    size = max(1, nodes_per_chunk(geometry, paths.device) // paths.shape[1])
     energy = squared_lengths(geometry, paths).sum(1)
     damping = torch.zeros_like(energy)
     converged = energy == 0

@@ -8,7 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import Array, Kernel, compiled, in_threads, spans
+from manifold_eikonal._core import (
+    Array,
+    Kernel,
+    beside,
+    compiled,
+    in_threads,
+    is_accelerator,
+    spans,
+)
 from manifold_eikonal.geodesics.relaxing._block_cholesky import factorise, substitute
 from manifold_eikonal.geometry import Geometry, value_and_differences
 
@@ -24,12 +32,16 @@ def _section_metrics(geometry: Geometry, paths: Tensor) -> Tensor:
     """`(paths, sections, dim, dim)`, roughly."""
     domain, span = geometry.domain, (paths.shape[1] - 1) // _SECTIONS
     x = paths[:, span // 2 :: span]
-    frame = value_and_differences(geometry.immerse, x, domain.difference_steps(x))[1]
-    metric = frame.mT @ frame
+    if geometry.has_immersion:
+        frame = value_and_differences(geometry.immerse, x, domain.difference_steps(x))[1]
+        metric = frame.mT @ frame
+    else:
+        metric = geometry.metric(x)
     metric = metric.lerp(metric.mean(1, keepdim=True), _SMOOTHING)
-    area, sizes = domain.width.to(x).square(), metric.diagonal(dim1=-2, dim2=-1)
+    area, sizes = beside(domain.width, x).square(), metric.diagonal(dim1=-2, dim2=-1)
     common = (sizes * area).mean(-1, keepdim=True) / area
-    return metric + torch.diag_embed(_OWN_RIDGE * sizes + _COMMON_RIDGE * common)
+    sizes.mul_(1 + _OWN_RIDGE).add_(common, alpha=_COMMON_RIDGE)
+    return metric.nan_to_num_(0, 0, 0)
 
 
 @compiled
@@ -121,25 +133,30 @@ def _compiled_solution(factors: Tensor, rows: Tensor, right: Tensor) -> Tensor:
 
 
 class Preconditioner:
-    """For `paths` `(paths, 2^k + 1, dim)` of an immersion. Methods take the `rows` of some."""
+    """For `paths` `(paths, 2^k + 1, dim)` whose coordinates are `free` or press on a wall."""
 
-    def __init__(self, geometry: Geometry, paths: Tensor) -> None:
-        count, nodes, dim = paths[:, 1:-1].shape
-        self._geometry = geometry
-        self.metrics = paths.new_empty(count, _SECTIONS, dim, dim)
-        self._free = paths.new_ones(count, nodes, dim, dtype=torch.bool)
-        self._factors = paths.new_empty(count, 2, nodes, dim, dim)
+    def __init__(self, geometry: Geometry, paths: Tensor, free: Tensor) -> None:
+        self._metrics, self._free = _section_metrics(geometry, paths), free
+        self._factors = cholesky_factors(self._metrics, free)
+        self._rows = torch.arange(len(paths), device=paths.device)
+        self._sizes = self._metrics.diagonal(dim1=2, dim2=3).mean(1).sqrt()
 
-    def update(self, rows: Tensor, free: Tensor, paths: Tensor | None) -> None:
-        """Note which coordinates are `free`, and measure the metric along `paths` if given."""
-        if paths is None:
+    @property
+    def sizes(self) -> Tensor:
+        """`(paths, dim)`: the usual length of each axis."""
+        return self._sizes[self._rows]
+
+    def keep(self, rows: Tensor) -> None:
+        self._rows = self._rows[rows]
+
+    def pin(self, free: Tensor) -> None:
+        rows = self._rows
+        if not is_accelerator(free.device):
             changed = (self._free[rows] != free).flatten(1).any(1)
             rows, free = rows[changed], free[changed]
-        else:
-            self.metrics[rows] = _section_metrics(self._geometry, paths).nan_to_num(0, 0, 0)
         self._free[rows] = free
-        self._factors[rows] = cholesky_factors(self.metrics[rows], free)
+        self._factors[rows] = cholesky_factors(self._metrics[rows], free)
 
-    def solve(self, rows: Tensor, right: Tensor) -> Tensor:
-        """For k right-hand sides `(rows, k, inner nodes, dim)`."""
-        return cholesky_solution(self._factors, rows, right)
+    def solve(self, right: Tensor) -> Tensor:
+        """For k right-hand sides `(paths, k, inner nodes, dim)`."""
+        return cholesky_solution(self._factors, self._rows, right)

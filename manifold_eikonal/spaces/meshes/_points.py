@@ -1,14 +1,33 @@
 """Which coordinates are points of a mesh, and its vertices as nodes."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from manifold_eikonal._core import Array, InputError, OnDevices, built_once, without_tracking
-from manifold_eikonal.geometry import ArrayLike, Nodes, Numbered, PointSet, first_point, unit_box
+from manifold_eikonal.geometry import (
+    ArrayLike,
+    Nodes,
+    Numbered,
+    PointSet,
+    Sampler,
+    first_point,
+    unit_box,
+)
 from manifold_eikonal.spaces.meshes._mesh import RepairedMesh
 from manifold_eikonal.spaces.meshes.preparation import area_vectors, has_area
+
+
+def _within_triangles(corners: Tensor, shares: Tensor, unit: Tensor) -> Tensor:
+    """Points that are uniform by area, if the numbers `unit` `(n, 3)` from 0 to 1 are uniform.
+    `shares` are the triangles' cumulative ones of the area."""
+    face = torch.searchsorted(shares, unit[:, 0].contiguous()).clamp_max(len(shares) - 1)
+    root = unit[:, 1].sqrt()
+    weights = torch.stack([1 - root, root * unit[:, 2], root * (1 - unit[:, 2])], 1)
+    return (corners[face] * weights[..., None]).sum(1)
 
 
 class MeshPoints(PointSet):
@@ -79,12 +98,25 @@ class MeshPoints(PointSet):
         return torch.where(stray < 0, self._face_parts.on(x.device)[face], ~stray)
 
     def _from_unit(self, unit: Tensor) -> Tensor:
-        """Points that are uniform by area, if the numbers `(n, 3)` from 0 to 1 are uniform."""
-        face = torch.searchsorted(self._shares, unit[:, 0].contiguous())
-        corners = self._mesh.corners.cpu[face.clamp_max(len(self._shares) - 1)]
-        root = unit[:, 1].sqrt()
-        weights = torch.stack([1 - root, root * unit[:, 2], root * (1 - unit[:, 2])], 1)
-        return (corners * weights[..., None]).sum(1)
+        return _within_triangles(self._mesh.corners.cpu, self._shares, unit)
+
+    def near(self, centre: Tensor, radius: float) -> Sampler | None:
+        """Faces that are larger than the ball are quartered, and only those that meet it stay."""
+        kept, corners = [], self._mesh.corners.cpu
+        while len(corners):
+            sizes = (corners - corners.roll(1, 1)).norm(dim=2).amax(1)
+            meets = (corners.mean(1) - centre).norm(dim=1) <= radius + sizes * 2 / 3
+            kept.append(corners[meets & (sizes <= radius / 2)])
+            corners = corners[meets & (sizes > radius / 2)]
+            middles = (corners + corners.roll(1, 1)) / 2
+            corners = torch.cat([middles[:, None], (corners[:, :, None] + corners[:, None]) / 2], 1)
+            corners = corners.flatten(0, 1)
+        first, second, third = (corners := torch.cat(kept)).unbind(1)
+        areas = torch.linalg.cross(second - first, third - first).norm(dim=1)
+        draw = partial(_within_triangles, corners, areas.cumsum(0) / areas.sum())
+        return (
+            (lambda n, generator: draw(unit_box(3).uniform(n, generator))) if len(areas) else None
+        )
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         return self._from_unit(unit_box(3).uniform(count, generator))

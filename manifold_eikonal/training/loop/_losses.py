@@ -78,23 +78,30 @@ def _tunnelling_loss(distance: Tensor, true: Tensor, chord: Tensor) -> Tensor:
     return (((wanted / own).log() - 1).relu() * wanted.clamp_max(0.5)).mean()
 
 
-def _network_loss(model: DistanceModel, own: Tensor, true: Tensor, delta: float) -> Tensor:
+def _network_loss(
+    model: DistanceModel, own: Tensor, true: Tensor, delta: float, shortfall: float
+) -> Tensor:
     """The error of the network's `own` distances, mostly on the pairs that no hub answers."""
     scale = model.lift.scale
+    weights = 1.0 if shortfall == 1 else 1 + (shortfall - 1) * (own < true)
     # In a volume, or on a folded mesh, the network is needed for far pairs too.
-    if model.hubs is None or model.space.geometry.intrinsic_dim >= 3:
-        return _distance_loss(own, true, scale, delta)
-    weights = _FAR_WEIGHT + _SHORT_WEIGHT / (1 + (true / scale / _HUBS_TAKE_OVER) ** 4)
+    if model.hubs is not None and model.space.geometry.intrinsic_dim < 3:
+        weights *= _FAR_WEIGHT + _SHORT_WEIGHT / (1 + (true / scale / _HUBS_TAKE_OVER) ** 4)
     return _distance_loss(own, true, scale, delta, weights)
 
 
 def _anchor_loss(
-    model: DistanceModel, batch: Batch, values: _Values, gradients: _Gradients | None, delta: float
+    model: DistanceModel,
+    batch: Batch,
+    values: _Values,
+    gradients: _Gradients | None,
+    delta: float,
+    shortfall: float,
 ) -> Tensor:
     """The error of all distances that are known: the network's own, and those after the gate."""
     own = values.own if gradients is None else torch.cat([values.own, gradients.distance])
     true = torch.cat([batch.values.distance, batch.tangents.distance])
-    loss = _network_loss(model, own, true, delta)
+    loss = _network_loss(model, own, true, delta, shortfall)
     if values.blended is None:
         return loss
     true = true[: len(values.blended)]
@@ -178,7 +185,8 @@ def loss_terms(
     if gradients is not None and len(batch.p):
         terms["residual"] = _residual_loss(gradients.residuals, delta, settings.squared_residual)
     if len(batch.values.p) or len(batch.tangents.p):
-        terms["anchor"] = _anchor_loss(model, batch, values, gradients, delta)
+        shortfall = 1.0 if settings.shortfall is None else settings.shortfall
+        terms["anchor"] = _anchor_loss(model, batch, values, gradients, delta, shortfall)
     if model.gate is not None and values.blended is None:
         # Several ranks need a gradient for every weight, used or not.
         idle = 0 * torch.stack([weight.sum() for weight in model.gate.parameters()]).sum()

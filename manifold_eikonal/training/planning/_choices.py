@@ -17,7 +17,7 @@ from manifold_eikonal.fields import (
     NetworkFactory,
 )
 from manifold_eikonal.geometry import Manifold, Space, smooth_connection
-from manifold_eikonal.training.planning._regimes import Regime, kind_of, regime_of
+from manifold_eikonal.training.planning._regimes import Regime, kind_of, recipe_of, regime_of
 from manifold_eikonal.training.planning._settings import (
     AnchorSettings,
     LossSettings,
@@ -52,11 +52,15 @@ def _losses_and_anchors(settings: Settings, regime: Regime) -> tuple[LossSetting
     if anchors.count == 0:
         loss = _chosen(replace(loss, anchor=0.0, tangent=0.0), residual=1.0)
         anchors = replace(anchors, rounds=1)
-    loss = _chosen(loss, tangent=regime.tangent, residual=regime.residual)
+    loss = _chosen(
+        loss, tangent=regime.tangent, residual=regime.residual, shortfall=regime.shortfall
+    )
     if not (loss.anchor or loss.tangent or loss.residual):
         raise InputError("Nothing is left to train on: give the anchors or the residual a weight.")
     anchors = _chosen(anchors, tolerance=regime.tolerance, close_share=regime.close_anchors)
-    return loss, _chosen(anchors, rounds=regime.rounds, routes=regime.routes)
+    return loss, _chosen(
+        anchors, count=regime.anchor_count, rounds=regime.rounds, routes=regime.routes
+    )
 
 
 def _model(
@@ -67,7 +71,15 @@ def _model(
             "model.hubs needs anchors, and a graph, which exists up to three dimensions. "
             "Set model.hubs=0."
         )
-    sizes = ("depth", "head_width", "branches", "creases", "fourier_features", "fourier_scale")
+    sizes = (
+        "depth",
+        "head_width",
+        "head_depth",
+        "branches",
+        "creases",
+        "fourier_features",
+        "fourier_scale",
+    )
     # The table takes no longer to fill than a short run does, and grows for a long one.
     shorter, longer = min(1.0, steps / 2000), min(4.0, max(1.0, steps / regime.steps))
     return _chosen(
@@ -99,16 +111,16 @@ def complete(given: Settings, space: Space, survey: Survey, around_data: bool = 
     settings = given
     if not given.model.loss.anchor and given.model.loss.tangent == 0:
         settings = replace(given, anchors=replace(given.anchors, count=0))
+    settings = replace(settings, recipe=recipe_of(space, survey, settings, around_data))
     regime = regime_of(space, survey, settings, around_data)
-    # A costly function, such as a decoder, takes its share of the time from the steps.
-    steps = given.trainer.max_steps or int(
-        round(regime.steps / (1 + min(survey.point_cost, 20) / 8), -2)
-    )
+    # On a CPU a costly function, such as a decoder, takes its share of the time from the steps.
+    cost = min(survey.point_cost, 20) * (settings.recipe == "small")
+    steps = given.trainer.max_steps or int(round(regime.steps / (1 + cost / 8), -2))
     # Whoever names the number of steps gets them all, and so does a run in rounds.
     open_ended = given.trainer.max_steps is None and (given.anchors.rounds or 1) == 1
     loss, anchors = _losses_and_anchors(settings, regime)
     settings = replace(
-        given,
+        settings,
         anchors=anchors,
         model=_model(replace(given.model, loss=loss), regime, space, survey, steps),
         sampler=_chosen(given.sampler, batch_size=regime.batch_size, close_share=0.5),

@@ -2,9 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
-from manifold_eikonal.geodesics import suits_first_order
+from manifold_eikonal._core import InputError
+from manifold_eikonal.geodesics import can_descend, suits_first_order
 from manifold_eikonal.geometry import Space
+from manifold_eikonal.training.planning._devices import accelerator_of
 from manifold_eikonal.training.planning._settings import Settings
 from manifold_eikonal.training.planning._survey import Survey
 
@@ -38,6 +41,9 @@ class Regime:
     hub_nodes: int = 51_000
     patience: int = 0
     learning_rate: float = 1e-2
+    head_depth: int = 2
+    shortfall: float = 1.0
+    anchor_count: int | None = None
 
 
 # One geodesic for each pair, clear of the walls: the residual leads.
@@ -149,6 +155,26 @@ WITH_ROADMAP = replace(
 AROUND_DATA = replace(WITH_ROADMAP, steps=4000, rounds=3)
 # The same for a decoder. Its anchors are cheap, and each tangent says much in many dimensions.
 DECODER = replace(AROUND_DATA, steps=2300, tangent=0.1)
+# For a GPU: anchors are solved in bulk, and are so many that their distances alone say enough. They
+# can only be too long, so a field is blamed less for being shorter.
+LARGE = replace(
+    WITH_ROADMAP,
+    residual=0.0,
+    tangent=0.0,
+    shortfall=0.3,
+    tolerance=1e-3,
+    close_anchors=0.125,
+    width=512,
+    head_width=512,
+    head_depth=3,
+    batch_size=32768,
+    steps=4000,
+    rounds=3,
+    learning_rate=4e-3,
+)
+# How often a large run sees each anchor, on average.
+_VISITS = 32
+_MOST_ANCHOR_ENTRIES = 5 * 10**8
 # With a graph, when the user has switched off the anchors, or the hubs.
 WITHOUT_ANCHORS = replace(ROUGH, width=96)
 WITHOUT_HUBS = replace(
@@ -246,9 +272,40 @@ def _smooth(space: Space, survey: Survey) -> Regime:
     return replace(regime, anchors=False, width=ROUGH.width, head_width=ROUGH.head_width)
 
 
+def _large(space: Space, survey: Survey, given: Settings) -> Regime:
+    """A shorter run has a narrower network, smaller batches and fewer anchors."""
+    steps = given.trainer.max_steps or LARGE.steps
+    share = min(1.0, steps / LARGE.steps)
+    width = max(ROUGH.width, 32 * round(LARGE.width / 32 * share**0.5))
+    size = given.sampler.batch_size or max(ROUGH.batch_size, int(LARGE.batch_size * share))
+    count = steps * size / _VISITS / (1 + survey.point_cost / 8)
+    count = max(256, int(min(count, _MOST_ANCHOR_ENTRIES / (6 * space.dim + 3))))
+    sizes = {"width": width, "head_width": width, "batch_size": size, "anchor_count": count}
+    return replace(
+        LARGE, steps=steps, learning_rate=LARGE.learning_rate / max(share, 0.1) ** 0.5, **sizes
+    )
+
+
+def recipe_of(
+    space: Space, survey: Survey, given: Settings, around_data: bool
+) -> Literal["small", "large"]:
+    """The one that is `given`, or else that which suits the device."""
+    can_be_large = can_descend(space.geometry) and given.anchors.count != 0
+    if given.recipe == "large" and not can_be_large:
+        raise InputError(
+            "recipe=large needs anchors, and a function on a box of more than three dimensions, "
+            "with no constraint and no pole. Leave it out."
+        )
+    has_routes = not (survey.flat if around_data else survey.smooth) and given.source is None
+    is_large = can_be_large and has_routes and accelerator_of(given.trainer) != "cpu"
+    return given.recipe or ("large" if is_large else "small")
+
+
 def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) -> Regime:
     """The regime of a space, short of any part that the `given` settings switch off."""
     model = given.model
+    if given.recipe == "large":
+        return _large(space, survey, given)
     if around_data and space.graph is None and not (survey.flat or given.anchors.count == 0):
         return DECODER if suits_first_order(space.geometry) else AROUND_DATA
     if survey.smooth:

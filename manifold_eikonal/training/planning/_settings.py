@@ -26,6 +26,7 @@ class LossSettings:
     tangent: Weight | None
     residual: Weight | None
     squared_residual: bool
+    shortfall: Weight | None = None
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class ModelSettings:
     width: Width | None
     depth: Depth | None
     head_width: Width | None
-    head_depth: Depth
+    head_depth: Depth | None
     branches: Width | None
     creases: Width | None
     fourier_features: Annotated[int, Field(ge=0, le=4096)] | None
@@ -114,6 +115,7 @@ class Settings:
     trainer: TrainerSettings
     anchors: AnchorSettings
     evaluation: EvaluationSettings
+    recipe: Literal["small", "large"] | None = None
 
 
 _READER = TypeAdapter(Settings)

@@ -13,7 +13,7 @@ from manifold_eikonal.training.planning import Draft, Plan, Survey, complete, re
 from manifold_eikonal.training.runs._run import Run, Start, require_own_code, run_record
 
 # The weights and the samples depend on these.
-_KEPT = ("model", "anchors", "source", "points", "evaluation.pairs")
+_KEPT = ("recipe", "model", "anchors", "source", "points", "evaluation.pairs")
 # A full rate would undo more than a short run could learn again.
 _SHARE_OF_RATE = 0.4
 
@@ -44,6 +44,7 @@ def continued_run(
     )
     settings = replace(
         given,
+        recipe=saved.recipe or "small",
         source=saved.source,
         model=replace(saved.model, loss=loss),
         anchors=saved.anchors,

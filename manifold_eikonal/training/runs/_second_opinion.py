@@ -27,7 +27,7 @@ def challenged(
     count = min(len(p), _FEW_PAIRS) if plan.survey.smooth else len(p)
     geometry = plan.space.geometry
     tolerance = truth_tolerance(geometry, _TOLERANCE)
-    for rows in torch.arange(count).split(paths_at_once(geometry)):
+    for rows in torch.arange(count).split(paths_at_once(geometry, p.device)):
         paths = plan.space.solver.solve(p[rows], q[rows], Request(1, tolerance, 2, "cheap", guide))
         wins = paths.converged & (paths.length < true[rows] * (1 - max(2 * tolerance, 1e-3)))
         better[rows[wins]] = paths.length[wins]

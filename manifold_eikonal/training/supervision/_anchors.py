@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import beside
-from manifold_eikonal.geometry import Geodesics, Request, Space
-from manifold_eikonal.training.planning import AnchorSettings, Survey
+from manifold_eikonal.geometry import Geodesics, Guide, Request, Space
+from manifold_eikonal.training.planning import Plan
 
 SEGMENTS = 16
+# Of millions of paths, only the ends and the middle are kept.
+_BULK_SEGMENTS = 2
 # Pairs near a path's ends are as long and as close to the cut locus as real queries are.
 _FAVOUR_ENDS = 6.0
 
@@ -45,13 +47,15 @@ def anchor_ends(nodes: Tensor, space: Space, scale: float) -> tuple[Tensor, Tens
 
 
 def solve_anchors(
-    space: Space, survey: Survey, p: Tensor, q: Tensor, settings: AnchorSettings
-) -> tuple[Tensor, int]:
-    """The usable anchors between pairs, and the solver's work."""
-    routes = int(not survey.smooth) if space.graph is not None else settings.routes or 0
-    paths = space.solver.solve(p, q, Request(SEGMENTS, settings.tolerance, routes, "cheap"))
-    nodes, usable = as_anchors(paths, space, survey.scale)
-    return nodes[usable], paths.work
+    plan: Plan, p: Tensor, q: Tensor, starts: int, guide: Guide | None = None
+) -> tuple[Tensor, Tensor, int]:
+    """As `as_anchors` for the paths between pairs, and the solver's work."""
+    tolerance = plan.settings.anchors.tolerance or 0
+    request = Request(SEGMENTS, tolerance, starts, "cheap", guide)
+    if plan.settings.recipe == "large":
+        request = request._replace(segments=_BULK_SEGMENTS, care="bulk")
+    paths = plan.space.solver.solve(p, q, request)
+    return *as_anchors(paths, plan.space, plan.survey.scale), paths.work
 
 
 def draw_anchor_pairs(

@@ -19,6 +19,7 @@ from manifold_eikonal.training.supervision._early_exit import (
     with_early_exit,
 )
 from manifold_eikonal.training.supervision._hub_table import HubTable, shrunk_to_anchors
+from manifold_eikonal.training.supervision._rounds import first_round_size
 from manifold_eikonal.training.supervision._samplers import keyed_generator
 from manifold_eikonal.training.supervision._samples import Samples
 from manifold_eikonal.training.supervision._shared_work import SharedWork
@@ -154,14 +155,20 @@ class _Preparation:
             budget, most = _ROADMAP_BUDGET, int(per_step * plan.max_steps)
         elif settings.rounds != 1:
             budget, most = budget / (settings.rounds or 1), min(most, 3 * plan.max_steps)
+        routes = int(not plan.survey.smooth) if space.graph is not None else settings.routes or 0
+
+        def solver(p: Tensor, q: Tensor) -> tuple[Tensor, int]:
+            nodes, usable, work = solve_anchors(plan, p, q, routes)
+            return nodes[usable], work
+
         solved = functools.partial(
             self._solved,
-            solver=lambda p, q: solve_anchors(space, plan.survey, p, q, settings),
+            solver=solver,
             close_share=settings.close_share or 0,
             nearest=0.1,
-            shared_starts=self._has_roadmap,
+            shared_starts=self._has_roadmap and plan.settings.recipe != "large",
         )
-        count = settings.count and math.ceil(settings.count / (settings.rounds or 1))
+        count = first_round_size(plan.settings)
         limits, first, pairs = (256, max(256, most)), [], None
         if self._hubs is not None and may_exit_early(plan):
             some = min(_FOR_EARLY_EXIT, count // 2 if count else max(128, plan.max_steps // 2))

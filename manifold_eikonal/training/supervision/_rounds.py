@@ -1,22 +1,39 @@
 """A later round's anchors: the field's flow proposes routes, and the solver shortens them."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import exact_derivatives
+from manifold_eikonal._core import exact_derivatives, pairs_at_once
 from manifold_eikonal.fields import DistanceModel, ModelGuide
-from manifold_eikonal.geometry import Request
-from manifold_eikonal.training.supervision._anchors import SEGMENTS, anchor_ends, as_anchors
+from manifold_eikonal.training.planning import Settings
+from manifold_eikonal.training.supervision._anchors import anchor_ends, solve_anchors
 from manifold_eikonal.training.supervision._shared_work import SharedWork
 
 # An anchor that is this much longer than the field's distance may have gone the wrong way.
 _BEATEN = 0.01
+# In bulk, an anchor of the first round takes about as long as so many of a later one.
+_FIRST_ROUND_COST = 12
+
+
+def first_round_size(settings: Settings) -> int | None:
+    """How many of the anchors it solves, if their number is set."""
+    count, later = settings.anchors.count, (settings.anchors.rounds or 1) - 1
+    return count and math.ceil(count / (1 + later * _growth(settings)))
+
+
+def _growth(settings: Settings) -> int:
+    """The size of a later round, over that of the first."""
+    return _FIRST_ROUND_COST if settings.recipe == "large" else 1
 
 
 def _beaten(work: SharedWork, teacher: DistanceModel, anchors: Tensor, most: int) -> Tensor:
     """The anchors that are longest for the teacher's distance between their ends."""
     p, q, length = anchor_ends(anchors, work.plan.space, work.plan.survey.scale)
-    chunks = zip(p.to(work.device).split(4096), q.to(work.device).split(4096), strict=True)
+    chunks = zip(
+        *(x.to(work.device).split(pairs_at_once(work.device)) for x in (p, q)), strict=True
+    )
     excess = length / torch.cat([teacher(a, b) for a, b in chunks]).cpu() - 1
     order = excess.argsort(descending=True, stable=True)[:most]
     return order[excess[order] > _BEATEN]
@@ -25,20 +42,18 @@ def _beaten(work: SharedWork, teacher: DistanceModel, anchors: Tensor, most: int
 @exact_derivatives
 @torch.no_grad()
 def next_round(
-    work: SharedWork, teacher: DistanceModel, anchors: Tensor, number: int, count: int
+    work: SharedWork, teacher: DistanceModel, anchors: Tensor, number: int, first: int
 ) -> tuple[Tensor, int]:
-    """The `anchors` with `count` more for the round of this `number`, and how many were replaced.
+    """The `anchors` with more for the round of this `number`, and how many were replaced.
 
-    All ranks come here together.
+    The `first` round had so many. All ranks come here together.
     """
     plan, settings, scale = work.plan, work.plan.settings.anchors, work.plan.survey.scale
+    count = first * _growth(plan.settings)
 
     def solved(p: Tensor, q: Tensor, thorough: bool) -> tuple[Tensor, Tensor]:
-        ends, tolerance = (p.to(work.device), q.to(work.device)), settings.tolerance or 0
-        paths = plan.space.solver.solve(
-            *ends, Request(SEGMENTS, tolerance, 1 + thorough, "cheap", ModelGuide(teacher))
-        )
-        return as_anchors(paths, plan.space, scale)
+        ends = p.to(work.device), q.to(work.device)
+        return solve_anchors(plan, *ends, 1 + thorough, ModelGuide(teacher))[:2]
 
     def shorter(rows: Tensor) -> tuple[Tensor, Tensor]:
         p, q, length = anchor_ends(anchors[rows], plan.space, scale)
@@ -53,7 +68,7 @@ def next_round(
         return nodes[usable]
 
     # Every rank takes the first one's choice, which rounding could make differ.
-    beaten = work.ranks.gather(_beaten(work, teacher, anchors, count // 3))[0]
+    beaten = work.ranks.gather(_beaten(work, teacher, anchors, min(count, len(anchors)) // 3))[0]
     groups, label = (
         beaten.split(work.sizes(len(beaten))) if len(beaten) else (),
         f"round {number + 1}",

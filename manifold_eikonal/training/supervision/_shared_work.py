@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import progress_bar
+from manifold_eikonal._core import progress_bar, room_on
 from manifold_eikonal.geodesics import paths_at_once
 from manifold_eikonal.geometry import draw_joined_pairs
 from manifold_eikonal.training.cluster import NOTICE, Ranks, TimeIsUp
@@ -38,7 +38,8 @@ class SharedWork:
 
     def sizes(self, pairs: int) -> list[int]:
         """So many pairs in at least two parts, each of which the solver takes at once."""
-        size = max(1, min(_PAIRS_PER_PART, paths_at_once(self.plan.space.geometry), -(-pairs // 2)))
+        most = paths_at_once(self.plan.space.geometry, self.device)
+        size = max(1, min(_PAIRS_PER_PART * room_on(self.device), most, -(-pairs // 2)))
         return [min(size, pairs - start) for start in range(0, pairs, size)]
 
     def made(

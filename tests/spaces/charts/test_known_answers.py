@@ -9,6 +9,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.func import grad, hessian, jacrev
+from torch.testing import assert_close
 
 import manifold_eikonal as me
 from tests.examples import QUIET, double, relative_l2, train
@@ -324,7 +325,19 @@ def test_a_module_has_no_distance_from_a_spheres_centre():
     ]
 
 
+@pytest.mark.slow
 def test_a_wide_hyperboloid():
     box, height = {"x": [-200, 200], "y": [-200, 200], "z": [0, 300]}, math.sqrt(10_002)
     sheet = me.from_constraint("z^2-x^2-y^2=2", box, metric=np.diag([1, 1, -1]).tolist())
     assert length(sheet, [100, 0, height], [0, 100, height]) == pytest.approx(13.0257, abs=1e-4)
+    # The graph alone is up to 60% long here, and gives some targets the wrong source.
+    sources, targets = sheet.sample(60, seed=0), sheet.sample(100, seed=1)
+    products = (sources * torch.tensor([-1, -1, 1])) @ targets.T
+    true = (2**0.5 * torch.acosh(products / 2)).min(0)
+    found = me.distance_map(sheet, sources[:3], targets)
+    assert_close(
+        found.distance, 2**0.5 * torch.acosh(products[:3].amin(0) / 2), rtol=2e-3, atol=5e-3
+    )
+    assert_close(
+        me.distance_map(sheet, sources, targets).distance, true.values, rtol=2e-3, atol=5e-3
+    )

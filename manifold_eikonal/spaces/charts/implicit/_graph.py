@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from manifold_eikonal._core import Array, building, built_once
-from manifold_eikonal.geometry import DenseGraph, HubSites, Nodes, Stencil
+from manifold_eikonal.geometry import DenseGraph, HubSites, Nodes, Stencil, identity_matrix
 from manifold_eikonal.graphs import Links, Nearest, Sources
 from manifold_eikonal.spaces.charts.implicit._geometry import ConstrainedGeometry
 from manifold_eikonal.spaces.charts.implicit._neighbour_graph import NeighbourGraph
@@ -49,6 +49,11 @@ class ScatteredGraph(DenseGraph):
         return NeighbourGraph(
             self._geometry, self.sites, _MAP_NEIGHBOURS[self._geometry.intrinsic_dim]
         )
+
+    @property
+    def may_be_coarse(self) -> bool:
+        """Its nodes are even in the coordinates, whatever the metric."""
+        return self._geometry.given_metric is not identity_matrix
 
     def nearest(self, sources: Sources, targets: Array | None) -> Nearest:
         if targets is not None or self._nodes is None:

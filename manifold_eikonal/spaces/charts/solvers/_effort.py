@@ -2,22 +2,21 @@
 
 from dataclasses import replace
 
-from manifold_eikonal.geodesics import Effort
+from manifold_eikonal.geodesics import AT_KINKS, Effort
 from manifold_eikonal.geometry import Geodesics, Geometry, Request
 
 
 def careful_effort(geometry: Geometry, tolerance: float | None = None) -> Effort:
     """Tabulated data, or a function with kinks, cannot repay 1e-6."""
     if geometry.kink is not None:
-        # Chords cut across kinks, so the error falls only in proportion to their length.
-        return Effort(tolerance or 1e-4, acceptable=0 if (tolerance or 1) < 1e-4 else 2e-3)
+        return Effort(tolerance or 1e-4, acceptable=0 if (tolerance or 1) < 1e-4 else AT_KINKS)
     if geometry.resolution:
         return Effort(tolerance or 1e-4)
     return Effort(tolerance or 1e-6, max_segments=2048)
 
 
 def effort_for(geometry: Geometry, request: Request) -> Effort:
-    if request.care == "cheap":
+    if request.care in ("cheap", "bulk"):
         most = max(256, min(1024, 2 * geometry.resolution))
         return Effort(request.tolerance or 0, max_segments=most, iterations=8)
     if request.guide is None:

@@ -9,8 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geodesics import fine_lengths, nodes_per_chunk, routes_through
-from manifold_eikonal.geometry import Geometry
+from manifold_eikonal.geodesics import (
+    evenly_spaced,
+    fine_lengths,
+    nodes_per_chunk,
+    routes_through,
+    suits_first_order,
+)
+from manifold_eikonal.geometry import Geometry, pull_back
 from manifold_eikonal.graphs import Links, alternative_routes, both_ways
 
 _NEIGHBOURS = 96
@@ -22,6 +28,8 @@ _SHORTFALL, _RARELY = 0.15, 0.99
 # Hops zigzag, which lengthens the way round a slow zone more than the way through it. So what an
 # edge costs beyond its length in the median metric is counted again by this share.
 _AVERSION = 0.5
+# A direction is idle if it has less than this share of the metric's variation.
+_IDLE = 2e-3
 
 
 class Roadmap:
@@ -119,3 +127,55 @@ class Roadmap:
         found = alternative_routes(links, self._places.numpy(), ends.numpy(), count, _MOST_HOPS)
         routes, owner = routes_through(self._geometry.domain, self._nodes, found, start, stop)
         return routes.to(p.device), owner.to(p.device)
+
+
+def _active_directions(geometry: Geometry, x: Tensor) -> Tensor:
+    """`(dim, k)`, orthonormal in the unit box: those along which the metric varies at points
+    `(n, dim)`. It is Constantine's active subspace, of the length of a random step."""
+    width = geometry.domain.width
+    steps = width * torch.randn(x.shape, generator=torch.Generator().manual_seed(0), dtype=x.dtype)
+    slopes = (
+        pull_back(lambda at: geometry.squared_cost(at, steps).log(), x)[1] * width
+    ).nan_to_num(0, 0, 0)
+    # Or one steep wall would hide every gentle hill.
+    slopes /= slopes.norm(dim=1, keepdim=True).clamp_min(1)
+    shares, directions = torch.linalg.eigh(slopes.T @ slopes)
+    active: Tensor = directions[:, shares > _IDLE * shares.sum()]
+    return active
+
+
+class SlicedRoadmap(Roadmap):
+    """One in a slice of the box along some `directions` `(dim, k)`, where it can be far denser.
+    Across the slice, its routes move evenly."""
+
+    def __init__(self, geometry: Geometry, nodes: Tensor, directions: Tensor) -> None:
+        width, self._centre = geometry.domain.width, nodes.mean(0)
+        self._projector, self._geometry = (
+            directions / width[:, None] @ directions.T * width,
+            geometry,
+        )
+        super().__init__(
+            geometry, self._sliced(nodes[:: max(1, len(nodes) // (16 * 8 ** directions.shape[1]))])
+        )
+
+    def _sliced(self, x: Tensor) -> Tensor:
+        inside = self._centre.to(x) + (x - self._centre.to(x)) @ self._projector.to(x)
+        return self._geometry.domain.clamp(inside, for_paths=True)
+
+    def routes(self, p: Tensor, q: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        start, stop = self._sliced(p), self._sliced(q)
+        routes, owner = super().routes(start, stop, count)
+        routes = evenly_spaced(self._geometry, routes, _MOST_HOPS)
+        along = torch.linspace(0, 1, routes.shape[1]).to(p)[:, None]
+        routes += (p - start)[owner, None].lerp((q - stop)[owner, None], along)
+        routes[:, 0], routes[:, -1] = p[owner], q[owner]
+        return self._geometry.domain.clamp(routes, for_paths=True), owner
+
+
+def roadmap_over(geometry: Geometry, nodes: Tensor) -> Roadmap:
+    """In a slice, if the metric varies along at most half of the directions."""
+    if not (geometry.domain.periodic or suits_first_order(geometry)):
+        directions = _active_directions(geometry, nodes[:: max(1, len(nodes) // 2048)])
+        if 0 < directions.shape[1] <= geometry.dim / 2:
+            return SlicedRoadmap(geometry, nodes, directions)
+    return Roadmap(geometry, nodes)

@@ -7,11 +7,14 @@ from torch import Tensor
 
 from manifold_eikonal._core import building, built_once
 from manifold_eikonal.geodesics import (
+    Candidates,
     Effort,
     MultiStart,
     bent_routes,
+    can_descend,
     fine_lengths,
     flow_routes,
+    scouted,
     suits_first_order,
     trace,
 )
@@ -27,7 +30,7 @@ from manifold_eikonal.geometry import (
     SmoothGeometry,
 )
 from manifold_eikonal.spaces.charts.solvers._probe import probe_by_bent_lines
-from manifold_eikonal.spaces.charts.solvers._roadmap import Roadmap
+from manifold_eikonal.spaces.charts.solvers._roadmap import Roadmap, roadmap_over
 from manifold_eikonal.spaces.charts.solvers._solver import Proposal, Proposer
 
 _PROBE_STARTS = 4
@@ -39,6 +42,7 @@ _GUIDED_ROUTES = 8
 # For a field's `tolerance=`: the first routes. A path may exceed the field's distance by this share
 # before more are tried.
 _FEW_ROUTES, _SUSPICIOUS = 2, 1.5e-2
+_BULK_SEGMENTS = 12
 
 
 class RoadmapProposer(Proposer):
@@ -95,7 +99,7 @@ class RoadmapProposer(Proposer):
     @built_once
     @building("the roadmap for routes")
     def _roadmap(self) -> Roadmap:
-        return Roadmap(self.geometry, self._nodes())
+        return roadmap_over(self.geometry, self._nodes())
 
     def _bent(self, p: Tensor, q: Tensor, count: int) -> tuple[Tensor, Tensor]:
         return bent_routes(self.geometry, p, q, count + len(self.geometry.domain.periodic))
@@ -124,13 +128,30 @@ class RoadmapProposer(Proposer):
         candidates = [self._bent(p, q, bent), *flows]
         if self._one_route:
             return Proposal(candidates, review=_without_signs)
+        if routes > _FEW_ROUTES and can_descend(self.geometry) and self._has_several_geodesics:
+            candidates.append(self._roadmap.routes(p, q, routes))
+            finalists, thin = scouted(
+                self.geometry, p, q, candidates, routes // 3 * (guide is None)
+            )
+            return Proposal([finalists], review=lambda paths, _: setattr(paths, "thin", thin))
         return Proposal(candidates, widen=partial(self._widen, p, q, routes))
+
+    def _in_bulk(self, p: Tensor, q: Tensor, starts: int, guide: Guide | None) -> list[Candidates]:
+        """Routes that are all found on the points' device, as the roadmap's are not."""
+        if guide is not None:
+            flows = flow_routes(self.geometry, guide, p, q, starts > 1, _BULK_SEGMENTS)
+            return [self._bent(p, q, 1), *flows]
+        if starts <= 1:
+            return [self._bent(p, q, 1)]
+        return [scouted(self.geometry, p, q, [self._bent(p, q, starts)], starts // 2).finalists]
 
     def probe(self, solver: PathSolver, draw: Sampler) -> Probe:
         return probe_by_bent_lines(self.geometry, draw)
 
     def propose(self, p: Tensor, q: Tensor, request: Request, again: bool = False) -> Proposal:
         geometry, guide, starts = self.geometry, request.guide, request.starts
+        if request.care == "bulk":
+            return Proposal(self._in_bulk(p, q, starts, guide))
         if request.care == "cheap" and guide is not None:
             return Proposal(flow_routes(geometry, guide, p, q, both_ends=starts > 1))
         if request.care == "cheap" and self._has_several_geodesics:

@@ -15,6 +15,7 @@ from manifold_eikonal.geodesics import (
     Effort,
     MultiStart,
     bent_routes,
+    best_descended,
     flow_paths,
     shorten,
     suits_first_order,
@@ -131,6 +132,10 @@ class NewtonSolver(PathSolver):
                 self._geometry, bent_routes(self._geometry, p, q, 1)[0], effort, segments
             )
         proposal = self._proposer.propose(p, q, request)
+        if request.care == "bulk":
+            return best_descended(
+                self._geometry, len(p), proposal.candidates, effort.tolerance, segments
+            )
         paths = self._shortened(proposal, len(p), effort, segments)
         if proposal.expected is not None:
             rows = (~(paths.converged & (paths.length <= proposal.expected))).nonzero()[:, 0]
@@ -152,7 +157,7 @@ class NewtonSolver(PathSolver):
         apart = ~self._proposer.are_joined(p, q)
         stop = torch.where(apart[:, None], p, q)
         paths = self._searched(p, stop, request)
-        if request.care == "cheap":
+        if request.care in ("cheap", "bulk"):
             accept_good_enough(paths, request.tolerance or 0)
         else:
             self._refine(paths, p, stop, request)

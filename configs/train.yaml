@@ -24,6 +24,7 @@ anchors:
   tolerance: null  # relative error of their lengths
   close_share: null  # share of them whose ends are pulled close
   rounds: null  # in each after the first, the field's flow routes new ones and mends the old
+  growth: null  # new ones in each later round, for each of the first
   routes: null  # of the roadmap, tried for each of the first round; 0 for no roadmap
 
 evaluation:

@@ -74,7 +74,7 @@ def _rivals(graph: DenseGraph, sources: Sources, targets: Tensor, most: Tensor) 
 def checked_by_solver(
     manifold: Manifold, sources: Sources, targets: Tensor, distance: Tensor, owner: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The `distance` and the source `(n,)` that a graph found, or the solver's if those are long."""
+    """The `distance` and the source `(n,)` that a graph found, or if too long the solver's."""
     points, offsets = torch.from_numpy(sources.points), torch.from_numpy(sources.offsets)
 
     def lengths(source: Tensor, target: Tensor, **options: Any) -> Tensor:

@@ -5,9 +5,14 @@ import torch
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.geodesics._first_order import descend, suits_first_order
-from manifold_eikonal.geometry import space_of
-from tests.examples import train
+from manifold_eikonal._core import references_only
+from manifold_eikonal.geodesics import _shortening
+from manifold_eikonal.geodesics._first_order import descend, first_nodes, suits_first_order
+from manifold_eikonal.geodesics.relaxing import _lbfgs, _preconditioner
+from manifold_eikonal.geometry import Request, space_of
+from scripts.problems.many_dimensions import KNOWN
+from tests.devices import Waits
+from tests.examples import by_solver, train
 
 SPHERE = me.Sphere(8)
 # Axes of very different lengths, and an isometry into 64 coordinates.
@@ -58,3 +63,59 @@ def test_a_fields_tolerance_is_met(hidden):
     field, (p, q, true) = train(hidden, 2), pairs(hidden)
     assert (field.distance(p, q) / true - 1).abs().max() > 1e-3
     assert_close(field.distance(p, q, tolerance=1e-3), true, rtol=1e-3, atol=0)
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    for module in (_shortening, _lbfgs, _preconditioner):
+        monkeypatch.setattr(module, "is_accelerator", lambda device: True)
+    with references_only():
+        yield
+
+
+def test_its_steps_wait_for_nothing(hidden, as_on_a_gpu):
+    for manifold in (hidden, me.Hyperbolic(4)):
+        geometry = space_of(manifold).geometry
+        starts = first_nodes(geometry, manifold.sample(8, seed=0).view(4, 2, -1))
+        _lbfgs.Descent(geometry, starts).step()
+        with Waits() as waits:
+            descent = _lbfgs.Descent(geometry, starts)
+            for _ in range(9):
+                descent.step()
+        assert not waits.found and (descent.remaining() >= 0).all()
+        assert not torch.equal(descent.paths, starts)
+
+
+@pytest.mark.parametrize(
+    "manifold", [me.Hyperbolic(5), me.Hypersphere(4)], ids=["metric", "immersion"]
+)
+def test_paths_in_bulk_have_honest_errors_and_true_tangents(manifold):
+    space, (p, q) = space_of(by_solver(manifold)), manifold.sample(200, seed=0).chunk(2)
+    routes = torch.stack([p, p + space.domain.difference(p, q)], 1)
+    paths = descend(space.geometry, routes, 1e-3, 2)
+    true = space.exact_distance(p, q.requires_grad_())
+    covectors, kept = torch.autograd.grad(true.sum(), q)[0], paths.converged
+    misses = (paths.length / true.detach() - 1)[kept].abs()
+    assert kept.double().mean() > 0.9 and (misses > 1e-3).double().mean() <= 0.05
+    assert (
+        (paths.covectors[:, -1] - covectors).norm(dim=1) / covectors.norm(dim=1)
+    ).median() < 0.03
+
+
+def test_a_gpu_takes_it_for_any_function(as_on_a_gpu, monkeypatch):
+    plane = by_solver(me.Hyperbolic(4))
+    p, q = plane.sample(12, seed=0).chunk(2)
+    monkeypatch.setattr(_shortening, "relax", None)
+    found = me.shortest_path(plane, p, q, tolerance=2e-3)
+    assert_close(found.length, plane.exact_distance(p, q), rtol=2e-3, atol=0)
+
+
+@pytest.mark.slow
+def test_scouting_with_no_roadmap_betters_the_straight_line():
+    known = KNOWN["peaks-peaks"]
+    solver, (p, q, true) = space_of(known.manifold()).solver, known.truth(100)
+    wrong = [
+        int((solver.solve(p, q, Request(2, 1e-3, starts, "bulk")).length > 1.01 * true).sum())
+        for starts in (1, 4)
+    ]
+    assert wrong[0] > 20 and wrong[1] <= 8 and "_roadmap" not in vars(solver._proposer)

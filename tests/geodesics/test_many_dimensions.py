@@ -12,6 +12,7 @@ import manifold_eikonal as me
 from manifold_eikonal.geodesics import Effort, shorten
 from manifold_eikonal.geodesics.relaxing._block_cholesky import solve_by_cholesky
 from manifold_eikonal.geometry import space_of
+from manifold_eikonal.spaces.charts.solvers._roadmap import _active_directions
 from scripts.problems.many_dimensions import KNOWN
 from tests.examples import double
 
@@ -80,3 +81,23 @@ def test_banded_cholesky_solves_as_a_dense_solver_does(dim, nodes, seed):
     x, definite = solve_by_cholesky(diagonal, upper, right)
     assert definite.tolist() == [True, False]
     assert_close(both[..., 0] @ x[:, 0, :, 0].T.flatten(), right[:, 0, :, 0].T.flatten())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "rows"),
+    # Pairs whose best route is missed by a roadmap over all of the box, or with no variants.
+    [("slalom-16", [19, 80, 104, 150]), ("three-surfaces", slice(60))],
+)
+def test_rare_routes_are_found(case, rows):
+    known = KNOWN[case]
+    p, q, true = (part[rows] for part in known.truth(200 if case == "slalom-16" else 400))
+    excess = me.shortest_path(known.manifold(), p, q, 2).length / true - 1
+    assert (excess > 0.01).sum() <= len(p) // 50 and excess.min() > -1e-3
+
+
+def test_a_roadmap_finds_the_directions_along_which_the_metric_varies():
+    turn = torch.linalg.qr(torch.randn(6, 2).double())[0]
+    manifold = me.from_metric(lambda x: 2 + (4 * x @ turn).sin().prod(-1), [[-1, 1]] * 6)
+    found = _active_directions(space_of(manifold).geometry, manifold.sample(256, seed=0))
+    assert_close(found @ found.T, turn @ turn.T)

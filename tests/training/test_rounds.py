@@ -14,7 +14,7 @@ import manifold_eikonal as me
 from manifold_eikonal.training import EikonalDataModule, EikonalModule, Plan
 from manifold_eikonal.training.runs._second_opinion import challenged, warn_if_in_doubt
 from manifold_eikonal.training.supervision import _rounds
-from tests.examples import QUIET, four_dimensional_hill, relative_l2, train
+from tests.examples import QUIET, four_dimensional_hill, relative_l2, train, untrained
 from tests.training.processes import TRAIN, finish, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(poor|in doubt)")
@@ -168,3 +168,33 @@ def test_no_round_repeats_the_pairs_of_another():
     module = EikonalModule(plan)
     Trainer(max_steps=8, barebones=True).fit(module, datamodule=EikonalDataModule(plan))
     assert len(module.rounds.anchors[:, 0, :2].unique(dim=0)) == 600
+
+
+def test_the_recipe_follows_the_device_and_the_steps(hill):
+    small, large = (Plan(hill, [f"trainer={name}"]).settings for name in ("default", "gpu"))
+    assert (small.recipe, large.recipe) == ("small", "large")
+    assert large.model.width == 512 and large.anchors.count > 10**6 and small.model.width == 128
+    short = Plan(hill, ["recipe=large", "trainer.max_steps=400"]).settings
+    assert short.model.width == 160 and short.anchors.count == pytest.approx(
+        large.anchors.count / 100, rel=0.01
+    )
+    assert Plan(hill, ["trainer=gpu", "recipe=small"]).settings.model == small.model
+    assert Plan(me.Hypersphere(5), ["trainer=gpu"]).settings.recipe == "small"
+    with pytest.raises(me.InputError, match="more than three dimensions"):
+        Plan(me.Hyperbolic(2), ["recipe=large"])
+
+
+@pytest.mark.slow
+def test_the_large_recipe_learns_and_two_ranks_share_its_anchors(start, tmp_path):
+    run = ["manifold=hyperbolic", "manifold.dim=4", "recipe=large", "evaluation.pairs=100"]
+    finish(start(*TRAIN, *run, "trainer=ddp_cpu", "trainer.max_steps=150", "hydra.run.dir=run"))
+    field = me.load(tmp_path / "run")
+    p, q = field.manifold.sample(400, seed=5).chunk(2)
+    true, fresh = (
+        field.manifold.exact_distance(p, q),
+        untrained(field.manifold, "recipe=large", "trainer.max_steps=150"),
+    )
+    assert field.metrics["rounds"] == 3 and field.metrics["anchors"] > 4000
+    assert (
+        relative_l2(field.distance(p, q), true) < 0.02 < relative_l2(fresh.distance(p, q), true) / 3
+    )

@@ -124,7 +124,8 @@ def test_the_closed_form_never_reaches_training():
 def test_anchor_pairs_hold_true_distances_and_gradients():
     run = planned(me.Hyperbolic(2), "anchors.tolerance=1e-6")
     p, q = run.manifold.sample(64, seed=0).chunk(2)
-    nodes, _ = solve_anchors(run.space, run.survey, p, q, run.settings.anchors)
+    nodes, usable, _ = solve_anchors(run, p, q, 1)
+    nodes = nodes[usable]
     pairs = draw_anchor_pairs(
         nodes, run.space, run.survey.scale, 200, False, keyed_generator(0, "test")
     )

@@ -138,7 +138,9 @@ class Lift(nn.Module):
         distorted = space.dim > 3 or (diagonal < 1e-2 * diagonal.median(0)[0]).any()
         least = 1e-3 * (scale if space.geometry.has_immersion else 1)
         if space.geometry.has_immersion and distorted and not need_chart:
-            directions, spread = main_directions(shape, least, 2 * space.dim)
+            directions, spread = main_directions(
+                shape, least, max(2 * space.dim, min(4 * space.dim, 64))
+            )
             projection = pad(directions / spread[0], (0, 0, chart.shape[1], 0))
         else:
             projection = _chart_then_shape(chart, shape, least)

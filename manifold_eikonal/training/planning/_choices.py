@@ -59,7 +59,11 @@ def _losses_and_anchors(settings: Settings, regime: Regime) -> tuple[LossSetting
         raise InputError("Nothing is left to train on: give the anchors or the residual a weight.")
     anchors = _chosen(anchors, tolerance=regime.tolerance, close_share=regime.close_anchors)
     return loss, _chosen(
-        anchors, count=regime.anchor_count, rounds=regime.rounds, routes=regime.routes
+        anchors,
+        count=regime.anchor_count,
+        rounds=regime.rounds,
+        growth=regime.growth,
+        routes=regime.routes,
     )
 
 

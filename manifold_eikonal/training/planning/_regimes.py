@@ -35,6 +35,7 @@ class Regime:
     batch_size: int
     steps: int
     rounds: int = 1
+    growth: int = 1
     routes: int = 0
     tangent: float = 0.04
     hub_count: int = 768
@@ -154,13 +155,16 @@ WITH_ROADMAP = replace(
 # Around data, where paths cross regions in which the residual is never sampled.
 AROUND_DATA = replace(WITH_ROADMAP, steps=4000, rounds=3)
 # The same for a decoder. Its anchors are cheap, and each tangent says much in many dimensions.
-DECODER = replace(AROUND_DATA, steps=2300, tangent=0.1)
-# For a GPU: anchors are solved in bulk, and are so many that their distances alone say enough. They
+# The first round, with its roadmap, only has to show the flow the way.
+DECODER = replace(AROUND_DATA, steps=2750, batch_size=1024, tangent=0.25, growth=5)
+# In few dimensions an anchor costs a third as much, and more of them gain more than steps do.
+NARROW_DECODER = replace(DECODER, steps=2200, tangent=0.3, growth=13)
+# For a GPU: anchors are solved in bulk, and are so many that the residual adds nothing. They
 # can only be too long, so a field is blamed less for being shorter.
 LARGE = replace(
     WITH_ROADMAP,
     residual=0.0,
-    tangent=0.0,
+    tangent=0.1,
     shortfall=0.3,
     tolerance=1e-3,
     close_anchors=0.125,
@@ -170,6 +174,7 @@ LARGE = replace(
     batch_size=32768,
     steps=4000,
     rounds=3,
+    growth=12,
     learning_rate=4e-3,
 )
 # How often a large run sees each anchor, on average.
@@ -307,7 +312,8 @@ def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) 
     if given.recipe == "large":
         return _large(space, survey, given)
     if around_data and space.graph is None and not (survey.flat or given.anchors.count == 0):
-        return DECODER if suits_first_order(space.geometry) else AROUND_DATA
+        decoder = NARROW_DECODER if space.dim <= 10 else DECODER
+        return decoder if suits_first_order(space.geometry) else AROUND_DATA
     if survey.smooth:
         return _smooth(space, survey)
     if space.graph is None:
@@ -332,6 +338,8 @@ def batch_shares(
     if not survey.smooth and space.graph is not None:
         # Anchors cover all pairs, so the residual only assists.
         for_tangents, for_residual = 10, 32
+    elif settings.anchors.rounds != 1 and suits_first_order(space.geometry):
+        for_tangents, for_residual = 4, 20
     else:
         for_tangents, for_residual = (7, 8) if settings.anchors.rounds != 1 else (4, 2)
     tangents = max(1, size // for_tangents) if loss.tangent else 0

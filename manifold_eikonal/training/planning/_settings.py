@@ -95,6 +95,7 @@ class AnchorSettings:
     tolerance: Positive | None
     close_share: Share | None = None
     rounds: Depth | None = None
+    growth: Depth | None = None
     routes: Annotated[int, Field(ge=0, le=64)] | None = None
 
 

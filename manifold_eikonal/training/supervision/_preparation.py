@@ -19,7 +19,6 @@ from manifold_eikonal.training.supervision._early_exit import (
     with_early_exit,
 )
 from manifold_eikonal.training.supervision._hub_table import HubTable, shrunk_to_anchors
-from manifold_eikonal.training.supervision._rounds import first_round_size
 from manifold_eikonal.training.supervision._samplers import keyed_generator
 from manifold_eikonal.training.supervision._samples import Samples
 from manifold_eikonal.training.supervision._shared_work import SharedWork
@@ -28,8 +27,9 @@ from manifold_eikonal.training.supervision._shared_work import SharedWork
 _ANCHOR_BUDGET = 4.5
 # A run that may end early mostly does.
 _USUAL_SHARE_OF_STEPS = 0.25
-# With a roadmap, the anchors are all that tells the routes apart. Each round has as many again.
+# With a roadmap, the anchors are all that tells the routes apart. The budget is the first round's.
 _ROADMAP_BUDGET = 13.0
+_BEFORE_LARGER_ROUNDS = 0.6
 _HELD_OUT_BUDGET = 0.6
 _TRUTH_ROUTES = 12
 _PATH_OVERHEAD = 250
@@ -151,8 +151,8 @@ class _Preparation:
         if plan.settings.trainer.patience:
             budget *= _USUAL_SHARE_OF_STEPS
         if self._has_roadmap:
-            per_step = 3.0 if suits_first_order(space.geometry) else 1.5
-            budget, most = _ROADMAP_BUDGET, int(per_step * plan.max_steps)
+            share = 1.0 if (settings.growth or 1) == 1 else _BEFORE_LARGER_ROUNDS
+            budget, most = share * _ROADMAP_BUDGET, int(share * 1.5 * plan.max_steps)
         elif settings.rounds != 1:
             budget, most = budget / (settings.rounds or 1), min(most, 3 * plan.max_steps)
         routes = int(not plan.survey.smooth) if space.graph is not None else settings.routes or 0
@@ -168,7 +168,8 @@ class _Preparation:
             nearest=0.1,
             shared_starts=self._has_roadmap and plan.settings.recipe != "large",
         )
-        count = first_round_size(plan.settings)
+        shares = 1 + ((settings.rounds or 1) - 1) * (settings.growth or 1)
+        count = settings.count and math.ceil(settings.count / shares)
         limits, first, pairs = (256, max(256, most)), [], None
         if self._hubs is not None and may_exit_early(plan):
             some = min(_FOR_EARLY_EXIT, count // 2 if count else max(128, plan.max_steps // 2))

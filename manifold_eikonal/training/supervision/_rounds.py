@@ -1,31 +1,15 @@
 """A later round's anchors: the field's flow proposes routes, and the solver shortens them."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from manifold_eikonal._core import exact_derivatives, pairs_at_once
 from manifold_eikonal.fields import DistanceModel, ModelGuide
-from manifold_eikonal.training.planning import Settings
 from manifold_eikonal.training.supervision._anchors import anchor_ends, solve_anchors
 from manifold_eikonal.training.supervision._shared_work import SharedWork
 
 # An anchor that is this much longer than the field's distance may have gone the wrong way.
 _BEATEN = 0.01
-# In bulk, an anchor of the first round takes about as long as so many of a later one.
-_FIRST_ROUND_COST = 12
-
-
-def first_round_size(settings: Settings) -> int | None:
-    """How many of the anchors it solves, if their number is set."""
-    count, later = settings.anchors.count, (settings.anchors.rounds or 1) - 1
-    return count and math.ceil(count / (1 + later * _growth(settings)))
-
-
-def _growth(settings: Settings) -> int:
-    """The size of a later round, over that of the first."""
-    return _FIRST_ROUND_COST if settings.recipe == "large" else 1
 
 
 def _beaten(work: SharedWork, teacher: DistanceModel, anchors: Tensor, most: int) -> Tensor:
@@ -49,7 +33,7 @@ def next_round(
     The `first` round had so many. All ranks come here together.
     """
     plan, settings, scale = work.plan, work.plan.settings.anchors, work.plan.survey.scale
-    count = first * _growth(plan.settings)
+    count = first * (settings.growth or 1)
 
     def solved(p: Tensor, q: Tensor, thorough: bool) -> tuple[Tensor, Tensor]:
         ends = p.to(work.device), q.to(work.device)
@@ -68,7 +52,7 @@ def next_round(
         return nodes[usable]
 
     # Every rank takes the first one's choice, which rounding could make differ.
-    beaten = work.ranks.gather(_beaten(work, teacher, anchors, min(count, len(anchors)) // 3))[0]
+    beaten = work.ranks.gather(_beaten(work, teacher, anchors, max(first // 3, count // 20)))[0]
     groups, label = (
         beaten.split(work.sizes(len(beaten))) if len(beaten) else (),
         f"round {number + 1}",

@@ -42,7 +42,8 @@ _GUIDED_ROUTES = 8
 # For a field's `tolerance=`: the first routes. A path may exceed the field's distance by this share
 # before more are tried.
 _FEW_ROUTES, _SUSPICIOUS = 2, 1.5e-2
-_BULK_SEGMENTS = 12
+# Enough for a flow that is to show the way in bulk, or on a decoder.
+_FEW_SEGMENTS, _SEGMENTS = 10, 24
 
 
 class RoadmapProposer(Proposer):
@@ -139,7 +140,7 @@ class RoadmapProposer(Proposer):
     def _in_bulk(self, p: Tensor, q: Tensor, starts: int, guide: Guide | None) -> list[Candidates]:
         """Routes that are all found on the points' device, as the roadmap's are not."""
         if guide is not None:
-            flows = flow_routes(self.geometry, guide, p, q, starts > 1, _BULK_SEGMENTS)
+            flows = flow_routes(self.geometry, guide, p, q, starts > 1, _FEW_SEGMENTS)
             return [self._bent(p, q, 1), *flows]
         if starts <= 1:
             return [self._bent(p, q, 1)]
@@ -153,7 +154,8 @@ class RoadmapProposer(Proposer):
         if request.care == "bulk":
             return Proposal(self._in_bulk(p, q, starts, guide))
         if request.care == "cheap" and guide is not None:
-            return Proposal(flow_routes(geometry, guide, p, q, both_ends=starts > 1))
+            segments = _FEW_SEGMENTS if suits_first_order(geometry) else _SEGMENTS
+            return Proposal(flow_routes(geometry, guide, p, q, starts > 1, segments))
         if request.care == "cheap" and self._has_several_geodesics:
             return self._cheapest(p, q, starts)
         if guide is None and starts == 1 and request.care == "careful" and not self._one_route:

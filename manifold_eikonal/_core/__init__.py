@@ -33,6 +33,7 @@ from manifold_eikonal._core._errors import (
     DataWarning,
     InputError,
     TrainingError,
+    cause_of,
     warn,
 )
 from manifold_eikonal._core._kernels import KERNELS, Kernel, references_only

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from manifold_eikonal._core._errors import InputError
+from manifold_eikonal._core._errors import InputError, cause_of
 from manifold_eikonal._core._lazy import kept
 from manifold_eikonal._core._modes import is_tracked
 
@@ -85,9 +85,8 @@ def checked_device(name: str) -> torch.device:
         device = torch.device(name)
         torch.zeros(1, dtype=torch.float64, device=device).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        cause = str(error).splitlines()[0][:160]
         raise InputError(
-            f"The device {name!r} cannot be used ({cause}). Use --device cpu."
+            f"The device {name!r} cannot be used ({cause_of(error)}). Use --device cpu."
         ) from None
     return device
 

@@ -63,6 +63,11 @@ class DataWarning(UserWarning):
     """
 
 
+def cause_of(error: BaseException) -> str:
+    """Another library's error, in one short line."""
+    return f"{type(error).__name__}: " + str(error).strip().partition("\n")[0][:160]
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line: Python shows a warning only once for each line that it names."""
     frame, level = inspect.currentframe(), 1

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from manifold_eikonal._core._devices import is_out_of_memory
+from manifold_eikonal._core._errors import cause_of
 from manifold_eikonal._core._modes import is_tracked, is_under_vmap, without_tracking
 
 Arguments = ParamSpec("Arguments")
@@ -80,9 +81,9 @@ class Fused:
         except Exception as error:
             if is_out_of_memory(error) or self._chosen is self._function:
                 raise
-            cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:160]}"
             _LOGGER.warning(
-                "manifold-eikonal: a kernel cannot be compiled, so it is slower (%s).", cause
+                "manifold-eikonal: a kernel cannot be compiled, so it is slower (%s).",
+                cause_of(error),
             )
             self._chosen = self._function
             return self._function(*arguments)

@@ -24,7 +24,7 @@ from manifold_eikonal.geometry import (
     without_gradient,
 )
 
-FINE_SEGMENTS = 256
+_FINE_SEGMENTS = 256
 _NUMBERS_AT_ONCE = 2**21
 
 
@@ -45,7 +45,7 @@ def _points(space: Space, nodes: Tensor, places: tuple[Tensor, Tensor]) -> Tenso
     return space.points.settled(x.flatten(0, 1)).view(x.shape)
 
 
-def states_on(space: Space, paths: Geodesics, shares: Tensor) -> Tensor:
+def _states_on(space: Space, paths: Geodesics, shares: Tensor) -> Tensor:
     """`(n, k, 2, dim)`: the plain points, unwrapped, and velocities at the `shares` `(n, k)`."""
     geometry, length = space.geometry, paths.length.nan_to_num(0, 0)
     before, share = places_along(paths.along.nan_to_num(0, 0), length[:, None] * shares)
@@ -114,7 +114,7 @@ class Curves:
         def found(p: Tensor, q: Tensor, shares: Tensor) -> Tensor:
             if self.space.closed_forms.log is not None:
                 return closed_form_states(self.space, p.double(), q.double(), shares.double())
-            return states_on(self.space, self._solve(FINE_SEGMENTS, True), shares.double())
+            return _states_on(self.space, self._solve(_FINE_SEGMENTS, True), shares.double())
 
         return without_tracking(found, self._p, self._q, shares)
 
@@ -128,7 +128,7 @@ class Curves:
         """Vectors `(n, k, dim)` at the starts, as they arrive at the ends."""
         geometry, ticks = (
             self.space.geometry,
-            torch.linspace(0, 1, FINE_SEGMENTS + 1).to(w).double(),
+            torch.linspace(0, 1, _FINE_SEGMENTS + 1).to(w).double(),
         )
         connection_of(geometry, "parallel transport")
         shares = ticks.expand(len(w), -1)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from manifold_eikonal._core import is_out_of_memory, references_only
+from manifold_eikonal._core import cause_of, is_out_of_memory, references_only
 from manifold_eikonal.training.loop._data import Batch
 from manifold_eikonal.training.planning import Plan
 from manifold_eikonal.training.supervision import AnchorPairs
@@ -148,9 +148,9 @@ class CompiledLoss:
             except Exception as error:
                 if is_out_of_memory(error):
                     raise
-                cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:160]}"
                 _LOGGER.warning(
-                    "manifold-eikonal: the loss cannot be compiled, so it runs eagerly (%s).", cause
+                    "manifold-eikonal: the loss cannot be compiled, so it runs eagerly (%s).",
+                    cause_of(error),
                 )
                 self._has_failed = True
                 return None

@@ -48,7 +48,16 @@ def named_optimizer(settings: OptimizerSettings, weights: list[Tensor]) -> Optim
     assert settings.lr is not None
     lr, betas, decay = settings.lr, (settings.betas[0], settings.betas[1]), settings.weight_decay
     if settings.name == "soap":
-        soap: Optimizer = SOAP(weights, lr, betas, weight_decay=decay, max_precondition_dim=512)
+        # For a wide layer, finding the eigenvectors takes as long as many steps.
+        every = 40 if max(min(x.shape, default=1) * (x.ndim > 1) for x in weights) >= 384 else 10
+        soap: Optimizer = SOAP(
+            weights,
+            lr,
+            betas,
+            weight_decay=decay,
+            precondition_frequency=every,
+            max_precondition_dim=512,
+        )
         return soap
     if settings.name == "muon":
         return _MuonAndAdamW(weights, lr, betas, decay)

@@ -19,12 +19,9 @@ from manifold_eikonal.training.planning._own_code import CODE_GROUPS, OwnCode
 from manifold_eikonal.training.planning._plan import Draft, Plan, with_sampler
 from manifold_eikonal.training.planning._regimes import batch_shares
 from manifold_eikonal.training.planning._settings import (
-    AnchorSettings,
     LossSettings,
     OptimizerSettings,
-    SamplerSettings,
     Settings,
-    TrainerSettings,
     flattened,
     read_settings,
     time_limit,

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from manifold_eikonal._core import InputError
 from manifold_eikonal.geodesics import can_descend, suits_first_order
@@ -285,7 +285,12 @@ def _large(space: Space, survey: Survey, given: Settings) -> Regime:
     size = given.sampler.batch_size or max(ROUGH.batch_size, int(LARGE.batch_size * share))
     count = steps * size / _VISITS / (1 + survey.point_cost / 8)
     count = max(256, int(min(count, _MOST_ANCHOR_ENTRIES / (6 * space.dim + 3))))
-    sizes = {"width": width, "head_width": width, "batch_size": size, "anchor_count": count}
+    sizes: dict[str, Any] = {
+        "width": width,
+        "head_width": width,
+        "batch_size": size,
+        "anchor_count": count,
+    }
     return replace(
         LARGE, steps=steps, learning_rate=LARGE.learning_rate / max(share, 0.1) ** 0.5, **sizes
     )

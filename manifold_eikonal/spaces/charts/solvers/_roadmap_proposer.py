@@ -43,7 +43,7 @@ _GUIDED_ROUTES = 8
 # before more are tried.
 _FEW_ROUTES, _SUSPICIOUS = 2, 1.5e-2
 # Enough for a flow that is to show the way in bulk, or on a decoder.
-_FEW_SEGMENTS, _SEGMENTS = 10, 24
+_FEW_SEGMENTS = 10
 
 
 class RoadmapProposer(Proposer):
@@ -154,8 +154,8 @@ class RoadmapProposer(Proposer):
         if request.care == "bulk":
             return Proposal(self._in_bulk(p, q, starts, guide))
         if request.care == "cheap" and guide is not None:
-            segments = _FEW_SEGMENTS if suits_first_order(geometry) else _SEGMENTS
-            return Proposal(flow_routes(geometry, guide, p, q, starts > 1, segments))
+            segments = [_FEW_SEGMENTS] if suits_first_order(geometry) else []
+            return Proposal(flow_routes(geometry, guide, p, q, starts > 1, *segments))
         if request.care == "cheap" and self._has_several_geodesics:
             return self._cheapest(p, q, starts)
         if guide is None and starts == 1 and request.care == "careful" and not self._one_route:

@@ -55,17 +55,6 @@ def _definite(*shape):
     return root @ root.mT + torch.eye(shape[-1])
 
 
-def _sections():
-    metrics = _definite(3, 4, 5)
-    metrics[2] *= -1
-    return metrics, torch.rand(3, 15, 5) < 0.8
-
-
-def _factors():
-    factors = KERNELS["cholesky_factors"](*_sections())
-    return factors, torch.tensor([2, 0]), torch.randn(2, 2, 15, 5).double()
-
-
 def _system():
     diagonal, upper = _definite(7, 3, 5) + 5 * torch.eye(5), 0.3 * torch.randn(6, 3, 5, 5).double()
     return *(x.permute(2, 3, 0, 1) for x in (diagonal, upper)), torch.randn(5, 1, 7, 3).double()
@@ -89,8 +78,6 @@ ARGUMENTS = {
     "all_best_hubs": lambda: (*torch.rand(2, 9, 40), Search(0, bool(torch.randint(2, ())))),
     "all_bounds": _lists,
     "best_hubs": _table,
-    "cholesky_factors": _sections,
-    "cholesky_solution": _factors,
     "dense": lambda: (torch.randn(1100, 64), torch.randn(64, 64) / 8, torch.randn(64), True),
     "exact_rows": lambda: [part[:, 0] if part.ndim == 3 else part for part in _table()[:3]],
     "extremes": lambda: (*torch.rand(2, 9, 40), Search(0, bool(torch.randint(2, ())))),

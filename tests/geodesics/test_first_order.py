@@ -2,10 +2,11 @@
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal._core import references_only
 from manifold_eikonal.geodesics import _shortening
 from manifold_eikonal.geodesics._first_order import descend, first_nodes, suits_first_order
 from manifold_eikonal.geodesics.relaxing import _lbfgs, _preconditioner
@@ -39,7 +40,10 @@ def pairs(manifold, count=64):
 
 
 @pytest.mark.parametrize("tolerance", [2e-3, 2e-4])
-def test_its_error_estimate_is_honest(hidden, tolerance):
+@pytest.mark.parametrize("on_gpu", [False, True])
+def test_its_error_estimate_is_honest(hidden, tolerance, on_gpu, request):
+    if on_gpu:
+        request.getfixturevalue("as_on_a_gpu")
     geometry, (p, q, true) = space_of(hidden).geometry, pairs(hidden)
     assert suits_first_order(geometry)
     paths = descend(geometry, torch.stack([p, q], 1), tolerance, 16)
@@ -69,8 +73,6 @@ def test_a_fields_tolerance_is_met(hidden):
 def as_on_a_gpu(monkeypatch):
     for module in (_shortening, _lbfgs, _preconditioner):
         monkeypatch.setattr(module, "is_accelerator", lambda device: True)
-    with references_only():
-        yield
 
 
 def test_its_steps_wait_for_nothing(hidden, as_on_a_gpu):
@@ -111,11 +113,28 @@ def test_a_gpu_takes_it_for_any_function(as_on_a_gpu, monkeypatch):
 
 
 @pytest.mark.slow
-def test_scouting_with_no_roadmap_betters_the_straight_line():
+def test_scouting_in_bulk_betters_the_straight_line():
     known = KNOWN["peaks-peaks"]
     solver, (p, q, true) = space_of(known.manifold()).solver, known.truth(100)
     wrong = [
         int((solver.solve(p, q, Request(2, 1e-3, starts, "bulk")).length > 1.01 * true).sum())
         for starts in (1, 4)
     ]
-    assert wrong[0] > 20 and wrong[1] <= 8 and "_roadmap" not in vars(solver._proposer)
+    assert wrong[0] > 20 and wrong[1] <= 8
+
+
+@given(st.integers(1, 5), st.sampled_from([4, 16]), st.integers(0, 99))
+def test_preconditioners_invert_the_weighted_laplacian(dim, segments, seed):
+    generator = torch.Generator().manual_seed(seed)
+    root, moves = (
+        torch.randn(3, *shape, dim, generator=generator).double()
+        for shape in ((4, dim), (2, segments - 1))
+    )
+    metrics = root @ root.mT + torch.eye(dim)
+    stretches = torch.nn.functional.pad(moves, (0, 0, 1, 1)).diff(dim=2)
+    pulls = (metrics.repeat_interleave(segments // 4, 1)[:, None] @ stretches[..., None])[..., 0]
+    rows = torch.tensor([2, 0])
+    for kind in (_preconditioner._Banded, _preconditioner._Summed):
+        inverse = kind(metrics, torch.ones_like(moves[:, 0], dtype=torch.bool))
+        inverse.keep(rows)
+        assert_close(inverse.solve(-pulls.diff(dim=2)[rows]), moves[rows])

@@ -12,7 +12,11 @@ from torch import Tensor
 
 from manifold_eikonal._core import is_accelerator
 from manifold_eikonal.geodesics._polylines import squared_lengths_at_once
-from manifold_eikonal.geodesics.relaxing._preconditioner import Preconditioner
+from manifold_eikonal.geodesics.relaxing._preconditioner import (
+    Preconditioner,
+    preconditioner_for,
+    section_metrics,
+)
 from manifold_eikonal.geometry import Geometry
 
 _MEMORY = 6
@@ -108,7 +112,9 @@ class Descent:
         low, high = geometry.domain.walls(inner, for_paths=True)
         free = ~(((inner <= low) & (gradient > 0)) | ((inner >= high) & (gradient < 0)))
         if iteration in _REFRESH:
-            self._preconditioner = Preconditioner(geometry, self.paths, free)
+            metrics = section_metrics(geometry, self.paths)
+            self._preconditioner = preconditioner_for(metrics, free)
+            self._sizes = metrics.diagonal(dim1=2, dim2=3).mean(1).sqrt()
         elif iteration % _REPIN == 0:
             self._preconditioner.pin(free)
         free = free.to(inner.dtype)
@@ -134,11 +140,12 @@ class Descent:
         return (self._energies[:, -1 - window] / self._energies[:, -1] - 1) / 2
 
     def result(self) -> Descended:
-        sizes = self._preconditioner.sizes
-        return Descended(self.paths, self._gradient, self._energies[:, -1], self.remaining(), sizes)
+        return Descended(
+            self.paths, self._gradient, self._energies[:, -1], self.remaining(), self._sizes
+        )
 
     def keep(self, rows: Tensor) -> None:
-        for name in ("paths", "_gradient", "_energies", "_share", "_scale"):
+        for name in ("paths", "_gradient", "_energies", "_share", "_scale", "_sizes"):
             setattr(self, name, getattr(self, name)[rows])
         self._preconditioner.keep(rows)
         self._history = [_taken(pair, rows) for pair in self._history]

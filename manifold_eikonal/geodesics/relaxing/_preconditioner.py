@@ -4,13 +4,16 @@ It is the Hessian that the energy would have if the metric were constant on each
 path. Coordinates that press on a wall are left out of it.
 """
 
+import math
+from typing import Protocol
+
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from manifold_eikonal._core import (
     Array,
-    Kernel,
     beside,
     compiled,
     in_threads,
@@ -28,7 +31,7 @@ _SMOOTHING = 0.25
 _OWN_RIDGE, _COMMON_RIDGE = 0.2, 2e-4
 
 
-def _section_metrics(geometry: Geometry, paths: Tensor) -> Tensor:
+def section_metrics(geometry: Geometry, paths: Tensor) -> Tensor:
     """`(paths, sections, dim, dim)`, roughly."""
     domain, span = geometry.domain, (paths.shape[1] - 1) // _SECTIONS
     x = paths[:, span // 2 :: span]
@@ -75,88 +78,83 @@ def _substitute_all(factors: Array, rows: Array, x: Array) -> None:
             substitute(factors[rows[n], 0], factors[rows[n], 1], right)
 
 
-@Kernel
-def cholesky_factors(metrics: Tensor, free: Tensor) -> Tensor:
-    """`(paths, 2, nodes, dim, dim)`, as `factorise` lays them out; 0 where that fails.
+class Preconditioner(Protocol):
+    """Made from the sections' metrics, and from which coordinates `(paths, inner nodes, dim)` are
+    `free`, and do not press on a wall."""
 
-    The sections' `metrics` are `(paths, sections, dim, dim)`, and `free` is `(paths, nodes, dim)`.
-    """
-    metrics = metrics.repeat_interleave((free.shape[1] + 1) // metrics.shape[1], 1)
-    itself = torch.eye(free.shape[2], dtype=torch.bool, device=free.device)
-    diagonal = (metrics[:, :-1] + metrics[:, 1:]) * (
-        (free[..., None] & free[..., None, :]) | itself
-    )
-    upper = -metrics[:, 1:-1] * (free[:, :-1, :, None] & free[:, 1:, None, :])
-    link, blocks, failed = torch.zeros_like(diagonal[:, 0]), [], torch.zeros_like(free[:, 0, 0])
-    for node in range(free.shape[1]):
-        own, info = torch.linalg.cholesky_ex(diagonal[:, node] - link @ link.mT)
-        blocks.append(torch.stack([torch.where(itself, 1 / own, own), link], 1))
-        failed = failed | (info != 0)
-        if node < upper.shape[1]:
-            link = torch.linalg.solve_triangular(own, upper[:, node], upper=False).mT
-    return torch.stack(blocks, 2).masked_fill(failed[:, None, None, None, None], 0)
+    def keep(self, rows: Tensor) -> None: ...
 
-
-@cholesky_factors.form("cpu")
-def _compiled_factors(metrics: Tensor, free: Tensor) -> Tensor:
-    factors = metrics.new_zeros(len(free), 2, *free.shape[1:], free.shape[2])
-    given = [x.contiguous().numpy() for x in (metrics, free, factors)]
-    in_threads(
-        lambda some: _factorise_all(*(part[some] for part in given)),
-        spans(len(free), 2**20 // factors.shape[1:].numel() + 1),
-    )
-    return factors
-
-
-@Kernel
-def cholesky_solution(factors: Tensor, rows: Tensor, right: Tensor) -> Tensor:
-    """For the `factors` of some `rows`, and k right-hand sides `(rows, k, nodes, dim)`."""
-    own, link = factors[rows].unbind(1)
-    itself = torch.eye(own.shape[-1], dtype=torch.bool, device=own.device)
-    is_factor = own[:, :1, :1, :1] != 0
-    own = torch.where(itself, 1 / own.masked_fill(~is_factor, 1), own)
-    inverse = torch.linalg.solve_triangular(own, itself.to(own).expand_as(own), upper=False)
-    x = list(right.unbind(2))
-    for node in range(len(x)):
-        x[node] = (x[node] - x[node - 1] @ link[:, node].mT) @ inverse[:, node].mT
-    for node in reversed(range(len(x))):
-        x[node] = x[node] @ inverse[:, node]
-        x[node - 1] = x[node - 1] - x[node] @ link[:, node]
-    return torch.stack(x, 2) * is_factor
-
-
-@cholesky_solution.form("cpu")
-def _compiled_solution(factors: Tensor, rows: Tensor, right: Tensor) -> Tensor:
-    x = right.clone(memory_format=torch.contiguous_format)
-    _substitute_all(factors.numpy(), rows.numpy(), x.numpy())
-    return x
-
-
-class Preconditioner:
-    """For `paths` `(paths, 2^k + 1, dim)` whose coordinates are `free` or press on a wall."""
-
-    def __init__(self, geometry: Geometry, paths: Tensor, free: Tensor) -> None:
-        self._metrics, self._free = _section_metrics(geometry, paths), free
-        self._factors = cholesky_factors(self._metrics, free)
-        self._rows = torch.arange(len(paths), device=paths.device)
-        self._sizes = self._metrics.diagonal(dim1=2, dim2=3).mean(1).sqrt()
-
-    @property
-    def sizes(self) -> Tensor:
-        """`(paths, dim)`: the usual length of each axis."""
-        return self._sizes[self._rows]
-
-    def keep(self, rows: Tensor) -> None:
-        self._rows = self._rows[rows]
-
-    def pin(self, free: Tensor) -> None:
-        rows = self._rows
-        if not is_accelerator(free.device):
-            changed = (self._free[rows] != free).flatten(1).any(1)
-            rows, free = rows[changed], free[changed]
-        self._free[rows] = free
-        self._factors[rows] = cholesky_factors(self._metrics[rows], free)
+    def pin(self, free: Tensor) -> None: ...
 
     def solve(self, right: Tensor) -> Tensor:
         """For k right-hand sides `(paths, k, inner nodes, dim)`."""
-        return cholesky_solution(self._factors, self._rows, right)
+
+
+class _Banded(Preconditioner):
+    """Exact, by a Cholesky factorisation that runs along each path: quick only on a CPU."""
+
+    def __init__(self, metrics: Tensor, free: Tensor) -> None:
+        self._metrics, self._free = metrics.contiguous().numpy(), free.contiguous().numpy()
+        self._factors, self._rows = self._factorised(np.arange(len(free))), np.arange(len(free))
+
+    def _factorised(self, rows: Array) -> Array:
+        metrics, free = self._metrics[rows], self._free[rows]
+        factors = np.zeros((len(rows), 2, *free.shape[1:], free.shape[2]), metrics.dtype)
+        in_threads(
+            lambda some: _factorise_all(metrics[some], free[some], factors[some]),
+            spans(len(rows), 2**20 // math.prod(factors.shape[1:]) + 1),
+        )
+        return factors
+
+    def keep(self, rows: Tensor) -> None:
+        self._rows = self._rows[rows.numpy()]
+
+    def pin(self, free: Tensor) -> None:
+        changed = self._rows[(self._free[self._rows] != free.numpy()).any((1, 2))]
+        self._free[self._rows] = free.numpy()
+        self._factors[changed] = self._factorised(changed)
+
+    def solve(self, right: Tensor) -> Tensor:
+        x = right.clone(memory_format=torch.contiguous_format)
+        _substitute_all(self._factors, self._rows, x.numpy())
+        return x
+
+
+class _Summed(Preconditioner):
+    """For all nodes at once: the force in each segment is a cumulative sum of those on the nodes,
+    and each node's move one of the segments' stretches. A stretch of path on a wall is only made
+    rigid, and not held, so paths there take up to twice the steps."""
+
+    def __init__(self, metrics: Tensor, free: Tensor) -> None:
+        self._metrics = metrics
+        self.pin(free)
+
+    def keep(self, rows: Tensor) -> None:
+        for name in ("_metrics", "_inverses", "_softness", "_total"):
+            setattr(self, name, getattr(self, name)[rows])
+
+    def pin(self, free: Tensor) -> None:
+        free = pad(free, (0, 0, 1, 1))
+        can_stretch = (free[:, 1:] | free[:, :-1]).unflatten(1, (_SECTIONS, -1)).to(self._metrics)
+        is_loose = can_stretch.mean(2) > 0.5
+        itself = torch.eye(free.shape[2], dtype=torch.bool, device=free.device)
+        coupled = (is_loose[..., None] & is_loose[..., None, :]) | itself
+        self._inverses = torch.linalg.inv_ex(self._metrics * coupled)[0].nan_to_num(0, 0, 0)
+        self._softness = can_stretch.clamp_min(1e-2)
+        total = (self._inverses * (self._softness.mT @ self._softness)).sum(1)
+        self._total = torch.linalg.inv_ex(total)[0].nan_to_num(0, 0, 0)
+
+    def _stretches(self, forces: Tensor) -> Tensor:
+        """`(k, paths, sections, segments, dim)`."""
+        return (forces * self._softness) @ self._inverses * self._softness
+
+    def solve(self, right: Tensor) -> Tensor:
+        forces = pad(right.transpose(0, 1), (0, 0, 1, 0)).cumsum(2).unflatten(2, (_SECTIONS, -1))
+        # The pull of the first node, by which the stretches add up to nothing.
+        first = self._stretches(forces).sum((2, 3))[:, :, None] @ self._total
+        moves = self._stretches(first[:, :, None] - forces).flatten(2, 3).cumsum(2)
+        return moves[:, :, :-1].transpose(0, 1)
+
+
+def preconditioner_for(metrics: Tensor, free: Tensor) -> Preconditioner:
+    return (_Summed if is_accelerator(free.device) else _Banded)(metrics, free)

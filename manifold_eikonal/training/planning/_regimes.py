@@ -174,7 +174,7 @@ LARGE = replace(
     batch_size=32768,
     steps=4000,
     rounds=3,
-    growth=12,
+    growth=24,
     learning_rate=4e-3,
 )
 # How often a large run sees each anchor, on average.

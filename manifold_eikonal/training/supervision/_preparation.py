@@ -166,7 +166,7 @@ class _Preparation:
             solver=solver,
             close_share=settings.close_share or 0,
             nearest=0.1,
-            shared_starts=self._has_roadmap and plan.settings.recipe != "large",
+            shared_starts=self._has_roadmap,
         )
         shares = 1 + ((settings.rounds or 1) - 1) * (settings.growth or 1)
         count = settings.count and math.ceil(settings.count / shares)

@@ -42,7 +42,6 @@ _GUIDED_ROUTES = 8
 # For a field's `tolerance=`: the first routes. A path may exceed the field's distance by this share
 # before more are tried.
 _FEW_ROUTES, _SUSPICIOUS = 2, 1.5e-2
-# Enough for a flow that is to show the way in bulk, or on a decoder.
 _FEW_SEGMENTS = 10
 
 
@@ -137,14 +136,22 @@ class RoadmapProposer(Proposer):
             return Proposal([finalists], review=lambda paths, _: setattr(paths, "thin", thin))
         return Proposal(candidates, widen=partial(self._widen, p, q, routes))
 
+    def _flows(self, p: Tensor, q: Tensor, starts: int, guide: Guide) -> list[Candidates]:
+        """A decoder's paths bend so gently that a coarse flow shows their way."""
+        segments = [_FEW_SEGMENTS] if suits_first_order(self.geometry) else []
+        return flow_routes(self.geometry, guide, p, q, starts > 1, *segments)
+
     def _in_bulk(self, p: Tensor, q: Tensor, starts: int, guide: Guide | None) -> list[Candidates]:
-        """Routes that are all found on the points' device, as the roadmap's are not."""
         if guide is not None:
-            flows = flow_routes(self.geometry, guide, p, q, starts > 1, _FEW_SEGMENTS)
-            return [self._bent(p, q, 1), *flows]
-        if starts <= 1:
+            return [self._bent(p, q, 1), *self._flows(p, q, starts, guide)]
+        if starts <= 1 or not self._has_several_geodesics:
             return [self._bent(p, q, 1)]
-        return [scouted(self.geometry, p, q, [self._bent(p, q, starts)], starts // 2).finalists]
+        # The roadmap is on the host, where a decoder is slow. Bent lines alone miss a slalom.
+        if suits_first_order(self.geometry):
+            candidates = [self._bent(p, q, starts)]
+        else:
+            candidates = [self._bent(p, q, 1), self._roadmap.routes(p, q, starts)]
+        return [scouted(self.geometry, p, q, candidates, starts // 4).finalists]
 
     def probe(self, solver: PathSolver, draw: Sampler) -> Probe:
         return probe_by_bent_lines(self.geometry, draw)
@@ -154,8 +161,7 @@ class RoadmapProposer(Proposer):
         if request.care == "bulk":
             return Proposal(self._in_bulk(p, q, starts, guide))
         if request.care == "cheap" and guide is not None:
-            segments = [_FEW_SEGMENTS] if suits_first_order(geometry) else []
-            return Proposal(flow_routes(geometry, guide, p, q, starts > 1, *segments))
+            return Proposal(self._flows(p, q, starts, guide))
         if request.care == "cheap" and self._has_several_geodesics:
             return self._cheapest(p, q, starts)
         if guide is None and starts == 1 and request.care == "careful" and not self._one_route:

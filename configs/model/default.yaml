@@ -8,6 +8,7 @@ creases: null
 cone: null  # whether the network can form a tip, as the distance has at an antipode
 fourier_features: null
 fourier_scale: null
+shape_features: null  # main directions of a wide immersion that the network reads; at least 32
 upper_bound: false
 hubs: null  # points whose distance to everywhere is tabulated; 0 for none
 hub_nodes: null  # about how many nodes their table has

@@ -172,10 +172,8 @@ def _first_segments(geometry: Geometry) -> int:
 
 def first_nodes(geometry: Geometry, routes: Tensor) -> Tensor:
     """Routes of any number of nodes as the starts of a descent, in float32 if the box allows."""
-    routes, segments = (
-        routes.float() if geometry.domain.suits_float32 else routes,
-        _first_segments(geometry),
-    )
+    routes = routes.float() if geometry.domain.suits_float32 else routes
+    segments = _first_segments(geometry)
     if suits_first_order(geometry):
         return evenly_spaced(geometry, routes, segments)
     # Equal steps of length put nodes into every wall that a route crosses.

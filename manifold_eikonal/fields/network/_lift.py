@@ -116,13 +116,16 @@ class Lift(nn.Module):
         self.size = self.projection.shape[1]
 
     @classmethod
-    def fitted(cls, manifold: Manifold, scale: float, x: Tensor, need_chart: bool = True) -> "Lift":
+    def fitted(
+        cls, manifold: Manifold, scale: float, x: Tensor, need_chart: bool = True, room: int = 0
+    ) -> "Lift":
         """Features: the chart's, then the main directions of the shape that they do not explain.
 
         They are standardised over the points `x` `(n, dim)`.
 
         Unless `need_chart`, an immersed manifold whose chart may be badly distorted gets the
         immersion's alone: a coordinate that changes fast over a short distance ruins the residual.
+        It then has `room` for so many of them, if that is more than the usual.
         """
         space, x = _in_even_coordinates(space_of(manifold), x)
         chart = _chart_features(space, x)
@@ -138,9 +141,7 @@ class Lift(nn.Module):
         distorted = space.dim > 3 or (diagonal < 1e-2 * diagonal.median(0)[0]).any()
         least = 1e-3 * (scale if space.geometry.has_immersion else 1)
         if space.geometry.has_immersion and distorted and not need_chart:
-            directions, spread = main_directions(
-                shape, least, max(2 * space.dim, min(4 * space.dim, 64))
-            )
+            directions, spread = main_directions(shape, least, max(2 * space.dim, room))
             projection = pad(directions / spread[0], (0, 0, chart.shape[1], 0))
         else:
             projection = _chart_then_shape(chart, shape, least)

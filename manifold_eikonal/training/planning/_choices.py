@@ -75,20 +75,13 @@ def _model(
             "model.hubs needs anchors, and a graph, which exists up to three dimensions. "
             "Set model.hubs=0."
         )
-    sizes = (
-        "depth",
-        "head_width",
-        "head_depth",
-        "branches",
-        "creases",
-        "fourier_features",
-        "fourier_scale",
-    )
+    sizes = ["depth", "head_width", "head_depth", "branches", "creases"]
+    sizes += ["fourier_features", "fourier_scale", "hub_features", "shape_features"]
     # The table takes no longer to fill than a short run does, and grows for a long one.
     shorter, longer = min(1.0, steps / 2000), min(4.0, max(1.0, steps / regime.steps))
     return _chosen(
         model,
-        **{name: getattr(regime, name) for name in (*sizes, "hub_features")},
+        **{name: getattr(regime, name) for name in sizes},
         width=regime.width if regime.hubs else max(regime.width, 32 * (space.dim // 12 + 2)),
         cone=survey.round,
         close_pairs=not (survey.flat or model.upper_bound),
@@ -162,11 +155,9 @@ def build_model(
     )
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(settings.seed)
-        model = DistanceModel(
-            architecture,
-            Lift.fitted(manifold, survey.scale, typical, architecture.network == "modified_mlp"),
-            network,
-        )
+        need_chart, room = architecture.network == "modified_mlp", given["shape_features"] or 0
+        lift = Lift.fitted(manifold, survey.scale, typical, need_chart, room)
+        model = DistanceModel(architecture, lift, network)
     for part in filter(None, (model.network, model.gate)):
         part.float()
     model.log_reach.data = model.log_reach.data.float()

@@ -43,6 +43,7 @@ class Regime:
     patience: int = 0
     learning_rate: float = 1e-2
     head_depth: int = 2
+    shape_features: int = 32
     shortfall: float = 1.0
     anchor_count: int | None = None
 
@@ -156,9 +157,11 @@ WITH_ROADMAP = replace(
 AROUND_DATA = replace(WITH_ROADMAP, steps=4000, rounds=3)
 # The same for a decoder. Its anchors are cheap, and each tangent says much in many dimensions.
 # The first round, with its roadmap, only has to show the flow the way.
-DECODER = replace(AROUND_DATA, steps=2750, batch_size=1024, tangent=0.25, growth=5)
+DECODER = replace(
+    AROUND_DATA, steps=2750, batch_size=1024, tangent=0.25, growth=5, shape_features=64
+)
 # In few dimensions an anchor costs a third as much, and more of them gain more than steps do.
-NARROW_DECODER = replace(DECODER, steps=2200, tangent=0.3, growth=13)
+NARROW_DECODER = replace(DECODER, steps=2200, tangent=0.3, growth=13, shape_features=32)
 # For a GPU: anchors are solved in bulk, and are so many that the residual adds nothing. They
 # can only be too long, so a field is blamed less for being shorter.
 LARGE = replace(
@@ -171,6 +174,7 @@ LARGE = replace(
     width=512,
     head_width=512,
     head_depth=3,
+    shape_features=64,
     batch_size=32768,
     steps=4000,
     rounds=3,

@@ -48,6 +48,7 @@ class ModelSettings:
     close_pairs: bool | None = None
     early_exit: bool | None = None
     cone: bool | None = None
+    shape_features: Annotated[int, Field(ge=0, le=4096)] | None = None
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def continued_run(
         given,
         recipe=saved.recipe or "small",
         source=saved.source,
-        model=replace(saved.model, loss=loss),
+        model=replace(saved.model, loss=loss, shape_features=saved.model.shape_features or 0),
         anchors=saved.anchors,
         evaluation=replace(given.evaluation, pairs=saved.evaluation.pairs),
     )

@@ -27,9 +27,9 @@ from manifold_eikonal.training.supervision._shared_work import SharedWork
 _ANCHOR_BUDGET = 4.5
 # A run that may end early mostly does.
 _USUAL_SHARE_OF_STEPS = 0.25
-# With a roadmap, the anchors are all that tells the routes apart. The budget is the first round's.
+# With a roadmap, the anchors are all that tells the routes apart. This is for the first round,
+# which gets less if the later ones are larger.
 _ROADMAP_BUDGET = 13.0
-_BEFORE_LARGER_ROUNDS = 0.6
 _HELD_OUT_BUDGET = 0.6
 _TRUTH_ROUTES = 12
 _PATH_OVERHEAD = 250
@@ -151,8 +151,10 @@ class _Preparation:
         if plan.settings.trainer.patience:
             budget *= _USUAL_SHARE_OF_STEPS
         if self._has_roadmap:
-            share = 1.0 if (settings.growth or 1) == 1 else _BEFORE_LARGER_ROUNDS
-            budget, most = share * _ROADMAP_BUDGET, int(share * 1.5 * plan.max_steps)
+            per_step = 3.0 if suits_first_order(space.geometry) else 1.5
+            budget, most = _ROADMAP_BUDGET, int(per_step * plan.max_steps)
+            if settings.rounds != 1 and (settings.growth or 1) > 1:
+                budget, most = 0.6 * budget, int(0.9 * plan.max_steps)
         elif settings.rounds != 1:
             budget, most = budget / (settings.rounds or 1), min(most, 3 * plan.max_steps)
         routes = int(not plan.survey.smooth) if space.graph is not None else settings.routes or 0

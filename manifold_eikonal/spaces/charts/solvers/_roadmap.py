@@ -150,13 +150,9 @@ class SlicedRoadmap(Roadmap):
 
     def __init__(self, geometry: Geometry, nodes: Tensor, directions: Tensor) -> None:
         width, self._centre = geometry.domain.width, nodes.mean(0)
-        self._projector, self._geometry = (
-            directions / width[:, None] @ directions.T * width,
-            geometry,
-        )
-        super().__init__(
-            geometry, self._sliced(nodes[:: max(1, len(nodes) // (16 * 8 ** directions.shape[1]))])
-        )
+        self._geometry, count = geometry, 16 * 8 ** directions.shape[1]
+        self._projector = directions / width[:, None] @ directions.T * width
+        super().__init__(geometry, self._sliced(nodes[:: max(1, len(nodes) // count)]))
 
     def _sliced(self, x: Tensor) -> Tensor:
         inside = self._centre.to(x) + (x - self._centre.to(x)) @ self._projector.to(x)

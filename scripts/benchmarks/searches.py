@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,8 @@ def _solve(case: str, file: Path) -> None:
     manifold, (p, q) = KNOWN[case].manifold(), torch.load(file)
     with warnings.catch_warnings(action="ignore"):
         paths, seconds = timed(lambda: me.shortest_path(manifold, p, q, 2))
-    torch.save({**vars(paths), "seconds": seconds}, file)
+    found = {part.name: getattr(paths, part.name) for part in fields(paths)}
+    torch.save(found | {"seconds": seconds}, file)
 
 
 def _solved_by(checkout: Path, case: str, pairs: tuple[torch.Tensor, ...]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from manifold_eikonal._core import (
     InputError,
     built_once,
 )
+from manifold_eikonal.geodesics import suits_first_order
 from manifold_eikonal.geometry import ArrayLike, PathSolver, Space
 
 _MOST_POINTS = 50_000
@@ -93,13 +94,23 @@ class Coverage:
             np.column_stack([self._scaled(self.cover["points"]), heights])
         ), radii.max()
 
+    @built_once
+    def _spacings(self) -> Tensor:
+        """`(n, 1)`. A decoder's codes thin out, and its field errs most among the sparse ones."""
+        if self._radii is not None:
+            return self._radii[:, None] / _FAR
+        usual = float(np.median(self._gaps))
+        if not suits_first_order(self._space.geometry):
+            return torch.full_like(self.points[:, :1], usual)
+        places = self._scaled(self.points)
+        own = self._tree(places).query(places, [min(3, len(places))], eps=0.5)[0]
+        return torch.from_numpy(own).clamp(usual / 2, 4 * usual)
+
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Data with enough noise to fill the gaps between them, where new data will fall."""
         rows = torch.randint(len(self.points), (count,), generator=generator)
         x, yardstick = self.points[rows], self._yardstick
-        gaps = (
-            float(np.median(self._gaps)) if self._radii is None else self._radii[rows, None] / _FAR
-        )
+        gaps = self._spacings[rows]
         noise = torch.empty_like(x).normal_(generator=generator) * (
             gaps / self._space.dim**0.5 * yardstick
         )

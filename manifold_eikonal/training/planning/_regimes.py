@@ -158,9 +158,9 @@ AROUND_DATA = replace(WITH_ROADMAP, steps=4000, rounds=3)
 # The same for a decoder. Its anchors are cheap, and each tangent says much in many dimensions.
 # The first round, with its roadmap, only has to show the flow the way.
 DECODER = replace(
-    AROUND_DATA, steps=2750, batch_size=1024, tangent=0.25, growth=5, shape_features=64
+    AROUND_DATA, steps=3150, batch_size=1024, tangent=0.25, growth=5, shape_features=64
 )
-# In few dimensions an anchor costs a third as much, and more of them gain more than steps do.
+# In few dimensions anchors are cheapest, and more of them gain more than steps do.
 NARROW_DECODER = replace(DECODER, steps=2200, tangent=0.3, growth=13, shape_features=32)
 # For a GPU: anchors are solved in bulk, and are so many that the residual adds nothing. They
 # can only be too long, so a field is blamed less for being shorter.
@@ -321,7 +321,7 @@ def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) 
     if given.recipe == "large":
         return _large(space, survey, given)
     if around_data and space.graph is None and not (survey.flat or given.anchors.count == 0):
-        decoder = NARROW_DECODER if space.dim <= 10 else DECODER
+        decoder = NARROW_DECODER if space.dim <= 6 else DECODER
         return decoder if suits_first_order(space.geometry) else AROUND_DATA
     if survey.smooth:
         return _smooth(space, survey)

@@ -154,7 +154,7 @@ class _Preparation:
             per_step = 3.0 if suits_first_order(space.geometry) else 1.5
             budget, most = _ROADMAP_BUDGET, int(per_step * plan.max_steps)
             if settings.rounds != 1 and (settings.growth or 1) > 1:
-                budget, most = 0.6 * budget, int(0.9 * plan.max_steps)
+                budget, most = 0.6 * budget, int(0.8 * plan.max_steps)
         elif settings.rounds != 1:
             budget, most = budget / (settings.rounds or 1), min(most, 3 * plan.max_steps)
         routes = int(not plan.survey.smooth) if space.graph is not None else settings.routes or 0

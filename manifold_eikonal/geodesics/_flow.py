@@ -3,7 +3,11 @@
 import torch
 from torch import Tensor
 
-from manifold_eikonal.geodesics._first_order import in_working_precision, roughly_raised
+from manifold_eikonal.geodesics._first_order import (
+    in_working_precision,
+    roughly_raised,
+    suits_first_order,
+)
 from manifold_eikonal.geodesics._polylines import (
     arc_lengths,
     doubled,
@@ -19,6 +23,8 @@ from manifold_eikonal.geometry import Geodesics, Guide, Pull, SmoothGeometry, do
 _ASTRAY = 0.03
 # A refined path this much longer than the field's distance may be on the wrong side of a hill.
 _SUSPICIOUS = 2e-3
+# A decoder's paths bend so gently that a coarse flow shows their way.
+_ROUTE_SEGMENTS, _GENTLE_SEGMENTS = 24, 10
 _NEAREST = 0.97
 _FLOW_SEGMENTS = 128
 # Halving the steps takes all but a sixteenth off a length's error, so this leaves about 2e-5.
@@ -105,15 +111,11 @@ def _from_both_ends(
 
 
 def flow_routes(
-    geometry: SmoothGeometry,
-    guide: Guide,
-    p: Tensor,
-    q: Tensor,
-    both_ends: bool,
-    segments: int = 24,
+    geometry: SmoothGeometry, guide: Guide, p: Tensor, q: Tensor, both_ends: bool
 ) -> list[tuple[Tensor, Tensor]]:
     """Candidate routes: the flows from the two ends may pass a hill on different sides."""
     everyone = torch.arange(len(p), device=p.device)
+    segments = _GENTLE_SEGMENTS if suits_first_order(geometry) else _ROUTE_SEGMENTS
     routes = [trace(geometry, guide, p, q, segments)[0]]
     if guide.any_source and both_ends:
         back = trace(geometry, guide, q, p, segments)[0].flip(1)

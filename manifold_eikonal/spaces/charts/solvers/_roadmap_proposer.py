@@ -42,7 +42,6 @@ _GUIDED_ROUTES = 8
 # For a field's `tolerance=`: the first routes. A path may exceed the field's distance by this share
 # before more are tried.
 _FEW_ROUTES, _SUSPICIOUS = 2, 1.5e-2
-_FEW_SEGMENTS = 10
 
 
 class RoadmapProposer(Proposer):
@@ -136,14 +135,9 @@ class RoadmapProposer(Proposer):
             return Proposal([finalists], review=lambda paths, _: setattr(paths, "thin", thin))
         return Proposal(candidates, widen=partial(self._widen, p, q, routes))
 
-    def _flows(self, p: Tensor, q: Tensor, starts: int, guide: Guide) -> list[Candidates]:
-        """A decoder's paths bend so gently that a coarse flow shows their way."""
-        segments = [_FEW_SEGMENTS] if suits_first_order(self.geometry) else []
-        return flow_routes(self.geometry, guide, p, q, starts > 1, *segments)
-
     def _in_bulk(self, p: Tensor, q: Tensor, starts: int, guide: Guide | None) -> list[Candidates]:
         if guide is not None:
-            return [self._bent(p, q, 1), *self._flows(p, q, starts, guide)]
+            return [self._bent(p, q, 1), *flow_routes(self.geometry, guide, p, q, starts > 1)]
         if starts <= 1 or not self._has_several_geodesics:
             return [self._bent(p, q, 1)]
         # The roadmap is on the host, where a decoder is slow. Bent lines alone miss a slalom.
@@ -161,7 +155,7 @@ class RoadmapProposer(Proposer):
         if request.care == "bulk":
             return Proposal(self._in_bulk(p, q, starts, guide))
         if request.care == "cheap" and guide is not None:
-            return Proposal(self._flows(p, q, starts, guide))
+            return Proposal(flow_routes(geometry, guide, p, q, both_ends=starts > 1))
         if request.care == "cheap" and self._has_several_geodesics:
             return self._cheapest(p, q, starts)
         if guide is None and starts == 1 and request.care == "careful" and not self._one_route:

@@ -63,5 +63,6 @@ def latent_space(design: Design | str) -> tuple[me.Manifold, Tensor]:
 
 def unseen_truth(manifold: me.Manifold, codes: Tensor, pairs: int = UNSEEN // 2) -> Truth:
     """Pairs of codes that training does not see, by the solver with no field."""
-    p, q = codes[: min(2 * pairs, UNSEEN)].double().chunk(2)
+    rows, (p, q) = torch.arange(pairs), codes[:UNSEEN].double().chunk(2)
+    p, q = p[(rows - rows // len(p)) % len(p)], q[rows % len(q)]
     return Truth(p, q, me.shortest_path(manifold, p, q, 2, tolerance=1e-5).length)

@@ -162,6 +162,8 @@ DECODER = replace(
 )
 # In few dimensions anchors are cheapest, and more of them gain more than steps do.
 NARROW_DECODER = replace(DECODER, steps=2200, tangent=0.3, growth=13, shape_features=32)
+# In many, a step costs more too.
+WIDE_DECODER = replace(DECODER, steps=2750, growth=6)
 # For a GPU: anchors are solved in bulk, and are so many that the residual adds nothing. They
 # can only be too long, so a field is blamed less for being shorter.
 LARGE = replace(
@@ -321,7 +323,7 @@ def regime_of(space: Space, survey: Survey, given: Settings, around_data: bool) 
     if given.recipe == "large":
         return _large(space, survey, given)
     if around_data and space.graph is None and not (survey.flat or given.anchors.count == 0):
-        decoder = NARROW_DECODER if space.dim <= 6 else DECODER
+        decoder = NARROW_DECODER if space.dim <= 6 else WIDE_DECODER if space.dim > 10 else DECODER
         return decoder if suits_first_order(space.geometry) else AROUND_DATA
     if survey.smooth:
         return _smooth(space, survey)

@@ -32,12 +32,17 @@ _AVERSION = 0.5
 _IDLE = 2e-3
 
 
+def _some_of(nodes: Tensor, count: int) -> Tensor:
+    """At random: every kth of Sobol's points lies in one slab of the box."""
+    return nodes[torch.randperm(len(nodes), generator=torch.Generator().manual_seed(0))[:count]]
+
+
 class Roadmap:
     """Float64 `nodes` `(n, dim)` on the CPU, each joined to its nearest by the straight line."""
 
     def __init__(self, geometry: Geometry, nodes: Tensor) -> None:
         self._geometry, self._nodes = geometry, nodes
-        sample = nodes[:: max(1, len(nodes) // 1024)]
+        sample = _some_of(nodes, 1024)
         self._stretch = geometry.metric(sample).diagonal(dim1=1, dim2=2).sqrt().median(0)[0]
         self._axes: Tensor | None = None
         if geometry.has_immersion:
@@ -152,7 +157,7 @@ class SlicedRoadmap(Roadmap):
         width, self._centre = geometry.domain.width, nodes.mean(0)
         self._geometry, count = geometry, 16 * 8 ** directions.shape[1]
         self._projector = directions / width[:, None] @ directions.T * width
-        super().__init__(geometry, self._sliced(nodes[:: max(1, len(nodes) // count)]))
+        super().__init__(geometry, self._sliced(_some_of(nodes, count)))
 
     def _sliced(self, x: Tensor) -> Tensor:
         inside = self._centre.to(x) + (x - self._centre.to(x)) @ self._projector.to(x)
@@ -171,7 +176,7 @@ class SlicedRoadmap(Roadmap):
 def roadmap_over(geometry: Geometry, nodes: Tensor) -> Roadmap:
     """In a slice, if the metric varies along at most half of the directions."""
     if not (geometry.domain.periodic or suits_first_order(geometry)):
-        directions = _active_directions(geometry, nodes[:: max(1, len(nodes) // 2048)])
+        directions = _active_directions(geometry, _some_of(nodes, 2048))
         if 0 < directions.shape[1] <= geometry.dim / 2:
             return SlicedRoadmap(geometry, nodes, directions)
     return Roadmap(geometry, nodes)

@@ -84,6 +84,7 @@ def test_banded_cholesky_solves_as_a_dense_solver_does(dim, nodes, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The box holds back")
 @pytest.mark.parametrize(
     ("case", "rows"),
     # Pairs whose best route is missed by a roadmap over all of the box, or with no variants.

@@ -55,7 +55,7 @@ def test_a_stop_in_each_round_resumes_to_the_same_weights(whole, hill, tmp_path,
     class Killed(BaseException):
         pass
 
-    def solving(*arguments, own=_rounds.as_anchors):
+    def solving(*arguments, own=_rounds.solve_anchors):
         if plot and plot[0] == "signal":
             plot.pop(0)
             signal.raise_signal(signal.SIGTERM)
@@ -69,7 +69,7 @@ def test_a_stop_in_each_round_resumes_to_the_same_weights(whole, hill, tmp_path,
 
     # In the first round, while the second's anchors are solved, just after, and in the third.
     plot = [27, "signal", 33, 80]
-    monkeypatch.setattr(_rounds, "as_anchors", solving)
+    monkeypatch.setattr(_rounds, "solve_anchors", solving)
     monkeypatch.setattr(EikonalModule, "losses", losses)
     with pytest.raises(Killed):
         train(hill, STEPS, *SIZES, run_dir=tmp_path)

@@ -67,10 +67,20 @@ def ending_on_signals() -> Iterator[None]:
         for n in (signal.SIGTERM, signal.SIGHUP)
         if is_main and signal.getsignal(n) == signal.SIG_DFL
     ]
+    repeats: list[threading.Timer] = []
+
+    def end(received: int, _: object) -> None:
+        # A library's bare `except` can swallow the exit, so it comes again until it has worked.
+        repeats.append(threading.Timer(3, signal.raise_signal, [received]))
+        repeats[-1].start()
+        sys.exit(128 + received)
+
     for number in numbers:
-        signal.signal(number, lambda received, _: sys.exit(128 + received))
+        signal.signal(number, end)
     try:
         yield
     finally:
+        for repeat in repeats:
+            repeat.cancel()
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)

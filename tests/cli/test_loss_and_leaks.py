@@ -1,5 +1,6 @@
 """No command loses a user's file, runs a stray one, or passes on what distances do not need."""
 
+import contextlib
 import json
 import os
 import signal
@@ -17,6 +18,7 @@ from PIL import Image
 from scipy.spatial.distance import squareform
 
 import manifold_eikonal as me
+from manifold_eikonal.cli._console import ending_on_signals
 from tests.examples import QUIET, ROOT, train
 
 _COMMAND = [sys.executable, "-m", "manifold_eikonal"]
@@ -172,3 +174,12 @@ def test_a_mesh_of_too_many_faces_is_refused_before_it_is_read(tmp_path):
     (tmp_path / "a.obj").write_text("v no numbers here\n" + "f 1 2 3\n" * 2_004_000)
     with pytest.raises(me.InputError, match="2,004,000"):
         me.from_mesh(tmp_path / "a.obj")
+
+
+@pytest.mark.slow
+def test_a_swallowed_signal_comes_again():
+    with pytest.raises(SystemExit, match="143"), ending_on_signals():
+        with contextlib.suppress(SystemExit):
+            signal.raise_signal(signal.SIGTERM)
+        for _ in range(300):
+            time.sleep(0.1)

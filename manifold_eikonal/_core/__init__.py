@@ -68,5 +68,6 @@ from manifold_eikonal._core._records import (
     checksum_of,
     write_record,
 )
+from manifold_eikonal._core._subsampling import some_of
 from manifold_eikonal._core._threads import in_threads, spans
 from manifold_eikonal._core._waiting import building

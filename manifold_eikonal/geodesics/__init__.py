@@ -32,6 +32,7 @@ from manifold_eikonal.geodesics._routes import (
     Candidates,
     bent_routes,
     routes_through,
+    shifted_routes,
     shortest_of,
     with_segments,
 )
@@ -45,7 +46,7 @@ from manifold_eikonal.geodesics._short import (
     trusted_radius,
 )
 from manifold_eikonal.geodesics._shortening import AT_KINKS, Effort, shorten
-from manifold_eikonal.geodesics._solving import shifted_routes, solved_paths
+from manifold_eikonal.geodesics._solving import solved_paths
 from manifold_eikonal.geodesics._splines import spline_path
 from manifold_eikonal.geodesics._straight_pieces import from_polylines
 from manifold_eikonal.geodesics._walls import wall_holding_routes

@@ -23,12 +23,12 @@ _SAME = 0.05
 _CLOSE = 0.01
 
 
-def relative_gaps(geometry: Geometry, paths: Tensor, best: Tensor) -> Tensor:
-    """`(...)`: how far `paths` `(..., nodes, dim)` stray from the `best`, over the span of that."""
+def are_same(geometry: Geometry, paths: Tensor, best: Tensor, as_long: Tensor | bool) -> Tensor:
+    """`(...)`: which `paths` `(..., nodes, dim)` are the same geodesic as the `best`."""
     width = geometry.domain.width.to(best)
     span = (best.diff(dim=-2) / width).norm(dim=-1).sum(-1)
     gaps: Tensor = ((paths - best) / width).norm(dim=-1).amax(-1) / span
-    return gaps.nan_to_num(0)
+    return gaps.nan_to_num(0) <= _SAME * (1 + 2 * as_long)
 
 
 def are_thin(same: Tensor, others: Tensor) -> Tensor:
@@ -88,9 +88,8 @@ class MultiStart:
     def _ended_at(self, leaders: Geodesics) -> Tensor:
         """Which routes ended at their pair's best geodesic."""
         best = leaders.take(self._owner)
-        gaps = relative_gaps(self._geometry, self._coarse.points, best.points)
-        alike = self._coarse.length <= best.length * (1 + 4 * self._tolerance)
-        return gaps <= _SAME * torch.where(alike, 3, 1)
+        as_long = self._coarse.length <= best.length * (1 + 4 * self._tolerance)
+        return are_same(self._geometry, self._coarse.points, best.points, as_long)
 
     def _count(self, chosen: Tensor) -> Tensor:
         return torch.bincount(self._owner[chosen], minlength=self._pairs)

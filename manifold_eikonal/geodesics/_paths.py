@@ -19,7 +19,8 @@ from manifold_eikonal._core import (
 )
 from manifold_eikonal.geodesics._curves import Curves, checked_shares
 from manifold_eikonal.geodesics._expansion import expanded, following_their_ends
-from manifold_eikonal.geodesics._solving import shifted_routes, solved_paths
+from manifold_eikonal.geodesics._routes import shifted_routes
+from manifold_eikonal.geodesics._solving import solved_paths
 from manifold_eikonal.geodesics._warnings import warn_of_solver, warn_of_walls
 from manifold_eikonal.geometry import (
     CAREFUL_STARTS,
@@ -260,7 +261,9 @@ def _initial_routes(space: Space, initial: Paths, p: Tensor, q: Tensor) -> Tenso
             f"initial holds paths of shape {tuple(initial.points.shape)}, but the pairs have shape "
             f"{(*shape, space.dim)}. Give the paths of the same pairs, or leave it out."
         )
-    return shifted_routes(space, initial.points.reshape(-1, *initial.points.shape[-2:]), p, q)
+    return shifted_routes(
+        space.domain, initial.points.reshape(-1, *initial.points.shape[-2:]), p, q
+    )
 
 
 @exact_derivatives

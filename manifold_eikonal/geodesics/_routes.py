@@ -46,6 +46,15 @@ def routes_through(
     return domain.unwrap(torch.cat([start, inner, stop], 1)), owner
 
 
+def shifted_routes(domain: Domain, routes: Tensor, p: Tensor, q: Tensor) -> Tensor:
+    """Paths `(n, nodes, dim)`, moved evenly so that they have these ends `(n, dim)`."""
+    routes, p, q = (x.detach().to(p.device, torch.float64) for x in (routes, p, q))
+    routes = domain.unwrap(torch.cat([p[:, None], routes], 1))[:, 1:]
+    first, last = p - routes[:, 0], domain.difference(routes[:, -1], q)
+    ticks = torch.linspace(0, 1, routes.shape[1]).to(routes)[:, None]
+    return domain.clamp(routes + first[:, None].lerp(last[:, None], ticks), for_paths=True)
+
+
 def best_of_each(solved: Geodesics, owner: Tensor, pairs: int) -> Tensor:
     """`(pairs,)`: the shortest of the paths that each pair owns. A converged path wins a tie."""
     length = solved.length.nan_to_num(torch.inf) * (1 + 1e-5 * ~solved.converged)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal.geodesics._first_order import first_nodes, in_chunks
-from manifold_eikonal.geodesics._multistart import are_thin, relative_gaps
+from manifold_eikonal.geodesics._multistart import are_same, are_thin
 from manifold_eikonal.geodesics._polylines import fine_lengths, segment_lengths
 from manifold_eikonal.geodesics._routes import Candidates
 from manifold_eikonal.geodesics.relaxing import descended
@@ -22,8 +22,6 @@ _TOLERANCE, _ITERATIONS = 4e-3, 30
 _DRAWN = 16
 # A pair's search ends after so many generations with no gain of this share.
 _PATIENCE, _GAIN, _MOST_GENERATIONS = 6, 3e-3, 16
-# In spans of the best route: a wider gap is that to another route.
-_OTHER = 0.05
 # A rival is a finalist if it is at most this much longer.
 _MARGIN, _FINALISTS = 0.02, 3
 
@@ -149,7 +147,7 @@ def _finalists(geometry: Geometry, pool: _Pool) -> Candidates:
         least, index = lengths.masked_fill(~left, torch.inf).min(1, True)
         routes.append(_chosen(pool.paths, index))
         wanted.append((least <= most) & left.gather(1, index))
-        left &= relative_gaps(geometry, pool.paths, routes[-1]) > _OTHER
+        left &= ~are_same(geometry, pool.paths, routes[-1], as_long=False)
     owner, slot = torch.cat(wanted, 1).nonzero().T
     return torch.cat(routes, 1)[owner, slot], owner
 
@@ -163,8 +161,8 @@ def scouted(
     starts = _Pool(*(part[places] for part in flat))
     pool = _evolved(geometry, starts, brood)
     least, index = pool.fine.min(1, True)
-    gaps = relative_gaps(geometry, starts.paths, _chosen(pool.paths, index))
-    is_same = gaps <= _OTHER * torch.where(starts.fine <= least * (1 + _TOLERANCE), 3, 1)
+    as_long = starts.fine <= least * (1 + _TOLERANCE)
+    is_same = are_same(geometry, starts.paths, _chosen(pool.paths, index), as_long)
     routes, owner = _finalists(geometry, pool)
     routes = geometry.domain.clamp(routes.double(), for_paths=True)
     routes[:, 0] = p[owner]

@@ -51,12 +51,3 @@ def solved_paths(
                     getattr(paths, sign)[rows] = found
             bar.update(len(rows))
     return paths
-
-
-def shifted_routes(space: Space, routes: Tensor, p: Tensor, q: Tensor) -> Tensor:
-    """Earlier paths `(n, nodes, dim)`, moved to the present ends `(n, dim)`."""
-    routes, p, q = (x.detach().to(p.device, torch.float64) for x in (routes, p, q))
-    routes = space.domain.unwrap(torch.cat([p[:, None], routes], 1))[:, 1:]
-    first, last = p - routes[:, 0], space.domain.difference(routes[:, -1], q)
-    ticks = torch.linspace(0, 1, routes.shape[1]).to(routes)[:, None]
-    return space.domain.clamp(routes + first[:, None].lerp(last[:, None], ticks), for_paths=True)

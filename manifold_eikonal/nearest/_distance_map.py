@@ -176,18 +176,17 @@ def _searched(
             f"In {space.geometry.intrinsic_dim} dimensions "
             "there is no grid to cover. Give targets=."
         )
-    if ends is None:
+    flat = None if ends is None else _flat(space, ends)
+    if flat is None:
         distance, source = map(torch.from_numpy, _at_input_nodes(space, search))
     elif space.graph is not None:
-        distance, source = map(
-            torch.from_numpy, space.graph.nearest(search, _flat(space, ends).numpy())
-        )
+        distance, source = map(torch.from_numpy, space.graph.nearest(search, flat.numpy()))
     else:
-        given_there = (x.to(device) for x in (starts, delays, _flat(space, ends)))
+        given_there = (x.to(device) for x in (starts, delays, flat))
         answer = partial(by_solver, own) if learned is None else partial(by_field, learned)
         distance, source = answer(*given_there, progress=progress)
     if is_in_doubt:
-        x = input_nodes(space).reshape(-1, space.dim) if ends is None else _flat(space, ends)
+        x = input_nodes(space).reshape(-1, space.dim) if flat is None else flat
         found = checked_by_solver(own, search, x, distance.flatten(), source.flatten())
         distance, source = (part.view(source.shape) for part in found)
     lost = distance > min(limit, np.finfo(float).max)

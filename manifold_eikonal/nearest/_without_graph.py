@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import progress_bar
+from manifold_eikonal._core import progress_bar, some_of
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import shortest_path
 from manifold_eikonal.geometry import DenseGraph, Manifold, graph_of, space_of
@@ -84,18 +84,19 @@ def checked_by_solver(
         return paths.length + offsets[source]
 
     rows = (owner >= 0).nonzero()[:, 0]
-    some = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:_CHECKED]]
+    some = some_of(rows, _CHECKED)
     true = lengths(owner[some], some, starts=1)
     excess = max(
         ((distance[some] - true) / (true + 1e-4 * true.mean())).nan_to_num().tolist(), default=0
     )
     if excess <= _MOST_EXCESS:
         return distance, owner
-    graph, most = graph_of(space_of(manifold)), distance[rows] * (1 + 2 * excess)
-    rivals = _rivals(graph, sources._replace(progress=False), targets[rows], most)
-    source, place = torch.cat(
-        [rivals, torch.stack([owner[rows], torch.arange(len(rows))])], 1
-    ).unique(dim=1)
+    tried = torch.stack([owner[rows], torch.arange(len(rows))])
+    if len(points) > 1:
+        graph, most = graph_of(space_of(manifold)), distance[rows] * (1 + 2 * excess)
+        rivals = _rivals(graph, sources._replace(progress=False), targets[rows], most)
+        tried = torch.cat([rivals, tried], 1).unique(dim=1)
+    source, place = tried
     # A graph that is far off may choose the wrong route too.
     length = lengths(
         source, rows[place], starts=4 if excess > 0.03 else 1, progress=sources.progress

@@ -36,7 +36,7 @@ class SolvedDistances:
 
     def _solved(self, p: Tensor, q: Tensor, routes: Tensor | None = None) -> tuple[Tensor, Tensor]:
         space, ends = self._space, (p.detach(), q.detach())
-        initial = None if routes is None else shifted_routes(space, routes, *ends)
+        initial = None if routes is None else shifted_routes(space.domain, routes, *ends)
         request = Request(_SEGMENTS, _TOLERANCE, initial=initial)
         with torch.no_grad():
             paths = solved_paths(space, *ends, space.solver, request)

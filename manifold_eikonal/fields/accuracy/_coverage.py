@@ -5,11 +5,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from manifold_eikonal._core import (
-    Array,
-    InputError,
-    built_once,
-)
+from manifold_eikonal._core import Array, InputError, built_once, some_of
 from manifold_eikonal.geodesics import suits_first_order
 from manifold_eikonal.geometry import ArrayLike, PathSolver, Space
 
@@ -37,8 +33,7 @@ class Coverage:
                 f"points must hold at least two different points, as (n, {space.dim}). "
                 "Leave it out to train on the whole manifold."
             )
-        keep = torch.randperm(len(points), generator=torch.Generator().manual_seed(0))
-        self.points = points[keep[:_MOST_POINTS].sort()[0]]
+        self.points = points[some_of(torch.arange(len(points)), _MOST_POINTS).sort()[0]]
 
     @built_once
     def solver(self) -> PathSolver:

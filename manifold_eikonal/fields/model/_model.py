@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from manifold_eikonal._core import pairs_at_once
+from manifold_eikonal._core import pairs_at_once, some_of
 from manifold_eikonal.fields.hubs import EarlyExit, Gate, Hubs, Located
 from manifold_eikonal.fields.model._ansatz import Ansatz, ansatz_of
 from manifold_eikonal.fields.model._architecture import Architecture, build_network
@@ -158,8 +158,7 @@ class DistanceModel(nn.Module):
     def without_rare_close_pairs(self, points: Tensor, centres: int) -> "DistanceModel":
         """For a search among `points` `(n, dim)` and a few centres: a twin that lets the network
         answer close pairs too, if they are too rare to be worth their high price."""
-        order = torch.randperm(len(points), generator=torch.Generator().manual_seed(0))
-        gaps = self.space.close_pairs.separation(points, points[order.to(points.device)])
+        gaps = self.space.close_pairs.separation(points, some_of(points, len(points)))
         if centres * (gaps < self.close_radius).double().mean() >= _RARE:
             return self
         twin = copy.copy(self)

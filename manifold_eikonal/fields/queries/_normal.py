@@ -88,7 +88,8 @@ def normal_samples(
             logs = log_volume(space, x := around(count, generator))
         return x, logs + log_normal(x)
 
-    logs = draw(_PILOT)[1]
-    if around is not None or (logs - logs.max()).exp().mean() >= _LEAST_KEPT:
-        return by_rejection(draw, count, generator)
-    return _walked(space, log_normal, mean.expand(count, -1), sigma, generator)
+    if around is None:
+        logs = draw(_PILOT)[1]
+        if not (logs - logs.max()).exp().mean() >= _LEAST_KEPT:
+            return _walked(space, log_normal, mean.expand(count, -1), sigma, generator)
+    return by_rejection(draw, count, generator)

@@ -41,7 +41,7 @@ class _Pair(NamedTuple):
 
 
 class Descended(NamedTuple):
-    """Relaxed `paths`, and the `gradient` `(paths, inner nodes, dim)` of half their `energy`.
+    """Relaxed `paths`, and the `gradient` `(paths, inner nodes, dim)` of half their energy.
 
     `remaining` `(paths,)` estimates the share by which each is still too long. `sizes`
     `(paths, dim)` are the usual lengths of the axes along it.
@@ -49,7 +49,6 @@ class Descended(NamedTuple):
 
     paths: Tensor
     gradient: Tensor
-    energy: Tensor
     remaining: Tensor
     sizes: Tensor
 
@@ -140,9 +139,7 @@ class Descent:
         return (self._energies[:, -1 - window] / self._energies[:, -1] - 1) / 2
 
     def result(self) -> Descended:
-        return Descended(
-            self.paths, self._gradient, self._energies[:, -1], self.remaining(), self._sizes
-        )
+        return Descended(self.paths, self._gradient, self.remaining(), self._sizes)
 
     def keep(self, rows: Tensor) -> None:
         for name in ("paths", "_gradient", "_energies", "_share", "_scale", "_sizes"):

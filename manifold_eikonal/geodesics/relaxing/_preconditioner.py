@@ -64,7 +64,7 @@ def _fill_blocks(metrics: Array, free: Array, diagonal: Array, upper: Array) -> 
 
 @compiled
 def _factorise_all(metrics: Array, free: Array, factors: Array) -> None:
-    diagonal, upper = np.empty_like(factors[0, 0]), np.empty_like(factors[0, 0])
+    diagonal, upper = np.empty((2, *factors.shape[2:]), factors.dtype)
     for row in range(len(factors)):
         _fill_blocks(metrics[row], free[row], diagonal, upper)
         if not factorise(diagonal, upper, factors[row, 0], factors[row, 1]):

@@ -185,7 +185,8 @@ LARGE = replace(
 )
 # How often a large run sees each anchor, on average.
 _VISITS = 32
-_MOST_ANCHOR_ENTRIES = 5 * 10**8
+# An anchor in bulk is three nodes, each with a covector and a length. So many numbers take 2 GB.
+_MOST_BULK_ENTRIES = 5 * 10**8
 # With a graph, when the user has switched off the anchors, or the hubs.
 WITHOUT_ANCHORS = replace(ROUGH, width=96)
 WITHOUT_HUBS = replace(
@@ -290,7 +291,7 @@ def _large(space: Space, survey: Survey, given: Settings) -> Regime:
     width = max(ROUGH.width, 32 * round(LARGE.width / 32 * share**0.5))
     size = given.sampler.batch_size or max(ROUGH.batch_size, int(LARGE.batch_size * share))
     count = steps * size / _VISITS / (1 + survey.point_cost / 8)
-    count = max(256, int(min(count, _MOST_ANCHOR_ENTRIES / (6 * space.dim + 3))))
+    count = max(256, int(min(count, _MOST_BULK_ENTRIES / (3 * (2 * space.dim + 1)))))
     sizes: dict[str, Any] = {
         "width": width,
         "head_width": width,

@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from manifold_eikonal._core import some_of
 from manifold_eikonal.geodesics import (
     evenly_spaced,
     fine_lengths,
     nodes_per_chunk,
     routes_through,
+    shifted_routes,
     suits_first_order,
 )
 from manifold_eikonal.geometry import Geometry, pull_back
@@ -32,17 +34,12 @@ _AVERSION = 0.5
 _IDLE = 2e-3
 
 
-def _some_of(nodes: Tensor, count: int) -> Tensor:
-    """At random: every kth of Sobol's points lies in one slab of the box."""
-    return nodes[torch.randperm(len(nodes), generator=torch.Generator().manual_seed(0))[:count]]
-
-
 class Roadmap:
     """Float64 `nodes` `(n, dim)` on the CPU, each joined to its nearest by the straight line."""
 
     def __init__(self, geometry: Geometry, nodes: Tensor) -> None:
         self._geometry, self._nodes = geometry, nodes
-        sample = _some_of(nodes, 1024)
+        sample = some_of(nodes, 1024)
         self._stretch = geometry.metric(sample).diagonal(dim1=1, dim2=2).sqrt().median(0)[0]
         self._axes: Tensor | None = None
         if geometry.has_immersion:
@@ -157,26 +154,22 @@ class SlicedRoadmap(Roadmap):
         width, self._centre = geometry.domain.width, nodes.mean(0)
         self._geometry, count = geometry, 16 * 8 ** directions.shape[1]
         self._projector = directions / width[:, None] @ directions.T * width
-        super().__init__(geometry, self._sliced(_some_of(nodes, count)))
+        super().__init__(geometry, self._sliced(some_of(nodes, count)))
 
     def _sliced(self, x: Tensor) -> Tensor:
         inside = self._centre.to(x) + (x - self._centre.to(x)) @ self._projector.to(x)
         return self._geometry.domain.clamp(inside, for_paths=True)
 
     def routes(self, p: Tensor, q: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        start, stop = self._sliced(p), self._sliced(q)
-        routes, owner = super().routes(start, stop, count)
+        routes, owner = super().routes(self._sliced(p), self._sliced(q), count)
         routes = evenly_spaced(self._geometry, routes, _MOST_HOPS)
-        along = torch.linspace(0, 1, routes.shape[1]).to(p)[:, None]
-        routes += (p - start)[owner, None].lerp((q - stop)[owner, None], along)
-        routes[:, 0], routes[:, -1] = p[owner], q[owner]
-        return self._geometry.domain.clamp(routes, for_paths=True), owner
+        return shifted_routes(self._geometry.domain, routes, p[owner], q[owner]), owner
 
 
 def roadmap_over(geometry: Geometry, nodes: Tensor) -> Roadmap:
     """In a slice, if the metric varies along at most half of the directions."""
     if not (geometry.domain.periodic or suits_first_order(geometry)):
-        directions = _active_directions(geometry, _some_of(nodes, 2048))
+        directions = _active_directions(geometry, some_of(nodes, 2048))
         if 0 < directions.shape[1] <= geometry.dim / 2:
             return SlicedRoadmap(geometry, nodes, directions)
     return Roadmap(geometry, nodes)

@@ -59,6 +59,23 @@ def shared_lattices():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def medians_stay_in_their_memory():
+    """Along an expanded axis torch's read past the storage, which only rarely shows as a crash."""
+
+    def checked(median):
+        def checked_median(x, *along, **options):
+            assert not along or x.stride(along[0]) or x.shape[along[0]] < 2
+            return median(x, *along, **options)
+
+        return checked_median
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("median", "nanmedian"):
+            patch.setattr(torch.Tensor, name, checked(getattr(torch.Tensor, name)))
+        yield
+
+
 @pytest.fixture(scope="session")
 def peaks():
     return shared_peaks()

@@ -48,7 +48,12 @@ from manifold_eikonal.geometry._domain import (
     show_box,
     unit_box,
 )
-from manifold_eikonal.geometry._geometry import FunctionGeometry, SmoothGeometry, identity_matrix
+from manifold_eikonal.geometry._geometry import (
+    FunctionGeometry,
+    SmoothGeometry,
+    identity_matrix,
+    usual_stretch,
+)
 from manifold_eikonal.geometry._manifold import (
     Manifold,
     UnbuiltManifold,

@@ -29,6 +29,12 @@ def identity_matrix(x: Tensor) -> Tensor:
     return torch.diag_embed(torch.ones_like(x))
 
 
+def usual_stretch(metrics: Tensor) -> Tensor:
+    """`(dim,)`: the median length of a unit of each coordinate, by metrics `(n, dim, dim)`."""
+    # The root first, as torch's median reads past the memory of an expanded, constant metric.
+    return metrics.diagonal(dim1=1, dim2=2).abs().sqrt().median(0)[0]
+
+
 class FunctionGeometry(Geometry):
     """A metric on `domain`, given directly or induced by an immersion."""
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import manifold_eikonal as me
+from manifold_eikonal.geometry import usual_stretch
 from manifold_eikonal.geometry._connection import MetricConnection
 from manifold_eikonal.geometry._derivatives import jacobian
 from tests.examples import SMOOTH_KINDS, double, flat_torus
@@ -158,3 +159,8 @@ BOX = [[-1, 1], [-1, 1]]
 def test_bad_input_is_named(make, message):
     with pytest.raises(me.InputError, match=message):
         make()
+
+
+def test_the_usual_stretch_of_a_constant_metric_ignores_the_memory_after_it():
+    memory = torch.cat([torch.tensor([4.0, 0, 0, 9]), torch.full((99,), 100.0)])
+    assert usual_stretch(memory[:4].view(2, 2).expand(50, 2, 2)).tolist() == [2, 3]

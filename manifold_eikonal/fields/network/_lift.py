@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from manifold_eikonal._core import beside
-from manifold_eikonal.geometry import Manifold, Space, space_of
+from manifold_eikonal.geometry import Manifold, Space, space_of, usual_stretch
 
 _MOST_SHAPE_FEATURES = 32
 
@@ -137,8 +137,9 @@ class Lift(nn.Module):
         )
         mean = torch.cat([chart.mean(0), shape.mean(0)])
         chart, shape = chart - chart.mean(0), shape - shape.mean(0)
-        diagonal = space.geometry.metric(x[:256]).diagonal(dim1=1, dim2=2)
-        distorted = space.dim > 3 or (diagonal < 1e-2 * diagonal.median(0)[0]).any()
+        metrics = geometry.metric(x[:256])
+        diagonal = metrics.diagonal(dim1=1, dim2=2)
+        distorted = space.dim > 3 or (diagonal.sqrt() < 0.1 * usual_stretch(metrics)).any()
         least = 1e-3 * (scale if space.geometry.has_immersion else 1)
         if space.geometry.has_immersion and distorted and not need_chart:
             directions, spread = main_directions(shape, least, max(2 * space.dim, room))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from manifold_eikonal.fields.queries._sparse import Edges
 from manifold_eikonal.geodesics import nodes_per_chunk
-from manifold_eikonal.geometry import Geometry
+from manifold_eikonal.geometry import Geometry, usual_stretch
 from manifold_eikonal.graphs import TREE_AXES, nearest_among
 
 _ENTRIES_AT_ONCE = 2**20
@@ -45,7 +45,7 @@ class _Search:
             places = torch.cat([*map(geometry.immerse, chunks)])
         else:
             metrics = torch.cat([*map(geometry.regular_metric, chunks)])
-            stretch = metrics.diagonal(dim1=1, dim2=2).sqrt().median(0)[0]
+            stretch = usual_stretch(metrics)
             places = geometry.domain.stretched(x, stretch)
             least = torch.linalg.eigvalsh(metrics / stretch / stretch[:, None])[:, 0]
             self._costs = least.clamp_min(0).sqrt().to(points)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import Array
-from manifold_eikonal.geometry import HubSites, Sampler, Space, draw_joined_pairs
+from manifold_eikonal.geometry import HubSites, Sampler, Space, draw_joined_pairs, usual_stretch
 from manifold_eikonal.graphs import Polylines
 
 _ROUTES_PER_HUB = 4
@@ -68,15 +68,9 @@ def _spread_among(
     space: Space, sites: HubSites, candidates: Array, first: Array | list[int], count: int
 ) -> Array:
     x = torch.from_numpy(sites.points[candidates])
-    places = space.geometry.immerse(x) if space.geometry.has_immersion else x * _stretch(space, x)
+    if space.geometry.has_immersion:
+        places = space.geometry.immerse(x)
+    else:
+        places = x * usual_stretch(space.geometry.metric(x[:: max(1, len(x) // 256)]))
     order = _spread(places.numpy(), np.searchsorted(candidates, first).tolist(), count)
     return candidates[order]
-
-
-def _stretch(space: Space, x: Tensor) -> Tensor:
-    return (
-        space.geometry.metric(x[:: max(1, len(x) // 256)])
-        .diagonal(dim1=1, dim2=2)
-        .sqrt()
-        .median(0)[0]
-    )

@@ -21,6 +21,7 @@ from manifold_eikonal.geometry import (
     require_finite,
     restricted_metric,
     solve_small,
+    usual_stretch,
 )
 from manifold_eikonal.spaces.charts.implicit._sampling import (
     FEW_SEEDS,
@@ -94,7 +95,7 @@ class ConstrainedGeometry(SmoothGeometry):
     def stretch(self) -> Tensor:
         """`(dim,)`: the usual length of a unit of each coordinate."""
         x = self.draw(256, torch.Generator().manual_seed(0))
-        return self.metric(x).diagonal(dim1=1, dim2=2).abs().sqrt().median(0)[0]
+        return usual_stretch(self.metric(x))
 
     def is_clear(self, x: Tensor, clearance: float = CLEARANCE) -> Tensor:
         """`(...)`: which points are well inside the boundary."""

@@ -18,7 +18,7 @@ from manifold_eikonal.geodesics import (
     shifted_routes,
     suits_first_order,
 )
-from manifold_eikonal.geometry import Geometry, pull_back
+from manifold_eikonal.geometry import Geometry, pull_back, usual_stretch
 from manifold_eikonal.graphs import Links, alternative_routes, both_ways
 
 _NEIGHBOURS = 96
@@ -40,7 +40,7 @@ class Roadmap:
     def __init__(self, geometry: Geometry, nodes: Tensor) -> None:
         self._geometry, self._nodes = geometry, nodes
         sample = some_of(nodes, 1024)
-        self._stretch = geometry.metric(sample).diagonal(dim1=1, dim2=2).sqrt().median(0)[0]
+        self._stretch = usual_stretch(geometry.metric(sample))
         self._axes: Tensor | None = None
         if geometry.has_immersion:
             positions = geometry.immerse(sample)

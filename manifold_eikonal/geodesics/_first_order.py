@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import room_on
+from manifold_eikonal._core import is_accelerator, room_on
 from manifold_eikonal.geodesics._polylines import (
+    RESOLVED,
+    are_resolved,
     doubled,
     evenly_spaced,
     interpolate,
@@ -27,8 +29,6 @@ _EXPENSIVE = 1.0
 TIGHTEST = 2e-4
 # The share of the tolerance for the descent. The rest is for the number of segments.
 _DESCENT_SHARE = 0.7
-# A path is resolved if halving its segments lengthens it by at most this share.
-_RESOLVED = 0.02
 _NUMBERS_AT_ONCE, _NUMBERS_IN_CACHE = 2**22, 2**17
 # It outweighs the rounding of a float32 metric, which so stays positive definite.
 _RIDGE = 2e-6
@@ -55,6 +55,15 @@ def suits_first_order(geometry: Geometry) -> bool:
         and can_descend(geometry)
         and (geometry.output_size >= 2 * geometry.dim or geometry.point_cost > _EXPENSIVE)
     )
+
+
+def is_quicker_than_newton(geometry: Geometry, device: torch.device, tolerance: float) -> bool:
+    """Newton's method takes `dim` passes over an expensive metric for each step, and on an
+    accelerator it is slowed by its many looks at the values."""
+    if not can_descend(geometry) or tolerance < TIGHTEST:
+        return suits_first_order(geometry)
+    is_expensive = not geometry.has_immersion and geometry.point_cost > _EXPENSIVE
+    return is_expensive or is_accelerator(device) or suits_first_order(geometry)
 
 
 def paths_at_once(geometry: Geometry, device: torch.device) -> int:
@@ -135,7 +144,7 @@ def _measured(geometry: Geometry, descent: Descended, work: int) -> tuple[Geodes
     length = arcs.sum(1)
     coarseness = (_extrapolated(usual, coarse).sum(1) / length - 1).abs()
     # A chord may jump through a ridge that only the finer measure sees.
-    is_resolved = (length <= (1 + _RESOLVED) * usual.sum(1)) & (arcs.amax(1) <= 1.5 * arcs.mean(1))
+    is_resolved = (length <= (1 + RESOLVED) * usual.sum(1)) & (arcs.amax(1) <= 1.5 * arcs.mean(1))
     rounding = torch.finfo(paths.dtype).eps * size / fine.mean(1)
     coarseness = (coarseness + rounding).nan_to_num(torch.inf).masked_fill(~is_resolved, torch.inf)
     solved = Geodesics(
@@ -208,9 +217,23 @@ def _descended(geometry: Geometry, starts: Tensor, tolerance: float, segments: i
     return paths
 
 
+def _coarse_where_resolved(
+    geometry: Geometry, starts: Tensor, tolerance: float, segments: int
+) -> Geodesics:
+    """A route that crosses nothing narrow begins with as few segments as a decoder's."""
+    coarse = starts[:, :: (starts.shape[1] - 1) // FIRST_SEGMENTS]
+    if coarse.shape == starts.shape or not (is_gentle := are_resolved(geometry, coarse)).any():
+        return _descended(geometry, starts, tolerance, segments)
+    paths = _descended(geometry, coarse[is_gentle], tolerance, segments)
+    if is_gentle.all():
+        return paths
+    paths = paths.followed_by(_descended(geometry, starts[~is_gentle], tolerance, segments))
+    return paths.take((~is_gentle).long().argsort(stable=True).argsort())
+
+
 def descend(geometry: Geometry, routes: Tensor, tolerance: float, segments: int) -> Geodesics:
     """As `shorten`. A path whose `error` is inf was not resolved, and is of no use."""
-    paths = _descended(geometry, first_nodes(geometry, routes), tolerance, segments)
+    paths = _coarse_where_resolved(geometry, first_nodes(geometry, routes), tolerance, segments)
     for name in ("points", "covectors", "along", "error"):
         setattr(paths, name, getattr(paths, name).double())
     paths.points = geometry.domain.clamp(paths.points, for_paths=True)

@@ -6,6 +6,10 @@ from torch import Tensor
 from manifold_eikonal._core import is_tracked, room_on
 from manifold_eikonal.geometry import Geometry, dot, pull_back, safe_sqrt
 
+# A route is not relaxed until its segments are this close to their finely measured length:
+# a coarser one could jump through a ridge. Nor while a segment spans more cells of a grid.
+RESOLVED, _MOST_CELLS = 0.02, 8
+
 
 def squared_lengths(geometry: Geometry, paths: Tensor) -> Tensor:
     """`(paths, segments)`: by the chord where there is one, else by the metric at the middle."""
@@ -61,6 +65,18 @@ def fine_lengths(geometry: Geometry, paths: Tensor, pieces: int) -> Tensor:
         max(1, nodes_per_chunk(geometry, paths.device) // (pieces * paths.shape[1]))
     )
     return torch.cat([measured(chunk) for chunk in chunks]).unflatten(1, (-1, pieces)).sum(-1)
+
+
+def are_resolved(geometry: Geometry, paths: Tensor) -> Tensor:
+    """`(paths,)`: whose segments are short enough to be relaxed."""
+    fine = fine_lengths(geometry, paths, pieces=3)
+    defect = (fine - segment_lengths(geometry, paths)).abs().sum(1)
+    longest = (paths.diff(dim=1).abs() / geometry.domain.width.to(paths)).amax((1, 2))
+    return (
+        (defect <= RESOLVED * fine.sum(1))
+        & defect.isfinite()
+        & ~(longest * geometry.resolution > _MOST_CELLS)
+    )
 
 
 def arc_lengths(geometry: Geometry, paths: Tensor) -> Tensor:

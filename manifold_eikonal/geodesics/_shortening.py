@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from manifold_eikonal._core import is_accelerator
 from manifold_eikonal.geodesics._first_order import (
     FIRST_SEGMENTS,
     TIGHTEST,
-    can_descend,
     descend,
+    is_quicker_than_newton,
     resampled,
-    suits_first_order,
 )
 from manifold_eikonal.geodesics._polylines import (
     arc_lengths,
+    are_resolved,
     doubled,
     evenly_spaced,
     fine_lengths,
@@ -31,13 +30,8 @@ from manifold_eikonal.geodesics._walls import are_one_point, holding_wall
 from manifold_eikonal.geodesics.relaxing import relax
 from manifold_eikonal.geometry import Geodesics, RegularChart, SmoothGeometry, dot, jacobian
 
-# A route is not relaxed until its segments are this close to their finely measured length:
-# a coarser one could jump through a ridge.
-_RESOLVED = 0.02
 # A length is aliased if the speeds along its path give one that differs by this share.
 _ALIASED = 0.05
-# A route is not relaxed either while a segment spans more cells of a grid.
-_MOST_CELLS = 8
 # In widths of the box: a route that is no longer is a straight line.
 _TINY = 1e-5
 _ROUTE_SEGMENTS = 128
@@ -109,18 +103,6 @@ def _polyline_arcs(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
     pieces = max(2, math.ceil(3 * geometry.resolution / (paths.shape[1] - 1)))
     measured = fine_lengths(geometry, paths, pieces)
     return measured[:, ::2] + measured[:, 1::2]
-
-
-def _are_resolved(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
-    """`(paths,)`: whose segments are short enough to be relaxed."""
-    fine = fine_lengths(geometry, paths, pieces=3)
-    defect = (fine - segment_lengths(geometry, paths)).abs().sum(1)
-    longest = (paths.diff(dim=1).abs() / geometry.domain.width.to(paths)).amax((1, 2))
-    return (
-        (defect <= _RESOLVED * fine.sum(1))
-        & defect.isfinite()
-        & ~(longest * geometry.resolution > _MOST_CELLS)
-    )
 
 
 def _uneven(geometry: SmoothGeometry, paths: Tensor) -> Tensor:
@@ -230,7 +212,7 @@ def _coarse_to_fine(
         last = level >= effort.max_segments
         if len(waiting):
             fresh = _at_equal_steps(geometry, routes[waiting], route_lengths[waiting], level)
-            ready = _are_resolved(geometry, fresh) | (2 * level >= effort.max_segments)
+            ready = are_resolved(geometry, fresh) | (2 * level >= effort.max_segments)
             paths = torch.cat([paths, _nudged(geometry, fresh[ready])])
             rows, waiting = torch.cat([rows, waiting[ready]]), waiting[~ready]
         if len(rows):
@@ -299,9 +281,7 @@ def shorten(
     The number of segments doubles until the length stops changing. The result keeps `segments`
     of them, a power of two.
     """
-    # On an accelerator, Newton's method is slowed by its many looks at the values.
-    is_batch = is_accelerator(routes.device) and effort.tolerance >= TIGHTEST
-    is_first_order = suits_first_order(geometry) or (is_batch and can_descend(geometry))
+    is_first_order = is_quicker_than_newton(geometry, routes.device, effort.tolerance)
     if len(routes) and effort.first_segments <= FIRST_SEGMENTS and is_first_order:
         return _first_order_first(geometry, routes, effort, segments)
     chart = geometry.regular_chart

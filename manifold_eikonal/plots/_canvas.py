@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from manifold_eikonal._core import InputError, PathLike, atomic_write
+from manifold_eikonal.fields import DistanceField, uncovered
 from manifold_eikonal.geometry import (
     ArrayLike,
     Manifold,
@@ -91,19 +92,25 @@ def draw_lines(ax: Axes, manifold: Manifold, lines: ArrayLike, **style: Any) -> 
                 other.set_label("")
 
 
-def reachable(manifold: Manifold, source: Tensor, points: Tensor) -> Tensor:
-    """`(...)`: which of `points` `(..., dim)` are free and joined to `source`."""
-    space, flat = space_of(manifold), points.reshape(-1, manifold.dim)
-    return (space.points.admits(flat) & are_joined(space.points, flat, source[None])).view(
-        points.shape[:-1]
-    )
+def are_covered(field: DistanceField, points: Tensor) -> Tensor:
+    """`(n,)`: which of `points` `(n, dim)` it has learned. Each other would take a solved path."""
+    unknown = uncovered(field, points)
+    return torch.ones_like(points[:, 0], dtype=torch.bool) if unknown is None else ~unknown
 
 
-def where_reachable(
-    manifold: Manifold, source: Tensor, points: Tensor, function: PointFunction
+def are_shown(field: DistanceField, source: Tensor, points: Tensor) -> Tensor:
+    """`(...)`: which of `points` `(..., dim)` are free, joined to `source`, and covered."""
+    own, flat = space_of(field.manifold).points, points.flatten(0, -2)
+    shown = own.admits(flat) & are_joined(own, flat, source[None])
+    shown[shown.clone()] = are_covered(field, flat[shown])
+    return shown.view(points.shape[:-1])
+
+
+def where_shown(
+    field: DistanceField, source: Tensor, points: Tensor, function: PointFunction
 ) -> np.ndarray:
-    """`(...)` values of `function`, and NaN, which is left blank, where `source` cannot reach."""
-    values, shown = torch.full_like(points[..., 0], torch.nan), reachable(manifold, source, points)
+    """`(...)` values of `function`, and elsewhere NaN, which is left blank."""
+    values, shown = torch.full_like(points[..., 0], torch.nan), are_shown(field, source, points)
     values[shown] = function(points[shown])
     return values.numpy()
 

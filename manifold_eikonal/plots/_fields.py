@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
-from manifold_eikonal.fields import DistanceField
+from manifold_eikonal.fields import DistanceField, trial_pairs_of
 from manifold_eikonal.geodesics import shortest_path
 from manifold_eikonal.geometry import (
     ArrayLike,
@@ -20,13 +20,14 @@ from manifold_eikonal.geometry import (
     space_of,
 )
 from manifold_eikonal.plots._canvas import (
+    are_covered,
+    are_shown,
     chart_axes,
     draw_obstacles,
     on_cpu,
     plane,
-    reachable,
     where_defined,
-    where_reachable,
+    where_shown,
     xy,
 )
 from manifold_eikonal.plots._views import View, distances_in_view, view_of
@@ -34,9 +35,15 @@ from manifold_eikonal.plots._views import View, distances_in_view, view_of
 
 def _source(field: DistanceField, source: ArrayLike) -> torch.Tensor:
     space = space_of(field.manifold)
-    if source is None:
-        return middle_point(space.points) if field.source is None else field.source
-    return one_point(space.points, on_cpu(source), "source")
+    if source is not None:
+        return one_point(space.points, on_cpu(source), "source")
+    if field.source is not None:
+        return field.source
+    if are_covered(field, (middle := middle_point(space.points))[None]):
+        return middle
+    known = trial_pairs_of(field)[0]
+    known = known[are_covered(field, known)]
+    return known[((known - known.mean(0)) / space.domain.width).norm(dim=1).argmin()]
 
 
 @torch.no_grad()
@@ -45,7 +52,8 @@ def distance_field(
 ) -> Figure:
     """Draw a field's distance from one point, with contours and the flow's arrows.
 
-    A mesh or a cloud gets a few shortest paths in place of arrows.
+    A mesh or a cloud gets a few shortest paths in place of arrows. A field that was trained around
+    data is drawn only there.
 
     Parameters
     ----------
@@ -74,7 +82,7 @@ def distance_field(
         return in_view
     figure, ax = chart_axes(manifold, ax, "Distance and geodesic flow")
     points = plane(manifold, size=128, through=source)
-    distance = where_reachable(manifold, source, points, partial(field.distance, source))
+    distance = where_shown(field, source, points, partial(field.distance, source))
     if manifold.dim == 1:
         ax.plot(points[:, 0].numpy(), distance)
         ax.set_ylabel("distance")
@@ -86,7 +94,7 @@ def distance_field(
     draw_obstacles(ax, manifold)
     sparse = plane(manifold, size=18, through=source, inset=0.03)
     width = space_of(manifold).domain.width[:2]
-    sparse = sparse[reachable(manifold, source, sparse)]
+    sparse = sparse[are_shown(field, source, sparse)]
     arrows = (
         torch.nn.functional.normalize(field.flow(source, sparse)[..., :2] / width, dim=-1)
         * width
@@ -225,9 +233,7 @@ def error_map(
             true = shortest_path(manifold, p, at, n_points=2).length
         return (100 * (field.distance(p, at) / on_cpu(true) - 1)).nan_to_num(0, 0, 0)
 
-    error = (
-        where_reachable(manifold, p, q, percent) if whole and truth is None else percent(q).numpy()
-    )
+    error = where_shown(field, p, q, percent) if whole and truth is None else percent(q).numpy()
     top = float(np.nanquantile(np.abs(error), 0.995)) or 1e-6
     colours: dict[str, Any] = {"cmap": "coolwarm", "vmin": -top, "vmax": top}
     if view:

@@ -1,6 +1,7 @@
 """The spaces that are drawn as bodies, with no chart: meshes, clouds and level sets."""
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from manifold_eikonal.fields import DistanceField
 from manifold_eikonal.geodesics import shortest_path
 from manifold_eikonal.geometry import ArrayLike, Manifold, are_joined, space_of
+from manifold_eikonal.plots._canvas import are_covered
 from manifold_eikonal.plots._clouds import CloudView
 from manifold_eikonal.plots._meshes import MeshView
 
@@ -31,7 +33,10 @@ def distances_in_view(field: DistanceField, source: Tensor, ax: Axes | None) -> 
     if view is None:
         return None
     vertices = view.vertices.astype(np.float32) if space.domain.suits_float32 else view.vertices
-    view.surface(field.distance(source, vertices).numpy(), "distance")
+    x = torch.from_numpy(vertices)
+    distance, covered = torch.full_like(x[:, 0], torch.inf), are_covered(field, x)
+    distance[covered] = field.distance(source, x[covered]).to(x)
+    view.surface(distance.numpy(), "distance")
     targets = space.points.spread(8)
     targets = targets[are_joined(space.points, targets, source[None])]
     view.lines(shortest_path(field.manifold, source, targets, n_points=129).points, color="crimson")

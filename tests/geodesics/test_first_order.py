@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import manifold_eikonal as me
-from manifold_eikonal.geodesics import _shortening
+from manifold_eikonal.geodesics import _first_order, _shortening
 from manifold_eikonal.geodesics._first_order import descend, first_nodes, suits_first_order
 from manifold_eikonal.geodesics.relaxing import _lbfgs, _preconditioner
 from manifold_eikonal.geometry import Request, space_of
@@ -71,7 +71,7 @@ def test_a_fields_tolerance_is_met(hidden):
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    for module in (_shortening, _lbfgs, _preconditioner):
+    for module in (_first_order, _lbfgs, _preconditioner):
         monkeypatch.setattr(module, "is_accelerator", lambda device: True)
 
 
@@ -138,3 +138,19 @@ def test_preconditioners_invert_the_weighted_laplacian(dim, segments, seed):
         inverse = kind(metrics, torch.ones_like(moves[:, 0], dtype=torch.bool))
         inverse.keep(rows)
         assert_close(inverse.solve(-pulls.diff(dim=2)[rows]), moves[rows])
+
+
+def test_an_expensive_metric_is_descended_from_as_few_segments_as_see_it(monkeypatch):
+    """A wall across one axis adds its own excess to a path along that axis."""
+
+    def metric(x):
+        idle = 0 * (x @ torch.ones(4, 600).to(x)).exp().sum(1)
+        return (1 + 30 * (-((x[:, 0] / 0.02) ** 2)).exp() + idle) ** 2
+
+    space = me.from_metric(metric, [[-1, 1]] * 4)
+    p, q = torch.zeros(2, 3, 4).double()
+    p[:, 0], q[:, 0] = torch.tensor([[-0.9, 0.2, -0.3], [0.8, 0.9, -0.8]])
+    monkeypatch.setattr(_shortening, "relax", None)
+    found = me.shortest_path(space, p, q, starts=1, tolerance=2e-3).length
+    true = torch.tensor([1.7 + 0.6 * torch.pi**0.5, 0.7, 0.5]).double()
+    assert_close(found, true, rtol=2e-3, atol=0)

@@ -198,3 +198,18 @@ def test_the_large_recipe_learns_and_two_ranks_share_its_anchors(start, tmp_path
     assert (
         relative_l2(field.distance(p, q), true) < 0.02 < relative_l2(fresh.distance(p, q), true) / 3
     )
+
+
+def test_later_rounds_favour_the_remote_pairs_of_outliers():
+    points = torch.cat([0.05 * torch.randn(400, 4), 0.7 + 0.05 * torch.randn(6, 4)])
+    space = me.from_metric(lambda x: 1 + x[:, 0] ** 2, [[-1, 1]] * 4)
+    sizes = ["anchors.count=600", "anchors.rounds=2", "anchors.growth=1", "evaluation.pairs=2"]
+    data = EikonalDataModule(plan := Plan(space, [*QUIET, *sizes], points=points))
+    data.setup("fit")
+    first = data.samples.anchors
+    anchors = _rounds.next_round(data.work, EikonalModule(plan).model, first, 1, len(first))[0]
+    before, after = (
+        float((some[:, -1, -1] * plan.survey.scale > 1).float().mean())
+        for some in anchors.tensor_split([len(first)])
+    )
+    assert 0 < before < 0.08 and after > 0.13

@@ -154,12 +154,12 @@ WITH_ROADMAP = replace(
     ROUGH, residual=0.05, tolerance=2e-3, batch_size=1536, steps=3800, rounds=5, routes=4
 )
 # Around data, where paths cross regions in which the residual is never sampled.
-AROUND_DATA = replace(WITH_ROADMAP, steps=4000, rounds=3)
-# The same for a decoder. Its anchors are cheap, and each tangent says much in many dimensions.
 # The first round, with its roadmap, only has to show the flow the way.
-DECODER = replace(
-    AROUND_DATA, steps=3150, batch_size=1024, tangent=0.25, growth=5, shape_features=64
+AROUND_DATA = replace(
+    WITH_ROADMAP, steps=4400, batch_size=1024, tangent=0.2, close_anchors=0.1, rounds=3, growth=5
 )
+# The same for a decoder. Its anchors are cheap, and each tangent says much in many dimensions.
+DECODER = replace(AROUND_DATA, steps=3150, tangent=0.25, close_anchors=0.0, shape_features=64)
 # In few dimensions anchors are cheapest, and more of them gain more than steps do.
 NARROW_DECODER = replace(DECODER, steps=2200, tangent=0.3, growth=13, shape_features=32)
 # In many, a step costs more too.

@@ -10,15 +10,22 @@ from manifold_eikonal.training.supervision._shared_work import SharedWork
 
 # An anchor that is this much longer than the field's distance may have gone the wrong way.
 _BEATEN = 0.01
+# Pairs beyond so many typical distances, as of outliers in data, are rare but make most of the
+# error. If over `_RARE` of the anchors are such, so many more draws are searched for them.
+_REMOTE, _RARE, _MORE_DRAWS = 3.0, 0.005, 7
+
+
+def _distances(work: SharedWork, teacher: DistanceModel, p: Tensor, q: Tensor) -> Tensor:
+    chunks = zip(
+        *(x.to(work.device).split(pairs_at_once(work.device)) for x in (p, q)), strict=True
+    )
+    return torch.cat([teacher(a, b) for a, b in chunks])
 
 
 def _beaten(work: SharedWork, teacher: DistanceModel, anchors: Tensor, most: int) -> Tensor:
     """The anchors that are longest for the teacher's distance between their ends."""
     p, q, length = anchor_ends(anchors, work.plan.space, work.plan.survey.scale)
-    chunks = zip(
-        *(x.to(work.device).split(pairs_at_once(work.device)) for x in (p, q)), strict=True
-    )
-    excess = length / torch.cat([teacher(a, b) for a, b in chunks]).cpu() - 1
+    excess = length / _distances(work, teacher, p, q).cpu() - 1
     order = excess.argsort(descending=True, stable=True)[:most]
     return order[excess[order] > _BEATEN]
 
@@ -34,6 +41,7 @@ def next_round(
     """
     plan, settings, scale = work.plan, work.plan.settings.anchors, work.plan.survey.scale
     count = first * (settings.growth or 1)
+    has_remote_pairs = (anchors[:first, -1, -1] > _REMOTE).float().mean() > _RARE
 
     def solved(p: Tensor, q: Tensor, thorough: bool) -> tuple[Tensor, Tensor]:
         ends = p.to(work.device), q.to(work.device)
@@ -47,8 +55,15 @@ def next_round(
         return rows[better], nodes[better]
 
     def new(index: int) -> Tensor:
-        pairs = work.pairs("round", (number, index), sizes[index], settings.close_share or 0, 0.1)
-        nodes, usable = solved(*pairs, thorough=False)
+        p, q = work.pairs("round", (number, index), sizes[index], settings.close_share or 0, 0.1)
+        if has_remote_pairs:
+            more = work.pairs("remote", (number, index), _MORE_DRAWS * sizes[index], 0, 1)
+            rows = (_distances(work, teacher, *more) > _REMOTE * scale).nonzero()[: len(p) // 4, 0]
+            p, q = (
+                torch.cat([own[: len(own) - len(rows)], x[rows]])
+                for own, x in zip((p, q), more, strict=True)
+            )
+        nodes, usable = solved(p, q, thorough=False)
         return nodes[usable]
 
     # Every rank takes the first one's choice, which rounding could make differ.

@@ -3,6 +3,7 @@
 import math
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from scipy import stats
@@ -13,8 +14,9 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal._core import in_chunks
+from manifold_eikonal.geometry import Request
 from manifold_eikonal.training import Plan
-from tests.examples import cube, double
+from tests.examples import QUIET, cube, double
 
 BOX = {"x": [-1, 1], "y": [0.5, 3]}
 
@@ -127,3 +129,27 @@ def test_samples_by_volume_follow_the_metric():
     matrices = me.SPD(2, "log-euclidean", (1, math.e)).sample(4000, seed=0, measure="volume")
     gaps = torch.linalg.eigvalsh(matrices.view(-1, 2, 2)).log().diff()[:, 0]
     assert stats.kstest(gaps, stats.beta(2, 2).cdf).pvalue > 0.01
+
+
+@pytest.mark.filterwarnings("ignore:This field is poor")
+def test_a_picture_of_a_field_around_data_solves_no_path(monkeypatch):
+    data = double([0.7, -0.6]) + 0.1 * torch.rand(40, 2)
+    plane = me.from_metric(lambda x: 1 + x[:, 0] ** 2, [[-1, 1]] * 2)
+    field = me.fit(plane, [*QUIET, "trainer.max_steps=2", "anchors.count=0"], points=data)
+    monkeypatch.setattr(me.DistanceField, "_paths", None)
+    ax = me.plots.distance_field(field).axes[0]
+    drawn = np.concatenate([path.vertices for path in ax.collections[0].get_paths()])
+    assert len(drawn) > 100 and abs(drawn - [0.75, -0.55]).max() < 0.3
+    assert abs(ax.lines[0].get_xydata() - [0.75, -0.55]).max() < 0.05
+
+
+def test_anchors_around_data_go_round_a_wall_that_few_pairs_meet():
+    def walled(x):
+        return 1 + 200 * (-((x[:, 0] / 0.1) ** 2)).exp() * (30 * (0.6 - x[:, 1])).sigmoid()
+
+    p, q = double([[-0.6, -0.5, 0, 0], [0.6, -0.5, 0, 0]])
+    data = torch.cat([p + 0.05 * torch.randn(2000, 4), q[None]])
+    solver = Plan(me.from_metric(walled, [[-1, 1]] * 4), points=data).space.solver
+    found = solver.solve(p[None], q[None], Request(16, 2e-3, 4, "cheap")).length
+    # Straight through the wall it is over 4.
+    assert 2.6 < found < 3.2

@@ -47,7 +47,7 @@ _FEW_ROUTES, _SUSPICIOUS = 2, 1.5e-2
 class RoadmapProposer(Proposer):
     """The candidates are bent lines, a roadmap's routes and a field's flow.
 
-    With `draw`, the roadmap lies only around its points. A space that is known to have `one_route`
+    With `draw`, the roadmap lies mostly around its points. A space that is known to have `one_route`
     for each pair needs none.
     """
 
@@ -74,6 +74,9 @@ class RoadmapProposer(Proposer):
         """Whether any of a few pairs has more than one."""
         if self._one_route:
             return False
+        if self._draw is not None and not self.geometry.has_immersion:
+            # A metric from data has gaps between clusters, which too few pairs cross for a probe.
+            return True
         count = max(8, min(64, 2048 // self.geometry.dim**2) // self._reduction)
         draw = self._draw or self.points.draw
         p, q = draw(2 * count, torch.Generator().manual_seed(0)).chunk(2)
@@ -89,6 +92,9 @@ class RoadmapProposer(Proposer):
             start, stop = x[: count // 2].chunk(2)
             shares = torch.rand(len(start), 1, generator=generator, dtype=x.dtype)
             x[: len(start)] = domain.wrap(start + shares * domain.difference(start, stop))
+            if not self.geometry.has_immersion:
+                # And the way round a slow zone may lie far from all data.
+                x[-count // 8 :] = self.points.spread(count // 8)
             return x
         if torch.equal(domain.extent, domain.bounds):
             return self.points.spread(count)

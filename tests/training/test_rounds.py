@@ -212,4 +212,4 @@ def test_later_rounds_favour_the_remote_pairs_of_outliers():
         float((some[:, -1, -1] * plan.survey.scale > 1).float().mean())
         for some in anchors.tensor_split([len(first)])
     )
-    assert 0 < before < 0.08 and after > 0.13
+    assert 0 < before < 0.05 and after > 0.08

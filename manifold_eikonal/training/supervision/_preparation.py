@@ -217,7 +217,8 @@ class _Preparation:
             limits=limits,
         )
         close = math.ceil(min(len(rows) / 2, most_close))
-        careful = solver if suits_first_order(space.geometry) else careful
+        if plan.coverage is not None or suits_first_order(space.geometry):
+            careful = solver
         return rows, self._solved("close pairs", careful, close, close_share=1, nearest=1e-3)
 
     def _chosen_close_radius(self) -> float:

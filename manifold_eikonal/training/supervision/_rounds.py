@@ -10,9 +10,9 @@ from manifold_eikonal.training.supervision._shared_work import SharedWork
 
 # An anchor that is this much longer than the field's distance may have gone the wrong way.
 _BEATEN = 0.01
-# Pairs beyond so many typical distances, as of outliers in data, are rare but make most of the
-# error. If over `_RARE` of the anchors are such, so many more draws are searched for them.
-_REMOTE, _RARE, _MORE_DRAWS = 3.0, 0.005, 7
+# The pairs of outliers in data are rare but make most of the error. They show as over `_RARE` of
+# the anchors being `_EXTREME`, in typical distances. More draws are then searched for remote pairs.
+_EXTREME, _RARE, _REMOTE, _MORE_DRAWS = 3.0, 0.005, 2.0, 3
 
 
 def _distances(work: SharedWork, teacher: DistanceModel, p: Tensor, q: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def next_round(
     """
     plan, settings, scale = work.plan, work.plan.settings.anchors, work.plan.survey.scale
     count = first * (settings.growth or 1)
-    has_remote_pairs = (anchors[:first, -1, -1] > _REMOTE).float().mean() > _RARE
+    has_remote_pairs = (anchors[:first, -1, -1] > _EXTREME).float().mean() > _RARE
 
     def solved(p: Tensor, q: Tensor, thorough: bool) -> tuple[Tensor, Tensor]:
         ends = p.to(work.device), q.to(work.device)

@@ -47,8 +47,8 @@ _FEW_ROUTES, _SUSPICIOUS = 2, 1.5e-2
 class RoadmapProposer(Proposer):
     """The candidates are bent lines, a roadmap's routes and a field's flow.
 
-    With `draw`, the roadmap lies mostly around its points. A space that is known to have `one_route`
-    for each pair needs none.
+    With `draw`, the roadmap lies mostly around its points. A space that is known to have
+    `one_route` for each pair needs none.
     """
 
     def __init__(

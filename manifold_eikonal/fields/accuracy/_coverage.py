@@ -60,9 +60,16 @@ class Coverage:
 
     @built_once
     def cover(self) -> dict[str, Tensor]:
-        """Balls that hold the data and what is near them. No datum can be read back from these."""
+        """Balls that hold the data and what is near them. No datum can be read back from these,
+        unless the space itself holds it."""
         if self._radii is not None:
             return {"points": self.points, "radii": self._radii}
+        near = max(_FAR * float(np.median(self._gaps)), 1.5 * float(np.quantile(self._gaps, 0.99)))
+        if (own := self._space.data) is not None:
+            both = torch.cat([own := self._space.points.project(own).unique(dim=0), self.points])
+            if len(both.unique(dim=0)) == len(own):
+                # A larger ball would take in the void between clusters, which no anchor ends in.
+                return {"points": self.points, "radii": torch.full_like(self.points[:, 0], near)}
         places, groups, left = self._scaled(self.points), [], [np.arange(len(self.points))]
         while left:
             if len(rows := left.pop()) < 2 * _LEAST_IN_A_BALL:
@@ -76,7 +83,6 @@ class Coverage:
             np.linalg.norm(places[rows] - at, axis=1).max()
             for rows, at in zip(groups, centres, strict=True)
         ]
-        near = max(_FAR * float(np.median(self._gaps)), 1.5 * float(np.quantile(self._gaps, 0.99)))
         points = self._space.domain.low + torch.from_numpy(centres) * self._yardstick
         return {"points": points, "radii": torch.from_numpy(np.hypot(radii, near))}
 

@@ -153,3 +153,10 @@ def test_anchors_around_data_go_round_a_wall_that_few_pairs_meet():
     found = solver.solve(p[None], q[None], Request(16, 2e-3, 4, "cheap")).length
     # Straight through the wall it is over 4.
     assert 2.6 < found < 3.2
+
+
+def test_a_density_does_not_cover_the_void_between_its_data_and_an_outlier():
+    data = torch.cat([0.1 * torch.randn(300, 4), torch.full((1, 4), 2.0)]).double()
+    space, void = me.from_density(data, 0.2), torch.ones(1, 4).double()
+    coverage = Plan(space).coverage
+    assert coverage.are_far(void) and not coverage.are_far(data).any()

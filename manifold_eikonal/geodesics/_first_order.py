@@ -60,10 +60,12 @@ def suits_first_order(geometry: Geometry) -> bool:
 def is_quicker_than_newton(geometry: Geometry, device: torch.device, tolerance: float) -> bool:
     """Newton's method takes `dim` passes over an expensive metric for each step, and on an
     accelerator it is slowed by its many looks at the values."""
+    if suits_first_order(geometry):
+        return True
     if not can_descend(geometry) or tolerance < TIGHTEST:
-        return suits_first_order(geometry)
+        return False
     is_expensive = not geometry.has_immersion and geometry.point_cost > _EXPENSIVE
-    return is_expensive or is_accelerator(device) or suits_first_order(geometry)
+    return is_expensive or is_accelerator(device)
 
 
 def paths_at_once(geometry: Geometry, device: torch.device) -> int:
@@ -227,8 +229,7 @@ def _coarse_where_resolved(
     paths = _descended(geometry, coarse[is_gentle], tolerance, segments)
     if is_gentle.all():
         return paths
-    paths = paths.followed_by(_descended(geometry, starts[~is_gentle], tolerance, segments))
-    return paths.take((~is_gentle).long().argsort(stable=True).argsort())
+    return paths.merged(_descended(geometry, starts[~is_gentle], tolerance, segments), ~is_gentle)
 
 
 def descend(geometry: Geometry, routes: Tensor, tolerance: float, segments: int) -> Geodesics:

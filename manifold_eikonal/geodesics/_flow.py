@@ -131,19 +131,25 @@ def _resolved(
     tracer, lengths = _from_both_ends if guide.any_source else trace, []
     if segments <= _FEW_STEPS or segments.bit_count() > 1:
         return tracer(geometry, guide, p, q, segments)
-    for steps in (_FEW_STEPS // 2, _FEW_STEPS):
-        paths, distance = tracer(geometry, guide, p, q, steps)
+
+    def traced(start: Tensor, stop: Tensor, steps: int = segments // 2) -> tuple[Tensor, Tensor]:
+        """A smooth curve through the nodes is as good as a trace in twice the steps."""
+        paths, distance = tracer(geometry, guide, start, stop, steps)
         while paths.shape[1] <= segments:
             paths = doubled(geometry, paths)
+        return paths, distance
+
+    for steps in (_FEW_STEPS // 2, _FEW_STEPS):
+        paths, distance = traced(p, q, steps)
         lengths.append(arc_lengths(geometry, paths).sum(1))
         if ((lengths[-1] - distance).abs() > _SUSPICIOUS * distance).sum() > len(p) / 3:
             # The space is rough, and a second short trace would settle too few to pay.
-            return tracer(geometry, guide, p, q, segments)
+            return traced(p, q)
     rough, length = lengths
     is_settled = (rough - length).abs() <= _SETTLED * length
     is_settled &= (length - distance).abs() <= _SUSPICIOUS * distance
     if not is_settled.all():
-        paths[~is_settled] = tracer(geometry, guide, p[~is_settled], q[~is_settled], segments)[0]
+        paths[~is_settled] = traced(p[~is_settled], q[~is_settled])[0]
     return paths, distance
 
 

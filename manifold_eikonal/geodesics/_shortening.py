@@ -291,10 +291,9 @@ def shorten(
     near = chart.is_near(routes).any(1)
     paths = _coarse_to_fine(geometry, routes[~near], effort, segments)
     if near.any():
-        paths = paths.followed_by(
-            _in_regular_chart(geometry, chart, routes[near], effort, segments)
+        paths = paths.merged(
+            _in_regular_chart(geometry, chart, routes[near], effort, segments), near
         )
-        paths = paths.take(near.long().argsort(stable=True).argsort())
     rows = (~near & ~paths.converged & chart.is_near(paths.points).any(1)).nonzero()[:, 0]
     if len(rows):
         paths.keep_shorter(rows, _in_regular_chart(geometry, chart, routes[rows], effort, segments))

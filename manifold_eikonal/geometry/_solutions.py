@@ -59,6 +59,10 @@ class Geodesics:
         parts = {key: torch.cat([getattr(some, key) for some in every]) for key in _PER_PATH}
         return Geodesics(**parts, work=sum(some.work for some in every))
 
+    def merged(self, other: "Geodesics", is_other: Tensor) -> "Geodesics":
+        """These paths and the `other` ones, in the order of the mask that split their pairs."""
+        return self.followed_by(other).take(is_other.long().argsort(stable=True).argsort())
+
     def put(self, rows: Tensor, other: "Geodesics") -> None:
         for name in _PER_PATH:
             getattr(self, name)[rows] = getattr(other, name)

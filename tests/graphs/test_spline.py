@@ -1,9 +1,13 @@
+from contextlib import nullcontext
+
 import numpy as np
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from manifold_eikonal._core import references_only
 from manifold_eikonal.graphs import Layout, SplineStencil, spline_coefficients
 
 
@@ -34,3 +38,16 @@ def test_a_quadratic_and_its_gradient_are_exact_away_from_the_sides():
     found, true = (table[nodes] * weights).sum(1), quadratic(x)
     assert_close(found, true)
     assert_close(*(torch.autograd.grad(values.sum(), x)[0] for values in (found, true)))
+
+
+@pytest.mark.parametrize("mode", [nullcontext, references_only])
+@pytest.mark.parametrize("wraps", [(False, False), (True, False)])
+def test_the_slopes_are_the_derivatives_of_the_spline(wraps, mode):
+    layout = _layout((5, 7), wraps)
+    stencil, table = SplineStencil(layout), torch.randn(35).double()
+    x = torch.from_numpy(layout[0]) + torch.rand(200, 2) * torch.tensor(layout[1] * (4, 6))
+    nodes, weights = stencil(x.requires_grad_())
+    (wanted,) = torch.autograd.grad((table[nodes] * weights).sum(), x)
+    with mode():
+        found = (table[stencil(x.detach())[0], None] * stencil.slopes(x.detach())).sum(1)
+    assert torch.allclose(found, wanted)

@@ -197,7 +197,9 @@ class Hubs:
     def rows_and_slopes(self, x: Tensor, with_slopes: bool) -> Callable[[slice], Tensor]:
         """For points `(n, dim)`: what gives some of their float32 `(..., 1 + dim, hubs)` distances
         from the hubs, and the derivatives of those or zeros."""
-        if with_slopes:
+        if with_slopes and isinstance(self.stencil, SplineStencil):
+            (nodes, weights), slopes = self.stencil(x), self.stencil.slopes(x)
+        elif with_slopes:
             # The nodes come with the weights, as a search for them may be slow.
             weights, slopes, nodes = value_and_jacobian(lambda at: self.stencil(at)[::-1], x, True)
         else:

@@ -22,7 +22,7 @@ from manifold_eikonal.training.planning._composing import (
     settings_of,
 )
 from manifold_eikonal.training.planning._own_code import OwnCode
-from manifold_eikonal.training.planning._regimes import kind_of
+from manifold_eikonal.training.planning._regimes import kind_of, void_share
 from manifold_eikonal.training.planning._settings import Settings
 from manifold_eikonal.training.planning._survey import Survey, survey_manifold
 
@@ -100,16 +100,21 @@ class Plan:
         _require_trainable(space)
         points = space.data if points is None else points
         self.coverage = None if points is None else Coverage(space, points)
-        self.draw: Sampler = (self.coverage or space.even or space.points).draw
+        # Scores are taken where most queries lie, but training must reach all that is covered.
+        self.draw_typical: Sampler = (self.coverage or space.even or space.points).draw
+        self.void_share = 0.0 if self.coverage is None else void_share(space)
+        self.draw = self.coverage.mixed(self.void_share) if self.coverage else self.draw_typical
         self.space = space if self.coverage is None else replace(space, solver=self.coverage.solver)
         self.kind = kind_of(space)
         self.typical_points = (
             self.space.points.spread(4096)
             if self.coverage is None and space.even is None
-            else self.draw(4096, torch.Generator().manual_seed(0))
+            else self.draw_typical(4096, torch.Generator().manual_seed(0))
         )
         self.named_overrides, self.code = _draft.named_overrides, _draft.code
-        self.survey = _draft.survey or survey_manifold(manifold, self.draw, self.typical_points)
+        self.survey = _draft.survey or survey_manifold(
+            manifold, self.draw_typical, self.typical_points
+        )
         self.settings = (
             complete(_draft.settings, self.space, self.survey, self.coverage is not None)
             if _draft.survey is None
@@ -201,5 +206,5 @@ class Plan:
 def with_sampler(plan: Plan, draw: Sampler) -> Plan:
     """The same plan for a run whose points all come from `draw`."""
     twin = copy.copy(plan)
-    vars(twin)["draw"] = draw
+    vars(twin).update(draw=draw, draw_typical=draw, void_share=0.0)
     return twin

@@ -267,6 +267,16 @@ def kind_of(space: Space) -> Kind:
     return replace(kind, shortest_label=0.03) if tags.has_folds else kind
 
 
+def void_share(space: Space) -> float:
+    """Around data: the share of training's points that lies anywhere in their cover.
+
+    Hubs make that cheap. A decoder needs none, as its chord carries a field across the voids.
+    """
+    if space.graph is not None:
+        return 0.15
+    return 0.0 if suits_first_order(space.geometry) else 0.05
+
+
 def _smooth(space: Space, survey: Survey) -> Regime:
     regime = (
         FLAT

@@ -121,7 +121,7 @@ def scored_field(
         **errors(predicted[: len(p)], true),
         "bands": errors_by_band(predicted, every.distance, plan.survey.scale),
         **_bounds_scores(frozen, every),
-        "triangle_violation_rate": triangle_violation_rate(frozen, plan.draw, triples)
+        "triangle_violation_rate": triangle_violation_rate(frozen, plan.draw_typical, triples)
         if plan.source is None
         else None,
         "truth": "closed form" if manifold.has_exact_distance else "solver",

@@ -208,6 +208,9 @@ class _Preparation:
             # The flow has its turn at them later, in place of the bent lines.
             solver, most_close = functools.partial(careful, by_roadmap=True), 128
             wanted = plan.max_steps / 4 / (1 + plan.survey.point_cost)
+            if plan.void_share:
+                # Around data those are the pairs of a few outliers, and rarer still.
+                wanted = min(2 * wanted, plan.max_steps / 4)
             limits = (max(128, min(int(wanted), limits[1])), limits[1])
         rows = self._solved(
             "held-out pairs",

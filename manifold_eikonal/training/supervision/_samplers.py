@@ -21,6 +21,7 @@ _STATES_PER_CHAIN = 64
 _BATCHES_PER_CHAINS = 2000
 # A pool serves so many batches, and holds up to so many coordinates of each end.
 _BATCHES_PER_POOL, _POOL_ENTRIES = 250, 2**19
+_NEAREST_IN_VOID = 0.05
 
 
 def checked_sampler(space: Space, sampler: Sampler) -> Sampler:
@@ -90,6 +91,15 @@ def pulled_towards(space: Space, p: Tensor, q: Tensor, share: Tensor) -> Tensor:
     """Points `(n, dim)` a `share` `(n, 1)` of the way from p to q; q where no path leads there."""
     pulled = space.points.project(p + share * space.domain.difference(p, q))
     return torch.where(are_joined(space.points, p, pulled)[:, None], pulled, q)
+
+
+def void_pairs(plan: Plan, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Near and far pairs `(count, dim)` in the voids between data, which are rare by chance."""
+    assert plan.coverage is not None
+    space, draw = plan.space, plan.coverage.draw_anywhere
+    p, q = draw_joined_pairs(space.points, draw, count, generator, plan.source)
+    share = _NEAREST_IN_VOID ** torch.rand(count, 1, generator=generator, dtype=q.dtype)
+    return p, pulled_towards(space, p, q, share)
 
 
 class PairSampler:

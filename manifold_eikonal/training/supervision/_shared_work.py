@@ -12,7 +12,11 @@ from manifold_eikonal.geodesics import paths_at_once
 from manifold_eikonal.geometry import draw_joined_pairs
 from manifold_eikonal.training.cluster import NOTICE, Ranks, TimeIsUp
 from manifold_eikonal.training.planning import Plan
-from manifold_eikonal.training.supervision._samplers import keyed_generator, pulled_towards
+from manifold_eikonal.training.supervision._samplers import (
+    keyed_generator,
+    pulled_towards,
+    void_pairs,
+)
 from manifold_eikonal.training.supervision._samples import SampleStore
 
 _PAIRS_PER_PART = 4096
@@ -82,10 +86,17 @@ class SharedWork:
         plan, space = self.plan, self.plan.space
         # Runs that differ in their seed are scored on the same pairs, so that they can be ranked.
         generator = keyed_generator(0 if label in _SCORED else plan.settings.seed, label, *key)
-        p, q = draw_joined_pairs(space.points, plan.draw, size, generator, plan.source)
+        is_typical = label in (*_SCORED, "remote")
+        draw = plan.draw_typical if is_typical else plan.draw
+        p, q = draw_joined_pairs(space.points, draw, size, generator, plan.source)
         if shared_starts:
             p = p[::_SHARING].repeat_interleave(_SHARING, 0)[:size]
         if close := round(size * close_share):
             share = nearest ** torch.rand(close, 1, generator=generator, dtype=q.dtype)
             q[:close] = pulled_towards(space, p[:close], q[:close], share)
+        if not is_typical and (rows := round(size * plan.void_share)):
+            p, q = (
+                torch.cat([own, x[rows:]])
+                for own, x in zip(void_pairs(plan, rows, generator), (p, q), strict=True)
+            )
         return p.to(self.device), q.to(self.device)

@@ -14,7 +14,8 @@ from torch.testing import assert_close
 
 import manifold_eikonal as me
 from manifold_eikonal._core import in_chunks
-from manifold_eikonal.geometry import Request
+from manifold_eikonal.fields import Coverage, uncovered
+from manifold_eikonal.geometry import Request, space_of
 from manifold_eikonal.training import Plan
 from tests.examples import QUIET, cube, double
 
@@ -143,20 +144,50 @@ def test_a_picture_of_a_field_around_data_solves_no_path(monkeypatch):
     assert abs(ax.lines[0].get_xydata() - [0.75, -0.55]).max() < 0.05
 
 
-def test_anchors_around_data_go_round_a_wall_that_few_pairs_meet():
-    def walled(x):
-        return 1 + 200 * (-((x[:, 0] / 0.1) ** 2)).exp() * (30 * (0.6 - x[:, 1])).sigmoid()
+def _walled(x):
+    return 1 + 200 * (-((x[:, 0] / 0.1) ** 2)).exp() * (30 * (0.6 - x[:, 1])).sigmoid()
 
+
+def _ridged(x):
+    return torch.cat([x, (_walled(x)[:, None] - 1) / 100], 1)
+
+
+@pytest.mark.parametrize(
+    ("make", "function"), [(me.from_metric, _walled), (me.from_immersion, _ridged)]
+)
+def test_anchors_around_data_go_round_a_wall_that_few_pairs_meet(make, function):
     p, q = double([[-0.6, -0.5, 0, 0], [0.6, -0.5, 0, 0]])
     data = torch.cat([p + 0.05 * torch.randn(2000, 4), q[None]])
-    solver = Plan(me.from_metric(walled, [[-1, 1]] * 4), points=data).space.solver
+    solver = Plan(make(function, [[-1, 1]] * 4), points=data).space.solver
     found = solver.solve(p[None], q[None], Request(16, 2e-3, 4, "cheap")).length
     # Straight through the wall it is over 4.
     assert 2.6 < found < 3.2
 
 
-def test_a_density_does_not_cover_the_void_between_its_data_and_an_outlier():
-    data = torch.cat([0.1 * torch.randn(300, 4), torch.full((1, 4), 2.0)]).double()
-    space, void = me.from_density(data, 0.2), torch.ones(1, 4).double()
-    coverage = Plan(space).coverage
-    assert coverage.are_far(void) and not coverage.are_far(data).any()
+@pytest.mark.parametrize("holds_data", [True, False])
+def test_the_solver_answers_in_the_void_between_data_and_an_outlier(holds_data):
+    data = torch.cat([0.3 * torch.randn(200, 4), torch.full((1, 4), 1.2)]).double()
+
+    def slowness(x):
+        return 1 / ((-torch.cdist(x, data).square() / 0.08).exp().sum(1) + 0.01)
+
+    space = me.from_density(data, 0.2) if holds_data else me.from_metric(slowness, [[-2, 2]] * 4)
+    coverage, void = Coverage(space_of(space), data), double([[1.2, 1.2, 0.3, 0.3]])
+    centres, radii, _ = coverage.cover.values()
+    assert len(centres) <= len(data) / 8
+    # The outlier's ball reaches back to its group, and takes in this point.
+    assert not Coverage(space_of(space), centres, radii).are_far(void)
+    for each in (coverage, Coverage(space_of(space), **coverage.cover)):
+        assert each.are_far(void) and not each.are_far(data).any()
+
+
+@pytest.mark.slow
+def test_a_field_is_right_in_the_voids_that_it_covers():
+    centres = double([[-2, 0], [2, 0], [0, 2.5]]).repeat(66, 1)
+    data = centres + 0.3 * distributions.StudentT(4.0).sample(centres.shape).clamp(-5, 5)
+    field = me.fit(space := me.from_density(data, 0.2, kind="land"), QUIET)
+    x = space.sample(4000, seed=0)
+    x = x[~uncovered(field, x) & (torch.cdist(x, data).amin(1) > 0.4)]
+    p, q = x[:100], x[:100].lerp(x[100:200], 0.1)
+    # Trained around the data alone, a field is several times too long there.
+    assert (field.distance(p, q) / me.shortest_path(space, p, q).length - 1).abs().max() < 0.05

@@ -68,14 +68,19 @@ class RoadmapProposer(Proposer):
     def _reduction(self) -> int:
         return int(2 ** sum(self.geometry.point_cost > cost for cost in _EXPENSIVE))
 
+    @property
+    def _may_hide_routes(self) -> bool:
+        """Too few pairs of data cross the gaps between their clusters for a probe to see what lies
+        there. A decoder bends gently, and is too expensive to search without cause."""
+        return self._draw is not None and not suits_first_order(self.geometry)
+
     @built_once
     @building("a survey of the routes")
     def _has_several_geodesics(self) -> bool:
         """Whether any of a few pairs has more than one."""
         if self._one_route:
             return False
-        if self._draw is not None and not self.geometry.has_immersion:
-            # A metric from data has gaps between clusters, which too few pairs cross for a probe.
+        if self._may_hide_routes:
             return True
         count = max(8, min(64, 2048 // self.geometry.dim**2) // self._reduction)
         draw = self._draw or self.points.draw
@@ -92,7 +97,7 @@ class RoadmapProposer(Proposer):
             start, stop = x[: count // 2].chunk(2)
             shares = torch.rand(len(start), 1, generator=generator, dtype=x.dtype)
             x[: len(start)] = domain.wrap(start + shares * domain.difference(start, stop))
-            if not self.geometry.has_immersion:
+            if self._may_hide_routes:
                 # And the way round a slow zone may lie far from all data.
                 x[-count // 8 :] = self.points.spread(count // 8)
             return x

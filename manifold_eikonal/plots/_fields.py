@@ -42,7 +42,6 @@ def _source(field: DistanceField, source: ArrayLike) -> torch.Tensor:
     if are_covered(field, (middle := middle_point(space.points))[None]):
         return middle
     known = trial_pairs_of(field)[0]
-    known = known[are_covered(field, known)]
     return known[((known - known.mean(0)) / space.domain.width).norm(dim=1).argmin()]
 
 

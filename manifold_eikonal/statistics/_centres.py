@@ -19,7 +19,14 @@ from manifold_eikonal._core import (
 )
 from manifold_eikonal.geometry import ArrayLike, Domain, unit_box, whole_number
 from manifold_eikonal.statistics._dataset import Dataset, as_array
-from manifold_eikonal.statistics._descent import Cost, Descent, cost_of, descend, warn_if_stopped
+from manifold_eikonal.statistics._descent import (
+    Cost,
+    Descent,
+    best_descent,
+    cost_of,
+    descend,
+    warn_if_stopped,
+)
 from manifold_eikonal.statistics._protocol import checked_rows
 
 _ROUNDING = 1e-13
@@ -85,7 +92,7 @@ class _Centre(PicklesAsRecord, BaseEstimator):
             cost = mean.new_tensor([variance / 2])
             return Descent(trajectory[-1], cost, torch.tensor([converged]), trajectory)
         evaluate = partial(self._cost, data, weights)
-        found = descend(data, self._starts(data, weights), evaluate, steps, self.tol)
+        found = best_descent(data, self._starts(data, weights), evaluate, steps, self.tol)
         for _ in range(0 if data.solved is None else _FRESH_SEARCHES):
             data.use_precision(torch.float64)
             again = descend(data, found.centres, evaluate, steps, self.tol)

@@ -92,13 +92,16 @@ class Dataset:
             return False
         return uncovered(self.field, centres.detach()) is None
 
+    def lacks(self, centres: Tensor) -> Tensor:
+        """`(k,)`: the centres that a field leaves to the solver."""
+        unknown = None if self.field is None else uncovered(self.field, centres)
+        return torch.zeros_like(centres[:, 0], dtype=torch.bool) if unknown is None else unknown
+
     def usable_starts(self, starts: Tensor) -> Tensor:
         """With the nearest point in place of any that no path reaches, or a field lacks."""
         if self.space is None:
             return starts
-        lost = ~are_joined(self.space.points, starts, self.points[:1])
-        if self.field is not None and (unknown := uncovered(self.field, starts)) is not None:
-            lost |= unknown
+        lost = ~are_joined(self.space.points, starts, self.points[:1]) | self.lacks(starts)
         return starts.index_put(
             (lost,), self.points[torch.cdist(starts[lost], self.points).argmin(1)]
         )

@@ -200,3 +200,36 @@ def descend(
         cost = _best_of(better, tried, cost)
         trajectory.append(centres)
     return Descent(data.domain.wrap(centres), cost.value, ~active, trajectory)
+
+
+def best_descent(
+    data: Dataset,
+    starts: Tensor,
+    evaluate: Callable[[Tensor, Tensor], Cost],
+    steps: int,
+    tolerance: float,
+) -> Descent:
+    """As `descend`, for rival starts. Beyond a field's cover each step solves a path to every
+    point, so only the best of them goes on there."""
+    is_inside = ~data.lacks(starts)
+    was_held = torch.zeros_like(is_inside)
+
+    def within_cover(centres: Tensor, active: Tensor) -> Cost:
+        is_out = data.lacks(centres) & is_inside
+        was_held.logical_or_(is_out)
+        cost = evaluate(torch.where(is_out[:, None], starts, centres), active & ~is_out)
+        return cost._replace(value=cost.value.masked_fill(is_out, torch.inf))
+
+    found = descend(data, starts, within_cover, steps, tolerance)
+    is_best = (
+        torch.arange(len(starts), device=starts.device) == found.cost.nan_to_num(torch.inf).argmin()
+    )
+    if not (is_best & was_held).any():
+        return found
+    further = descend(data, found.centres, evaluate, steps, tolerance, is_best)
+    return Descent(
+        further.centres,
+        torch.where(is_best, further.cost, found.cost),
+        torch.where(is_best, further.converged, found.converged),
+        found.trajectory + further.trajectory[1:],
+    )

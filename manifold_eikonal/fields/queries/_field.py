@@ -974,7 +974,12 @@ class DistanceField(PicklesAsRecord):
         return in_plain_mode(self._checked_module)
 
     def _trial_pairs(self) -> tuple[Tensor, Tensor]:
-        return trial_pairs(self._space, (self._coverage or self._space.points).draw, self.source)
+        p, q = trial_pairs(self._space, (self._coverage or self._space.points).draw, self.source)
+        if (unknown := self._for_solver(p, q)) is None or unknown.all():
+            return p, q
+        # The solver answers those, so each gives way to a pair that the model does.
+        rows = torch.arange(len(p)).masked_fill(unknown, int(unknown.int().argmin()))
+        return p[rows], q[rows]
 
     def _checked_module(self) -> nn.Module:
         model = self._replica(self._model, torch.device("cpu"), self._model.log_reach.dtype)

@@ -102,6 +102,16 @@ def test_the_solver_answers_what_training_did_not_cover(half_plane_field):
     assert half_plane_field.log(top, [-1, 3])[0] == pytest.approx(-0.32745 * 10**0.5, rel=1e-2)
 
 
+def test_only_the_best_start_of_a_mean_leaves_the_cover(monkeypatch):
+    ends = double([[-0.8, 0], [0.8, 0]]).repeat(16, 1)
+    points = ends + 0.02 * torch.randn(32, 2)
+    field = me.fit(me.Euclidean(2, [[-1, 1]] * 2), [*QUIET, "trainer.max_steps=2"], points=points)
+    solved, solve = [], field._solved
+    monkeypatch.setattr(field, "_solved", lambda p, *rest: solved.append(len(p)) or solve(p, *rest))
+    assert me.FrechetMean(field).fit(points).estimate_ == pytest.approx(points.mean(0), abs=1e-4)
+    assert max(solved) == len(points)
+
+
 def test_a_fine_wave_is_not_aliased():
     wave = me.from_formula(["x", "sin(200*x)/100"], {"x": [0, 2]})
     assert length(wave, [0], [2]) == pytest.approx(3.3566, abs=1e-4)

@@ -25,6 +25,7 @@ from manifold_eikonal.graphs import Sources
 from manifold_eikonal.statistics._solved import SolvedDistances
 
 CHUNK = 4096
+_SHORTER_STEPS = (0.5, 0.2)
 _FEW_POINTS = 32
 # For each direction, whether each of its ways leads from the centre.
 _WAYS = {"from": (True,), "to": (False,), "both": (True, False)}
@@ -156,6 +157,16 @@ class Dataset:
         return self.space.points.settled(x) if self.uses_extent else self.space.points.project(x)
 
     def moved(self, centres: Tensor, steps: Tensor) -> Tensor:
+        """A step that overshoots a field's cover is cut short, if a part of it stays within."""
+        ends = self._ends(centres, steps)
+        for share in _SHORTER_STEPS:
+            if not (is_out := self.lacks(ends)).any():
+                break
+            nearer = self._ends(centres, share * steps)
+            ends = torch.where((is_out & ~self.lacks(nearer))[:, None], nearer, ends)
+        return ends
+
+    def _ends(self, centres: Tensor, steps: Tensor) -> Tensor:
         exp = None if self.space is None else self.space.closed_forms.exp
         if exp is None or self.space is None:
             return self.project(centres + steps)

@@ -88,6 +88,9 @@ def _roughly(
     while stalls < 2 and iteration < max_iter - 1:
         cost = cost_of(data, centres, weights, power=2, labels=labels, active=everyone)
         trial = data.moved(centres, strides[:, None] * downhill(data, centres, cost)[0])
+        # Beyond a field's cover every distance is solved, which only the best runs are worth.
+        is_leaving = data.lacks(trial) & ~data.lacks(centres)
+        trial = torch.where(is_leaving[:, None], centres, trial)
         matrix = data.matrix(trial)
         moved = matrix.gather(1, labels[:, None])[:, 0]
         better = labels.bincount(weights * moved.square() / 2, len(centres)) < cost.value

@@ -54,7 +54,7 @@ from manifold_eikonal.fields.queries._matrices import (
     with_steered_gradient,
 )
 from manifold_eikonal.fields.queries._neighbours import Measures, nearest, within
-from manifold_eikonal.fields.queries._normal import normal_samples
+from manifold_eikonal.fields.queries._normal import normal_samples, walked_samples
 from manifold_eikonal.fields.queries._sparse import Edges, bridged
 from manifold_eikonal.fields.queries._trial import trial_pairs, warn_unless_alike
 from manifold_eikonal.geodesics import (
@@ -813,8 +813,11 @@ class DistanceField(PicklesAsRecord):
         return self._normal(centre, float(sigma), count, seeded_generator(seed))
 
     def _normal(self, mean: Tensor, sigma: float, count: int, generator: torch.Generator) -> Tensor:
-        distance = functools.partial(self.distance, mean)
-        return normal_samples(self._space, distance, mean, sigma, count, generator)
+        # Around data, most draws from the whole space would each take a solved path.
+        draw = normal_samples if self._coverage is None else walked_samples
+        return draw(
+            self._space, functools.partial(self.distance, mean), mean, sigma, count, generator
+        )
 
     def _paths(
         self,

@@ -17,18 +17,25 @@ _SLIP = 0.05
 _REACH = 5.5
 
 
-def _walked(
+def walked_samples(
     space: Space,
-    log_normal: Callable[[Tensor], Tensor],
+    distance: Callable[[Tensor], Tensor],
     mean: Tensor,
     sigma: float,
+    count: int,
     generator: torch.Generator,
 ) -> Tensor:
-    """Metropolis's walk from each row of `mean`, in steps that have the shape of the law there."""
+    """As `normal_samples`, by Metropolis's walks from the mean, which ask for no far point. Their
+    steps have the shape of the law there."""
+
+    def log_density(x: Tensor) -> Tensor:
+        return log_volume(space, x) - (distance(x) / sigma).square() / 2
+
+    mean = mean.expand(count, -1)
     geometry, points, dimension = space.geometry, space.points, space.geometry.intrinsic_dim
     sizes, axes = torch.linalg.eigh(geometry.regular_metric(mean[:1])[0])
     shape = axes * sizes.rsqrt() @ axes.T * (2.4 * sigma / dimension**0.5)
-    x, density = mean.clone(), log_normal(mean) + log_volume(space, mean)
+    x, density = mean.clone(), log_density(mean)
     for _ in range(_FIRST_STEPS + _STEPS_A_DIMENSION * dimension):
         step = geometry.tangent(x, torch.randn(x.shape, generator=generator, dtype=x.dtype) @ shape)
         trial = space.domain.wrap(points.project(x + step))
@@ -37,7 +44,7 @@ def _walked(
         cut = space.domain.difference(trial, x + step)
         slip = space.domain.difference(trial, points.project(trial - cut)).norm(dim=1)
         is_whole = slip <= _SLIP * cut.norm(dim=1) + 1e-6 * step.norm(dim=1)
-        tried = log_normal(trial) + log_volume(space, trial)
+        tried = log_density(trial)
         odds = torch.rand(len(x), generator=generator, dtype=x.dtype).log()
         taken = is_whole & (odds < tried - density)
         x, density = torch.where(taken[:, None], trial, x), torch.where(taken, tried, density)
@@ -75,10 +82,6 @@ def normal_samples(
     generator: torch.Generator,
 ) -> Tensor:
     """`(count, dim)`, given the `distance` `(n,)` from the `mean` `(dim,)` of points `(n, dim)`."""
-
-    def log_normal(x: Tensor) -> Tensor:
-        return -(distance(x) / sigma).square() / 2
-
     around = _around(space, distance, mean, _REACH * sigma, generator)
 
     def draw(count: int) -> tuple[Tensor, Tensor]:
@@ -86,10 +89,10 @@ def normal_samples(
             x, logs = volume_draws(space, count, generator)
         else:
             logs = log_volume(space, x := around(count, generator))
-        return x, logs + log_normal(x)
+        return x, logs - (distance(x) / sigma).square() / 2
 
     if around is None:
         logs = draw(_PILOT)[1]
         if not (logs - logs.max()).exp().mean() >= _LEAST_KEPT:
-            return _walked(space, log_normal, mean.expand(count, -1), sigma, generator)
+            return walked_samples(space, distance, mean, sigma, count, generator)
     return by_rejection(draw, count, generator)

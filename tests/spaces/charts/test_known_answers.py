@@ -102,14 +102,32 @@ def test_the_solver_answers_what_training_did_not_cover(half_plane_field):
     assert half_plane_field.log(top, [-1, 3])[0] == pytest.approx(-0.32745 * 10**0.5, rel=1e-2)
 
 
-def test_only_the_best_start_of_a_mean_leaves_the_cover(monkeypatch):
-    ends = double([[-0.8, 0], [0.8, 0]]).repeat(16, 1)
-    points = ends + 0.02 * torch.randn(32, 2)
+@pytest.fixture
+def two_clumps(monkeypatch):
+    """A field around them, their points, and how many pairs each call of its solver has had."""
+    points = double([[-0.8, 0], [0.8, 0]]).repeat(16, 1) + 0.02 * torch.randn(32, 2)
     field = me.fit(me.Euclidean(2, [[-1, 1]] * 2), [*QUIET, "trainer.max_steps=2"], points=points)
     solved, solve = [], field._solved
     monkeypatch.setattr(field, "_solved", lambda p, *rest: solved.append(len(p)) or solve(p, *rest))
+    return field, points, solved
+
+
+def test_only_the_best_start_of_a_mean_leaves_the_cover(two_clumps):
+    field, points, solved = two_clumps
     assert me.FrechetMean(field).fit(points).estimate_ == pytest.approx(points.mean(0), abs=1e-4)
     assert max(solved) == len(points)
+
+
+def test_a_cluster_may_have_its_centre_beyond_the_cover(two_clumps):
+    field, points, _ = two_clumps
+    centres = me.KMeans(field, 1, random_state=0).fit(points).cluster_centers_
+    assert centres[0] == pytest.approx(points.mean(0), abs=1e-3)
+
+
+def test_a_narrow_normal_law_around_data_solves_few_paths(two_clumps):
+    field, _, solved = two_clumps
+    x = field.sample_normal([0.8, 0], 0.005, 400, seed=0)
+    assert x.std(0).tolist() == pytest.approx([0.005, 0.005], rel=0.12) and sum(solved) < 400
 
 
 def test_a_fine_wave_is_not_aliased():

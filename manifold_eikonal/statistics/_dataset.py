@@ -25,7 +25,7 @@ from manifold_eikonal.graphs import Sources
 from manifold_eikonal.statistics._solved import SolvedDistances
 
 CHUNK = 4096
-_SHORTER_STEPS = (0.5, 0.2)
+_SHORTER_STEPS = (0.2, 0.5)
 _FEW_POINTS = 32
 # For each direction, whether each of its ways leads from the centre.
 _WAYS = {"from": (True,), "to": (False,), "both": (True, False)}
@@ -156,17 +156,16 @@ class Dataset:
             return self.domain.clamp(x)
         return self.space.points.settled(x) if self.uses_extent else self.space.points.project(x)
 
-    def moved(self, centres: Tensor, steps: Tensor) -> Tensor:
-        """A step that overshoots a field's cover is cut short, if a part of it stays within."""
-        ends = self._ends(centres, steps)
+    def covered_shares(self, centres: Tensor, steps: Tensor) -> Tensor:
+        """`(k,)`: 1, or less for a step that leaves a field's cover while a part of it does not."""
+        shares = torch.ones_like(centres[:, 0])
+        if self.field is None or not (is_out := self.lacks(self.moved(centres, steps))).any():
+            return shares
         for share in _SHORTER_STEPS:
-            if not (is_out := self.lacks(ends)).any():
-                break
-            nearer = self._ends(centres, share * steps)
-            ends = torch.where((is_out & ~self.lacks(nearer))[:, None], nearer, ends)
-        return ends
+            shares[is_out & ~self.lacks(self.moved(centres, share * steps))] = share
+        return shares
 
-    def _ends(self, centres: Tensor, steps: Tensor) -> Tensor:
+    def moved(self, centres: Tensor, steps: Tensor) -> Tensor:
         exp = None if self.space is None else self.space.closed_forms.exp
         if exp is None or self.space is None:
             return self.project(centres + steps)

@@ -188,7 +188,10 @@ def descend(
         active &= length > tolerance * (2 * cost.value / cost.curvature).abs().sqrt()
         if step == steps or not active.any():
             break
-        trial = torch.where(active[:, None], data.moved(centres, move), centres)
+        stride = stride * data.covered_shares(centres, move)
+        trial = torch.where(
+            active[:, None], data.moved(centres, direction * stride[:, None]), centres
+        )
         tried = evaluate(trial, active)
         better = active & (tried.value < cost.value)
         # The next stride is at the bottom of the parabola through what this one found.

@@ -66,3 +66,11 @@ def test_the_commands_take_a_tolerance(half_plane_field, tmp_path, monkeypatch):
         main([command, "model.pt", *rest, "--tolerance", "0", "-o", "out.csv"])
         last = np.loadtxt("out.csv", delimiter=",", skiprows=1)
         assert last.max() == pytest.approx(true, rel=1e-5)
+
+
+def test_a_refined_gradient_is_far_better_than_the_fields_own(half_plane_field):
+    plane = half_plane_field.manifold
+    p, q = plane.sample(400, seed=0).chunk(2)
+    lengths = half_plane_field.distance(p, q.requires_grad_(), True), plane.exact_distance(p, q)
+    found, true = (torch.autograd.grad(length.sum(), q)[0] for length in lengths)
+    assert ((found - true).norm(dim=1) / true.norm(dim=1)).max() < 1e-3

@@ -200,7 +200,9 @@ def test_the_large_recipe_learns_and_two_ranks_share_its_anchors(start, tmp_path
     )
 
 
-def test_later_rounds_favour_the_remote_pairs_of_outliers():
+def test_later_rounds_favour_the_remote_pairs_of_outliers(monkeypatch):
+    # Pairs in the voids are long too.
+    monkeypatch.setattr("manifold_eikonal.training.planning._plan.void_share", lambda _: 0.0)
     points = torch.cat([0.05 * torch.randn(400, 4), 0.7 + 0.05 * torch.randn(6, 4)])
     space = me.from_metric(lambda x: 1 + x[:, 0] ** 2, [[-1, 1]] * 4)
     sizes = ["anchors.count=600", "anchors.rounds=2", "anchors.growth=1", "evaluation.pairs=2"]

@@ -829,7 +829,8 @@ class DistanceField(PicklesAsRecord):
     ) -> tuple[Paths, Tensor]:
         p, q = self._pair(p, q)
         start, stop = flat_batch(p, q)[1]
-        request = self._request(start, stop, refine)._replace(tolerance=tolerance)
+        request = self._request(start, stop, refine)
+        request = request._replace(tolerance=tolerance, for_gradients=is_tracked(p, q))
         learned = self._space.parameters if learned_tensors(self._space.parameters) else None
         paths, logs = solve_in_chunks(
             self._space, p, q, n_points, self._solver, request, parameters=learned

@@ -19,14 +19,16 @@ def effort_for(geometry: Geometry, request: Request) -> Effort:
     if request.care in ("cheap", "bulk"):
         most = max(256, min(1024, 2 * geometry.resolution))
         return Effort(request.tolerance or 0, max_segments=most, iterations=8)
-    if request.guide is None:
-        effort = careful_effort(geometry, request.tolerance)
-        is_loose = request.for_gradients and geometry.resolution
-        return replace(effort, first_segments=32) if is_loose else effort
-    # A field's `refine=True` asks for less, and its `tolerance=` for less again.
-    least = max(1e-5, careful_effort(geometry).tolerance)
-    asked = 0 if geometry.intrinsic_dim <= 3 else (request.tolerance or 0) / 2
-    return careful_effort(geometry, min(2e-3, max(asked, least)))
+    tolerance = request.tolerance
+    if request.guide is not None:
+        # A field's `refine=True` asks for less, and its `tolerance=` for less again.
+        least = max(1e-5, careful_effort(geometry).tolerance)
+        asked = 0 if geometry.intrinsic_dim <= 3 else (tolerance or 0) / 2
+        tolerance = min(2e-3, max(asked, least))
+    effort = careful_effort(geometry, tolerance)
+    # A tangent is of second order, so it is still 0.3% off where a gentle path's length is done.
+    is_loose = request.for_gradients and geometry.intrinsic_dim <= 3
+    return replace(effort, first_segments=32) if is_loose else effort
 
 
 def accept_good_enough(paths: Geodesics, tolerance: float) -> Geodesics:

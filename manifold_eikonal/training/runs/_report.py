@@ -112,8 +112,8 @@ def scored_field(
         twin.error_estimator = frozen.error_estimator
         field = DistanceField(twin, plan.source, {}, plan.coverage)
     if second_opinion:
-        # A short run affords few.
-        few = slice(min(_GRADIENT_PAIRS, max(2, progress["steps"] // 2)))
+        # A short run affords few, and so does a space whose paths are expensive.
+        few = slice(min(int(_GRADIENT_PAIRS * plan.kind.anchors), max(2, progress["steps"] // 2)))
         checks |= _gradient_scores(plan, frozen, p[few], q[few])
     predicted = frozen(every.p, every.q)
     triples = _FINAL_TRIPLES if second_opinion else _INTERIM_TRIPLES

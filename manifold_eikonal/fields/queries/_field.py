@@ -99,6 +99,8 @@ _WORTH_A_MATRIX = 2048
 # The solver's tolerance for pairs that training did not cover.
 _UNCOVERED = 1e-4
 _FEW_PAIRS = 8192
+# In typical distances. A wider normal law is quicker by rejection, and sooner so in few dimensions.
+_WIDEST_WALK = 0.5
 
 
 class DistanceField(PicklesAsRecord):
@@ -814,7 +816,9 @@ class DistanceField(PicklesAsRecord):
 
     def _normal(self, mean: Tensor, sigma: float, count: int, generator: torch.Generator) -> Tensor:
         # Around data, most draws from the whole space would each take a solved path.
-        draw = normal_samples if self._coverage is None else walked_samples
+        widest = _WIDEST_WALK if self._space.dim > 3 else _WIDEST_WALK / 3
+        is_local = self._coverage is not None and sigma < widest * self._model.scale
+        draw = walked_samples if is_local and self._space.body is None else normal_samples
         return draw(
             self._space, functools.partial(self.distance, mean), mean, sigma, count, generator
         )

@@ -36,6 +36,7 @@ from manifold_eikonal.fields.network import Lift, NetworkFactory, SharedEncoder
 from manifold_eikonal.fields.queries import (
     DistanceField,
     ProductField,
+    are_covered,
     distances_to_nodes,
     field_from_parts,
     model_of,

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from manifold_eikonal._core import InputError, PathLike, atomic_write
-from manifold_eikonal.fields import DistanceField, uncovered
+from manifold_eikonal.fields import DistanceField, are_covered
 from manifold_eikonal.geometry import (
     ArrayLike,
     Manifold,
@@ -90,12 +90,6 @@ def draw_lines(ax: Axes, manifold: Manifold, lines: ArrayLike, **style: Any) -> 
         for other in ax.lines:
             if other.get_label() == style["label"] and other is not drawn:
                 other.set_label("")
-
-
-def are_covered(field: DistanceField, points: Tensor) -> Tensor:
-    """`(n,)`: which of `points` `(n, dim)` it has learned. Each other would take a solved path."""
-    unknown = uncovered(field, points)
-    return torch.ones_like(points[:, 0], dtype=torch.bool) if unknown is None else ~unknown
 
 
 def are_shown(field: DistanceField, source: Tensor, points: Tensor) -> Tensor:

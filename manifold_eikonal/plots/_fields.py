@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
-from manifold_eikonal.fields import DistanceField, trial_pairs_of
+from manifold_eikonal.fields import DistanceField, are_covered, trial_pairs_of
 from manifold_eikonal.geodesics import shortest_path
 from manifold_eikonal.geometry import (
     ArrayLike,
@@ -20,7 +20,6 @@ from manifold_eikonal.geometry import (
     space_of,
 )
 from manifold_eikonal.plots._canvas import (
-    are_covered,
     are_shown,
     chart_axes,
     draw_obstacles,

@@ -6,10 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from manifold_eikonal.fields import DistanceField
+from manifold_eikonal.fields import DistanceField, are_covered
 from manifold_eikonal.geodesics import shortest_path
 from manifold_eikonal.geometry import ArrayLike, Manifold, are_joined, space_of
-from manifold_eikonal.plots._canvas import are_covered
 from manifold_eikonal.plots._clouds import CloudView
 from manifold_eikonal.plots._meshes import MeshView
 

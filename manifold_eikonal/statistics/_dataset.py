@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from manifold_eikonal._core import InputError
-from manifold_eikonal.fields import DistanceField, Encoded, ProductField, model_of, uncovered
+from manifold_eikonal.fields import (
+    DistanceField,
+    Encoded,
+    ProductField,
+    are_covered,
+    model_of,
+    uncovered,
+)
 from manifold_eikonal.geometry import (
     ArrayLike,
     Domain,
@@ -95,8 +102,9 @@ class Dataset:
 
     def lacks(self, centres: Tensor) -> Tensor:
         """`(k,)`: the centres that a field leaves to the solver."""
-        unknown = None if self.field is None else uncovered(self.field, centres)
-        return torch.zeros_like(centres[:, 0], dtype=torch.bool) if unknown is None else unknown
+        if self.field is None:
+            return torch.zeros_like(centres[:, 0], dtype=torch.bool)
+        return ~are_covered(self.field, centres)
 
     def usable_starts(self, starts: Tensor) -> Tensor:
         """With the nearest point in place of any that no path reaches, or a field lacks."""
@@ -156,14 +164,16 @@ class Dataset:
             return self.domain.clamp(x)
         return self.space.points.settled(x) if self.uses_extent else self.space.points.project(x)
 
-    def covered_shares(self, centres: Tensor, steps: Tensor) -> Tensor:
-        """`(k,)`: 1, or less for a step that leaves a field's cover while a part of it does not."""
-        shares = torch.ones_like(centres[:, 0])
-        if self.field is None or not (is_out := self.lacks(self.moved(centres, steps))).any():
-            return shares
-        for share in _SHORTER_STEPS:
-            shares[is_out & ~self.lacks(self.moved(centres, share * steps))] = share
-        return shares
+    def moved_within_cover(self, centres: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """As `moved`, and the shares `(k,)` of the steps that were taken: 1, or less for a step
+        that leaves a field's cover while a part of it does not."""
+        ends, shares = self.moved(centres, steps), torch.ones_like(centres[:, 0])
+        is_out = self.lacks(ends)
+        for share in _SHORTER_STEPS if is_out.any() else ():
+            nearer = self.moved(centres, share * steps)
+            stays = is_out & ~self.lacks(nearer)
+            ends, shares[stays] = torch.where(stays[:, None], nearer, ends), share
+        return ends, shares
 
     def moved(self, centres: Tensor, steps: Tensor) -> Tensor:
         exp = None if self.space is None else self.space.closed_forms.exp

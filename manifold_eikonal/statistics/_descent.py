@@ -188,10 +188,8 @@ def descend(
         active &= length > tolerance * (2 * cost.value / cost.curvature).abs().sqrt()
         if step == steps or not active.any():
             break
-        stride = stride * data.covered_shares(centres, move)
-        trial = torch.where(
-            active[:, None], data.moved(centres, direction * stride[:, None]), centres
-        )
+        ends, shares = data.moved_within_cover(centres, move)
+        trial, stride = torch.where(active[:, None], ends, centres), stride * shares
         tried = evaluate(trial, active)
         better = active & (tried.value < cost.value)
         # The next stride is at the bottom of the parabola through what this one found.

@@ -168,7 +168,7 @@ class Coverage:
         return torch.cat([self._in_balls[~self.are_far(self._in_balls)], self.points[:1]])
 
     def draw_anywhere(self, count: int, generator: torch.Generator) -> Tensor:
-        """Points of the cover, wherever the data are."""
+        """Points from all of the cover, however few data are near."""
         return self._covered[torch.randint(len(self._covered), (count,), generator=generator)]
 
     def mixed(self, share: float) -> Sampler:

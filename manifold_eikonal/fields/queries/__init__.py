@@ -2,6 +2,7 @@
 
 from manifold_eikonal.fields.queries._field import (
     DistanceField,
+    are_covered,
     field_from_parts,
     model_of,
     parts_of_field,

@@ -1065,3 +1065,9 @@ def trial_pairs_of(field: DistanceField) -> tuple[Tensor, Tensor]:
 def uncovered(field: DistanceField, x: Tensor) -> Tensor | None:
     """`(n,)`: the points `(n, dim)` that training did not cover, if there are any."""
     return field._unknown(x)  # noqa: SLF001 (as above)
+
+
+def are_covered(field: DistanceField, x: Tensor) -> Tensor:
+    """`(n,)`: which points `(n, dim)` it has learned. Each other would take a solved path."""
+    unknown = uncovered(field, x)
+    return torch.ones_like(x[:, 0], dtype=torch.bool) if unknown is None else ~unknown

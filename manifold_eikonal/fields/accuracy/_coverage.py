@@ -182,8 +182,22 @@ class Coverage:
 
         return draw if share else self.draw
 
+    @built_once
+    def _slow_data(self) -> KDTree | None:
+        """Outliers as slow as the void. If the space itself holds them, they can stay covered."""
+        if (own := self._space.data) is None or self._slowest is None:
+            return None
+        slow = own[self._log_slowness(own) > self._slowest]
+        return self._tree(self._scaled(slow)) if len(slow) else None
+
     def are_far(self, x: Tensor) -> Tensor:
         tree, radius = self._tree_of_balls
         gaps = tree.query(np.pad(self._scaled(x), ((0, 0), (0, 1))), distance_upper_bound=radius)[0]
         is_far = torch.from_numpy(np.isinf(gaps)).to(x.device)
-        return is_far if self._slowest is None else is_far | (self._log_slowness(x) > self._slowest)
+        if self._slowest is None:
+            return is_far
+        is_slow = self._log_slowness(x) > self._slowest
+        if self._slow_data is not None:
+            gaps = self._slow_data.query(self._scaled(x))[0]
+            is_slow &= torch.from_numpy(gaps > float(self._balls[1].min()) / _FAR).to(x.device)
+        return is_far | is_slow

@@ -164,6 +164,13 @@ def test_anchors_around_data_go_round_a_wall_that_few_pairs_meet(make, function)
     assert 2.6 < found < 3.2
 
 
+def test_a_density_does_not_cover_the_void_between_its_data_and_an_outlier():
+    data = torch.cat([0.1 * torch.randn(300, 4), torch.full((1, 4), 2.0)]).double()
+    space, void = me.from_density(data, 0.2), torch.ones(1, 4).double()
+    coverage = Plan(space).coverage
+    assert coverage.are_far(void) and not coverage.are_far(data).any()
+
+
 @pytest.mark.parametrize("holds_data", [True, False])
 def test_the_solver_answers_in_the_void_between_data_and_an_outlier(holds_data):
     data = torch.cat([0.3 * torch.randn(200, 4), torch.full((1, 4), 1.2)]).double()
